@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
+
+.PHONY: run install test regenerate pin
+
+run: .venv/.runtime  ## Serve; pass flags as ARGS="--bind 127.0.0.1:9000"
+	@exec $(BIN)/pfdf serve $(ARGS)
+
+install: .venv/.runtime  ## Only build .venv, with the pfdf command in .venv/bin
+
+test: .venv/.tox  ## Lint, check types and test
+	$(BIN)/tox $(if $(ARGS),-- $(ARGS))
+
+regenerate: .venv/.dev  ## Rebuild generated/ from specs/, or from SPECS=folder
+	$(BIN)/python -m pfdf.openapi.regenerate $(if $(SPECS),--specs "$(SPECS)")
+
+pin: $(BIN)/pip  ## Bring constraints.txt in line with pyproject.toml
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --all-extras --no-annotate --no-header \
+		--output-file constraints.txt pyproject.toml
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pfdf needs Python 3.11 or later: set PYTHON=")'
+	$(PYTHON) -m venv .venv
+
+.venv/.runtime: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) --editable .
+	@touch $@
+
+.venv/.dev: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) --editable '.[dev]'
+	@touch $@ .venv/.runtime
+
+.venv/.tox: constraints.txt | $(BIN)/pip
+	$(INSTALL) tox
+	@rm -rf .tox; touch $@

@@ -1,0 +1,1 @@
+"""A Packet Flow Description Function for 5G cores."""

@@ -1,0 +1,72 @@
+"""Every error that pfdf raises on purpose."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+
+class PfdfError(Exception):
+    """Its text is one line, fit to show to whoever caused it."""
+
+
+class SetupError(PfdfError):
+    """A setting, a file or the machine keeps a command from running."""
+
+
+class Fault(NamedTuple):
+    """One faulty place in a request: a JSON Pointer, `query <name>` or `header <name>`."""
+
+    place: str
+    reason: str
+
+
+class Problem(PfdfError):
+    """A request fails. `pfdf.web.problems` sends it as problem details (TS 29.500 clause 5.2.7)."""
+
+    def __init__(
+        self,
+        status: int,
+        cause: str,
+        detail: str,
+        faults: Sequence[Fault] = (),
+        headers: Mapping[str, str] | None = None,
+    ) -> None:
+        super().__init__(detail)
+        self.status, self.cause, self.faults, self.headers = status, cause, faults, headers or {}
+
+
+class BadRequest(Problem):
+    def __init__(self, cause: str, *faults: Fault) -> None:
+        place, reason = faults[0]
+        super().__init__(400, cause, f"{place or 'the body'}: {reason}", faults)
+
+
+class Forbidden(Problem):
+    def __init__(self, cause: str, detail: str, *faults: Fault) -> None:
+        super().__init__(403, cause, detail, faults)
+
+
+class NotFound(Problem):
+    def __init__(self, detail: str, cause: str = "RESOURCE_NOT_FOUND") -> None:
+        super().__init__(404, cause, detail)
+
+
+class Unavailable(Problem):
+    def __init__(self, detail: str) -> None:
+        super().__init__(503, "NF_CONGESTION", detail, headers={"Retry-After": "1"})
+
+
+class StoreUnavailable(Unavailable):
+    """The store is down, hung or full. `reason` is for the operator, never for a client."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__("The store cannot serve this request at present.")
+        self.reason = reason
+
+
+class Unreachable(PfdfError):
+    """A request of ours got no usable answer."""
+
+
+def pointer(*path: str | int) -> str:
+    """The JSON Pointer (RFC 6901) to a place in a body."""
+    return "".join("/" + str(step).replace("~", "~0").replace("/", "~1") for step in path)

@@ -1,0 +1,1 @@
+"""OpenAPI documents: loading a release, comparing releases, rebuilding `generated/`."""
