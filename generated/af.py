@@ -20,14 +20,7 @@ DurationSecRo: TypeAlias = int
 
 
 FailureCode: TypeAlias = (
-    Literal[
-        "MALFUNCTION",
-        "RESOURCE_LIMITATION",
-        "SHORT_DELAY",
-        "APP_ID_DUPLICATED",
-        "PARTIAL_FAILURE",
-        "OTHER_REASON",
-    ]
+    Literal["MALFUNCTION", "RESOURCE_LIMITATION", "SHORT_DELAY", "APP_ID_DUPLICATED", "PARTIAL_FAILURE", "OTHER_REASON"]
     | str
 )
 

@@ -9,18 +9,8 @@ OPERATIONS: list[tuple[str, str, str, str | None]] = [
     ("af", "PUT", "/{scsAsId}/transactions/{transactionId}", "UpdateIndPFDManagementTransaction"),
     ("af", "DELETE", "/{scsAsId}/transactions/{transactionId}", "DeleteIndPFDManagementTransaction"),
     ("af", "PATCH", "/{scsAsId}/transactions/{transactionId}", "ModifyIndPFDManagementTransaction"),
-    (
-        "af",
-        "GET",
-        "/{scsAsId}/transactions/{transactionId}/applications/{appId}",
-        "FetchIndApplicationPFDManagement",
-    ),
-    (
-        "af",
-        "PUT",
-        "/{scsAsId}/transactions/{transactionId}/applications/{appId}",
-        "UpdateIndApplicationPFDManagement",
-    ),
+    ("af", "GET", "/{scsAsId}/transactions/{transactionId}/applications/{appId}", "FetchIndApplicationPFDManagement"),
+    ("af", "PUT", "/{scsAsId}/transactions/{transactionId}/applications/{appId}", "UpdateIndApplicationPFDManagement"),
     (
         "af",
         "DELETE",

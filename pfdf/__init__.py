@@ -1,1 +1,6 @@
 """A Packet Flow Description Function for 5G cores."""
+
+import warnings
+
+# Connexion imports a test client that we never use, and Starlette would warn about it on every start.
+warnings.filterwarnings("ignore", message=".*starlette.testclient")

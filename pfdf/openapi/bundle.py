@@ -105,7 +105,7 @@ def bundle(files: Files, source: Source) -> Document:
     main = files[source.main]
     if not (main.get("paths") and main.get("servers")):
         raise SetupError(f"{source.main} has no paths or no servers")
-    document = {key: main[key] for key in ("openapi", "info", "servers", "security") if key in main}
+    document: Document = {key: main[key] for key in ("openapi", "info", "servers", "security") if key in main}
     document["paths"] = copy(main["paths"], source.main)
     for addition in source.additions:
         for path, item in copy(files[addition]["paths"], addition).items():

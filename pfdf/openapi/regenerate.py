@@ -12,8 +12,8 @@ from pfdf.errors import SetupError
 from pfdf.handlers import HANDLERS
 from pfdf.openapi.bundle import OWN_SPECS, SOURCES, Document, bundle_all, operations
 from pfdf.openapi.compare import compare
+from pfdf.openapi.release import GENERATED
 
-GENERATED = Path(__file__).parent.parent / "generated"
 _HEADER = "# Written by `make regenerate`. Do not edit."
 
 
@@ -67,7 +67,7 @@ def _models(document: str) -> str:
 
 
 def _formatted(source: str) -> str:
-    options = ["--isolated", "--line-length=110", "--stdin-filename=generated.py", "--quiet"]
+    options = ["--isolated", "--line-length=120", "--stdin-filename=generated.py", "--quiet"]
     return _filter(_filter(source, "ruff", "check", "--select=I", "--fix", *options), "ruff", "format", *options)
 
 

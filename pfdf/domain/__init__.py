@@ -1,0 +1,1 @@
+"""The rules of the standard, as pure functions and values. Nothing here does I/O."""
