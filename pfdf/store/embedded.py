@@ -1,0 +1,94 @@
+"""The embedded store: a real Valkey server on a private socket, which lives as long as its owner."""
+
+import fcntl
+import os
+import stat
+import subprocess
+import sys
+import time
+from hashlib import sha256
+from pathlib import Path
+from typing import BinaryIO
+from urllib.parse import quote
+
+from pfdf.errors import SetupError
+
+_MAX_SOCKET_PATH = 100  # bytes; the kernel's limit is little more
+
+
+class FolderInUse(SetupError):
+    pass
+
+
+class EmbeddedStore:
+    def __init__(self, folder: Path, max_memory: int = 0) -> None:
+        self.folder, self._max_memory = folder.expanduser().resolve(), max_memory
+        self._lock: BinaryIO | None = None
+        self._keeper: subprocess.Popen[bytes] | None = None
+        self.socket = self.folder / "run" / "store.sock"
+        if len(bytes(self.socket)) > _MAX_SOCKET_PATH:
+            self.socket = Path("/tmp", f"pfdf-{sha256(bytes(self.folder)).hexdigest()[:24]}", "store.sock")
+        self.url = f"unix://{quote(str(self.socket))}"
+
+    def start(self) -> None:
+        """Returns once the server has loaded its data."""
+        try:
+            self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._claim()
+            _make_private(self.socket.parent)
+        except OSError as error:
+            raise SetupError(f"cannot use the data folder {self.folder}: {error.strerror}") from error
+        command = [
+            sys.executable,
+            "-P",
+            "-m",
+            "pfdf.store.keeper",
+            *map(str, (self.folder, self.socket, self._max_memory)),
+        ]
+        # In a session of its own, Ctrl-C does not stop the store before the workers are done with it.
+        keeper = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True)
+        self._keeper = keeper
+        assert keeper.stdout
+        with keeper.stdout:
+            word = keeper.stdout.readline().decode().strip()
+        if word != "ready":
+            self.stop()
+            raise SetupError(
+                f"the embedded store did not start: {word or 'no reason given'} (see {self.folder}/store.log)"
+            )
+
+    def stop(self) -> None:
+        keeper = self._keeper
+        if keeper and keeper.stdin:
+            keeper.stdin.close()
+            keeper.wait()
+        self.disown()
+
+    def disown(self) -> None:
+        """For a forked child, which must keep neither the store alive nor the folder locked."""
+        for held in (self._keeper and self._keeper.stdin, self._lock):
+            if held:
+                held.close()
+        self._lock = None
+
+    def _claim(self) -> None:
+        """The kernel frees the lock when its owner dies, which after kill -9 takes a moment."""
+        lock = (self.folder / "pfdf.lock").open("a+b")
+        for _ in range(10):
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                time.sleep(0.05)
+            else:
+                self._lock = lock
+                return
+        lock.close()
+        raise FolderInUse(f"another pfdf is already using {self.folder}: stop it, or choose another --data-dir")
+
+
+def _make_private(folder: Path) -> None:
+    folder.mkdir(mode=0o700, exist_ok=True)
+    found = folder.lstat()
+    if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.geteuid():
+        raise SetupError(f"{folder} must be a folder of this user's, since it holds the store's socket")
+    folder.chmod(0o700)

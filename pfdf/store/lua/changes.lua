@@ -1,0 +1,30 @@
+-- One page of the change log. A page never ends within a revision.
+-- KEYS: meta, records, changed, log.
+-- ARGV: the head that the reader last saw ('' if none), the revision to read after, the page size.
+-- Returns {state, head, pruned, name, record, name, record, ...}. The states:
+--   done     the reader now has everything up to head
+--   more     read on after the last record's revision
+--   behind   tombstones or log entries that the reader needs are gone: start over
+--   rewound  the store does not descend from the head that the reader saw: start over
+local meta = redis.call('HMGET', KEYS[1], 'head', 'pruned', 'trimmed')
+local head, pruned, seen = meta[1] or '0-0', meta[2] or '0', ARGV[1]
+local page = {'done', head, pruned}
+
+if seen ~= '' and seen ~= head then
+  local revision = tonumber(string.match(seen, '^%d+'))
+  if revision < tonumber(pruned) or revision <= tonumber(meta[3] or -1) then
+    page[1] = 'behind'
+  elseif revision > 0 and #redis.call('XRANGE', KEYS[4], seen, seen) == 0 then
+    page[1] = 'rewound'
+  end
+  if page[1] ~= 'done' then return page end
+end
+
+local after = '(' .. ARGV[2]
+local last = redis.call('ZRANGEBYSCORE', KEYS[3], after, '+inf', 'WITHSCORES', 'LIMIT', ARGV[3], 1)[2]
+if last then page[1] = 'more' end
+for _, name in ipairs(redis.call('ZRANGEBYSCORE', KEYS[3], after, last or '+inf')) do
+  page[#page + 1] = name
+  page[#page + 1] = redis.call('HGET', KEYS[2], name)
+end
+return page

@@ -1,0 +1,184 @@
+"""Keeps a worker's mirror current, and says whether it is."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import islice
+
+from pfdf.errors import Problem, StoreUnavailable
+from pfdf.store import records
+from pfdf.store.connection import Script
+from pfdf.store.line import Line
+from pfdf.store.mirror import Mirror, Update
+from pfdf.store.store import Store
+
+log = logging.getLogger(__name__)
+CHANGES = Script("changes")
+PAGE = 1000
+_PAGE_TICKS = 20
+
+
+class Replica:
+    def __init__(self, store: Store) -> None:
+        self._store, self._keys = store, store.keys
+        self.mirror = Mirror()
+        self.loaded = False
+        self.trouble: str | None = None
+        """Why the last look at the store failed."""
+        self._listeners: list[Callable[[Update], None]] = []
+        self._head = b""
+        self._reads, self._wakes = Line(store.connection), Line(store.connection)
+        self._waiting: list[asyncio.Future[bool]] = []
+        self._reader: asyncio.Task[None] | None = None
+        self._doubted: set[str] = set()
+        self._lost_revision = 0
+        self._loop: asyncio.AbstractEventLoop
+
+    def fresh(self) -> asyncio.Future[bool]:
+        """Resolves after a read of the store that began after this call: True if the mirror now has all of it.
+
+        Everyone who asks while a read is under way shares the next one.
+        """
+        waiter = self._loop.create_future()
+        self._waiting.append(waiter)
+        if self._reader is None:
+            self._reader = self._loop.create_task(self._serve_waiters())
+        return waiter
+
+    def current(self) -> tuple[Mirror, bool]:
+        """For threads: the mirror after `fresh`, and its result."""
+
+        async def wait() -> bool:
+            return await self.fresh()
+
+        fresh = asyncio.run_coroutine_threadsafe(wait(), self._loop).result()
+        return self.mirror, fresh
+
+    @contextmanager
+    def listening(self, listener: Callable[[Update], None]) -> Iterator[None]:
+        """Calls `listener` on the event loop after each change of the mirror."""
+        self._listeners.append(listener)
+        try:
+            yield
+        finally:
+            self._listeners.remove(listener)
+
+    async def start(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        await self._locate()
+        await self.fresh()
+
+    async def follow(self) -> None:
+        """Sleeps on the log until there is a change. Each second without one is a health check."""
+        try:
+            while True:
+                with suppress(StoreUnavailable):
+                    if self.trouble:
+                        await asyncio.sleep(0.2)
+                    else:
+                        await self._wakes.ask(
+                            8, "XREAD", "COUNT", 1, "BLOCK", 1000, "STREAMS", self._keys.log, self._head
+                        )
+                if await self.fresh() and self._lost_revision:
+                    await self._restate()
+        finally:
+            if self._reader:
+                self._reader.cancel()
+            await self._wakes.close()
+            await self._reads.close()
+
+    async def follow_failovers(self) -> None:
+        while self._store.connection.topology.kind:
+            await asyncio.sleep(0.5)
+            await self._locate()
+
+    async def _locate(self) -> None:
+        with suppress(StoreUnavailable):
+            await asyncio.to_thread(self._store.connection.locate)
+
+    async def _serve_waiters(self) -> None:
+        while self._waiting:
+            waiters, self._waiting = self._waiting, []
+            try:
+                await self._catch_up()
+                self._note(None)
+            except StoreUnavailable as error:
+                self._note(error.reason)
+                # These came during a read that has just failed; one more time-out would only double their wait.
+                waiters, self._waiting = waiters + self._waiting, []
+            except Exception:
+                log.exception("the store's records cannot be read")
+                self.trouble = "the store's records cannot be read"
+            for waiter in waiters:
+                if not waiter.done():
+                    waiter.set_result(self.trouble is None)
+        self._reader = None
+
+    def _note(self, trouble: str | None) -> None:
+        if trouble and not self.trouble:
+            log.warning("the store is unavailable: %s", trouble)
+        elif self.trouble and not trouble:
+            log.info("the store is available again")
+        self.trouble = trouble
+
+    async def _catch_up(self) -> None:
+        head = await self._reads.ask(1 if self.trouble else 4, "HGET", self._keys.meta, "head")
+        if (head or b"0-0") == self._head:
+            return
+        changes: list[tuple[str, bytes]] = []
+        state = await self._read(self._head, changes.extend) if self.loaded else b"behind"
+        if isinstance(state, tuple):
+            update = self.mirror.apply(changes)
+        else:
+            state = await self._reload(rewound=state == b"rewound")
+            update = Update({}, reloaded=True)
+        self._head, pruned = state
+        self.mirror.revision, self.loaded = _revision(self._head), True
+        for listener in self._listeners:
+            listener(update)
+        self.mirror.prune(pruned)
+
+    async def _read(self, seen: bytes, take: Callable[[list[tuple[str, bytes]]], object]) -> tuple[bytes, int] | bytes:
+        """Hands on all records written after `seen`. Gives the head and the pruning mark, or why to start over."""
+        keys = [self._keys.meta, self._keys.records, self._keys.changed, self._keys.log]
+        after = _revision(seen)
+        while True:
+            state, seen, pruned, *page = await self._reads.run(_PAGE_TICKS, CHANGES, keys, seen, after, PAGE)
+            if state not in (b"more", b"done"):
+                return bytes(state)
+            take([(name.decode(), record) for name, record in zip(page[::2], page[1::2], strict=True)])
+            if state == b"done":
+                return seen, int(pruned)
+            after = records.split(page[-1])[0]
+
+    async def _reload(self, rewound: bool) -> tuple[bytes, int]:
+        while True:
+            mirror = Mirror()
+            state = await self._read(b"", mirror.apply)
+            if isinstance(state, tuple):
+                break
+        if rewound:
+            self._doubted |= self.mirror.differences(mirror)
+            self._lost_revision = max(self._lost_revision, self.mirror.revision)
+            log.warning("the store went back in time; restating %d applications", len(self._doubted))
+        self.mirror = mirror
+        return state
+
+    async def _restate(self) -> None:
+        """SMFs may hold what the store has lost. We saw it too, so we can have the truth sent in its place."""
+        with suppress(Problem):
+            while self._lost_revision:
+                lost, batch = self._lost_revision, set(islice(self._doubted, PAGE))
+                self._doubted -= batch
+                try:
+                    await asyncio.to_thread(self._store.restate, batch, lost)
+                except Problem:
+                    self._doubted |= batch
+                    raise
+                if not self._doubted and lost == self._lost_revision:
+                    self._lost_revision = 0
+
+
+def _revision(head: bytes) -> int:
+    return int(head.partition(b"-")[0] or 0)
