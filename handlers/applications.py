@@ -1,0 +1,65 @@
+"""One application of a transaction (TS 29.122 clause 5.11.3.4)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from pfdf.domain.merge_patch import merge
+from pfdf.domain.pfds import check_application
+from pfdf.domain.provisioning import Holdings, Wish
+from pfdf.generated import af
+from pfdf.handlers.call import NO_CONTENT, Call, Reply, handles
+from pfdf.handlers.representations import Presenter, as_provisioned
+from pfdf.store.transactions import Target
+
+ONE = "/{scsAsId}/transactions/{transactionId}/applications/{appId}"
+_STATUS = {"SHORT_DELAY": 403, "APP_ID_DUPLICATED": 409}  # Table 5.11.3.4.3.2-1
+
+
+@handles("af", "GET", ONE)
+def read(call: Call, scs_as_id: str, transaction_id: str, app_id: str) -> Reply:
+    holdings = call.service.transactions.read(Target(scs_as_id, transaction_id, [app_id]))
+    return Reply(200, Presenter(call, holdings.transaction).application(holdings.application(app_id)))
+
+
+@handles("af", "PUT", ONE)
+def update(call: Call, scs_as_id: str, transaction_id: str, app_id: str, body: af.PfdData) -> Reply:
+    return _write(call, scs_as_id, transaction_id, app_id, body, lambda _: body)
+
+
+@handles("af", "PATCH", ONE)
+def modify(call: Call, scs_as_id: str, transaction_id: str, app_id: str, body: af.PfdData) -> Reply:
+    return _write(call, scs_as_id, transaction_id, app_id, body, lambda present: merge(present, body))
+
+
+@handles("af", "DELETE", ONE)
+def delete(call: Call, scs_as_id: str, transaction_id: str, app_id: str) -> Reply:
+    def edit(held: Holdings) -> Wish:
+        held.application(app_id)
+        return Wish(held.transaction, {app_id: None})
+
+    call.service.transactions.write(Target(scs_as_id, transaction_id, [app_id]), edit, scs_as_id)
+    return NO_CONTENT
+
+
+def _write(
+    call: Call,
+    af_id: str,
+    transaction_id: str,
+    app_id: str,
+    body: af.PfdData,
+    revise: Callable[[af.PfdData], af.PfdData],
+) -> Reply:
+    named = [app_id, body.get("externalAppId") or app_id]
+
+    def edit(held: Holdings) -> Wish:
+        if taken := {key: body for key in named if held.taken(key)}:
+            return Wish(held.transaction, taken)
+        data = revise(as_provisioned(held.application(app_id)))
+        check_application(app_id, data)
+        return Wish(held.transaction, {app_id: data})
+
+    after, reports, _ = call.service.transactions.write(Target(af_id, transaction_id, named), edit, af_id)
+    for code, report in reports.items():
+        return Reply(_STATUS.get(code, 500), report)
+    return Reply(200, Presenter(call, after.transaction).application(after.application(app_id)))

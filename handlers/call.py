@@ -1,0 +1,61 @@
+"""What a handler gets and gives, and the table that binds handlers to operations."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+from urllib.parse import quote
+
+from pfdf.service import Service
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    service: Service
+    root: str
+    """The apiRoot, under which links lie."""
+    user_agent: str
+
+    def link(self, api: str, *segments: str) -> str:
+        return self.root + self.service.release.root(api) + "".join(f"/{escape(segment)}" for segment in segments)
+
+    @property
+    def consumer(self) -> str | None:
+        """The SMF that calls, if it says so as TS 29.500 clause 5.2.2.2 asks."""
+        kind, _, instance = self.user_agent.partition(" ")[0].partition("-")
+        return instance[:128] if kind == "SMF" and instance else None
+
+
+class Reply(NamedTuple):
+    status: int
+    body: Any = None
+    headers: Mapping[str, str] = {}
+
+
+NO_CONTENT = Reply(204)
+
+
+class Handler(NamedTuple):
+    function: Callable[..., Reply]
+    writes: bool
+
+
+F = TypeVar("F", bound=Callable[..., Reply])
+HANDLERS: dict[tuple[str, str, str], Handler] = {}
+
+
+def handles(api: str, method: str, path: str, *, only_reads: bool = False) -> Callable[[F], F]:
+    """Binds by method and path, because older releases lack or repeat operation ids.
+
+    The handler gets a Call, then by name the operation's parameters in snake case and its `body`.
+    """
+
+    def register(function: F) -> F:
+        HANDLERS[api, method, path] = Handler(function, writes=method != "GET" and not only_reads)
+        return function
+
+    return register
+
+
+def escape(segment: str) -> str:
+    """Any text as one path segment. Bare dots would be read as a relative path."""
+    return segment.replace(".", "%2E") if segment in (".", "..") else quote(segment, safe="")

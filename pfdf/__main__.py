@@ -1,0 +1,3 @@
+from pfdf.cli import main
+
+main()

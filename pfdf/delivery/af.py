@@ -1,0 +1,79 @@
+"""The reports duty: posts queued messages to AFs, in order for each transaction, until they are taken or too old."""
+
+import asyncio
+import logging
+import time
+
+import orjson
+
+from pfdf.delivery.deadlines import watch_deadlines
+from pfdf.delivery.duties import woken
+from pfdf.domain.backoff import backoff
+from pfdf.domain.reports import Message
+from pfdf.errors import Unreachable
+from pfdf.peers.http import Request
+from pfdf.service import Service
+from pfdf.store import outbox, records
+
+log = logging.getLogger(__name__)
+
+
+async def report_to_afs(service: Service) -> None:
+    replica, changed = service.replica, asyncio.Event()
+    senders: dict[str, asyncio.Task[None]] = {}
+    async with asyncio.TaskGroup() as tasks:
+        tasks.create_task(watch_deadlines(service))
+        kinds = records.MESSAGE, records.TRANSACTION
+        with replica.listening(lambda update: changed.set() if update.concerns(*kinds) else None):
+            while True:
+                await _drop_undeliverable(service)
+                senders = {key: task for key, task in senders.items() if not task.done()}
+                for key in {message.transaction for message in replica.mirror.messages.values()} - senders.keys():
+                    if _destination(service, key):
+                        senders[key] = tasks.create_task(_post_all(service, key))
+                await woken(changed, 1.0 if replica.mirror.messages else None)
+
+
+def _destination(service: Service, transaction_id: str) -> str | None:
+    """None also where a WebSocket takes the messages."""
+    transaction = service.replica.mirror.transactions.get(transaction_id)
+    return transaction.channel if transaction and not transaction.socket_secret else None
+
+
+async def _drop_undeliverable(service: Service) -> None:
+    mirror, oldest = service.replica.mirror, (time.time() - service.settings.report_retention) * 1000
+    orphans = [message for message in mirror.messages.values() if message.transaction not in mirror.transactions]
+    expired = [message for message in mirror.messages.values() if message.revision < oldest]
+    for message in expired:
+        log.warning("dropped message %s: its AF did not take it in time", message.id)
+    if orphans or expired:
+        await acknowledge(service, *orphans, *expired)
+
+
+async def acknowledge(service: Service, *messages: Message) -> None:
+    await asyncio.to_thread(outbox.discard, service.store, messages)
+    await service.replica.fresh()
+
+
+async def _post_all(service: Service, transaction_id: str) -> None:
+    failures = 0
+    headers = {"Content-Type": "application/json", "User-Agent": service.user_agent}
+    while (message := service.replica.mirror.next_message(transaction_id)) and (
+        uri := _destination(service, transaction_id)
+    ):
+        try:
+            answer = await service.to_afs.send(Request("POST", uri, orjson.dumps(message.body), headers))
+            if answer.moved_to:
+                await asyncio.to_thread(outbox.redirect, service.store, transaction_id, uri, answer.moved_to)
+            if not answer.ok:
+                raise Unreachable(f"it answered {answer.status}")
+        except Unreachable as error:
+            failures += 1
+            if failures == 1:
+                log.warning(
+                    "the AF of transaction %s cannot be notified, and will be retried: %s", transaction_id, error
+                )
+            await asyncio.sleep(backoff(failures))
+        else:
+            failures = 0
+            await acknowledge(service, message)

@@ -1,0 +1,90 @@
+"""Notifies SMFs, with the changes themselves or with a push (TS 29.551 clause 4.2.4)."""
+
+import asyncio
+import logging
+from contextlib import suppress
+from dataclasses import replace
+from urllib.parse import urlsplit
+
+import orjson
+
+from pfdf.delivery.follower import Rejected
+from pfdf.domain.application import Application
+from pfdf.domain.features import SmfFeature
+from pfdf.domain.notifications import cause_of, notification, pushes, reported_failures
+from pfdf.domain.revisions import NEXT
+from pfdf.domain.subscription import Progress, Subscription, delta_for, has_baseline
+from pfdf.errors import Problem
+from pfdf.peers.http import Answer, Request
+from pfdf.service import Service
+
+log = logging.getLogger(__name__)
+_PUSH = "/notifypush"
+
+
+class SmfChannel:
+    batch = 1000
+
+    def __init__(self, service: Service) -> None:
+        self._service, self._settings = service, service.settings
+
+    async def send(self, subscription: Subscription, progress: Progress, batch: list[Application]) -> dict[str, str]:
+        features = subscription.features & self._service.release.smf_features
+        hidden = self._service.release.hidden(features)
+        body = orjson.dumps([notification(a.id, delta_for(subscription, progress, a), hidden) for a in batch])
+        if SmfFeature.NotificationPush in features and self._prefers_push(len(body)):
+            known = Progress(progress.cursor, progress.owed)
+            named = pushes([(a, not has_baseline(subscription, known, a)) for a in batch], features)
+            # We cannot tell when it pulls, so no later notification may be a delta on top of this.
+            progress.trusted_after = self._service.replica.mirror.revision
+            await self._post(subscription, _PUSH, "NotificationPush", orjson.dumps(named))
+            return {}
+        answer = await self._post(subscription, "", "PfdChangeNotification", body)
+        try:
+            return reported_failures(orjson.loads(answer.body)) if answer.body.strip() else {}
+        except ValueError:
+            raise Rejected(answer.status, "with something other than PfdChangeReports") from None
+
+    async def still_failing(self, subscription: Subscription, seconds: float) -> None:
+        if seconds > self._settings.dead_subscriber_time:
+            await self._replace(subscription, None, f"is removed: its subscriber has been dead for {seconds:.0f} s")
+
+    def _prefers_push(self, size: int) -> bool:
+        mode = self._settings.notify_mode
+        return mode == "push" or (mode == "auto" and size > self._settings.push_above_bytes)
+
+    async def _post(self, subscription: Subscription, suffix: str, callback: str, body: bytes) -> Answer:
+        headers = {
+            "Content-Type": "application/json",
+            "User-Agent": self._service.user_agent,
+            "3gpp-Sbi-Callback": f"Nnef_PFDmanagement_{callback}",
+        }
+        uri = _with_suffix(subscription.notify_uri, suffix)
+        answer = await self._service.to_smfs.send(Request("POST", uri, body, headers))
+        if answer.moved_to:
+            moved = urlsplit(answer.moved_to)
+            if moved.path.endswith(suffix):
+                uri = moved._replace(path=moved.path.removesuffix(suffix)).geturl()
+                changed = replace(subscription, notify_uri=uri, revision=NEXT)
+                await self._replace(subscription, changed, f"follows a 308 to {moved.hostname}")
+        if not answer.ok:
+            raise Rejected(answer.status, cause_of(answer.json()))
+        return answer
+
+    async def _replace(self, old: Subscription, new: Subscription | None, note: str) -> None:
+        """Unless the SMF has changed it meanwhile."""
+
+        def write() -> None:  # It logs in the thread, since ending a subscription cancels the task that waits here.
+            if self._service.subscriptions.update(old.id, lambda now: new if now == old else now) in (old, new):
+                log.warning("subscription %s %s", old.id, note)
+
+        with suppress(Problem):
+            await asyncio.to_thread(write)
+
+
+def _with_suffix(uri: str, suffix: str) -> str:
+    """The suffix belongs to the path, so it goes before any query."""
+    if not suffix:
+        return uri
+    parts = urlsplit(uri)
+    return parts._replace(path=parts.path + suffix).geturl()

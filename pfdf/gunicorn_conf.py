@@ -1,0 +1,58 @@
+"""gunicorn's configuration: `gunicorn -c python:pfdf.gunicorn_conf`. `pfdf serve` runs just that."""
+
+import gc
+import sys
+from typing import Any
+
+from pfdf.errors import SetupError
+from pfdf.logs import configure_logging
+from pfdf.server.node import Node
+from pfdf.settings import load_settings
+from pfdf.web.app import Application
+
+try:
+    _node = Node(load_settings())
+except SetupError as _error:
+    sys.exit(f"pfdf: {_error}")
+
+bind = _node.settings.bind
+workers = _node.settings.workers
+worker_class = "pfdf.server.worker.GranianWorker"
+wsgi_app = "pfdf.gunicorn_conf:application()"
+proc_name = "pfdf"
+loglevel = "debug" if _node.settings.log_level == "debug" else "warning"
+graceful_timeout = 20
+control_socket_disable = True
+# These two serve gunicorn's own worker, `--worker-class asgi`.
+http_protocols = "h2,h1"
+http2_cleartext = "both"
+
+
+def application() -> Application:
+    return _node.application
+
+
+def on_starting(arbiter: Any) -> None:
+    configure_logging(_node.settings.log_level)
+    try:
+        if len(arbiter.cfg.bind) > 1 or arbiter.cfg.bind[0].startswith(("unix:", "fd:")):
+            raise SetupError("--bind takes one HOST:PORT")
+        _node.settings = _node.settings.model_copy(update={"bind": arbiter.cfg.bind[0]})
+        _node.start()
+    except SetupError as error:
+        sys.exit(f"pfdf: {error}")
+    gc.freeze()  # Workers then share these objects' memory, and their collections skip them.
+
+
+def when_ready(arbiter: Any) -> None:
+    host, port, *_ = arbiter.LISTENERS[0].getsockname()
+    print(_node.greeting(host, port, arbiter.num_workers), flush=True)
+
+
+def post_fork(_arbiter: Any, _worker: Any) -> None:
+    if _node.embedded:
+        _node.embedded.disown()
+
+
+def on_exit(_arbiter: Any) -> None:
+    _node.stop()

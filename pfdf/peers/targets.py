@@ -1,0 +1,80 @@
+"""Turns a URI into the addresses that we may connect to."""
+
+import asyncio
+import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import lru_cache
+from typing import NamedTuple
+
+from pyreqwest.http import Url
+
+from pfdf.domain.callbacks import CallbackRule
+from pfdf.domain.pfds import INCORRECT
+from pfdf.errors import BadRequest, Fault, Unreachable
+
+_MAX_URI = 4096
+_NAME_MEMORY = 10.0  # seconds
+
+
+class Target(NamedTuple):
+    origin: str
+    secure: bool
+    host: str
+    is_name: bool
+
+
+@lru_cache(maxsize=16384)
+def parse_target(uri: str) -> Target:
+    """With the HTTP client's own parser, so that both take the same host from it, however it is spelt."""
+    try:
+        url = Url(uri)
+    except ValueError:
+        url = None
+    written_out = uri.lower().startswith(("http://", "https://")) and uri.isprintable() and " " not in uri
+    if not (url and url.host_str and written_out and len(uri) <= _MAX_URI):
+        raise Unreachable(f"not an absolute http or https URI of at most {_MAX_URI} characters")
+    return Target(url.origin_ascii, url.scheme == "https", url.host_str.strip("[]"), url.domain is not None)
+
+
+class Resolver:
+    """With no rule, every address is allowed: that is for peers, whom the operator chose."""
+
+    def __init__(self, rule: CallbackRule | None) -> None:
+        self._objection = lru_cache(maxsize=16384)(rule.objection) if rule else lambda _: None
+        self._threads = ThreadPoolExecutor(32, "resolver")  # A slow name server must hold up nothing else.
+        self._names: dict[str, tuple[float, asyncio.Future[list[str]]]] = {}
+
+    def check_given(self, uri: str, place: str, cause: str = INCORRECT) -> None:
+        """Refuses a request for its callback URI. A name that does not resolve now is judged when we connect."""
+        try:
+            target = parse_target(uri)
+            with suppress(OSError, UnicodeError):
+                found = self._threads.submit(_look_up, target.host).result(1) if target.is_name else [target.host]
+                self._permitted(found)
+        except Unreachable as error:
+            raise BadRequest(cause, Fault(place, str(error))) from error
+
+    async def addresses(self, target: Target) -> list[str]:
+        if not target.is_name:
+            return self._permitted([target.host])
+        now = time.monotonic()
+        if self._names.get(target.host, (0,))[0] < now:
+            self._names = {name: known for name, known in self._names.items() if known[0] >= now}
+            lookup = asyncio.wrap_future(self._threads.submit(_look_up, target.host))
+            self._names[target.host] = now + _NAME_MEMORY, lookup
+        try:
+            return self._permitted(await asyncio.shield(self._names[target.host][1]))
+        except (OSError, UnicodeError) as error:
+            self._names.pop(target.host, None)
+            raise Unreachable("the host name does not resolve") from error
+
+    def _permitted(self, addresses: list[str]) -> list[str]:
+        if permitted := [address for address in addresses if not self._objection(address)]:
+            return permitted
+        raise Unreachable(f"the host is {self._objection(addresses[0])}")
+
+
+def _look_up(host: str) -> list[str]:
+    return list(dict.fromkeys(str(info[4][0]) for info in socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)))

@@ -1,0 +1,1 @@
+"""Running under gunicorn: what its master prepares, and the worker class."""

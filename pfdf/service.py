@@ -1,0 +1,68 @@
+"""The parts that handlers, deliveries and peers work with, put together from the settings."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pfdf.domain.application import Application
+from pfdf.domain.callbacks import CallbackRule
+from pfdf.domain.fetching import meant, spellings
+from pfdf.errors import StoreUnavailable
+from pfdf.openapi.release import Release
+from pfdf.peers.http import HttpClient
+from pfdf.peers.targets import Resolver
+from pfdf.settings import Settings, is_loopback
+from pfdf.store.change import Bounds
+from pfdf.store.connection import Connection
+from pfdf.store.replica import Replica
+from pfdf.store.store import Store
+from pfdf.store.subscriptions import Subscriptions
+from pfdf.store.transactions import Transactions
+
+
+@dataclass(frozen=True)
+class Identity:
+    instance_id: str
+    aef_id: str
+
+
+def make_store(settings: Settings, url: str) -> Store:
+    bounds = Bounds(history_length=settings.history_length, replicas=settings.wait_replicas)
+    return Store(Connection(url, settings.redis_prefix), bounds)
+
+
+class Service:
+    """Made once before the workers are forked; it opens connections and threads only when they are first used."""
+
+    def __init__(self, settings: Settings, release: Release, store: Store) -> None:
+        self.settings, self.release, self.store = settings, release, store
+        self.identity = Identity(
+            str(settings.nf_instance_id or store.identity("instance_id")), settings.aef_id or store.identity("aef_id")
+        )
+        self.user_agent = f"NEF-{self.identity.instance_id}"
+        self.loopback = is_loopback(settings.bind)
+        self.policy = settings.policy()
+        self.replica = Replica(store)
+        self.transactions = Transactions(store, self.policy, settings.tombstone_time)
+        self.subscriptions = Subscriptions(store, settings.max_subscriptions)
+
+        denied = settings.denied_callback_networks
+        smfs = Resolver(CallbackRule(settings.smf_callback_networks, denied, private=True))
+        afs = Resolver(CallbackRule(settings.af_callback_networks, denied, private=self.loopback))
+        self.to_smfs = HttpClient(smfs, settings.notify_timeout)
+        self.to_afs = HttpClient(afs, settings.notify_timeout, http2=False)
+
+    def fetch(self, values: Sequence[str], *, is_list: bool) -> list[Application]:
+        """Those of the applications that have PFDs.
+
+        With the store away, the last known state serves, unless it lacks one: an SMF would take that for a removal.
+        """
+        trouble = None
+        try:
+            found = self.store.applications(spellings(values))
+        except StoreUnavailable as error:
+            found, trouble = {key: self.replica.mirror.application(key) for key in spellings(values)}, error
+        ids = meant(values, lambda key: bool(found[key].pfds)) if is_list else values
+        applications = [found[key] for key in ids if found[key].pfds]
+        if trouble and len(applications) < len(ids):
+            raise trouble
+        return applications

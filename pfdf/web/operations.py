@@ -1,0 +1,108 @@
+"""The operations of the release being served, each with its compiled schemas."""
+
+import re
+from dataclasses import dataclass
+from urllib.parse import unquote_to_bytes
+
+from pfdf.errors import NotFound, Problem
+from pfdf.handlers import HANDLERS
+from pfdf.handlers.call import Handler
+from pfdf.openapi.bundle import Document, operations, resolve
+from pfdf.openapi.release import Release
+from pfdf.openapi.schemas import Schema
+
+MERGE_PATCH = "application/merge-patch+json"
+_VARIABLE = re.compile(r"\{(\w+)\}")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    argument: str
+    required: bool
+    is_list: bool
+    schema: Schema
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    api: str
+    method: str
+    path: str
+    handler: Handler | None
+    variables: tuple[str, ...]
+    query: dict[str, Parameter]
+    media_type: str | None
+    body: Schema | None
+
+
+class Operations:
+    """Finds a request's operation from the path as sent, in which an escaped slash is no separator."""
+
+    def __init__(self, release: Release, apis: list[str], strict: bool) -> None:
+        self.all: list[Operation] = []
+        self._roots: dict[bytes, list[tuple[re.Pattern[bytes], dict[str, Operation]]]] = {}
+        for api in apis:
+            document, root = release.documents[api], release.root(api)
+            resources: dict[str, dict[str, Operation]] = {path: {} for path in literal_first(document)}
+            for method, path, stated in operations(document["paths"]):
+                self.all.append(_compile(document, api, method, path, stated, strict))
+                resources[path][method] = self.all[-1]
+            self._roots[root.split("/")[1].encode()] = [(_pattern(root + p), found) for p, found in resources.items()]
+
+    def find(self, method: str, raw_path: bytes) -> tuple[Operation, dict[str, str]] | None:
+        """The operation and its path variables; None for a path outside the APIs."""
+        resources = self._roots.get(raw_path[1 : raw_path.find(b"/", 1)])
+        if resources is None:
+            return None
+        allowed = None
+        for pattern, methods in resources:
+            if match := pattern.fullmatch(raw_path):
+                if operation := methods.get(method):
+                    return operation, dict(zip(operation.variables, map(_decoded, match.groups()), strict=True))
+                allowed = allowed or methods
+        raise not_allowed(list(allowed)) if allowed else no_such_path()
+
+
+def literal_first(document: Document) -> list[str]:
+    return sorted(document["paths"], key=lambda path: path.count("{"))
+
+
+def no_such_path() -> NotFound:
+    return NotFound("Nothing is served at this path.", "RESOURCE_URI_STRUCTURE_NOT_FOUND")
+
+
+def not_allowed(methods: list[str]) -> Problem:
+    allow = ", ".join(sorted(methods))
+    return Problem(405, "METHOD_NOT_ALLOWED", f"This resource takes {allow}.", headers={"Allow": allow})
+
+
+def _pattern(path: str) -> re.Pattern[bytes]:
+    """A collection may be written with a slash at its end."""
+    pattern = "([^/]+)".join(map(re.escape, _VARIABLE.split(path)[::2]))
+    return re.compile((pattern if path.endswith("}") else pattern + "/?").encode())
+
+
+def _decoded(segment: bytes) -> str:
+    try:
+        return (unquote_to_bytes(segment) if b"%" in segment else segment).decode()
+    except UnicodeDecodeError:
+        raise Problem(400, "INVALID_MSG_FORMAT", "The path is not UTF-8 once its escapes are undone.") from None
+
+
+def _compile(document: Document, api: str, method: str, path: str, stated: Document, strict: bool) -> Operation:
+    query = {}
+    for parameter in (resolve(document, each) for each in stated["parameters"]):
+        if parameter["in"] == "query":
+            schema = Schema(document, parameter.get("schema", {}))
+            is_list, required = schema.inlined.get("type") == "array", parameter.get("required", False)
+            query[parameter["name"]] = Parameter(_snake(parameter["name"]), required, is_list, schema)
+    media_type = body = None
+    if "requestBody" in stated:
+        media_type, content = next(iter(resolve(document, stated["requestBody"])["content"].items()))
+        body = Schema(document, content.get("schema", {}), strict=strict, patch=media_type == MERGE_PATCH)
+    variables = tuple(map(_snake, _VARIABLE.findall(path)))
+    return Operation(api, method, path, HANDLERS.get((api, method, path)), variables, query, media_type, body)
+
+
+def _snake(name: str) -> str:
+    return re.sub(r"-|(?=[A-Z])", "_", name).lower()

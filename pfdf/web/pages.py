@@ -1,0 +1,67 @@
+"""What is served beside the APIs: the probes, and API docs that need no network."""
+
+from collections.abc import Awaitable, Callable
+from functools import partial
+from html import escape
+
+import orjson
+from starlette.staticfiles import StaticFiles
+from starlette.types import ASGIApp, Receive, Scope, Send
+from swagger_ui_bundle import swagger_ui_path
+
+from pfdf.errors import Unavailable
+from pfdf.service import Service
+from pfdf.web.exchange import respond
+from pfdf.web.operations import not_allowed
+
+_ASSETS = "/docs/assets"
+_POLICY = {"Content-Security-Policy": "default-src 'self'; img-src 'self' data:; style-src 'self' 'unsafe-inline'"}
+_DOCS = """<!doctype html>
+<html lang="en"><meta charset="utf-8"><title>pfdf APIs</title>
+<link rel="icon" href="data:,"><link rel="stylesheet" href="assets/swagger-ui.css">
+<body style="margin:0"><div id="docs" data-apis="{apis}"></div>
+<script src="assets/swagger-ui-bundle.js"></script><script src="assets/swagger-ui-standalone-preset.js"></script>
+<script src="start.js"></script>
+"""
+_START = b"""const node = document.getElementById("docs");
+SwaggerUIBundle({domNode: node, urls: JSON.parse(node.dataset.apis), validatorUrl: null, deepLinking: true,
+  layout: "StandaloneLayout", presets: [SwaggerUIBundle.presets.apis, SwaggerUIStandalonePreset]});
+"""
+
+
+class Pages:
+    def __init__(self, service: Service, apis: list[str], otherwise: ASGIApp) -> None:
+        self._service, self._otherwise = service, otherwise
+        self._assets = StaticFiles(directory=swagger_ui_path)
+        documents = service.release.documents
+        listed = orjson.dumps([{"name": documents[api]["info"]["title"], "url": f"{api}.json"} for api in apis])
+        page = _DOCS.format(apis=escape(listed.decode())).encode()
+        to_docs = partial(respond, status=302, body=b"", headers={"Location": "docs/"})
+        self.routes: dict[str, Callable[[Send], Awaitable[None]]] = {
+            "/healthz": partial(respond, status=200, body=b'{"status":"alive"}\n'),
+            "/readyz": self._readiness,
+            "/": to_docs,
+            "/docs": to_docs,
+            "/docs/": partial(respond, status=200, body=page, media_type="text/html; charset=utf-8", headers=_POLICY),
+            "/docs/start.js": partial(respond, status=200, body=_START, media_type="text/javascript"),
+        }
+        for api in apis:
+            here = {**documents[api], "servers": [{"url": f"..{service.release.root(api)}"}]}
+            self.routes[f"/docs/{api}.json"] = partial(respond, status=200, body=orjson.dumps(here, default=str))
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if page := self.routes.get(scope["path"]):
+            if scope["method"] not in ("GET", "HEAD"):
+                raise not_allowed(["GET", "HEAD"])
+            await page(send)
+        elif scope["path"].startswith(f"{_ASSETS}/"):
+            await self._assets({**scope, "root_path": _ASSETS}, receive, send)
+        else:
+            await self._otherwise(scope, receive, send)
+
+    async def _readiness(self, send: Send) -> None:
+        if self._service.settings.drain_to:
+            raise Unavailable("This node is draining.")
+        if not await self._service.replica.fresh():
+            raise Unavailable("The store cannot be reached.")
+        await respond(send, 200, b'{"status":"ready"}\n')

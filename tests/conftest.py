@@ -1,0 +1,62 @@
+import os
+from contextlib import ExitStack
+from itertools import count
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support.official import WHERE_TO_GET, missing
+from tests.support.parties import Smf
+from tests.support.server import Server
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+def pytest_configure():
+    if os.environ.get("CI") == "true" and (lines := list(filter(None, map(missing, WHERE_TO_GET)))):
+        raise pytest.UsageError(f"CI must run every check: {'; '.join(lines)}")
+
+
+def pytest_terminal_summary(terminalreporter):
+    for line in filter(None, map(missing, WHERE_TO_GET)):
+        terminalreporter.write_line(f"Checks against reference files were skipped: {line}")
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    """With default settings, and shared: tests use ids of their own."""
+    with Server(tmp_path_factory.mktemp("shared"), workers=2) as running:
+        yield running
+
+
+@pytest.fixture
+def stack():
+    with ExitStack() as entered:
+        yield entered
+
+
+@pytest.fixture
+def start(stack, tmp_path):
+    """Starts a server of the test's own."""
+    numbers = count()
+    return lambda **settings: stack.enter_context(Server(tmp_path / f"node{next(numbers)}", **settings))
+
+
+@pytest.fixture
+def smf(stack):
+    return stack.enter_context(Smf())
+
+
+@pytest.fixture
+def subscribe(server, stack):
+    """Subscribes at the shared server until the test ends."""
+
+    def subscribed(*arguments, **options):
+        link = server.subscribe(*arguments, **options)
+        stack.callback(server.request, "DELETE", link)
+        return link
+
+    return subscribed

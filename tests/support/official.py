@@ -1,0 +1,128 @@
+"""Checks messages against the official 3GPP files. It shares no code with the product's own reading of OpenAPI."""
+
+import json
+import os
+import re
+from functools import cache
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import jsonschema_rs
+import pytest
+import yaml
+
+AF_FILE, SMF_FILE = "TS29122_PfdManagement.yaml", "TS29551_Nnef_PFDmanagement.yaml"
+WHERE_TO_GET = {
+    "PFDF_3GPP_SPECS": "a folder with Rel-15 to Rel-19, each holding that branch of forge.3gpp.org/rep/all/5G_APIs",
+    "PFDF_DOMAIN_LISTS": "the data folder of github.com/v2fly/domain-list-community",
+}
+
+
+def missing(variable):
+    """A line that says what to set, or None if all is well."""
+    if not (os.environ.get(variable) and Path(os.environ[variable]).is_dir()):
+        return f"set {variable} to {WHERE_TO_GET[variable]}"
+    return None
+
+
+def reference_folder(variable="PFDF_3GPP_SPECS"):
+    if line := missing(variable):
+        pytest.skip(line)
+    return Path(os.environ[variable]).resolve()
+
+
+@cache
+def official(release="Rel-19"):
+    return Unchecked() if missing("PFDF_3GPP_SPECS") else Official(reference_folder() / release)
+
+
+class Unchecked:
+    def __getattr__(self, _):
+        return lambda *_, **__: None
+
+
+class Official:
+    def __init__(self, folder):
+        self.folder, self._files, self._validators = folder, {}, {}
+
+    def check_response(self, method, url, status, headers, body):
+        path = urlsplit(url).path
+        file = {"3gpp-pfd-management": AF_FILE, "nnef-pfdmanagement": SMF_FILE}.get(path.split("/")[1])
+        operation = file and self.operation(file, method, path)
+        stated = operation and operation["responses"].get(str(status))
+        assert stated or not operation or status >= 400 or status == 307, f"{method} {path} may not answer {status}"
+        home, response = self._follow(file, stated) if stated else (file, {})
+        for name, header in response.get("headers", {}).items():
+            assert name in headers or not header.get("required"), f"{status} needs {name}"
+        if "content" in response:
+            assert headers["Content-Type"] in response["content"], (status, headers["Content-Type"])
+            self.check(home, response["content"][headers["Content-Type"]]["schema"], json.loads(body))
+        elif status >= 400 and file:
+            assert headers["Content-Type"] == "application/problem+json"
+            self.check_type("TS29571_CommonData.yaml", "ProblemDetails", json.loads(body))
+        elif stated:
+            assert not body
+
+    def check_callback(self, file, name, body):
+        posts = (item["post"] for item in self._load(file)["paths"].values() if "post" in item)
+        (callback,) = next(post["callbacks"][name] for post in posts if "callbacks" in post).values()
+        self.check(file, callback["post"]["requestBody"]["content"]["application/json"]["schema"], body)
+
+    def check_type(self, file, name, value):
+        self.check(file, {"$ref": f"#/components/schemas/{name}"}, value)
+
+    def check(self, file, schema, value):
+        """An object may have no member that its release does not define."""
+        key = file, json.dumps(schema)
+        if key not in self._validators:
+            definitions = {}
+            root = {"allOf": [self._convert(file, schema, definitions)], "definitions": definitions}
+            self._validators[key] = jsonschema_rs.Draft4Validator(root, validate_formats=True)
+        errors = [f"{error.instance_path}: {error.message[:300]}" for error in self._validators[key].iter_errors(value)]
+        assert not errors, f"against {file}: {errors}"
+
+    def operation(self, file, method, path, root=None):
+        document = self._load(file)
+        root = document["servers"][0]["url"].removeprefix("{apiRoot}") if root is None else root
+        for template in sorted(document["paths"], key=lambda template: template.count("{")):
+            item = document["paths"][template]
+            if re.fullmatch(re.sub(r"\{\w+\}", "[^/]+", root + template) + "/?", path) and method.lower() in item:
+                return item[method.lower()]
+        return None
+
+    def _load(self, file):
+        if file not in self._files:
+            self._files[file] = json.loads(
+                json.dumps(yaml.load((self.folder / file).read_bytes(), yaml.CSafeLoader), default=str)
+            )
+        return self._files[file]
+
+    def _follow(self, file, node):
+        if "$ref" not in node:
+            return file, node
+        other, _, fragment = node["$ref"].partition("#")
+        node = self._load(other or file)
+        for step in fragment.split("/")[1:]:
+            node = node[step]
+        return other or file, node
+
+    def _convert(self, file, schema, definitions, closed=True):
+        if "$ref" in schema:
+            home, target = self._follow(file, schema)
+            name = f"{home}.{schema['$ref'].rpartition('/')[2]}.{closed}"
+            if name not in definitions:
+                definitions[name] = {}
+                definitions[name] = self._convert(home, target, definitions, closed)
+            return {"$ref": f"#/definitions/{name}"}
+        result = {key: value for key, value in schema.items() if key not in ("example", "discriminator")}
+        for key in ("items", "additionalProperties", "not"):
+            if isinstance(result.get(key), dict):
+                result[key] = self._convert(file, result[key], definitions, key != "not")
+        for key in ("allOf", "anyOf", "oneOf"):
+            if key in result:
+                result[key] = [self._convert(file, inner, definitions, False) for inner in result[key]]
+        if "properties" in result:
+            result["properties"] = {n: self._convert(file, s, definitions) for n, s in result["properties"].items()}
+            if closed and "allOf" not in result:
+                result.setdefault("additionalProperties", False)
+        return {"anyOf": [result, {"type": "null"}]} if result.get("nullable") else result

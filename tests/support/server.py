@@ -1,0 +1,210 @@
+"""A real `pfdf serve`, and a client whose every answer is checked against the official files."""
+
+import json
+import os
+import secrets
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import quote
+
+import requests
+
+from tests.support.official import official
+
+AF, SMF = "/3gpp-pfd-management/v1", "/nnef-pfdmanagement/v1"
+PFDF = [sys.executable, "-m", "pfdf"]
+_ports = iter(range(10**9))
+
+
+def free_port():
+    """From below the range that the kernel hands out, in a stretch of this process's own."""
+    while True:
+        port = 10_000 + (os.getpid() % 40 * 500) + next(_ports) % 500
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+
+
+def eventually(condition, within=20, what=None):
+    """The condition's first true value. The time limit only keeps a failing test from hanging."""
+    deadline = time.monotonic() + within
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still not so after {within} s: {what() if what else condition}"
+        time.sleep(0.02)
+    return value
+
+
+def environment(**settings):
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("PFDF_")}
+    texts = {name: json.dumps(value) if isinstance(value, dict) else str(value) for name, value in settings.items()}
+    return inherited | {f"PFDF_{name.upper()}": value for name, value in texts.items()}
+
+
+def run_pfdf(*arguments, stdin="", **settings):
+    command = [*PFDF, *map(str, arguments)]
+    return subprocess.run(
+        command, env=environment(**settings), input=stdin, capture_output=True, text=True, timeout=200
+    )
+
+
+def unique(prefix="app"):
+    return f"{prefix}-{secrets.token_hex(4)}"
+
+
+def pfd(pfd_id="p", **filters):
+    return {"pfdId": pfd_id, **(filters or {"domainNames": [f"{pfd_id}.example.com"]})}
+
+
+def application(app_id, *pfds, **members):
+    return {"externalAppId": app_id, "pfds": {each["pfdId"]: each for each in pfds or [pfd()]}, **members}
+
+
+def transaction(*applications, **members):
+    return {"supportedFeatures": "0", "pfdDatas": {each["externalAppId"]: each for each in applications}, **members}
+
+
+def children(pid):
+    with suppress(OSError):
+        return [
+            int(child) for path in Path(f"/proc/{pid}/task").glob("*/children") for child in path.read_text().split()
+        ]
+    return []
+
+
+def command_line(pid):
+    with suppress(OSError):
+        return Path(f"/proc/{pid}/cmdline").read_text()
+    return ""
+
+
+class Client:
+    def __init__(self, url, release="Rel-19"):
+        self.url, self.release = url, release
+        self.session = requests.Session()
+        self.session.trust_env = False
+
+    def request(self, method, target, body=None, **options):
+        if body is not None:
+            media_type = "application/merge-patch+json" if method == "PATCH" else "application/json"
+            options["headers"] = {"Content-Type": media_type, **options.get("headers", {})}
+            options["data"] = body if isinstance(body, bytes) else json.dumps(body).encode()
+        url = target if "://" in target[:8] else self.url + target
+        answer = self.session.request(method, url, allow_redirects=False, **{"timeout": 60, **options})
+        if self.release:
+            official(self.release).check_response(method, url, answer.status_code, answer.headers, answer.content)
+        return answer
+
+    def get(self, target, **options):
+        return self.request("GET", target, **options)
+
+    def expect(self, status, method, target, body=None, **options):
+        """The answer's JSON."""
+        answer = self.request(method, target, body, **options)
+        assert answer.status_code == status, (answer.status_code, answer.text[:2000])
+        return answer.json() if answer.content else None
+
+    def provision(self, *applications, af="af", **members):
+        return self.expect(
+            201, "POST", f"{AF}/{quote(af, safe='')}/transactions", transaction(*applications, **members)
+        )
+
+    def add(self, *pfds, app_id=None, **members):
+        """One new application: its id and its link."""
+        app_id = app_id or unique()
+        return app_id, self.provision(application(app_id, *pfds, **members))["pfdDatas"][app_id]["self"]
+
+    def fetch(self, app_id, features=None):
+        """The PfdDataForApp, or None."""
+        answer = self.get(f"{SMF}/applications/{quote(app_id, safe='')}", params={"supported-features": features})
+        assert answer.status_code in (200, 404), answer.text
+        return answer.json() if answer.ok else None
+
+    def held(self, ids, features=None):
+        """What Fetch returns, in the form in which a model SMF holds it."""
+        query = {"application-ids": list(ids), "supported-features": features}
+        found = self.expect(200, "GET", f"{SMF}/applications", params=query)
+        return {entry["applicationId"]: {each["pfdId"]: each for each in entry["pfds"]} for entry in found}
+
+    def subscribe(self, uri, *ids, features="0", headers=None, **members):
+        """The subscription's link."""
+        body = {"notifyUri": uri, "supportedFeatures": features, **members} | ({"applicationIds": ids} if ids else {})
+        answer = self.request("POST", f"{SMF}/subscriptions", body, headers=headers or {})
+        assert answer.status_code == 201, answer.text
+        return answer.headers["Location"]
+
+
+class Server(Client):
+    """Its callbacks are confined to loopback, whatever a test sends."""
+
+    def __init__(self, folder, command=None, release="Rel-19", scheme="http", **settings):
+        self.port, self.folder = free_port(), Path(folder)
+        super().__init__(f"{scheme}://127.0.0.1:{self.port}", release)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.command = command or [*PFDF, "serve"]
+        self.settings = {
+            "bind": f"127.0.0.1:{self.port}",
+            "data_dir": self.folder / "data",
+            "workers": 1,
+            "smf_callback_networks": "127.0.0.0/8 ::1",
+            "af_callback_networks": "127.0.0.0/8 ::1",
+            **settings,
+        }
+        self.extra_environment = {}
+        self.process = None
+
+    def start(self, wait=True, **changes):
+        self.settings |= changes
+        with (self.folder / "log").open("ab") as log:
+            variables = environment(**self.settings) | self.extra_environment
+            self.process = subprocess.Popen(self.command, env=variables, stdout=log, stderr=log, cwd=self.folder)
+        if wait:
+            eventually(self.answers, 90, lambda: self.log)
+        return self
+
+    def answers(self):
+        assert self.process.poll() is None, self.log
+        with suppress(requests.RequestException):
+            return self.session.get(f"{self.url}/healthz", timeout=30).ok
+        return False
+
+    def stop(self, number=signal.SIGTERM):
+        self.session.close()
+        if self.process and self.process.poll() is None:
+            self.process.send_signal(number)
+        return self.process and self.process.wait(60)
+
+    def restart(self, number=signal.SIGTERM, **changes):
+        old = self.workers()
+        self.stop(number)
+        self.start(wait=False, **changes)
+        eventually(lambda: not any(map(command_line, old)))
+        eventually(self.answers, 90, lambda: self.log)
+
+    @property
+    def log(self):
+        return (self.folder / "log").read_text()
+
+    def workers(self):
+        return [pid for pid in children(self.process.pid) if command_line(pid) and "keeper" not in command_line(pid)]
+
+    def keeper(self):
+        return next(pid for pid in children(self.process.pid) if "keeper" in command_line(pid))
+
+    def store(self):
+        """The process id of the embedded server."""
+        return eventually(lambda: [pid for pid in children(self.keeper()) if command_line(pid)])[0]
+
+    def __enter__(self):
+        try:
+            return self.start()
+        except BaseException:
+            self.stop()
+            raise
+
+    def __exit__(self, *_):
+        self.stop()
+        assert "Traceback" not in self.log, self.log

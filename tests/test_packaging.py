@@ -1,0 +1,43 @@
+"""The project as others get it: installed outside the checkout."""
+
+import os
+import subprocess
+import sys
+import sysconfig
+import zipfile
+
+import pytest
+
+from tests.support.checkout import copy_checkout
+
+
+def run(*command, cwd=None):
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_pfdf_does_the_main_job(tmp_path, start, smf, source):
+    checkout = copy_checkout(tmp_path / "checkout")
+    if source == "wheel":
+        run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, checkout)
+        (requirement,) = tmp_path.glob("*.whl")
+        with zipfile.ZipFile(requirement) as wheel:
+            assert {name.split("/")[0] for name in wheel.namelist() if "dist-info" not in name} == {"pfdf"}
+    else:
+        identity = ["-c", "user.name=test", "-c", "user.email=test@example.com"]
+        for arguments in (["init"], ["add", "."], [*identity, "commit", "-m", "All"]):
+            run("git", *arguments, cwd=checkout)
+        requirement = f"git+{checkout.as_uri()}"
+    site = tmp_path / "site"
+    options = ["--no-deps", "--no-index", "--no-build-isolation", "--target", site]
+    run(sys.executable, "-m", "pip", "install", *options, requirement)
+    checkout.rename(tmp_path / "gone")
+
+    # -S leaves out the editable install of this checkout; the dependencies come through the path.
+    path = os.pathsep.join([str(site), sysconfig.get_path("purelib")])
+    server = start(command=["env", f"PYTHONPATH={path}", sys.executable, "-S", site / "bin" / "pfdf", "serve"])
+    server.subscribe(smf.uri)
+    key, _ = server.add()
+    assert smf.wait().body == [server.fetch(key)]
+    assert server.get("/docs/").ok
