@@ -12,7 +12,6 @@ from urllib.parse import urljoin
 import pytest
 import redis
 
-from pfdf.store.embedded import EmbeddedStore
 from tests.support.server import (
     AF,
     Server,
@@ -98,7 +97,7 @@ def test_a_taken_port_and_a_taken_folder_are_refused(server, tmp_path):
 
 def test_the_embedded_store_is_private_synced_and_ends_with_the_server(tmp_path):
     with Server(tmp_path / (" a long päth" * 10)) as server:
-        path, store = EmbeddedStore(server.settings["data_dir"]).socket, server.store()
+        path, store = server.store_socket, server.store()
         assert stat.S_IMODE(path.parent.stat().st_mode) == 0o700
         with redis.Redis(unix_socket_path=str(path)) as client:
             found = client.config_get("appendonly", "appendfsync", "port")

@@ -11,11 +11,13 @@ from pfdf.service import Service
 from pfdf.web.background import background_work
 from pfdf.web.binding import Backend
 from pfdf.web.bodies import lingering
+from pfdf.web.drain import may_redirect, redirect
 from pfdf.web.exchange import Exchange
 from pfdf.web.media import check_accept
 from pfdf.web.operations import Operations
 from pfdf.web.pages import Pages
 from pfdf.web.problems import send_problem
+from pfdf.web.websocket import NotificationSocket
 
 MAX_URI = 60_000  # bytes. The HTTP server itself cuts off at 65,534, with no problem details.
 
@@ -48,6 +50,8 @@ class Application:
                 await send_problem(scope, lingering(scope, receive, send), error)
             finally:
                 self._in_hand -= 1
+        elif scope["type"] == "websocket":
+            await self._serve_socket(scope, receive, send)
         elif scope["type"] == "lifespan":
             await receive()
             async with self.running():
@@ -62,6 +66,18 @@ class Application:
         if found is None:
             return await self._pages(scope, receive, send)
         scope["pfdf"] = exchange = Exchange(*found, dict(scope["headers"]))
+        sibling = self._service.settings.drain_to
+        if sibling and may_redirect(self._service, scope, exchange):
+            return await redirect(sibling, scope, exchange, lingering(scope, receive, send))
         if scope["method"] != "DELETE":
             check_accept(exchange.headers.get(b"accept", b""))
         return await self._backend(scope, receive, send)
+
+    async def _serve_socket(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await receive()
+        await self._service.replica.fresh()
+        socket = NotificationSocket(self._service, scope, receive, send)
+        if socket.transaction():
+            await socket.run()
+        else:
+            await send({"type": "websocket.close"})

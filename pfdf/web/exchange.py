@@ -37,7 +37,8 @@ def api_root(scope: Scope, host: str, configured: str | None) -> str:
 async def respond(
     send: Send, status: int, body: bytes, media_type: str = JSON, headers: Mapping[str, str] = {}
 ) -> None:
-    fields = [(b"content-type", media_type.encode()), (b"content-length", b"%d" % len(body))]
+    fields = [(b"content-type", media_type.encode())] if body else []
+    fields.append((b"content-length", b"%d" % len(body)))
     for name, value in headers.items():
         fields.append((name.lower().encode(), value.encode("latin-1")))
     await send({"type": "http.response.start", "status": status, "headers": fields})

@@ -14,6 +14,7 @@ from urllib.parse import quote
 
 import requests
 
+from pfdf.store.embedded import EmbeddedStore
 from tests.support.official import official
 
 AF, SMF = "/3gpp-pfd-management/v1", "/nnef-pfdmanagement/v1"
@@ -187,6 +188,10 @@ class Server(Client):
     @property
     def log(self):
         return (self.folder / "log").read_text()
+
+    @property
+    def store_socket(self):
+        return EmbeddedStore(self.settings["data_dir"]).socket
 
     def workers(self):
         return [pid for pid in children(self.process.pid) if command_line(pid) and "keeper" not in command_line(pid)]
