@@ -42,7 +42,7 @@ def test_an_escaped_comma_stays_within_an_id_that_exists(server):
 
 
 def test_only_unknown_ids_give_an_empty_list(server):
-    assert server.held([unique()]) == {}
+    assert server.held([unique()]) == server.held([""]) == {}
 
 
 def test_200_ids_in_one_query(server):
@@ -55,7 +55,6 @@ def test_200_ids_in_one_query(server):
     ("query", "cause", "name"),
     [
         ("", "MANDATORY_QUERY_PARAM_MISSING", "application-ids"),
-        ("application-ids=", "MANDATORY_QUERY_PARAM_INCORRECT", "application-ids"),
         ("application-ids=%FF", "MANDATORY_QUERY_PARAM_INCORRECT", "application-ids"),
         ("application-ids=a&supported-features=xyz", "OPTIONAL_QUERY_PARAM_INCORRECT", "supported-features"),
         ("application-ids=a&supported-features=1%0A", "OPTIONAL_QUERY_PARAM_INCORRECT", "supported-features"),

@@ -33,8 +33,7 @@ def _value(parameter: Parameter, values: list[bytes]) -> Any:
     if parameter.is_list:  # Split first, so that an escaped comma stays within its item.
         joined = b",".join(values)
         plain = b"%" not in joined and b"+" not in joined
-        items = _text(joined).split(",") if plain else [_text(_unescaped(item)) for item in joined.split(b",")]
-        value = list(filter(None, items))
+        value = _text(joined).split(",") if plain else [_text(_unescaped(item)) for item in joined.split(b",")]
     elif len(values) > 1:
         raise ValueError("this parameter may be given only once")
     else:

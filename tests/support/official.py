@@ -71,12 +71,15 @@ class Official:
     def check_type(self, file, name, value):
         self.check(file, {"$ref": f"#/components/schemas/{name}"}, value)
 
-    def check(self, file, schema, value):
-        """An object may have no member that its release does not define."""
-        key = file, json.dumps(schema)
+    def check_open(self, file, name, value):
+        self.check(file, {"$ref": f"#/components/schemas/{name}"}, value, closed=False)
+
+    def check(self, file, schema, value, closed=True):
+        """If `closed`, an object may have no member that its release does not define."""
+        key = file, json.dumps(schema), closed
         if key not in self._validators:
             definitions = {}
-            root = {"allOf": [self._convert(file, schema, definitions)], "definitions": definitions}
+            root = {"allOf": [self._convert(file, schema, definitions, closed)], "definitions": definitions}
             self._validators[key] = jsonschema_rs.Draft4Validator(root, validate_formats=True)
         errors = [f"{error.instance_path}: {error.message[:300]}" for error in self._validators[key].iter_errors(value)]
         assert not errors, f"against {file}: {errors}"
@@ -117,12 +120,14 @@ class Official:
         result = {key: value for key, value in schema.items() if key not in ("example", "discriminator")}
         for key in ("items", "additionalProperties", "not"):
             if isinstance(result.get(key), dict):
-                result[key] = self._convert(file, result[key], definitions, key != "not")
+                result[key] = self._convert(file, result[key], definitions, closed and key != "not")
         for key in ("allOf", "anyOf", "oneOf"):
             if key in result:
                 result[key] = [self._convert(file, inner, definitions, False) for inner in result[key]]
         if "properties" in result:
-            result["properties"] = {n: self._convert(file, s, definitions) for n, s in result["properties"].items()}
+            result["properties"] = {
+                n: self._convert(file, s, definitions, closed) for n, s in result["properties"].items()
+            }
             if closed and "allOf" not in result:
                 result.setdefault("additionalProperties", False)
         return {"anyOf": [result, {"type": "null"}]} if result.get("nullable") else result
