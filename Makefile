@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: run install test regenerate pin
+.PHONY: run install test bench chaos regenerate pin
 
 run: .venv/.runtime  ## Serve; pass flags as ARGS="--bind 127.0.0.1:9000"
 	@exec $(BIN)/pfdf serve $(ARGS)
@@ -11,6 +11,12 @@ install: .venv/.runtime  ## Only build .venv, with the pfdf command in .venv/bin
 
 test: .venv/.tox  ## Lint, check types and test
 	$(BIN)/tox $(if $(ARGS),-- $(ARGS))
+
+bench: .venv/.dev  ## Measure against the targets; needs h2load and nghttpd. ARGS picks suites
+	$(BIN)/python -m benchmarks $(ARGS)
+
+chaos: .venv/.dev  ## Kill things at random and count what was lost
+	$(BIN)/python -m tests.chaos $(ARGS)
 
 regenerate: .venv/.dev  ## Rebuild generated/ from specs/, or from SPECS=folder
 	$(BIN)/python -m pfdf.openapi.regenerate $(if $(SPECS),--specs "$(SPECS)")

@@ -5,6 +5,7 @@ import sys
 import click
 
 from pfdf.cli.serve import serve
+from pfdf.cli.storage import backup, restore
 from pfdf.errors import PfdfError
 from pfdf.logs import printable
 
@@ -15,7 +16,8 @@ def pfdf() -> None:
     """A Packet Flow Description Function for 5G cores. Each command's --help has examples."""
 
 
-pfdf.add_command(serve)
+for command in (serve, backup, restore):
+    pfdf.add_command(command)
 
 
 def main() -> None:

@@ -77,6 +77,8 @@ class Dispatcher:
         if changed or update.reloaded:
             for follower, _ in self._followers.values():
                 wanted = follower.subscription
+                if update.reloaded:  # The store may have lost what was sent, and then no delta fits it.
+                    follower.progress.trusted_after = max(follower.progress.cursor, self._replica.mirror.revision)
                 if update.reloaded or wanted.others or not wanted.named.keys().isdisjoint(changed):
                     follower.wake()
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -59,10 +59,12 @@ def spellings(values: Iterable[str]) -> list[str]:
     return [key for value in values for key in ([value, *value.split(",")] if "," in value else [value])]
 
 
-def meant(values: Iterable[str], exists: Callable[[str], bool]) -> list[str]:
+def meant(values: Sequence[str], exists: Callable[[str], bool]) -> list[str]:
     """The ids in the order asked, each once.
 
     Many clients escape the commas between ids too, so a value with commas that names nothing is a list.
     """
+    if "," not in "".join(values):
+        return list(dict.fromkeys(values))
     ids = (key for value in values for key in (value.split(",") if "," in value and not exists(value) else [value]))
     return list(dict.fromkeys(ids))

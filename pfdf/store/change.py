@@ -89,6 +89,7 @@ class Change:
             "puts": self._puts,
             "commands": self._commands,
             "advance": advance,
+            "only_removes": self._only_removes(),
             "floor": self._floor or 0,
             "nonce": str(random.getrandbits(48)),  # Tells apart two histories that reach the same revision.
             "format": FORMAT,
@@ -101,6 +102,10 @@ class Change:
         if revision < 0:
             raise Conflict
         return revision
+
+    def _only_removes(self) -> bool:
+        substance = records.APPLICATION, records.SUBSCRIPTION
+        return {tombstone for name, tombstone, _ in self._puts if name.startswith(substance)} == {True}
 
     def _position(self, key: str) -> int:
         return self._positions.setdefault(key, len(self._positions) + 1)

@@ -13,6 +13,7 @@ from pfdf.web.binding import Backend
 from pfdf.web.bodies import lingering
 from pfdf.web.drain import may_redirect, redirect
 from pfdf.web.exchange import Exchange
+from pfdf.web.fast_lane import FastLane
 from pfdf.web.media import check_accept
 from pfdf.web.operations import Operations
 from pfdf.web.pages import Pages
@@ -28,6 +29,7 @@ class Application:
         apis = ["af", "smf"]
         self._operations = Operations(service.release, apis, service.settings.strict)
         self._backend = Backend(service, self._operations)
+        self._fast_lane = FastLane(service, self._operations)
         self._pages = Pages(service, apis, otherwise=self._backend)
         self._in_hand = 0
 
@@ -71,6 +73,8 @@ class Application:
             return await redirect(sibling, scope, exchange, lingering(scope, receive, send))
         if scope["method"] != "DELETE":
             check_accept(exchange.headers.get(b"accept", b""))
+        if exchange.operation in self._fast_lane.operations:
+            return await self._fast_lane(scope, exchange, send)
         return await self._backend(scope, receive, send)
 
     async def _serve_socket(self, scope: Scope, receive: Receive, send: Send) -> None:

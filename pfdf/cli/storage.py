@@ -1,0 +1,101 @@
+"""`pfdf backup` and `pfdf restore`. They work on the store itself, whether or not a node runs."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from pfdf.cli.serve import config_option, data_dir_option, export_flags
+from pfdf.errors import SetupError, StoreUnavailable
+
+if TYPE_CHECKING:
+    from pfdf.store.backup import Snapshot
+    from pfdf.store.store import Store
+
+
+@contextmanager
+def opened_store(*, must_exist: bool = False) -> Iterator["Store"]:
+    """The store of the settings. An embedded one is joined if it runs, and started for the while if not."""
+    from pfdf.service import make_store
+    from pfdf.settings import load_settings
+    from pfdf.store.embedded import EmbeddedStore, FolderInUse
+
+    settings = load_settings()
+    embedded = EmbeddedStore(settings.data_dir)
+    if not settings.redis_url:
+        if must_exist and not (embedded.folder / "store.lock").exists():
+            raise SetupError(f"there is no store in {embedded.folder}: name it with --data-dir or PFDF_REDIS_URL")
+        with suppress(FolderInUse):
+            embedded.start()
+    try:
+        store = make_store(settings, settings.redis_url.get_secret_value() if settings.redis_url else embedded.url)
+        store.open()
+        yield store
+        store.connection.close()
+    except StoreUnavailable as error:
+        raise SetupError(f"cannot use the store at {store.connection.topology}: {error.reason}") from error
+    finally:
+        embedded.stop()
+
+
+@click.command()
+@click.argument("file", type=Path)
+@data_dir_option
+@config_option
+@click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+def backup(file: Path, as_json: bool, **flags: str | bool | None) -> None:
+    """Write everything in the store to FILE, as of one instant.
+
+    \b
+    Examples:
+      pfdf backup pfdf.backup
+      PFDF_REDIS_URL=redis://127.0.0.1:6379 pfdf backup pfdf.backup
+    """
+    from pfdf.store.backup import take_snapshot, write_file
+
+    export_flags(flags)
+    with opened_store(must_exist=True) as store:
+        snapshot = take_snapshot(store)
+    write_file(snapshot, file)
+    _summarise(snapshot, f"Saved to {file}", as_json)
+
+
+@click.command()
+@click.argument("file", type=Path)
+@click.option("--yes", is_flag=True, help="Replace what the store holds without asking.")
+@data_dir_option
+@config_option
+@click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+def restore(file: Path, yes: bool, as_json: bool, **flags: str | bool | None) -> None:
+    """Make the store hold what the backup FILE holds. Subscribed SMFs are brought in line.
+
+    \b
+    Examples:
+      pfdf restore pfdf.backup --data-dir ./new-data
+      PFDF_REDIS_URL=redis://127.0.0.1:6379 pfdf restore pfdf.backup --yes
+    """
+    from pfdf.store.backup import read_file
+    from pfdf.store.restore import restore as restore_snapshot
+
+    export_flags(flags)
+    snapshot = read_file(file)
+    with opened_store() as store:
+        if store.revision() and not yes:
+            click.confirm("The store is not empty. Replace all that it holds?", abort=True, err=True)
+        restore_snapshot(store, snapshot)
+    _summarise(snapshot, f"Restored from {file}", as_json)
+
+
+def _summarise(snapshot: "Snapshot", what: str, as_json: bool) -> None:
+    from pfdf.store.records import APPLICATION, SUBSCRIPTION, TRANSACTION
+
+    found = snapshot.counts()
+    counts = {
+        "applications": found[APPLICATION],
+        "transactions": found[TRANSACTION],
+        "subscriptions": found[SUBSCRIPTION],
+    }
+    click.echo(json.dumps(counts) if as_json else f"{what}: {', '.join(f'{n} {name}' for name, n in counts.items())}.")

@@ -1,0 +1,93 @@
+"""Makes the store hold what a snapshot holds, as one ordinary write.
+
+Time never goes back by it: every application gets a new revision, so running nodes, subscribers and holders of
+timestamps all learn of the restored state as they would of any change.
+"""
+
+from collections import Counter
+from dataclasses import replace
+
+from pfdf.domain.application import Application
+from pfdf.domain.revisions import NEXT
+from pfdf.domain.subscription import Progress
+from pfdf.store import records
+from pfdf.store.backup import Snapshot, is_tombstone, take_snapshot
+from pfdf.store.change import Change
+from pfdf.store.store import Store
+from pfdf.store.subscriptions import COUNT
+from pfdf.store.transactions import count_fields
+
+AUTHOR = "restore"
+
+
+def restore(store: Store, wanted: Snapshot) -> None:
+    def decide(change: Change) -> None:
+        with store.connection.client() as client:
+            change.expect(store.keys.meta, "head", client.hget(store.keys.meta, "head"))
+        present = take_snapshot(store)
+        change.advance(wanted.revision)
+        _clear(change, present, wanted)
+        _put_records(change, wanted)
+        _put_indexes(change, wanted)
+        _put_state(change, present, wanted)
+
+    store.write(decide, acknowledged=True)
+
+
+def _clear(change: Change, present: Snapshot, wanted: Snapshot) -> None:
+    keys = change.keys
+    for key in (keys.owners, keys.counts, keys.progress, keys.notes):
+        change.command("DEL", key)
+    for transaction in present.values(records.TRANSACTION):
+        change.command("DEL", keys.members(transaction.id))
+        change.command("DEL", keys.transactions(transaction.af))
+    for name, record in present.records.items():
+        if name in wanted.records:
+            if present.histories.get(name):
+                change.command("DEL", keys.history(name))
+        elif name.startswith(records.APPLICATION):  # Even a tombstone, of which a restored subscriber may not know.
+            change.put(Application(name[2:], revisions=(NEXT,), author=AUTHOR), remember=not is_tombstone(record))
+        elif not is_tombstone(record):
+            change.delete(records.decode(name, record))
+    # An SMF may have got an application that it subscribed to by name after the backup, from a store that is gone.
+    named = {records.APPLICATION + key for each in wanted.values(records.SUBSCRIPTION) for key in each.named}
+    for name in named - wanted.records.keys() - present.records.keys():
+        change.put(Application(name[2:], revisions=(NEXT,), author=AUTHOR))
+
+
+def _put_records(change: Change, wanted: Snapshot) -> None:
+    for name, record in wanted.records.items():
+        value = records.decode(name, record)
+        if isinstance(value, Application):
+            change.put(value.restated())
+            if history := wanted.histories.get(name):
+                change.command("RPUSH", change.keys.history(name), *(old.decode() for old in history))
+        elif value:
+            change.put(value)
+
+
+def _put_indexes(change: Change, wanted: Snapshot) -> None:
+    keys = change.keys
+    counts = Counter({COUNT: wanted.counts()[records.SUBSCRIPTION]})
+    for transaction in wanted.values(records.TRANSACTION):
+        change.command("SADD", keys.transactions(transaction.af), transaction.id)
+    for application in wanted.values(records.APPLICATION):
+        if owner := application.owner:
+            change.command("HSET", keys.owners, owner.external_id, application.id)
+            change.command("SADD", keys.members(owner.transaction), owner.external_id)
+            counts.update(dict(zip(count_fields(owner.af), (1, len(application.provisioned)), strict=True)))
+    for field, count in counts.items():
+        change.command("HSET", keys.counts, field, count)
+
+
+def _put_state(change: Change, present: Snapshot, wanted: Snapshot) -> None:
+    """A cursor may have moved on while the backup was taken; it goes back to the backup's instant."""
+    for name in ("meta", "notes"):
+        for field, value in wanted.state[name].items():
+            change.command("HSET", getattr(change.keys, name), field, value)
+    for key, stored in wanted.state["progress"].items():
+        progress = records.decode_progress(stored.encode())
+        newer = present.state["progress"].get(key)
+        owed = (records.decode_progress(newer.encode()) if newer else Progress()).owed | progress.owed
+        progress = replace(progress, cursor=min(progress.cursor, wanted.revision), owed=owed, failing_since=None)
+        change.command("HSET", change.keys.progress, key, records.encode_progress(progress).decode())
