@@ -50,6 +50,7 @@ def when_ready(arbiter: Any) -> None:
 
 
 def post_fork(_arbiter: Any, _worker: Any) -> None:
+    gc.set_threshold(50_000, 20, 20)  # Requests leave almost no cycles, and a full collection walks the whole mirror.
     if _node.embedded:
         _node.embedded.disown()
 

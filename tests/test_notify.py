@@ -136,6 +136,17 @@ def test_requests_that_hang_do_not_use_up_a_shared_connection(start, stack):
     eventually(lambda: key in smf.held)
 
 
+def test_requests_that_timed_out_do_not_use_up_a_shared_connection(start, stack):
+    server = start(notify_timeout=0.3)
+    smf = stack.enter_context(Smf(lambda _: HANG))
+    for _ in range(60):
+        server.subscribe(smf.uri)
+    key, _ = server.add()
+    smf.wait(200)
+    smf.behave = lambda _: None
+    eventually(lambda: key in smf.held)
+
+
 def test_a_subscriber_with_a_size_limit_gets_smaller_notifications(server, subscribe, stack):
     smf = stack.enter_context(Smf(lambda request: 413 if len(request.content) > 400 else None))
     huge, keys = unique(), [unique() for _ in range(12)]

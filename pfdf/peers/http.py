@@ -52,6 +52,9 @@ class _Lane:
     client: Client
     busy: int = 0
 
+    def release(self) -> None:
+        self.busy -= 1
+
 
 @dataclass
 class _Route:
@@ -146,8 +149,13 @@ class HttpClient:
                         raise Unreachable(f"its answer is longer than {request.limit} bytes")
                 location = response.get_header("location")
                 return Answer(response.status, bytes(body), location and _joined(request.uri, location))
+        except asyncio.CancelledError:
+            # The library goes on with the request until its own time-out, and the stream is taken until then.
+            lane.busy += 1
+            asyncio.get_running_loop().call_later(self._timeout, lane.release)
+            raise
         finally:
-            lane.busy -= 1
+            lane.release()
 
     def _route(self, target: Target, address: str) -> _Route:
         now, key = time.monotonic(), (target.origin, address)
@@ -163,7 +171,7 @@ class HttpClient:
                 return lane
         builder = ClientBuilder().no_proxy().follow_redirects(False).referer(False)
         builder = builder.gzip(False).brotli(False).zstd(False).deflate(False)
-        builder = builder.connect_timeout(timedelta(seconds=self._timeout))
+        builder = builder.timeout(timedelta(seconds=self._timeout))
         if target.is_name:  # The name could resolve to something else the next time, unchecked.
             builder = builder.resolve(target.host, address, 0)
         if target.secure:

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Awaitable
 from contextlib import AbstractAsyncContextManager
 
 from starlette.types import Receive, Scope, Send
@@ -61,21 +62,21 @@ class Application:
                 await receive()
             await send({"type": "lifespan.shutdown.complete"})
 
-    async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
+    def _serve(self, scope: Scope, receive: Receive, send: Send) -> Awaitable[None]:
         if len(scope["raw_path"]) + len(scope["query_string"]) > MAX_URI:
             raise Problem(414, "URI_TOO_LONG", f"A URI may have {MAX_URI} bytes at most.")
         found = self._operations.find(scope["method"], scope["raw_path"])
         if found is None:
-            return await self._pages(scope, receive, send)
+            return self._pages(scope, receive, send)
         scope["pfdf"] = exchange = Exchange(*found, dict(scope["headers"]))
         sibling = self._service.settings.drain_to
         if sibling and may_redirect(self._service, scope, exchange):
-            return await redirect(sibling, scope, exchange, lingering(scope, receive, send))
+            return redirect(sibling, scope, exchange, lingering(scope, receive, send))
         if scope["method"] != "DELETE":
             check_accept(exchange.headers.get(b"accept", b""))
         if exchange.operation in self._fast_lane.operations:
-            return await self._fast_lane(scope, exchange, send)
-        return await self._backend(scope, receive, send)
+            return self._fast_lane(scope, exchange, send)
+        return self._backend(scope, receive, send)
 
     async def _serve_socket(self, scope: Scope, receive: Receive, send: Send) -> None:
         await receive()

@@ -41,16 +41,26 @@ class Operations:
     def __init__(self, release: Release, apis: list[str], strict: bool) -> None:
         self.all: list[Operation] = []
         self._roots: dict[bytes, list[tuple[re.Pattern[bytes], dict[str, Operation]]]] = {}
+        self._items: dict[tuple[str, bytes], Operation] = {}  # those whose one variable ends the path, by the rest
+        self._literals: set[bytes] = set()
         for api in apis:
             document, root = release.documents[api], release.root(api)
             resources: dict[str, dict[str, Operation]] = {path: {} for path in literal_first(document)}
             for method, path, stated in operations(document["paths"]):
                 self.all.append(_compile(document, api, method, path, stated, strict))
                 resources[path][method] = self.all[-1]
+                parent, _, last = (root + path).encode().rpartition(b"/")
+                if not last.startswith(b"{"):
+                    self._literals.add(last)
+                elif b"{" not in parent:
+                    self._items[method, parent] = self.all[-1]
             self._roots[root.split("/")[1].encode()] = [(_pattern(root + p), found) for p, found in resources.items()]
 
     def find(self, method: str, raw_path: bytes) -> tuple[Operation, dict[str, str]] | None:
         """The operation and its path variables; None for a path outside the APIs."""
+        parent, _, last = raw_path.rpartition(b"/")
+        if last and (operation := self._items.get((method, parent))) and last not in self._literals:
+            return operation, {operation.variables[0]: _decoded(last)}
         resources = self._roots.get(raw_path[1 : raw_path.find(b"/", 1)])
         if resources is None:
             return None

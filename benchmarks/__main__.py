@@ -1,0 +1,32 @@
+"""`make bench`: measures pfdf against its targets. Exits with 1 if one is missed. See docs/performance.md."""
+
+import argparse
+import os
+import shutil
+import sys
+import tempfile
+from importlib import import_module
+from pathlib import Path
+
+SUITES = ["fetch", "delivery", "scale"]
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("suites", nargs="*", help=f"of {', '.join(SUITES)}; all by default")
+parser.add_argument("--rounds", type=int, default=5)
+options = parser.parse_args()
+if set(options.suites) - set(SUITES):
+    parser.error(f"the suites are {', '.join(SUITES)}")
+os.environ["PATH"] += os.pathsep + "/usr/sbin"
+if not all(map(shutil.which, ("h2load", "nghttpd", "taskset"))) or len(os.sched_getaffinity(0)) < 2:
+    sys.exit("This needs Linux, two cores, and Debian's nghttp2-client and nghttp2-server.")
+
+rigs = import_module("benchmarks.rig")
+os.sched_setaffinity(0, {rigs.LOAD_CORE})
+misses = 0
+for suite in map(import_module, (f"benchmarks.{name}" for name in options.suites or SUITES)):
+    print(f"\n{suite.__doc__} Medians of {options.rounds} rounds.", flush=True)
+    with tempfile.TemporaryDirectory() as folder, rigs.Rig(Path(folder), options.rounds) as rig:
+        suite.run(rig)
+    misses += rig.misses
+print(f"\nTargets missed: {misses}")
+sys.exit(bool(misses))

@@ -1,0 +1,74 @@
+"""Fetch, on 10,000 applications of 10 PFDs."""
+
+import random
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from itertools import count
+from threading import Event
+
+from benchmarks.rig import ON_SERVER_CORE, app_id, sample
+from tests.support.server import SMF, free_port
+
+SIZE = 10_000
+_versions = count(1)
+
+
+def run(rig):
+    server = rig.server(SIZE)
+    slow, caching = rig.server(SIZE, fast_fetch=False), rig.server(SIZE, caching_time=600)
+    static = rig.path()
+    file = static / SMF[1:] / "applications" / app_id(0)
+    file.parent.mkdir(parents=True)
+    file.write_bytes(server.get(f"{SMF}/applications/{app_id(0)}").content)
+    worker = ["-k", "pfdf.server.worker.GranianWorker", "--no-control-socket", "--log-level=warning"]
+    gunicorn = [sys.executable, "-m", "gunicorn", *worker, f"benchmarks.apps:Constant({str(file)!r})"]
+    constant = rig.process(port := free_port(), *ON_SERVER_CORE, *gunicorn, "-b", f"127.0.0.1:{port}")
+    nghttpd = rig.process(
+        port := free_port(), *ON_SERVER_CORE, "nghttpd", "--no-tls", "-a127.0.0.1", "-d", static, port
+    )
+
+    single = rig.fetches(server.url, SIZE)
+    loads = {
+        "nghttpd, the same bytes from a file": rig.fetches(nghttpd, 1),
+        "our server stack, constant bytes": rig.fetches(constant, SIZE),
+        "one application": single,
+        "one application, all features and a caching time": rig.fetches(
+            caching.url, SIZE, query="supported-features=7F"
+        ),
+        "one application, fast lane off": rig.fetches(slow.url, SIZE),
+        "50 applications": rig.fetches(server.url, SIZE, each=50),
+    }
+    measures = {name: lambda urls=urls: rig.rate(urls) for name, urls in loads.items()}
+    measures["one application, under 50 writes a second"] = lambda: under_writes(rig, server, single)
+    rates = rig.medians(measures)
+    print(f"  An answer has {file.stat().st_size} bytes.")
+    for name, rate in rates.items():
+        rig.show(name, rate, "requests/s")
+    one = rates["one application"]
+    rig.judge("one application / constant bytes", one / rates["our server stack, constant bytes"], at_least=0.6)
+    rig.judge("applications a second, 50 at a time / one at a time", 50 * rates["50 applications"] / one, at_least=10)
+    rig.judge("under writes / quiet", rates["one application, under 50 writes a second"] / one, at_least=0.6)
+
+
+def under_writes(rig, server, urls):
+    """Writes start on a fixed schedule, so a slow one does not lower their rate."""
+    done, chance, writes = Event(), random.Random(1), []
+
+    def schedule():
+        began = time.monotonic()
+        while not done.wait(max(0, began + len(writes) / 50 - time.monotonic())):
+            number = chance.randrange(SIZE)
+            writes.append(pool.submit(rig.timed, "PUT", server.links[app_id(number)], sample(number, next(_versions))))
+
+    with ThreadPoolExecutor(17) as pool:
+        scheduler = pool.submit(schedule)
+        try:
+            rate = rig.rate(urls)
+        finally:
+            done.set()
+            scheduler.result()
+        finished = sum(write.done() for write in writes)
+    assert all(write.result() for write in writes)
+    assert finished >= 0.95 * len(writes), "the writes did not keep up"
+    return rate
