@@ -12,7 +12,7 @@ SUITES = ["fetch", "delivery", "scale"]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("suites", nargs="*", help=f"of {', '.join(SUITES)}; all by default")
-parser.add_argument("--rounds", type=int, default=5)
+parser.add_argument("--rounds", type=int, default=7)
 options = parser.parse_args()
 if set(options.suites) - set(SUITES):
     parser.error(f"the suites are {', '.join(SUITES)}")

@@ -4,6 +4,7 @@ import random
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import count
 from threading import Event
 
@@ -11,6 +12,8 @@ from benchmarks.rig import ON_SERVER_CORE, app_id, sample
 from tests.support.server import SMF, free_port
 
 SIZE = 10_000
+CONSTANT, ONE, MANY = "our server stack, constant bytes", "one application", "50 applications"
+WRITES = "one application, under 50 writes a second"
 _versions = count(1)
 
 
@@ -29,26 +32,24 @@ def run(rig):
     )
 
     single = rig.fetches(server.url, SIZE)
-    loads = {
-        "nghttpd, the same bytes from a file": rig.fetches(nghttpd, 1),
-        "our server stack, constant bytes": rig.fetches(constant, SIZE),
-        "one application": single,
-        "one application, all features and a caching time": rig.fetches(
-            caching.url, SIZE, query="supported-features=7F"
+    measures = {
+        "nghttpd, the same bytes from a file": partial(rig.rate, rig.fetches(nghttpd, 1)),
+        CONSTANT: partial(rig.rate, rig.fetches(constant, SIZE)),
+        ONE: partial(rig.rate, single),
+        WRITES: partial(under_writes, rig, server, single),
+        MANY: partial(rig.rate, rig.fetches(server.url, SIZE, each=50)),
+        "one application, all features and a caching time": partial(
+            rig.rate, rig.fetches(caching.url, SIZE, query="supported-features=7F")
         ),
-        "one application, fast lane off": rig.fetches(slow.url, SIZE),
-        "50 applications": rig.fetches(server.url, SIZE, each=50),
+        "one application, fast lane off": partial(rig.rate, rig.fetches(slow.url, SIZE)),
     }
-    measures = {name: lambda urls=urls: rig.rate(urls) for name, urls in loads.items()}
-    measures["one application, under 50 writes a second"] = lambda: under_writes(rig, server, single)
     rates = rig.medians(measures)
     print(f"  An answer has {file.stat().st_size} bytes.")
     for name, rate in rates.items():
         rig.show(name, rate, "requests/s")
-    one = rates["one application"]
-    rig.judge("one application / constant bytes", one / rates["our server stack, constant bytes"], at_least=0.6)
-    rig.judge("applications a second, 50 at a time / one at a time", 50 * rates["50 applications"] / one, at_least=10)
-    rig.judge("under writes / quiet", rates["one application, under 50 writes a second"] / one, at_least=0.6)
+    rig.judge("one application / constant bytes", rates.ratio(ONE, CONSTANT), at_least=0.6)
+    rig.judge("applications a second, 50 at a time / one at a time", 50 * rates.ratio(MANY, ONE), at_least=10)
+    rig.judge("under writes / quiet", rates.ratio(WRITES, ONE), at_least=0.6)
 
 
 def under_writes(rig, server, urls):

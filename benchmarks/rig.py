@@ -42,6 +42,16 @@ def sample(number, version=0):
     return application(app_id(number), *pfds)
 
 
+class Medians(dict):
+    def __init__(self, rounds):
+        super().__init__({name: statistics.median(each[name] for each in rounds) for name in rounds[0]})
+        self.rounds = rounds
+
+    def ratio(self, name, base):
+        """Taken within each round, since a shared machine's speed drifts from one to the next."""
+        return statistics.median(each[name] / each[base] for each in self.rounds)
+
+
 class Rig(ExitStack):
     def __init__(self, folder, rounds):
         super().__init__()
@@ -107,14 +117,13 @@ class Rig(ExitStack):
 
     def rate(self, urls, *options):
         """Requests a second over h2c with 64 in flight. Every one must succeed."""
-        command = ["h2load", "-c1", "-m64", "-D3", "--warm-up-time=1", "-i", str(urls), *options]
+        command = ["h2load", "-c1", "-m64", "-D1500ms", "--warm-up-time=500ms", "-i", str(urls), *options]
         output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
         assert re.search(r" 0 failed, 0 errored.*\n.* 0 3xx, 0 4xx, 0 5xx", output), output
         return float(re.search(r"([\d.]+) req/s", output)[1])
 
     def medians(self, measures):
-        rounds = [{name: measure() for name, measure in measures.items()} for _ in range(self.rounds)]
-        return {name: statistics.median(each[name] for each in rounds) for name in measures}
+        return Medians([{name: measure() for name, measure in measures.items()} for _ in range(self.rounds)])
 
     def show(self, name, value, unit):
         print(f"  {name:<66}{value:>12,.{0 if value >= 100 else 2}f} {unit}", flush=True)

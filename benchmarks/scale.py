@@ -44,8 +44,7 @@ def writes(rig, small, large):
     for name, seconds in (changes | posts).items():
         rig.show(name, seconds * 1000, "ms")
     rig.judge("the dearest change / the cheapest", max(changes.values()) / min(changes.values()), at_most=1.5)
-    singles, bulk = posts.values()
-    rig.judge("one POST of 1,000 / 100 single POSTs", bulk / singles, at_most=1)
+    rig.judge("one POST of 1,000 / 100 single POSTs", posts.ratio(*reversed(posts)), at_most=1)
 
 
 def megabytes(pid, field="VmRSS"):
@@ -74,4 +73,4 @@ def growth(rig, medium, large):
     rig.judge("a worker's peak MB at 10,000, bulk loading included", max(peak, memory["10,000"]), at_most=250)
     rig.judge("memory, 100,000 / 10,000", memory["100,000"] / memory["10,000"], at_most=10)
     rig.judge("start time, 100,000 / 10,000", starts["100,000"] / starts["10,000"], at_most=10)
-    rig.judge("Fetch, 100,000 / 10,000", rates["100,000"] / rates["10,000"], at_least=0.8)
+    rig.judge("Fetch, 100,000 / 10,000", rates.ratio("100,000", "10,000"), at_least=0.8)

@@ -4,6 +4,7 @@ import asyncio
 import os
 import signal
 import sys
+from contextlib import suppress
 from typing import Any
 
 import uvloop
@@ -28,6 +29,10 @@ class _OnInheritedSocket(Server):
 
 class GranianWorker(Worker):  # type: ignore[misc]
     def run(self) -> None:
+        # The server's threads hand each request back and forth. Where they share a core, this keeps each
+        # from cutting the other short at every hand-over.
+        with suppress(AttributeError, OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
         uvloop.run(self._serve())
         # Granian's threads may still be calling into Python, which would crash an interpreter that is winding down.
         sys.stderr.flush()

@@ -99,6 +99,8 @@ class Replica:
 
     async def _serve_waiters(self) -> None:
         while self._waiting:
+            for _ in range(2):  # Lets the requests that have already arrived join this read.
+                await asyncio.sleep(0)
             waiters, self._waiting = self._waiting, []
             try:
                 await self._catch_up()
