@@ -30,4 +30,5 @@ OPERATIONS: list[tuple[str, str, str, str | None]] = [
     ("smf", "PUT", "/subscriptions/{subscriptionId}", "Nnef_PFDmanagement_ModifySubscr"),
     ("smf", "DELETE", "/subscriptions/{subscriptionId}", "Nnef_PFDmanagement_Unsubscribe"),
     ("smf", "GET", "/applications/retrievalpull", "Nnef_PFDmanagement_PullFetch"),
+    ("nwdaf", "POST", "/notifications/{secret}", "NotifyPfdDetermination"),
 ]

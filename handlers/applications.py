@@ -38,7 +38,7 @@ def delete(call: Call, scs_as_id: str, transaction_id: str, app_id: str) -> Repl
         held.application(app_id)
         return Wish(held.transaction, {app_id: None})
 
-    call.service.transactions.write(Target(scs_as_id, transaction_id, [app_id]), edit, scs_as_id)
+    call.service.transactions.write(Target(scs_as_id, transaction_id, [app_id]), edit, call.caller or scs_as_id)
     return NO_CONTENT
 
 
@@ -51,6 +51,7 @@ def _write(
     revise: Callable[[af.PfdData], af.PfdData],
 ) -> Reply:
     named = [app_id, body.get("externalAppId") or app_id]
+    call.check_application_ids(af_id, dict.fromkeys(named, "/externalAppId"))
 
     def edit(held: Holdings) -> Wish:
         if taken := {key: body for key in named if held.taken(key)}:
@@ -59,7 +60,9 @@ def _write(
         check_application(app_id, data)
         return Wish(held.transaction, {app_id: data})
 
-    after, reports, _ = call.service.transactions.write(Target(af_id, transaction_id, named), edit, af_id)
+    after, reports, _ = call.service.transactions.write(
+        Target(af_id, transaction_id, named), edit, call.caller or af_id
+    )
     for code, report in reports.items():
         return Reply(_STATUS.get(code, 500), report)
     return Reply(200, Presenter(call, after.transaction).application(after.application(app_id)))

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import quote
 
+from pfdf.errors import Fault, Forbidden
 from pfdf.service import Service
 
 
@@ -14,15 +16,26 @@ class Call:
     root: str
     """The apiRoot, under which links lie."""
     user_agent: str
+    caller: str | None
+    """The subject of the access token, where the API needs one."""
 
     def link(self, api: str, *segments: str) -> str:
         return self.root + self.service.release.root(api) + "".join(f"/{escape(segment)}" for segment in segments)
 
     @property
     def consumer(self) -> str | None:
-        """The SMF that calls, if it says so as TS 29.500 clause 5.2.2.2 asks."""
+        """The SMF that calls, by its token, or else if it says so as TS 29.500 clause 5.2.2.2 asks."""
         kind, _, instance = self.user_agent.partition(" ")[0].partition("-")
-        return instance[:128] if kind == "SMF" and instance else None
+        return self.caller or (instance[:128] if kind == "SMF" and instance else None)
+
+    def check_application_ids(self, af: str, places: Mapping[str, str]) -> None:
+        """Refuses a write that names, at one of these places, an id which the AF or the token's owner may not use."""
+        for name in (af, self.caller or af):
+            patterns = own.applications if (own := self.service.settings.afs.get(name)) else None
+            for key, place in places.items() if patterns is not None else ():
+                if not any(fnmatchcase(key, pattern) for pattern in patterns or ()):
+                    reason = "This AF may not provision that application id."
+                    raise Forbidden("ACCESS_TOKEN_CLAIM_MISMATCH", reason, Fault(place, reason))
 
 
 class Reply(NamedTuple):

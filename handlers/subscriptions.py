@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from pfdf.domain.features import mask, negotiate
 from pfdf.domain.pfds import without
+from pfdf.domain.subscription import Subscription
 from pfdf.generated import smf
 from pfdf.handlers.call import NO_CONTENT, Call, Reply, handles
+from pfdf.store.subscriptions import no_such_subscription
 
 ONE = "/subscriptions/{subscriptionId}"
 
@@ -22,14 +24,24 @@ def subscribe(call: Call, body: smf.PfdSubscription) -> Reply:
 def modify(call: Call, subscription_id: str, body: smf.PfdSubscription) -> Reply:
     call.service.to_smfs.resolver.check_given(body["notifyUri"], "/notifyUri")
     offered, answer = call.service.release.smf_features, _confirmation(call, body)
-    call.service.subscriptions.update(subscription_id, lambda old: old.replaced(body, offered))
+    call.service.subscriptions.update(subscription_id, lambda old: _own(call, old).replaced(body, offered))
     return Reply(200, answer)
 
 
 @handles("smf", "DELETE", ONE)
 def unsubscribe(call: Call, subscription_id: str) -> Reply:
-    call.service.subscriptions.update(subscription_id, lambda _: None)
+    def end(old: Subscription) -> None:
+        _own(call, old)
+
+    call.service.subscriptions.update(subscription_id, end)
     return NO_CONTENT
+
+
+def _own(call: Call, subscription: Subscription) -> Subscription:
+    """With tokens, another consumer's subscription does not exist."""
+    if call.caller and subscription.consumer not in (call.caller, None):
+        raise no_such_subscription()
+    return subscription
 
 
 def _confirmation(call: Call, body: smf.PfdSubscription) -> smf.PfdSubscription:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from pfdf.domain.fetching import meant, spellings
 from pfdf.domain.merge_patch import merge
 from pfdf.domain.pfds import MISSING, OPTIONAL_INCORRECT, check_applications
 from pfdf.domain.provisioning import Holdings, Wish
-from pfdf.errors import BadRequest, Fault
+from pfdf.errors import BadRequest, Fault, pointer
 from pfdf.generated import af
 from pfdf.handlers.call import NO_CONTENT, Call, Reply, handles
 from pfdf.handlers.representations import Presenter, as_provisioned, transaction_link
@@ -36,13 +36,14 @@ def read_all(
 def create(call: Call, scs_as_id: str, body: af.PfdManagement) -> Reply:
     if call.service.settings.strict and "supportedFeatures" not in body:  # Table 5.11.2.1.2-1
         raise BadRequest(MISSING, Fault("/supportedFeatures", "this member is required in a POST"))
+    _check_ids(call, scs_as_id, body["pfdDatas"])
     reply = _write(call, Target.for_new(scs_as_id, body["pfdDatas"]), _replacing(call, body))
     return Reply(201, reply.body, {"Location": reply.body["self"]}) if reply.status == 200 else reply
 
 
 @handles("af", "DELETE", ALL)
 def delete_all(call: Call, scs_as_id: str) -> Reply:
-    call.service.transactions.delete_all(scs_as_id, author=scs_as_id)
+    call.service.transactions.delete_all(scs_as_id, author=call.caller or scs_as_id)
     return NO_CONTENT
 
 
@@ -54,6 +55,7 @@ def read(call: Call, scs_as_id: str, transaction_id: str) -> Reply:
 
 @handles("af", "PUT", ONE)
 def update(call: Call, scs_as_id: str, transaction_id: str, body: af.PfdManagement) -> Reply:
+    _check_ids(call, scs_as_id, body["pfdDatas"])
     return _write(call, Target(scs_as_id, transaction_id, body["pfdDatas"], whole=True), _replacing(call, body))
 
 
@@ -62,6 +64,7 @@ def modify(call: Call, scs_as_id: str, transaction_id: str, body: af.PfdManageme
     patches: Any = body.get("pfdDatas", {})
     if patches is None:
         raise BadRequest(MISSING, Fault("/pfdDatas", "a transaction needs applications; DELETE ends it"))
+    _check_ids(call, scs_as_id, patches)
     _check_destination(call, body.get("notificationDestination"))
 
     def edit(held: Holdings) -> Wish:
@@ -87,6 +90,11 @@ def _replacing(call: Call, body: af.PfdManagement) -> Callable[[Holdings], Wish]
     return lambda held: Wish(held.transaction.replaced(body, offered, secret), body["pfdDatas"], exclusive=True)
 
 
+def _check_ids(call: Call, af_id: str, datas: Mapping[str, object]) -> None:
+    """What an AF holds, it may always remove."""
+    call.check_application_ids(af_id, {key: pointer("pfdDatas", key) for key in datas if datas[key] is not None})
+
+
 def _check_destination(call: Call, uri: str | None) -> None:
     if uri is not None:
         call.service.to_afs.resolver.check_given(uri, "/notificationDestination", OPTIONAL_INCORRECT)
@@ -94,7 +102,7 @@ def _check_destination(call: Call, uri: str | None) -> None:
 
 def _write(call: Call, target: Target, edit: Callable[[Holdings], Wish]) -> Reply:
     link = transaction_link(call, target.af, target.transaction_id)
-    after, reports, refused = call.service.transactions.write(target, edit, target.af, link)
+    after, reports, refused = call.service.transactions.write(target, edit, call.caller or target.af, link)
     if refused:
         return Reply(500, list(reports.values()))
     if not after.transaction.size:

@@ -1,11 +1,13 @@
 """gunicorn's configuration: `gunicorn -c python:pfdf.gunicorn_conf`. `pfdf serve` runs just that."""
 
 import gc
+import ssl
 import sys
 from typing import Any
 
 from pfdf.errors import SetupError
 from pfdf.logs import configure_logging
+from pfdf.peers.announcements import withdraw_if_last
 from pfdf.server.node import Node
 from pfdf.settings import load_settings
 from pfdf.web.app import Application
@@ -22,6 +24,10 @@ wsgi_app = "pfdf.gunicorn_conf:application()"
 proc_name = "pfdf"
 loglevel = "debug" if _node.settings.log_level == "debug" else "warning"
 graceful_timeout = 20
+certfile, keyfile, ca_certs = (
+    path and str(path) for path in (_node.settings.tls_cert, _node.settings.tls_key, _node.settings.tls_client_ca)
+)
+cert_reqs = ssl.CERT_REQUIRED if ca_certs else ssl.CERT_NONE
 control_socket_disable = True
 # These two serve gunicorn's own worker, `--worker-class asgi`.
 http_protocols = "h2,h1"
@@ -56,4 +62,7 @@ def post_fork(_arbiter: Any, _worker: Any) -> None:
 
 
 def on_exit(_arbiter: Any) -> None:
-    _node.stop()
+    try:
+        withdraw_if_last(_node.service)
+    finally:
+        _node.stop()

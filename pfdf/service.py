@@ -1,7 +1,7 @@
 """The parts that handlers, deliveries and peers work with, put together from the settings."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pfdf.domain.application import Application
 from pfdf.domain.callbacks import CallbackRule
@@ -10,6 +10,7 @@ from pfdf.errors import StoreUnavailable
 from pfdf.openapi.release import Release
 from pfdf.peers.http import HttpClient
 from pfdf.peers.targets import Resolver
+from pfdf.peers.tls import check_tls_files, outbound_tls
 from pfdf.settings import Settings, is_loopback
 from pfdf.store.change import Bounds
 from pfdf.store.connection import Connection
@@ -23,6 +24,7 @@ from pfdf.store.transactions import Transactions
 class Identity:
     instance_id: str
     aef_id: str
+    callback_secret: str = field(repr=False)
 
 
 def make_store(settings: Settings, url: str) -> Store:
@@ -36,8 +38,11 @@ class Service:
     def __init__(self, settings: Settings, release: Release, store: Store) -> None:
         self.settings, self.release, self.store = settings, release, store
         self.identity = Identity(
-            str(settings.nf_instance_id or store.identity("instance_id")), settings.aef_id or store.identity("aef_id")
+            str(settings.nf_instance_id or store.identity("instance_id")),
+            settings.aef_id or store.identity("aef_id"),
+            store.identity("callback_secret") if settings.nwdaf_url else "",
         )
+        self.own_root = settings.api_root or f"{'https' if settings.tls_cert else 'http'}://{settings.bind}"
         self.user_agent = f"NEF-{self.identity.instance_id}"
         self.loopback = is_loopback(settings.bind)
         self.policy = settings.policy()
@@ -48,8 +53,11 @@ class Service:
         denied = settings.denied_callback_networks
         smfs = Resolver(CallbackRule(settings.smf_callback_networks, denied, private=True))
         afs = Resolver(CallbackRule(settings.af_callback_networks, denied, private=self.loopback))
-        self.to_smfs = HttpClient(smfs, settings.notify_timeout)
-        self.to_afs = HttpClient(afs, settings.notify_timeout, http2=False)
+        check_tls_files(settings)
+        secure = outbound_tls(settings)
+        self.to_smfs = HttpClient(smfs, settings.notify_timeout, secure)
+        self.to_afs = HttpClient(afs, settings.notify_timeout, secure, http2=False)
+        self.to_peers = HttpClient(Resolver(CallbackRule(private=True)), settings.peer_timeout, secure)
 
     def fetch(self, values: Sequence[str], *, is_list: bool) -> list[Application]:
         """Those of the applications that have PFDs.

@@ -5,7 +5,7 @@ import socket
 import tomllib
 from ipaddress import ip_address
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 from urllib.parse import urlsplit
 from uuid import UUID
 
@@ -20,6 +20,7 @@ from pydantic import (
     SecretStr,
     ValidationError,
     field_validator,
+    model_validator,
 )
 from pydantic_settings import BaseSettings, NoDecode, PydanticBaseSettingsSource, SettingsConfigDict, SettingsError
 
@@ -27,6 +28,20 @@ from pfdf.domain.policy import Limits, Policy
 from pfdf.errors import SetupError
 
 T = TypeVar("T")
+_NEEDS = [
+    ("tls_cert", "tls_key"),
+    ("tls_key", "tls_cert"),
+    ("tls_client_ca", "tls_cert"),
+    ("tls_outbound_cert", "tls_outbound_key"),
+    ("tls_outbound_key", "tls_outbound_cert"),
+    ("sbi_token_issuers", "sbi_token_keys"),
+    ("af_token_issuers", "af_token_keys"),
+    ("peer_tokens", "nrf_url"),
+    ("udr_discovery", "nrf_url"),
+    ("nwdaf_url", "nwdaf_applications"),
+    ("nwdaf_applications", "nwdaf_url"),
+    ("capif_url", "capif_apf_id"),
+]
 
 
 def split_address(bind: str) -> tuple[str, int]:
@@ -71,6 +86,8 @@ class AfSettings(BaseModel):
     min_allowed_delay: Seconds | None = None
     max_applications: Seconds | None = None
     max_pfds: Seconds | None = None
+    applications: list[str] | None = None
+    scs_as_ids: list[str] = []
 
 
 class Settings(BaseSettings):
@@ -80,6 +97,7 @@ class Settings(BaseSettings):
 
     # Serving
     bind: str = "127.0.0.1:8080"
+    faces: Annotated[Many[Literal["af", "smf", "admin"]], Field(min_length=1)] = ["af", "smf", "admin"]
     workers: Annotated[int, Field(ge=1, le=256)] = 2
     api_root: Root | None = None
     specs: Path | None = None
@@ -120,9 +138,51 @@ class Settings(BaseSettings):
     report_retention: Period = 86400
     max_subscriptions: Count = 10_000
     smf_locations: dict[str, dict[str, Any]] = {}
+
+    # Security
+    insecure: bool = False
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    tls_client_ca: Path | None = None
+    tls_ca: Path | None = None
+    tls_outbound_cert: Path | None = None
+    tls_outbound_key: Path | None = None
+    sbi_token_keys: str | None = None
+    sbi_token_issuers: Many[str] = []
+    af_token_keys: str | None = None
+    af_token_issuers: Many[str] = []
+    read_rate_limit: Period | None = None
+    write_rate_limit: Period | None = None
+    rate_burst_time: Period = 1
     smf_callback_networks: Many[IPvAnyNetwork] = []
     af_callback_networks: Many[IPvAnyNetwork] = []
     denied_callback_networks: Many[IPvAnyNetwork] = []
+
+    # Peers
+    nrf_url: Root | None = None
+    plmns: Many[Annotated[str, Field(pattern=r"^[0-9]{3}-[0-9]{2,3}$")]] = []
+    peer_tokens: bool = False
+    peer_timeout: Period = 5
+    peer_check_time: Period = 60
+    udr_url: Root | None = None
+    udr_discovery: bool = False
+    nwdaf_url: Root | None = None
+    nwdaf_applications: Many[str] = []
+    nwdaf_min_confidence: Annotated[int, Field(ge=0, le=100)] = 80
+    capif_url: Root | None = None
+    capif_apf_id: str | None = None
+
+    @model_validator(mode="after")
+    def _go_together(self) -> Self:
+        for name, needed in _NEEDS:
+            if getattr(self, name) and not getattr(self, needed):
+                raise ValueError(f"PFDF_{name.upper()} needs PFDF_{needed.upper()}")
+        return self
+
+    @property
+    def udr_follower(self) -> str | None:
+        """The UDR's name among the followers of the log. Another UDR has another, and so gets everything."""
+        return f"UDR {self.udr_url or 'by discovery'}" if self.udr_url or self.udr_discovery else None
 
     @field_validator("bind")
     @classmethod

@@ -6,6 +6,7 @@ import click
 
 from pfdf.cli.serve import serve
 from pfdf.cli.storage import backup, restore
+from pfdf.cli.udr import udr
 from pfdf.errors import PfdfError
 from pfdf.logs import printable
 
@@ -16,7 +17,7 @@ def pfdf() -> None:
     """A Packet Flow Description Function for 5G cores. Each command's --help has examples."""
 
 
-for command in (serve, backup, restore):
+for command in (serve, backup, restore, udr):
     pfdf.add_command(command)
 
 

@@ -1,7 +1,6 @@
 """Brings one follower of the change log up to date: one request at a time, the net state, until it succeeds."""
 
 import asyncio
-import logging
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -16,7 +15,6 @@ from pfdf.errors import Unreachable
 from pfdf.store.mirror import Entry, Mirror
 from pfdf.store.replica import Replica
 
-log = logging.getLogger(__name__)
 _BATCH_BYTES = 1_000_000
 _decoded = lru_cache(maxsize=64)(Entry.application)  # All followers need the same few at the same time.
 
@@ -36,7 +34,10 @@ class Channel(Protocol):
     async def send(self, subscription: Subscription, progress: Progress, batch: list[Application]) -> dict[str, str]:
         """Returns the cause for each application that failed. Raises Unreachable if all may have."""
 
-    async def still_failing(self, subscription: Subscription, seconds: float) -> None: ...
+    async def failed(self, subscription: Subscription, error: Unreachable, failures: int, seconds: float) -> None:
+        """It has now failed that many times in a row, and for that long."""
+
+    def recovered(self, subscription: Subscription) -> None: ...
 
 
 def due(mirror: Mirror, subscription: Subscription, cursor: int) -> list[Entry]:
@@ -144,7 +145,7 @@ class Follower:
             # Too large even alone: that one fails, and holds up no other.
             failures, self._batch = {batch[0].id: "INSUFFICIENT_RESOURCES"}, self._channel.batch
         if self._failures:
-            log.info("subscriber %s answers again", subscription.id)
+            self._channel.recovered(subscription)
         self._failures, progress.failing_since, progress.last_cause = 0, None, None
         for application in batch:
             self._sent[application.id] = application.revision if application.revisions else 0
@@ -160,11 +161,9 @@ class Follower:
     async def _failed(self, error: Unreachable) -> None:
         progress = self.progress
         self._failures += 1
-        if self._failures == 1:
-            log.warning("subscriber %s cannot be notified, and will be retried: %s", self.subscription.id, error)
         progress.failing_since = progress.failing_since or time.time()
         progress.last_error, progress.last_cause = str(error), None
         if isinstance(error, Rejected):
             progress.last_cause, progress.trusted_after = (error.cause, max(progress.trusted_after, progress.cursor))
         self._progressed(self.subscription.id)
-        await self._channel.still_failing(self.subscription, time.time() - progress.failing_since)
+        await self._channel.failed(self.subscription, error, self._failures, time.time() - progress.failing_since)

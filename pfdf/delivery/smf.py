@@ -14,7 +14,7 @@ from pfdf.domain.features import SmfFeature
 from pfdf.domain.notifications import cause_of, notification, pushes, reported_failures
 from pfdf.domain.revisions import NEXT
 from pfdf.domain.subscription import Progress, Subscription, delta_for, has_baseline
-from pfdf.errors import Problem
+from pfdf.errors import Problem, Unreachable
 from pfdf.peers.http import Answer, Request
 from pfdf.service import Service
 
@@ -45,7 +45,12 @@ class SmfChannel:
         except ValueError:
             raise Rejected(answer.status, "with something other than PfdChangeReports") from None
 
-    async def still_failing(self, subscription: Subscription, seconds: float) -> None:
+    def recovered(self, subscription: Subscription) -> None:
+        log.info("subscriber %s answers again", subscription.id)
+
+    async def failed(self, subscription: Subscription, error: Unreachable, failures: int, seconds: float) -> None:
+        if failures == 1:
+            log.warning("subscriber %s cannot be notified, and will be retried: %s", subscription.id, error)
         if seconds > self._settings.dead_subscriber_time:
             await self._replace(subscription, None, f"is removed: its subscriber has been dead for {seconds:.0f} s")
 

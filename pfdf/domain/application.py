@@ -82,7 +82,7 @@ class Application:
         That is right for a peer at any state from then until now, so a delivery may be repeated.
         """
         touched = [key for key, at in self.touched.items() if at > revision]
-        if not self.revisions or revision < self.revisions[0] or self.pfds.keys() <= set(touched):
+        if not touched or revision < self.revisions[0] or self.pfds.keys() <= set(touched):
             return self.whole()
         return Delta([self.pfds.get(key) or {"pfdId": key} for key in touched], partial=True)
 

@@ -73,9 +73,9 @@ class HttpClient:
         self,
         resolver: Resolver,
         timeout: float,
+        secure: Callable[[ClientBuilder], ClientBuilder],
         *,
         http2: bool = True,
-        secure: Callable[[ClientBuilder], ClientBuilder] = lambda builder: builder,
     ) -> None:
         self.resolver, self._timeout, self._http2, self._secure = resolver, timeout, http2, secure
         self._routes: dict[tuple[str, str], _Route] = {}

@@ -39,10 +39,8 @@ def parse_target(uri: str) -> Target:
 
 
 class Resolver:
-    """With no rule, every address is allowed: that is for peers, whom the operator chose."""
-
-    def __init__(self, rule: CallbackRule | None) -> None:
-        self._objection = lru_cache(maxsize=16384)(rule.objection) if rule else lambda _: None
+    def __init__(self, rule: CallbackRule) -> None:
+        self._objection = lru_cache(maxsize=16384)(rule.objection)
         self._threads = ThreadPoolExecutor(32, "resolver")  # A slow name server must hold up nothing else.
         self._names: dict[str, tuple[float, asyncio.Future[list[str]]]] = {}
 

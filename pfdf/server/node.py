@@ -14,7 +14,7 @@ from pfdf.errors import BadRequest, SetupError, StoreUnavailable
 from pfdf.openapi.release import Release
 from pfdf.openapi.schemas import Schema
 from pfdf.service import Service, make_store
-from pfdf.settings import Settings, split_address
+from pfdf.settings import Settings, is_loopback, split_address
 from pfdf.store.embedded import EmbeddedStore
 from pfdf.store.leases import void_leases
 from pfdf.web.app import Application
@@ -41,7 +41,7 @@ class Node:
             self.embedded.stop()
 
     def greeting(self, host: str, port: int, workers: int) -> str:
-        root = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+        root = f"{'https' if self.settings.tls_cert else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
         store = f"embedded in {self.embedded.folder}" if self.embedded else self.service.store.connection.topology
         return (
             f"pfdf listens on {root} (HTTP/1.1 and HTTP/2; workers: {workers}; store: {store})\n"
@@ -52,6 +52,7 @@ class Node:
 
     def _start(self) -> None:
         settings = self.settings
+        _check_exposure(settings)
         release = Release.load(settings.specs, retrieval_pull=settings.retrieval_pull)
         _check_against(release, settings)
         _allow_many_connections()
@@ -77,6 +78,26 @@ class Node:
             self.application = Application(self.service)
         except InvalidSpecification as error:
             raise SetupError(f"{settings.specs} is not valid OpenAPI: {error.message[:300]}") from error
+
+
+def _check_exposure(settings: Settings) -> None:
+    if is_loopback(settings.bind):
+        return
+    keys = {
+        "af": ("PFDF_AF_TOKEN_KEYS", settings.af_token_keys),
+        "smf": ("PFDF_SBI_TOKEN_KEYS", settings.sbi_token_keys),
+    }
+    unguarded = [name for face, (name, value) in keys.items() if face in settings.faces and not value]
+    if unguarded and not settings.tls_client_ca:
+        risk = f"anyone who can reach {settings.bind} could use an API that has no guard"
+        if not settings.insecure:
+            raise SetupError(f"{risk}: set {' and '.join(unguarded)} or PFDF_TLS_CLIENT_CA, or pass --insecure")
+        log.warning(risk)
+    elif not settings.tls_cert:
+        log.warning("without TLS, tokens cross the network in the clear: set PFDF_TLS_CERT, or end TLS in a proxy")
+    announces = settings.nrf_url or settings.nwdaf_url or settings.capif_url
+    if announces and not settings.api_root and split_address(settings.bind)[0] in ("0.0.0.0", "::"):
+        raise SetupError(f"peers cannot call {settings.bind}: set PFDF_API_ROOT to where they reach this node")
 
 
 def _check_against(release: Release, settings: Settings) -> None:

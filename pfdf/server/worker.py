@@ -5,10 +5,11 @@ import os
 import signal
 import sys
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import uvloop
-from granian.constants import Interfaces
+from granian.constants import Interfaces, SSLProtocols
 from granian.http import HTTP2Settings
 from granian.net import SocketHolder  # type: ignore[attr-defined]
 from granian.server.embed import Server
@@ -67,6 +68,11 @@ class GranianWorker(Worker):  # type: ignore[misc]
             backpressure=_MAX_CONNECTIONS,
             http2_settings=HTTP2Settings(max_headers_size=256 * 1024),
             log_enabled=False,
+            ssl_cert=self.cfg.certfile and Path(self.cfg.certfile),
+            ssl_key=self.cfg.keyfile and Path(self.cfg.keyfile),
+            ssl_ca=self.cfg.ca_certs and Path(self.cfg.ca_certs),
+            ssl_client_verify=bool(self.cfg.ca_certs),
+            ssl_protocol_min=SSLProtocols.tls12,
         )
         server.descriptor = os.dup(listener.fileno())
         return server

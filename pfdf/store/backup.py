@@ -22,7 +22,7 @@ from pfdf.store.keys import FORMAT
 from pfdf.store.replica import CHANGES, PAGE
 from pfdf.store.store import Store
 
-IDENTITIES = ("instance_id", "aef_id")
+IDENTITIES = ("instance_id", "aef_id", "callback_secret")
 
 
 @dataclass

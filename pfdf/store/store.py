@@ -100,9 +100,12 @@ class Store:
             stored = client.hget(self.keys.notes, name)
         return stored and stored.decode()
 
-    def set_note(self, name: str, value: str | None) -> None:
+    def set_note(self, name: str, value: str) -> None:
         with self.connection.client() as client:
-            if value is None:
-                client.hdel(self.keys.notes, name)
-            else:
-                client.hset(self.keys.notes, name, value)
+            client.hset(self.keys.notes, name, value)
+
+    def take_note(self, name: str) -> Any:
+        """Removes a note. Of those who try at once, only one gets it."""
+        with self.connection.client() as client:
+            stored = client.hget(self.keys.notes, name)
+            return stored.decode() if stored and client.hdel(self.keys.notes, name) else None

@@ -134,11 +134,8 @@ def _view(service: Service, operation: Operation) -> Callable[..., flask.Respons
             raise Problem(501, "NOT_IMPLEMENTED", "This pfdf has no handler for the operation.")
         scope = flask.request.environ["asgi.scope"]
         exchange: Exchange = scope["pfdf"]
-        call = Call(
-            service,
-            api_root(scope, exchange.header(b"host"), service.settings.api_root),
-            exchange.header(b"user-agent"),
-        )
+        root = api_root(scope, exchange.header(b"host"), service.settings.api_root)
+        call = Call(service, root, exchange.header(b"user-agent"), exchange.caller)
         status, body, headers = handler.function(call, **{k: v for k, v in exchange.arguments.items() if k in known})
         response = flask.Response(
             None if body is None else orjson.dumps(body), status, dict(headers), content_type=JSON

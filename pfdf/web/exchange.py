@@ -15,10 +15,11 @@ _HOST = re.compile(r"([\w.-]{1,253}|\[[0-9a-fA-F:.]+\])(:\d{1,5})?", re.ASCII)
 class Exchange:
     """Kept in the ASGI scope under `pfdf`, for requests to an API."""
 
-    __slots__ = ("arguments", "headers", "operation")
+    __slots__ = ("arguments", "caller", "headers", "operation")
 
     def __init__(self, operation: Operation, arguments: dict[str, Any], headers: dict[bytes, bytes]) -> None:
         self.operation, self.arguments, self.headers = operation, arguments, headers
+        self.caller: str | None = None
 
     def header(self, name: bytes) -> str:
         return self.headers.get(name, b"").decode("latin-1")

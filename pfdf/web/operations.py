@@ -29,6 +29,7 @@ class Operation:
     method: str
     path: str
     handler: Handler | None
+    writes: bool
     variables: tuple[str, ...]
     query: dict[str, Parameter]
     media_type: str | None
@@ -111,7 +112,8 @@ def _compile(document: Document, api: str, method: str, path: str, stated: Docum
         media_type, content = next(iter(resolve(document, stated["requestBody"])["content"].items()))
         body = Schema(document, content.get("schema", {}), strict=strict, patch=media_type == MERGE_PATCH)
     variables = tuple(map(_snake, _VARIABLE.findall(path)))
-    return Operation(api, method, path, HANDLERS.get((api, method, path)), variables, query, media_type, body)
+    handler = HANDLERS.get((api, method, path))
+    return Operation(api, method, path, handler, bool(handler and handler.writes), variables, query, media_type, body)
 
 
 def _snake(name: str) -> str:

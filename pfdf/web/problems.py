@@ -43,5 +43,6 @@ def _as_problem(scope: Scope, error: Exception) -> Problem:
     if isinstance(error, HTTPException) and error.status_code < 500:
         status = HTTPStatus(error.status_code)
         return no_such_path() if status == 404 else Problem(status.value, status.name, f"{status.description}.")
-    log.error("%s %s failed", scope["method"], scope["path"], exc_info=error)
+    path = scope["pfdf"].operation.path if "pfdf" in scope else scope["path"]  # A variable may be a secret.
+    log.error("%s %s failed", scope["method"], path, exc_info=error)
     return Problem(500, "SYSTEM_FAILURE", "The PFDF failed; its log has the reason.")

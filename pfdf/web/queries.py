@@ -13,7 +13,7 @@ def read_query(operation: Operation, query: bytes) -> dict[str, Any]:
     for pair in filter(None, query.split(b"&")):
         name, _, value = pair.partition(b"=")
         given.setdefault(_unescaped(name).decode(errors="replace"), []).append(value)
-    if operation.handler and operation.handler.writes and (unknown := given.keys() - operation.query.keys()):
+    if operation.writes and (unknown := given.keys() - operation.query.keys()):
         raise BadRequest("INVALID_QUERY_PARAM", Fault(f"query {min(unknown)}", "this operation has no such parameter"))
     arguments = {}
     for key, parameter in operation.query.items():

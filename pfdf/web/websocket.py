@@ -5,6 +5,7 @@ Messages wait in the store, so whichever worker holds the socket sees them.
 
 import asyncio
 import re
+import time
 from contextlib import suppress
 from hmac import compare_digest
 
@@ -15,15 +16,33 @@ from pfdf.delivery.af import acknowledge
 from pfdf.delivery.duties import cancel, woken
 from pfdf.domain.reports import Message
 from pfdf.domain.transaction import Transaction
-from pfdf.errors import StoreUnavailable
+from pfdf.errors import Problem, StoreUnavailable
 from pfdf.handlers.representations import WEBSOCKET_ROOT
 from pfdf.service import Service
 from pfdf.store import records
+from pfdf.web.guards import TokenGuard
+from pfdf.web.operations import no_such_path
 
 _ACKNOWLEDGEMENT = re.compile(rb"3GPP-WS-Notif-Seq:[ \t]*(\d{1,18})\s+2\d\d\b", re.IGNORECASE)
 
 
-class NotificationSocket:
+async def serve_socket(service: Service, guard: TokenGuard | None, scope: Scope, receive: Receive, send: Send) -> None:
+    """Where AFs need tokens, the socket needs one as well as its secret URI, and lasts no longer than that."""
+    await receive()
+    try:
+        caller = await guard.identify(scope, dict(scope["headers"])) if guard else None
+        await service.replica.fresh()
+        socket = _Socket(service, scope, receive, send)
+        if not ("af" in service.settings.faces and (transaction := socket.transaction())):
+            raise no_such_path()
+        if guard and caller:
+            guard.check_af(caller, transaction.af)
+    except Problem:
+        return await send({"type": "websocket.close"})
+    return await socket.run(caller.expires - time.time() if caller else None)
+
+
+class _Socket:
     def __init__(self, service: Service, scope: Scope, receive: Receive, send: Send) -> None:
         self._service, self._receive, self._send = service, receive, send
         self._id, _, self._secret = scope["path"].removeprefix(f"{WEBSOCKET_ROOT}/").partition("/")
@@ -36,15 +55,17 @@ class NotificationSocket:
         known = found and found.socket_secret and compare_digest(found.socket_secret.encode(), self._secret.encode())
         return found if known else None
 
-    async def run(self) -> None:
+    async def run(self, seconds: float | None) -> None:
         await self._send({"type": "websocket.accept"})
         kinds = records.MESSAGE, records.TRANSACTION
         with self._service.replica.listening(lambda update: self._changed.set() if update.concerns(*kinds) else None):
             tasks = [asyncio.create_task(self._listen()), asyncio.create_task(self._deliver())]
             try:
-                await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+                ended, _ = await asyncio.wait(tasks, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
             finally:
                 await cancel(tasks)
+        if tasks[0] not in ended:
+            await self._send({"type": "websocket.close", "code": 1000})
 
     async def _listen(self) -> None:
         while (frame := await self._receive())["type"] == "websocket.receive":
@@ -68,7 +89,6 @@ class NotificationSocket:
                 await self._send({"type": "websocket.send", "bytes": _frame(message)})
             else:
                 await woken(self._changed, resend_at - loop.time())
-        await self._send({"type": "websocket.close", "code": 1000})
 
 
 def _frame(message: Message) -> bytes:

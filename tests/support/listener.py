@@ -63,7 +63,7 @@ class Listener:
 
     def __exit__(self, *_):
         self.stop()
-        assert not self.faults
+        assert not self.faults, self.faults
 
     def _accept(self, listening):
         with suppress(OSError):

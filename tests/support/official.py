@@ -5,7 +5,7 @@ import os
 import re
 from functools import cache
 from pathlib import Path
-from urllib.parse import urlsplit
+from urllib.parse import parse_qs, parse_qsl, urlsplit
 
 import jsonschema_rs
 import pytest
@@ -67,6 +67,22 @@ class Official:
         posts = (item["post"] for item in self._load(file)["paths"].values() if "post" in item)
         (callback,) = next(post["callbacks"][name] for post in posts if "callbacks" in post).values()
         self.check(file, callback["post"]["requestBody"]["content"]["application/json"]["schema"], body)
+
+    def check_request(self, file, request, root=None):
+        """A request that a peer gets: its operation, query and body."""
+        target = urlsplit(request.target)
+        operation = self.operation(file, request.method, target.path, root)
+        assert operation, f"{file} has no {request.method} {target.path}"
+        query = parse_qs(target.query)
+        stated = {each["name"]: each for each in operation.get("parameters", ()) if each.get("in") == "query"}
+        assert {name for name in stated if stated[name].get("required")} <= query.keys() <= stated.keys()
+        for name, (value,) in query.items():
+            self.check(file, stated[name]["schema"], value.split(",") if "items" in stated[name]["schema"] else value)
+        assert bool(request.content) == ("requestBody" in operation)
+        if request.content:
+            media_type = request.headers["content-type"]
+            body = dict(parse_qsl(request.content.decode())) if "form" in media_type else request.body
+            self.check(file, operation["requestBody"]["content"][media_type]["schema"], body)
 
     def check_type(self, file, name, value):
         self.check(file, {"$ref": f"#/components/schemas/{name}"}, value)

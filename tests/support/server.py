@@ -141,26 +141,28 @@ class Client:
 class Server(Client):
     """Its callbacks are confined to loopback, whatever a test sends."""
 
-    def __init__(self, folder, command=None, release="Rel-19", scheme="http", **settings):
+    def __init__(self, folder, command=None, release="Rel-19", tls=None, host="127.0.0.1", **settings):
         self.port, self.folder = free_port(), Path(folder)
-        super().__init__(f"{scheme}://127.0.0.1:{self.port}", release)
+        super().__init__(f"{'https' if tls else 'http'}://127.0.0.1:{self.port}", release)
+        if tls:
+            self.session.verify, self.session.cert = str(tls.ca), (str(tls.cert), str(tls.key))
+            settings |= {"tls_cert": tls.cert, "tls_key": tls.key}
         self.folder.mkdir(parents=True, exist_ok=True)
         self.command = command or [*PFDF, "serve"]
         self.settings = {
-            "bind": f"127.0.0.1:{self.port}",
+            "bind": f"{host}:{self.port}",
             "data_dir": self.folder / "data",
             "workers": 1,
             "smf_callback_networks": "127.0.0.0/8 ::1",
             "af_callback_networks": "127.0.0.0/8 ::1",
             **settings,
         }
-        self.extra_environment = {}
         self.process = None
 
     def start(self, wait=True, **changes):
         self.settings |= changes
         with (self.folder / "log").open("ab") as log:
-            variables = environment(**self.settings) | self.extra_environment
+            variables = environment(**self.settings)
             self.process = subprocess.Popen(self.command, env=variables, stdout=log, stderr=log, cwd=self.folder)
         if wait:
             eventually(self.answers, 90, lambda: self.log)

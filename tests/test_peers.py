@@ -1,0 +1,180 @@
+"""The NRF, UDR, NWDAF and CAPIF, as stand-ins over HTTP/2."""
+
+import json
+
+import pytest
+
+from tests.support.certificates import Authority
+from tests.support.listener import DROP, HANG
+from tests.support.peers import Capif, Nrf, Nwdaf, Udr
+from tests.support.server import application, eventually, pfd, run_pfdf
+
+
+@pytest.fixture
+def nrf(stack):
+    return stack.enter_context(Nrf())
+
+
+def only(peer):
+    return eventually(lambda: next(iter(peer.items.values()), None))
+
+
+def test_one_registration_serves_all_workers_and_nodes_until_the_last_stops(start, nrf):
+    base = start(faces="admin")
+    shared = {"nrf_url": nrf.url, "workers": 2, "redis_url": f"unix://{base.store_socket}", "plmns": "001-01"}
+    first = start(**shared)
+    profile = only(nrf)
+    (offer,) = profile["nfServices"]
+    assert (profile["nfType"], profile["plmnList"]) == ("NEF", [{"mcc": "001", "mnc": "01"}])
+    assert (offer["serviceName"], offer["ipEndPoints"][0]["port"]) == ("nnef-pfdmanagement", first.port)
+
+    def ports():
+        return {offer["ipEndPoints"][0]["port"] for offer in only(nrf)["nfServices"]}
+
+    second = start(**shared)
+    eventually(lambda: ports() == {first.port, second.port})
+    first.stop()
+    eventually(lambda: ports() == {second.port})
+    assert (len(nrf.calls("PUT")), len(nrf.calls("DELETE"))) == (1, 0)
+    nrf.items.clear()
+    eventually(lambda: len(nrf.calls("PUT")) == 2)
+    second.stop()
+    assert (nrf.items, len(nrf.calls("DELETE"))) == ({}, 1)
+
+
+def test_peers_are_called_over_mutual_tls(start, stack, tmp_path):
+    tls = Authority(tmp_path / "ca")
+    nrf = stack.enter_context(Nrf(tls=tls.server_context(mutual=True)))
+    start(tls=tls, tls_ca=tls.ca, nrf_url=nrf.url, api_root="https://nef.example:8443/edge")
+    (offer,) = only(nrf)["nfServices"]
+    assert (offer["scheme"], offer["fqdn"], offer["apiPrefix"]) == ("https", "nef.example", "/edge")
+
+
+def test_the_udr_gets_the_catalogue_then_each_change_and_its_outage_loses_nothing(start, stack, smf):
+    server, udr = start(), stack.enter_context(Udr())
+    _, link = server.add(app_id="a b&c/d", allowedDelay=5)
+    server.restart(udr_url=udr.url)
+    assert only(udr) == {"applicationId": "a b&c/d", "pfds": [pfd()], "allowedDelay": 5}
+    udr.stop()
+    server.subscribe(smf.uri)
+    server.expect(204, "DELETE", link)
+    server.provision(application("refused"), application("b"))
+    eventually(lambda: "b" in smf.held)
+    server.restart()
+    udr.start()
+    eventually(lambda: udr.items.keys() == {"b"})
+
+
+@pytest.mark.parametrize("upfront", [False, True])
+def test_the_udr_is_discovered_and_called_with_a_token(start, stack, nrf, upfront):
+    old, new = (stack.enter_context(Udr(scope="nudr-dr")) for _ in range(2))
+    nrf.udrs = [old.profile()]
+    server = start(nrf_url=nrf.url, udr_discovery=True, peer_tokens=upfront)
+    server.add(app_id="a")
+    only(old)
+    assert ("authorization" in old.received[0].headers) == upfront
+    nrf.udrs = [new.profile()]
+    old.stop()
+    server.add(app_id="b")
+    eventually(lambda: "b" in new.items)
+    assert sum(b"scope=nudr-dr" in request.content for request in nrf.calls("POST")) == 1
+    assert "for-nudr-dr" not in server.log
+
+
+def test_udr_import_adopts_what_is_sound_and_new(start, stack):
+    server, udr = start(), stack.enter_context(Udr())
+
+    def run():
+        done = run_pfdf("udr", "import", "--json", udr_url=udr.url, **server.settings)
+        return done.returncode, json.loads(done.stdout)
+
+    assert run() == (0, {"adopted": [], "present": [], "refused": {}})
+    server.add(pfd("ours"), app_id="here")
+    held = {
+        "new": [pfd(), {**pfd("n"), "sourceNfType": "NWDAF"}],
+        "here": [pfd()],
+        "twice": [pfd(), pfd()],
+        "odd": None,
+    }
+    held["bad"] = [pfd(flowDescriptions=["permit out ip"])]
+    udr.items = {key: {"applicationId": key, "pfds": pfds} for key, pfds in held.items()}
+    status, result = run()
+    assert (status, result["adopted"], result["present"]) == (1, ["new"], ["here"])
+    assert result["refused"].keys() == {"twice", "odd", "bad"}
+    assert server.held(held) == {"new": {"p": pfd()}, "here": {"ours": pfd("ours")}}
+    assert run()[1]["adopted"] == []
+
+
+def test_an_nwdafs_suggestions_reach_smfs_not_afs_and_end_with_the_subscription(start, stack, smf):
+    nwdaf = stack.enter_context(Nwdaf())
+    server = start(nwdaf_url=nwdaf.url, nwdaf_applications="video,unprovisioned", peer_check_time=0.5)
+    server.subscribe(smf.uri)
+    _, link = server.add(app_id="video")
+    asked = only(nwdaf)
+    assert asked["eventSubscriptions"] == [{"event": "PFD_DETERMINATION", "appIds": ["video", "unprovisioned"]}]
+    assert int(asked["supportedFeatures"], 16) == 1 << 36
+    rule = "permit out 6 from 192.0.2.1 443 to any"
+    sure = {"pfdId": "p", "ip3TupleList": [rule], "pfdConfidence": 80}
+    others = [{**sure, "pfdId": "unsure", "pfdConfidence": 79}, {**sure, "pfdId": "bad", "ip3TupleList": ["x"]}]
+    both = {"p": pfd(), "nwdaf-p": {"pfdId": "nwdaf-p", "flowDescriptions": [rule], "sourceNfType": "NWDAF"}}
+
+    def suggest():
+        for key in ("video", "not-asked-for"):
+            server.expect(204, "POST", asked["notificationURI"], nwdaf.notification(key, sure, *others))
+        eventually(lambda: smf.held == {"video": both})
+
+    server.expect(404, "POST", asked["notificationURI"] + "x", nwdaf.notification("video", sure))
+    suggest()
+    assert server.expect(200, "PUT", link, application("video"))["pfds"] == {"p": pfd()}
+    server.restart()
+    assert (server.held(["video"]), len(nwdaf.calls("POST"))) == ({"video": both}, 1)
+
+    for count, ending in enumerate(("terminated", "forgotten", "unconfigured"), 2):
+        last = nwdaf.notification("video", sure, termCause="NWDAF_OVERLOAD")
+        if ending == "unconfigured":
+            server.restart(nwdaf_url="", nwdaf_applications="")
+        else:
+            nwdaf.items.clear()
+            if ending == "terminated":
+                server.expect(204, "POST", asked["notificationURI"], last)
+            eventually(lambda count=count: len(nwdaf.calls("POST")) >= count and nwdaf.items)
+        eventually(lambda: smf.held == {"video": {"p": pfd()}})
+        if ending != "unconfigured":
+            suggest()
+    eventually(lambda: not nwdaf.items)
+
+
+def test_the_api_is_published_at_capif_kept_there_and_withdrawn(start, stack):
+    capif = stack.enter_context(Capif())
+    server = start(capif_url=capif.url, capif_apf_id="apf 1", aef_id="aef-1", workers=2, peer_check_time=0.5)
+    description = only(capif)
+    (profile,) = description["aefProfiles"]
+    assert capif.received[0].target == "/published-apis/v1/apf%201/service-apis"
+    assert (description["apiName"], profile["aefId"]) == ("3gpp-pfd-management", "aef-1")
+    assert profile["interfaceDescriptions"] == [{"ipv4Addr": "127.0.0.1", "port": server.port}]
+    eventually(lambda: capif.calls("PUT"))
+    capif.items.clear()
+    only(capif)
+    server.stop()
+    assert (capif.items, len(capif.calls("POST"))) == ({}, 2)
+
+
+@pytest.mark.parametrize("trouble", [DROP, HANG, (200, b"<html>"), (200, b"null"), 500], ids=str)
+def test_peers_in_trouble_stop_nothing_are_logged_once_and_are_retried(start, stack, smf, trouble):
+    peers = {"NRF": Nrf(), "UDR": Udr(), "NWDAF": Nwdaf(), "CAPIF": Capif()}
+    for peer in peers.values():
+        stack.enter_context(peer).trouble = trouble
+    urls = {f"{name.lower()}_url": peer.url for name, peer in peers.items()}
+    server = start(**urls, nwdaf_applications="a", capif_apf_id="apf", peer_timeout=0.5)
+    server.subscribe(smf.uri)
+    server.add()
+    smf.wait()
+    for name, peer in peers.items():
+        peer.wait(3)
+        eventually(lambda name=name: f"{name} fails" in server.log)
+    for peer in peers.values():
+        peer.trouble = None
+    for name, peer in peers.items():
+        only(peer)
+        eventually(lambda name=name: f"{name} works again" in server.log)
+        assert server.log.count(f"{name} fails") == 1
