@@ -126,6 +126,13 @@ def test_subscribers_of_every_dialect_are_notified(server, subscribe, stack, opt
     assert {request.version for request in smf.received} == {version}
 
 
+def test_a_hiccup_does_not_leave_an_http2_subscriber_taken_for_http1(server, subscribe, stack):
+    smf, key = stack.enter_context(Smf(lambda _: DROP if len(smf.received) < 2 else None, speaks=["2"])), unique()
+    subscribe(smf.uri, key)
+    server.add(app_id=key)
+    eventually(lambda: key in smf.held)
+
+
 def test_requests_that_hang_do_not_use_up_a_shared_connection(start, stack):
     server = start(notify_timeout=600)
     smf = stack.enter_context(Smf(lambda request: HANG if "hang" in request.target else None))

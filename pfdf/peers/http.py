@@ -16,6 +16,7 @@ from pfdf.errors import Unreachable
 from pfdf.peers.targets import Resolver, Target, parse_target
 
 MAX_ANSWER = 1_000_000  # bytes
+_MAY_WANT_HTTP2 = 400, 426, 505
 _STREAMS = 64  # on one connection. Servers allow 100 or more, so requests that hang never block others.
 _MEMORY = 300.0  # seconds for which we keep a connection unused, or believe that a peer lacks HTTP/2
 
@@ -131,7 +132,9 @@ class HttpClient:
                     route.http2 = None
                     raise
             else:
-                if route.http2 != http2 or route.used >= route.learnt + _MEMORY:
+                if not http2 and answer.status in _MAY_WANT_HTTP2:
+                    route.http2 = None
+                elif route.http2 != http2 or route.used >= route.learnt + _MEMORY:
                     route.http2, route.learnt = http2, route.used
                 return answer
 
