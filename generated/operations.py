@@ -30,5 +30,12 @@ OPERATIONS: list[tuple[str, str, str, str | None]] = [
     ("smf", "PUT", "/subscriptions/{subscriptionId}", "Nnef_PFDmanagement_ModifySubscr"),
     ("smf", "DELETE", "/subscriptions/{subscriptionId}", "Nnef_PFDmanagement_Unsubscribe"),
     ("smf", "GET", "/applications/retrievalpull", "Nnef_PFDmanagement_PullFetch"),
+    ("admin", "GET", "/status", "ReadStatus"),
+    ("admin", "GET", "/applications", "ListApplications"),
+    ("admin", "GET", "/applications/{appId}", "ReadApplication"),
+    ("admin", "GET", "/applications/{appId}/history", "ReadHistory"),
+    ("admin", "POST", "/applications/{appId}/rollback", "RollBack"),
+    ("admin", "GET", "/match", "Match"),
+    ("admin", "GET", "/findings", "ReadFindings"),
     ("nwdaf", "POST", "/notifications/{secret}", "NotifyPfdDetermination"),
 ]

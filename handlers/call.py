@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple, TypeVar
-from urllib.parse import quote
 
 from pfdf.errors import Fault, Forbidden
+from pfdf.links import escape
 from pfdf.service import Service
 
 
@@ -67,8 +67,3 @@ def handles(api: str, method: str, path: str, *, only_reads: bool = False) -> Ca
         return function
 
     return register
-
-
-def escape(segment: str) -> str:
-    """Any text as one path segment. Bare dots would be read as a relative path."""
-    return segment.replace(".", "%2E") if segment in (".", "..") else quote(segment, safe="")

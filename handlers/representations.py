@@ -12,7 +12,8 @@ from pfdf.domain.pfds import without
 from pfdf.domain.subscription import Subscription
 from pfdf.domain.transaction import Transaction
 from pfdf.generated import af
-from pfdf.handlers.call import Call, escape
+from pfdf.handlers.call import Call
+from pfdf.links import escape
 
 WEBSOCKET_ROOT = "/pfdf-websocket/v1"
 

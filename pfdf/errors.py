@@ -12,6 +12,14 @@ class SetupError(PfdfError):
     """A setting, a file or the machine keeps a command from running."""
 
 
+class FaultyFiles(PfdfError):
+    """Each line names a file, a line in it, and what is wrong there."""
+
+    def __init__(self, lines: Sequence[str]) -> None:
+        super().__init__(f"the files have {len(lines)} fault{'s' * (len(lines) > 1)}; nothing was changed")
+        self.lines = lines
+
+
 class Fault(NamedTuple):
     """One faulty place in a request: a JSON Pointer, `query <name>` or `header <name>`."""
 

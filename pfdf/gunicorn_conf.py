@@ -1,6 +1,7 @@
 """gunicorn's configuration: `gunicorn -c python:pfdf.gunicorn_conf`. `pfdf serve` runs just that."""
 
 import gc
+import logging
 import ssl
 import sys
 from typing import Any
@@ -39,7 +40,7 @@ def application() -> Application:
 
 
 def on_starting(arbiter: Any) -> None:
-    configure_logging(_node.settings.log_level)
+    configure_logging(_node.settings.log_level, _node.settings.log_format)
     try:
         if len(arbiter.cfg.bind) > 1 or arbiter.cfg.bind[0].startswith(("unix:", "fd:")):
             raise SetupError("--bind takes one HOST:PORT")
@@ -52,10 +53,20 @@ def on_starting(arbiter: Any) -> None:
 
 def when_ready(arbiter: Any) -> None:
     host, port, *_ = arbiter.LISTENERS[0].getsockname()
-    print(_node.greeting(host, port, arbiter.num_workers), flush=True)
+    greeting = _node.greeting(host, port, arbiter.num_workers)
+    if _node.settings.log_format == "json":
+        logging.getLogger("pfdf").info(greeting.splitlines()[0])
+    else:
+        print(greeting, flush=True)
 
 
-def post_fork(_arbiter: Any, _worker: Any) -> None:
+def pre_fork(arbiter: Any, worker: Any) -> None:
+    taken = {other.counter_row for other in arbiter.WORKERS.values()}
+    worker.counter_row = min(set(range(len(taken) + 1)) - taken)
+
+
+def post_fork(_arbiter: Any, worker: Any) -> None:
+    _node.service.counters.use_row(worker.counter_row)
     gc.set_threshold(50_000, 20, 20)  # Requests leave almost no cycles, and a full collection walks the whole mirror.
     if _node.embedded:
         _node.embedded.disown()

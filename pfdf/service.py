@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from pfdf.counters import Counters, Outcomes
 from pfdf.domain.application import Application
 from pfdf.domain.callbacks import CallbackRule
 from pfdf.domain.fetching import meant, spellings
@@ -45,6 +46,8 @@ class Service:
         self.own_root = settings.api_root or f"{'https' if settings.tls_cert else 'http'}://{settings.bind}"
         self.user_agent = f"NEF-{self.identity.instance_id}"
         self.loopback = is_loopback(settings.bind)
+        self.counters = Counters()
+        self.deliveries = Outcomes(self.counters)
         self.policy = settings.policy()
         self.replica = Replica(store)
         self.transactions = Transactions(store, self.policy, settings.tombstone_time)

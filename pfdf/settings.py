@@ -109,6 +109,7 @@ class Settings(BaseSettings):
     nf_instance_id: UUID | None = None
     aef_id: str | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    log_format: Literal["text", "json"] = "text"
 
     # The store
     data_dir: Path = Field(default_factory=lambda: platformdirs.user_data_path("pfdf"))
@@ -141,6 +142,7 @@ class Settings(BaseSettings):
 
     # Security
     insecure: bool = False
+    admin_token: SecretStr | None = None
     tls_cert: Path | None = None
     tls_key: Path | None = None
     tls_client_ca: Path | None = None

@@ -123,20 +123,21 @@ def chaos(folder, faults, seed, say=lambda _: None):
         with suppress(AssertionError):
             eventually(lambda: time.sleep(0.5) or all(smf.held == catalogue(nodes[0], keys) for smf in smfs), 60)
         views = [catalogue(node, keys) for node in nodes]
+        unfit = [smf.faults.pop() for smf in smfs for _ in list(smf.faults)]
         return {
             "faults": dict(Counter(plan)),
             "acknowledged writes": acknowledged(),
             "missing writes": max(sum(writer.missing(view) for writer in writers) for view in views),
             "differing subscribers": sum(any(smf.held != view for view in views) for smf in smfs),
+            "notifications that an SMF could not apply": unfit,
             "answers other than success or 503": [each for writer in writers for each in writer.unexpected],
             "times a worker saw the store go back": sum(node.log.count("went back in time") for node in nodes),
         }
 
 
 def failed(result):
-    return any(
-        result[name] for name in ("missing writes", "differing subscribers", "answers other than success or 503")
-    )
+    counts = result["missing writes"], result["differing subscribers"]
+    return any(counts) or any(value for value in result.values() if isinstance(value, list))
 
 
 if __name__ == "__main__":

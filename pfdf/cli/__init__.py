@@ -1,29 +1,43 @@
-"""The `pfdf` command."""
+"""The `pfdf` command. Commands import the service only when they run, so that the others start quickly."""
 
 import sys
 
 import click
 
+from pfdf.cli.analysis import check, match
+from pfdf.cli.catalogue import apply, diff, export
+from pfdf.cli.operations import history, rollback, status
+from pfdf.cli.output import remark
 from pfdf.cli.serve import serve
 from pfdf.cli.storage import backup, restore
 from pfdf.cli.udr import udr
-from pfdf.errors import PfdfError
-from pfdf.logs import printable
+from pfdf.cli.watch import watch
+from pfdf.errors import FaultyFiles, PfdfError
+
+_MAX_FAULTS = 50
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(
+    commands=[serve, apply, diff, export, match, check, watch, status, history, rollback, backup, restore, udr],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
+)
 @click.version_option(package_name="pfdf")
 def pfdf() -> None:
-    """A Packet Flow Description Function for 5G cores. Each command's --help has examples."""
+    """A Packet Flow Description Function for 5G cores. Each command's --help has more.
 
-
-for command in (serve, backup, restore, udr):
-    pfdf.add_command(command)
+    \b
+    Examples:
+      pfdf serve
+      pfdf apply examples/catalogue --af demo
+      pfdf match https://video.example.com/
+    """
 
 
 def main() -> None:
     try:
         pfdf(prog_name="pfdf")
     except PfdfError as error:
-        click.echo(f"pfdf: {printable(str(error))}", err=True)
+        for line in error.lines[:_MAX_FAULTS] if isinstance(error, FaultyFiles) else ():
+            remark(line)
+        remark(f"pfdf: {error}")
         sys.exit(2)

@@ -22,6 +22,7 @@ def export_flags(flags: dict[str, str | bool | None]) -> None:
 @data_dir_option
 @click.option("--specs", metavar="DIR", help="Serve the release whose OpenAPI files are in this folder.")
 @click.option("--insecure", is_flag=True, help="Listen beyond loopback even with an API that has no guard.")
+@click.option("--log-format", metavar="text|json", help="How log lines are written.  [default: text]")
 @config_option
 def serve(**flags: str | bool | None) -> None:
     """Run the PFDF in the foreground.

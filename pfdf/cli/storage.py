@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from pfdf.cli.output import json_option
 from pfdf.cli.serve import config_option, data_dir_option, export_flags
 from pfdf.errors import SetupError, StoreUnavailable
 
@@ -45,7 +46,7 @@ def opened_store(*, must_exist: bool = False) -> Iterator["Store"]:
 @click.argument("file", type=Path)
 @data_dir_option
 @config_option
-@click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+@json_option
 def backup(file: Path, as_json: bool, **flags: str | bool | None) -> None:
     """Write everything in the store to FILE, as of one instant.
 
@@ -68,7 +69,7 @@ def backup(file: Path, as_json: bool, **flags: str | bool | None) -> None:
 @click.option("--yes", is_flag=True, help="Replace what the store holds without asking.")
 @data_dir_option
 @config_option
-@click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+@json_option
 def restore(file: Path, yes: bool, as_json: bool, **flags: str | bool | None) -> None:
     """Make the store hold what the backup FILE holds. Subscribed SMFs are brought in line.
 

@@ -6,6 +6,7 @@ import sys
 
 import click
 
+from pfdf.cli.output import json_option
 from pfdf.cli.serve import config_option, data_dir_option, export_flags
 from pfdf.cli.storage import opened_store
 from pfdf.errors import SetupError, Unreachable
@@ -21,7 +22,7 @@ def udr() -> None:
 @click.option("--af", default="udr", show_default=True, help="The AF that is to own the applications.")
 @data_dir_option
 @config_option
-@click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+@json_option
 def import_(af: str, as_json: bool, **flags: str | bool | None) -> None:
     """Adopt the PFDs that the UDR holds. Applications that pfdf already has stay as they are.
 

@@ -69,6 +69,7 @@ async def _post_all(service: Service, transaction_id: str) -> None:
                 raise Unreachable(f"it answered {answer.status}")
         except Unreachable as error:
             failures += 1
+            service.deliveries.count("af", delivered=False)
             if failures == 1:
                 log.warning(
                     "the AF of transaction %s cannot be notified, and will be retried: %s", transaction_id, error
@@ -76,4 +77,5 @@ async def _post_all(service: Service, transaction_id: str) -> None:
             await asyncio.sleep(backoff(failures))
         else:
             failures = 0
+            service.deliveries.count("af", delivered=True)
             await acknowledge(service, message)

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from pfdf.delivery.follower import Channel, Follower
 from pfdf.delivery.smf import SmfChannel
-from pfdf.domain.subscription import Progress, Subscription
+from pfdf.domain.subscription import Progress, Subscription, everything
 from pfdf.errors import StoreUnavailable
 from pfdf.service import Service
 from pfdf.store import records, tombstones
@@ -38,8 +38,7 @@ class Dispatcher:
         try:
             async with self._tasks:
                 for key, channel in self._standing.items():
-                    everything = Subscription(key, others=1, replay=1, revision=1)
-                    self._start(everything, stored.pop(key, Progress()), channel)
+                    self._start(everything(key), stored.pop(key, Progress()), channel)
                 for key, subscription in self._replica.mirror.subscriptions.items():
                     self._start(subscription, stored.pop(key, Progress()), self._smfs)
                 self._unsaved.update(stored)  # What is left belongs to nobody.
@@ -51,8 +50,14 @@ class Dispatcher:
                 await self._save()
 
     def _start(self, subscription: Subscription, progress: Progress, channel: Channel) -> None:
+        self._distrust(progress)
         follower = Follower(subscription, progress, channel, self._replica, self._holds_lease, self._progressed)
         self._followers[subscription.id] = follower, self._tasks.create_task(self._follow(follower))
+
+    def _distrust(self, progress: Progress) -> None:
+        """After a takeover or a reload: what was sent may be from a past that the store has lost, and no delta fits it."""
+        if progress.cursor:
+            progress.trusted_after = max(progress.cursor, self._replica.mirror.revision)
 
     async def _follow(self, follower: Follower) -> None:
         await follower.run()
@@ -77,8 +82,8 @@ class Dispatcher:
         if changed or update.reloaded:
             for follower, _ in self._followers.values():
                 wanted = follower.subscription
-                if update.reloaded:  # The store may have lost what was sent, and then no delta fits it.
-                    follower.progress.trusted_after = max(follower.progress.cursor, self._replica.mirror.revision)
+                if update.reloaded:
+                    self._distrust(follower.progress)
                 if update.reloaded or wanted.others or not wanted.named.keys().isdisjoint(changed):
                     follower.wake()
 

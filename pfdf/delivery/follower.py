@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable
 from functools import lru_cache
+from operator import attrgetter
 from typing import Protocol
 
 from pfdf.delivery.duties import woken
@@ -15,6 +16,7 @@ from pfdf.errors import Unreachable
 from pfdf.store.mirror import Entry, Mirror
 from pfdf.store.replica import Replica
 
+_FEW = 100  # named applications, for which looking each up beats walking the log
 _BATCH_BYTES = 1_000_000
 _decoded = lru_cache(maxsize=64)(Entry.application)  # All followers need the same few at the same time.
 
@@ -42,12 +44,15 @@ class Channel(Protocol):
 
 def due(mirror: Mirror, subscription: Subscription, cursor: int) -> list[Entry]:
     """The applications that lie ahead of a cursor, oldest change first."""
-    if cursor < (subscription.replay or 0):
-        after = 0
+    entries: Iterable[Entry]
+    if subscription.others is None and len(subscription.named) <= _FEW:
+        entries = filter(None, map(mirror.applications.get, subscription.named))
+    elif cursor < (subscription.replay or 0):
+        entries = mirror.written_after(0)
     else:  # A new subscription has no cursor yet, and need not search the whole log.
-        after = cursor or min(filter(None, [*subscription.named.values(), subscription.others]))
-    entries = mirror.written_after(after)
-    return [e for e in entries if is_due(subscription, cursor, e.id, e.revision, bool(e.body))][::-1]
+        entries = mirror.written_after(cursor or min(filter(None, [*subscription.named.values(), subscription.others])))
+    found = (e for e in entries if is_due(subscription, cursor, e.id, e.revision, bool(e.body)))
+    return sorted(found, key=attrgetter("written", "id"))
 
 
 class Follower:

@@ -49,6 +49,7 @@ class SmfChannel:
         log.info("subscriber %s answers again", subscription.id)
 
     async def failed(self, subscription: Subscription, error: Unreachable, failures: int, seconds: float) -> None:
+        self._service.deliveries.count("smf", delivered=False)
         if failures == 1:
             log.warning("subscriber %s cannot be notified, and will be retried: %s", subscription.id, error)
         if seconds > self._settings.dead_subscriber_time:
@@ -66,6 +67,8 @@ class SmfChannel:
         }
         uri = _with_suffix(subscription.notify_uri, suffix)
         answer = await self._service.to_smfs.send(Request("POST", uri, body, headers))
+        if answer.ok:
+            self._service.deliveries.count("smf", delivered=True)
         if answer.moved_to:
             moved = urlsplit(answer.moved_to)
             if moved.path.endswith(suffix):

@@ -13,7 +13,7 @@ class UdrChannel:
     batch = 16  # A request each, side by side.
 
     def __init__(self, service: Service) -> None:
-        self._udr = Udr(service)
+        self._udr, self._deliveries = Udr(service), service.deliveries
 
     async def send(self, subscription: Subscription, progress: Progress, batch: list[Application]) -> dict[str, str]:
         async with self._udr.peer.health.watching():
@@ -23,9 +23,11 @@ class UdrChannel:
             for result in results:
                 if isinstance(result, BaseException):
                     raise result
+        self._deliveries.count("udr", delivered=True)
         return {each.id: cause for each, cause in zip(batch, results, strict=True) if isinstance(cause, str)}
 
     async def failed(self, subscription: Subscription, error: Unreachable, failures: int, seconds: float) -> None:
+        self._deliveries.count("udr", delivered=False)
         self._udr.failed()
 
     def recovered(self, subscription: Subscription) -> None:

@@ -46,6 +46,11 @@ class Subscription:
         return self.start(application_id) is not None
 
 
+def everything(name: str) -> Subscription:
+    """For a follower that is to hold the whole catalogue."""
+    return Subscription(name, others=1, replay=1, revision=1)
+
+
 @dataclass(slots=True)
 class Progress:
     cursor: int = 0

@@ -24,6 +24,7 @@ class Source(NamedTuple):
 SOURCES = {
     "af": Source("TS29122_PfdManagement.yaml", ("pfdf_DeleteAllTransactions.yaml",)),
     "smf": Source("TS29551_Nnef_PFDmanagement.yaml", ("pfdf_RetrievalPull.yaml",)),
+    "admin": Source("pfdf_Admin.yaml"),
     "nwdaf": Source("pfdf_NwdafCallback.yaml"),
 }
 

@@ -27,8 +27,14 @@ def check_tls_files(settings: Settings) -> None:
 
 def outbound_tls(settings: Settings) -> Callable[[ClientBuilder], ClientBuilder]:
     """Trusts the operator's CA besides the system's, and shows our certificate to peers that ask for one."""
-    authorities = _authorities("PFDF_TLS_CA", settings.tls_ca)
     cert, key = settings.tls_outbound_cert or settings.tls_cert, settings.tls_outbound_key or settings.tls_key
+    return client_tls("PFDF_TLS_CA", settings.tls_ca, cert, key)
+
+
+def client_tls(
+    ca_name: str, ca: Path | None, cert: Path | None, key: Path | None
+) -> Callable[[ClientBuilder], ClientBuilder]:
+    authorities = _authorities(ca_name, ca)
     identity = cert.read_bytes() + b"\n" + key.read_bytes() if cert and key else None
 
     def secure(builder: ClientBuilder) -> ClientBuilder:

@@ -43,9 +43,13 @@ class Node:
     def greeting(self, host: str, port: int, workers: int) -> str:
         root = f"{'https' if self.settings.tls_cert else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
         store = f"embedded in {self.embedded.folder}" if self.embedded else self.service.store.connection.topology
+        flag = "" if root == "http://127.0.0.1:8080" else f" --url {root}"
+        tips = f"  Watch:     pfdf watch{flag}\n" if "smf" in self.settings.faces else ""
+        tips += f"  Console:   {root}/console/\n" if "admin" in self.settings.faces else ""
         return (
             f"pfdf listens on {root} (HTTP/1.1 and HTTP/2; workers: {workers}; store: {store})\n"
             f"  Try:       curl {root}/readyz\n"
+            f"{tips}"
             f"  API docs:  {root}/docs/\n"
             "  Stop with Ctrl-C."
         )
@@ -59,7 +63,9 @@ class Node:
         if settings.redis_url:
             url = settings.redis_url.get_secret_value()
         else:
-            self.embedded = EmbeddedStore(settings.data_dir, (settings.store_max_megabytes or 0) * 1_000_000)
+            self.embedded = EmbeddedStore(
+                settings.data_dir, (settings.store_max_megabytes or 0) * 1_000_000, settings.log_format
+            )
             self.embedded.start()
             url = self.embedded.url
         _check_port(settings.bind)

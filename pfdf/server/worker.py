@@ -5,27 +5,11 @@ import os
 import signal
 import sys
 from contextlib import suppress
-from pathlib import Path
-from typing import Any
 
 import uvloop
-from granian.constants import Interfaces, SSLProtocols
-from granian.http import HTTP2Settings
-from granian.net import SocketHolder  # type: ignore[attr-defined]
-from granian.server.embed import Server
 from gunicorn.workers.base import Worker
 
-_MAX_CONNECTIONS = 10_000
-
-
-class _OnInheritedSocket(Server):
-    descriptor: int
-    _sfd: Any
-    _shd: Any
-
-    def _init_shared_socket(self) -> None:
-        self._ssp, self._sfd = None, self.descriptor
-        self._shd = SocketHolder(self.descriptor, False, self.backlog)  # type: ignore[call-arg]
+from pfdf.server.granian import serve_on
 
 
 class GranianWorker(Worker):  # type: ignore[misc]
@@ -45,8 +29,9 @@ class GranianWorker(Worker):  # type: ignore[misc]
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGQUIT):
             loop.add_signal_handler(number, stop.set)
         watch = asyncio.create_task(self._watch_master())
+        tls = self.cfg.certfile, self.cfg.keyfile, self.cfg.ca_certs
         async with self.wsgi.running():
-            servers = [self._server(listener) for listener in self.sockets]
+            servers = [serve_on(each.fileno(), self.wsgi, *tls) for each in self.sockets]
             serving = [asyncio.create_task(server.serve()) for server in servers]
             await asyncio.wait([asyncio.create_task(stop.wait()), *serving], return_when=asyncio.FIRST_COMPLETED)
             for server in servers:
@@ -59,20 +44,3 @@ class GranianWorker(Worker):  # type: ignore[misc]
             self.notify()
             await asyncio.sleep(0.25)
         os._exit(1)  # The master was killed. Its successor needs the port.
-
-    def _server(self, listener: Any) -> Server:
-        server = _OnInheritedSocket(
-            self.wsgi,
-            interface=Interfaces.ASGINL,
-            backlog=self.cfg.backlog,
-            backpressure=_MAX_CONNECTIONS,
-            http2_settings=HTTP2Settings(max_headers_size=256 * 1024),
-            log_enabled=False,
-            ssl_cert=self.cfg.certfile and Path(self.cfg.certfile),
-            ssl_key=self.cfg.keyfile and Path(self.cfg.keyfile),
-            ssl_ca=self.cfg.ca_certs and Path(self.cfg.ca_certs),
-            ssl_client_verify=bool(self.cfg.ca_certs),
-            ssl_protocol_min=SSLProtocols.tls12,
-        )
-        server.descriptor = os.dup(listener.fileno())
-        return server

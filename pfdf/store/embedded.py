@@ -21,8 +21,8 @@ class FolderInUse(SetupError):
 
 
 class EmbeddedStore:
-    def __init__(self, folder: Path, max_memory: int = 0) -> None:
-        self.folder, self._max_memory = folder.expanduser().resolve(), max_memory
+    def __init__(self, folder: Path, max_memory: int = 0, log_format: str = "text") -> None:
+        self.folder, self._options = folder.expanduser().resolve(), (max_memory, log_format)
         self._lock: BinaryIO | None = None
         self._keeper: subprocess.Popen[bytes] | None = None
         self.socket = self.folder / "run" / "store.sock"
@@ -43,7 +43,7 @@ class EmbeddedStore:
             "-P",
             "-m",
             "pfdf.store.keeper",
-            *map(str, (self.folder, self.socket, self._max_memory)),
+            *map(str, (self.folder, self.socket, *self._options)),
         ]
         # In a session of its own, Ctrl-C does not stop the store before the workers are done with it.
         keeper = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True)

@@ -88,6 +88,10 @@ class Mirror:
             while self._tombstones and next(iter(self._tombstones.values())) < before:
                 del self.applications[self._tombstones.popitem(last=False)[0]]
 
+    def live_entries(self) -> list[Entry]:
+        with self.lock:
+            return [entry for entry in dict.values(self.applications) if entry.body]
+
     def written_after(self, revision: int) -> Iterator[Entry]:
         """Newest first."""
         for entry in reversed(self.applications.values()):

@@ -4,8 +4,9 @@ import asyncio
 import time
 from contextlib import AbstractAsyncContextManager
 
-from starlette.types import Receive, Scope, Send
+from starlette.types import Message, Receive, Scope, Send
 
+from pfdf.console import install_console
 from pfdf.errors import Problem
 from pfdf.service import Service
 from pfdf.web.background import background_work
@@ -14,8 +15,9 @@ from pfdf.web.bodies import lingering
 from pfdf.web.drain import may_redirect, redirect
 from pfdf.web.exchange import Exchange
 from pfdf.web.fast_lane import FastLane
-from pfdf.web.guards import Guard, SecretPathGuard, token_guards
+from pfdf.web.guards import AdminGuard, Guard, SecretPathGuard, token_guards
 from pfdf.web.media import check_accept
+from pfdf.web.metrics import Metrics
 from pfdf.web.operations import Operations
 from pfdf.web.pages import Pages
 from pfdf.web.problems import send_problem
@@ -28,17 +30,20 @@ MAX_URI = 60_000  # bytes. The HTTP server itself cuts off at 65,534, with no pr
 class Application:
     def __init__(self, service: Service) -> None:
         self._service, self._settings = service, service.settings
-        apis: list[str] = [api for api in ("af", "smf") if api in self._settings.faces]
+        apis: list[str] = list(dict.fromkeys(self._settings.faces))
         self._tokens = token_guards(service)
-        self._guards: dict[str, Guard] = {**self._tokens}
+        self._guards: dict[str, Guard] = {**self._tokens, "admin": AdminGuard(service)}
         if "smf" in apis and self._settings.nwdaf_url:
             apis.append("nwdaf")
             self._guards["nwdaf"] = SecretPathGuard(service.identity.callback_secret)
         self._operations = Operations(service.release, apis, self._settings.strict)
+        self._metrics = Metrics(service, self._operations)
         self._rates = RateLimits(service)
         self._fast_lane = FastLane(service, self._operations)
         self._backend = Backend(service, self._operations)
-        self._pages = Pages(service, apis, otherwise=self._backend)
+        self._pages = Pages(service, apis, self._metrics, otherwise=self._backend)
+        if "admin" in apis:
+            install_console(self._backend.flask, service)
         self._in_hand = 0
 
     def running(self) -> AbstractAsyncContextManager[None]:
@@ -52,15 +57,44 @@ class Application:
         await asyncio.sleep(0.1)  # The server's own threads still have the last answers to write.
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "http":
-            self._in_hand += 1
-            try:
-                await self._serve(scope, receive, send)
-            except Exception as error:
-                await send_problem(scope, lingering(scope, receive, send), error)
-            finally:
-                self._in_hand -= 1
-        elif scope["type"] == "websocket":
+        """Each step may end the request with a Problem. One coroutine, since each further one slows every Fetch."""
+        if scope["type"] != "http":
+            return await self._other(scope, receive, send)
+        began, operation, status, settings = time.perf_counter(), None, 500, self._settings
+        self._in_hand += 1
+        try:
+            if len(scope["raw_path"]) + len(scope["query_string"]) > MAX_URI:
+                raise Problem(414, "URI_TOO_LONG", f"A URI may have {MAX_URI} bytes at most.")
+            if not (found := self._operations.find(scope["method"], scope["raw_path"])):
+                status = await _status_of(self._pages, scope, receive, send)
+                return None
+            operation = found[0]
+            scope["pfdf"] = exchange = Exchange(operation, found[1], dict(scope["headers"]))
+
+            if guard := self._guards.get(operation.api):
+                await guard.admit(scope, exchange)
+            if settings.write_rate_limit or settings.read_rate_limit:
+                await self._rates.count(scope, exchange)
+            if settings.drain_to and may_redirect(self._service, scope, exchange):
+                await redirect(settings.drain_to, scope, exchange, lingering(scope, receive, send))
+                status = 307
+                return None
+            if (accept := exchange.headers.get(b"accept")) and operation.method != "DELETE":
+                check_accept(accept)
+            if operation in self._fast_lane.operations:
+                await self._fast_lane(scope, exchange, send)
+                status = 200
+            else:
+                status = await _status_of(self._backend, scope, receive, send)
+        except Exception as error:
+            status = await send_problem(scope, lingering(scope, receive, send), error)
+        finally:
+            self._in_hand -= 1
+            self._metrics.observe(operation, status, time.perf_counter() - began)
+        return None
+
+    async def _other(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "websocket":
             await serve_socket(self._service, self._tokens.get("af"), scope, receive, send)
         elif scope["type"] == "lifespan":
             await receive()
@@ -69,27 +103,14 @@ class Application:
                 await receive()
             await send({"type": "lifespan.shutdown.complete"})
 
-    async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if len(scope["raw_path"]) + len(scope["query_string"]) > MAX_URI:
-            raise Problem(414, "URI_TOO_LONG", f"A URI may have {MAX_URI} bytes at most.")
-        found = self._operations.find(scope["method"], scope["raw_path"])
-        if found is None:
-            return await self._pages(scope, receive, send)
-        operation, settings = found[0], self._settings
-        scope["pfdf"] = exchange = Exchange(operation, found[1], dict(scope["headers"]))
 
-        if guard := self._guards.get(operation.api):
-            await guard.admit(scope, exchange)
-        if rate := settings.write_rate_limit if operation.writes else settings.read_rate_limit:
-            client = f"{operation.api}:{exchange.caller or scope['client'][0]}"
-            if operation.writes:
-                await self._rates.count_write(client, rate)
-            else:
-                self._rates.count_read(client, rate)
-        if settings.drain_to and may_redirect(self._service, scope, exchange):
-            return await redirect(settings.drain_to, scope, exchange, lingering(scope, receive, send))
-        if (accept := exchange.headers.get(b"accept")) and operation.method != "DELETE":
-            check_accept(accept)
-        if operation in self._fast_lane.operations:
-            return await self._fast_lane(scope, exchange, send)
-        return await self._backend(scope, receive, send)
+async def _status_of(app: Pages | Backend, scope: Scope, receive: Receive, send: Send) -> int:
+    status = 500
+
+    async def noting(message: Message) -> None:
+        nonlocal status
+        status = message.get("status", status)
+        await send(message)
+
+    await app(scope, receive, noting)
+    return status

@@ -57,7 +57,7 @@ class Backend:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if self._requests >= self._most:
             raise Unavailable("The PFDF has too many requests in hand.")
-        inner = self._prepared(scope) if "pfdf" in scope else scope
+        inner = self._prepared(scope) if "pfdf" in scope else {**scope, "query_string": _ascii(scope["query_string"])}
         held = 0
 
         async def metered() -> Any:
@@ -86,6 +86,10 @@ class Backend:
             headers.append((b"content-type", media_type.encode()))
         path = quote(scope["raw_path"], safe="/%").rstrip("/")
         return {**scope, "path": path, "headers": headers}
+
+
+def _ascii(query: bytes) -> bytes:
+    return quote(query, safe="%&=+").encode()
 
 
 class _QueryValidator:

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from starlette.types import Scope
 
+from pfdf.admin.access import is_admin_token, needs_token
 from pfdf.domain.access import SMF_SCOPE, Caller, Denied, af_caller, smf_caller
 from pfdf.errors import Forbidden, Problem, Unavailable
 from pfdf.service import Service
@@ -78,6 +79,22 @@ class TokenGuard:
             return Problem(401, "UNAUTHORIZED", str(denial), headers={"WWW-Authenticate": challenge})
         challenge += f', scope="{SMF_SCOPE}"' if self._api == "smf" else ""
         return Problem(403, MISMATCH, str(denial), headers={"WWW-Authenticate": challenge})
+
+
+class AdminGuard:
+    def __init__(self, service: Service) -> None:
+        self._service = service
+
+    async def admit(self, scope: Scope, exchange: Exchange) -> None:
+        check_admin(self._service, exchange.headers)
+
+
+def check_admin(service: Service, headers: dict[bytes, bytes]) -> None:
+    host = headers.get(b"host", b"").decode("latin-1")
+    if needs_token(service, host) and not is_admin_token(service, bearer_token(headers) or b""):
+        raise Problem(
+            401, "UNAUTHORIZED", "This needs the admin token.", headers={"WWW-Authenticate": 'Bearer realm="pfdf"'}
+        )
 
 
 class SecretPathGuard:

@@ -1,5 +1,6 @@
-"""What is served beside the APIs: the probes, and API docs that need no network."""
+"""What is served beside the APIs: the probes, the metrics, and API docs that need no network."""
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from functools import partial
 from html import escape
@@ -12,6 +13,8 @@ from swagger_ui_bundle import swagger_ui_path
 from pfdf.errors import Unavailable
 from pfdf.service import Service
 from pfdf.web.exchange import respond
+from pfdf.web.guards import check_admin
+from pfdf.web.metrics import Metrics
 from pfdf.web.operations import not_allowed
 
 _ASSETS = "/docs/assets"
@@ -30,8 +33,8 @@ SwaggerUIBundle({domNode: node, urls: JSON.parse(node.dataset.apis), validatorUr
 
 
 class Pages:
-    def __init__(self, service: Service, apis: list[str], otherwise: ASGIApp) -> None:
-        self._service, self._otherwise = service, otherwise
+    def __init__(self, service: Service, apis: list[str], metrics: Metrics, otherwise: ASGIApp) -> None:
+        self._service, self._metrics, self._otherwise = service, metrics, otherwise
         self._assets = StaticFiles(directory=swagger_ui_path)
         documents = service.release.documents
         listed = orjson.dumps([{"name": documents[api]["info"]["title"], "url": f"{api}.json"} for api in apis])
@@ -45,6 +48,9 @@ class Pages:
             "/docs/": partial(respond, status=200, body=page, media_type="text/html; charset=utf-8", headers=_POLICY),
             "/docs/start.js": partial(respond, status=200, body=_START, media_type="text/javascript"),
         }
+        if "admin" in apis:
+            to_console = partial(respond, status=302, body=b"", headers={"Location": "console/"})
+            self.routes |= {"/": to_console, "/console": to_console, "/metrics": self._scrape}
         for api in apis:
             here = {**documents[api], "servers": [{"url": f"..{service.release.root(api)}"}]}
             self.routes[f"/docs/{api}.json"] = partial(respond, status=200, body=orjson.dumps(here, default=str))
@@ -53,11 +59,18 @@ class Pages:
         if page := self.routes.get(scope["path"]):
             if scope["method"] not in ("GET", "HEAD"):
                 raise not_allowed(["GET", "HEAD"])
+            if scope["path"] == "/metrics":
+                check_admin(self._service, dict(scope["headers"]))
             await page(send)
         elif scope["path"].startswith(f"{_ASSETS}/"):
             await self._assets({**scope, "root_path": _ASSETS}, receive, send)
         else:
             await self._otherwise(scope, receive, send)
+
+    async def _scrape(self, send: Send) -> None:
+        await respond(
+            send, 200, await asyncio.to_thread(self._metrics.render), "text/plain; version=0.0.4; charset=utf-8"
+        )
 
     async def _readiness(self, send: Send) -> None:
         if self._service.settings.drain_to:

@@ -20,7 +20,8 @@ _QUIET = 10.0  # seconds between two log lines about refused requests
 _logged_at = -_QUIET
 
 
-async def send_problem(scope: Scope, send: Send, error: Exception) -> None:
+async def send_problem(scope: Scope, send: Send, error: Exception) -> int:
+    """Returns the status."""
     problem = _as_problem(scope, error)
     body: smf.ProblemDetails = {
         "title": HTTPStatus(problem.status).phrase,
@@ -31,6 +32,7 @@ async def send_problem(scope: Scope, send: Send, error: Exception) -> None:
     if problem.faults:
         body["invalidParams"] = [{"param": place, "reason": reason} for place, reason in problem.faults]
     await respond(send, problem.status, orjson.dumps(body), "application/problem+json", problem.headers)
+    return problem.status
 
 
 def _as_problem(scope: Scope, error: Exception) -> Problem:

@@ -83,6 +83,7 @@ class _Socket:
             elif message.sequence == sent == self._acknowledged:
                 with suppress(StoreUnavailable):
                     await acknowledge(self._service, message)
+                    self._service.deliveries.count("af", delivered=True)
                 await woken(self._changed, 1)
             elif message.sequence != sent or loop.time() >= resend_at:
                 sent, resend_at = message.sequence, loop.time() + self._service.settings.notify_timeout

@@ -1,0 +1,1 @@
+"""What operators ask and do. The admin API, the console and the metrics all call these."""

@@ -1,0 +1,95 @@
+"""Lists applications, and says which SMFs hold one."""
+
+from __future__ import annotations
+
+from itertools import islice
+
+import orjson
+
+from pfdf.admin.status import address_of, followers
+from pfdf.domain.application import Application
+from pfdf.domain.pfds import FILTERS
+from pfdf.domain.revisions import timestamp
+from pfdf.domain.subscription import Progress, Subscription, is_due
+from pfdf.errors import NotFound
+from pfdf.generated import admin
+from pfdf.service import Service
+
+
+def page(service: Service, search: str, offset: int, limit: int) -> admin.ApplicationPage:
+    mirror, _ = service.replica.current()
+    entries = mirror.live_entries()
+    if search := search.strip():
+        folded, stored = search.casefold(), orjson.dumps(search)[1:-1]
+        as_af, as_regex = b'"owner":["' + stored, stored.replace(b".", b"\\\\.")
+        entries = [
+            e
+            for e in entries
+            if folded in e.id.casefold()
+            or as_af in e.head
+            or stored in e.body
+            or (b"." in stored and as_regex in e.body)
+        ]
+    entries.sort(key=lambda entry: entry.id)
+    return {
+        "total": len(entries),
+        "applications": [_summary(entry.application()) for entry in entries[offset:][:limit]],
+    }
+
+
+def recent(service: Service, count: int) -> list[admin.ApplicationSummary]:
+    mirror = service.replica.mirror
+    with mirror.lock:
+        entries = list(islice(mirror.written_after(0), count))
+    return [_summary(entry.application()) for entry in entries]
+
+
+def detail(service: Service, application_id: str) -> admin.ApplicationDetail:
+    application = service.store.applications([application_id])[application_id]
+    if not application.revisions:
+        raise no_such_application()
+    progress = service.subscriptions.progress()
+    service.replica.current()
+    covering = (each for each in followers(service) if each.covers(application_id))
+    return {
+        "summary": _summary(application),
+        "pfds": [dict(pfd) for pfd in application.pfds.values()],
+        "holders": [_holder(each, progress.get(each.id, Progress()), application) for each in covering],
+    }
+
+
+def no_such_application() -> NotFound:
+    return NotFound("There is no such application, nor any history of one.")
+
+
+def _summary(application: Application) -> admin.ApplicationSummary:
+    owner, lists = (
+        application.owner,
+        (value for pfd in application.pfds.values() for name, value in pfd.items() if name in FILTERS),
+    )
+    return {
+        "id": application.id,
+        "af": owner.af if owner else None,
+        "externalId": owner.external_id if owner else None,
+        "pfdCount": len(application.pfds),
+        "filterCount": sum(len(value) for value in lists if isinstance(value, list)),
+        "changed": timestamp(application.edited),
+    }
+
+
+def _holder(subscription: Subscription, progress: Progress, application: Application) -> admin.Holder:
+    key, live = application.id, bool(application.pfds)
+    holder: admin.Holder = {
+        "id": subscription.id,
+        "address": address_of(subscription),
+        "consumer": subscription.consumer,
+        "state": "current",
+        "cause": None,
+    }
+    if progress.owed.get(key):
+        holder["state"], holder["cause"] = "failed", progress.owed[key]
+    elif key in progress.owed or is_due(subscription, progress.cursor, key, application.revision, live):
+        holder["state"], holder["cause"] = "behind", progress.last_error
+    elif not is_due(subscription, 0, key, application.revision, live):
+        holder["state"] = "unnotified"
+    return holder

@@ -1,0 +1,115 @@
+"""The state of the store, the peers and the subscribers."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from urllib.parse import urlsplit
+
+from pfdf.delivery.follower import due
+from pfdf.domain.subscription import Progress, Subscription, everything
+from pfdf.errors import StoreUnavailable
+from pfdf.generated import admin
+from pfdf.peers.health import last_known
+from pfdf.service import Service
+from pfdf.store.leases import holders
+from pfdf.store.mirror import Mirror
+
+
+def status(service: Service) -> admin.Status:
+    mirror, fresh = service.replica.current()
+    topology, error = service.store.connection.topology, service.replica.trouble
+    progress, duties, peers = None, {}, []
+    with suppress(StoreUnavailable):
+        if fresh:
+            progress, duties, peers = service.subscriptions.progress(), holders(service.store), list(_peers(service))
+    kind = (topology.kind or "external") if service.settings.redis_url else "embedded"
+    backlogs = _Backlogs(mirror)
+    return {
+        "instanceId": service.identity.instance_id,
+        "aefId": service.identity.aef_id,
+        "store": {"kind": kind, "address": str(topology), "error": error, "revision": mirror.revision},
+        "applications": mirror.live,
+        "transactions": len(mirror.transactions),
+        "pendingReports": len(mirror.messages),
+        "duties": {duty: holder for duty, holder in sorted(duties.items()) if not duty.startswith("present ")},
+        "peers": peers,
+        "subscribers": [
+            _subscriber(each, None if progress is None else progress.get(each.id, Progress()), backlogs)
+            for each in followers(service)
+        ],
+    }
+
+
+def followers(service: Service) -> list[Subscription]:
+    mirror, udr = service.replica.mirror, service.settings.udr_follower
+    with mirror.lock:
+        return [*([everything(udr)] if udr else []), *mirror.subscriptions.values()]
+
+
+def address_of(subscription: Subscription) -> str:
+    """A user or a query may be a secret."""
+    uri = urlsplit(subscription.notify_uri)
+    return f"{uri.scheme}://{uri.netloc.rpartition('@')[2]}{uri.path}" if uri.scheme else subscription.id
+
+
+class _Backlogs:
+    """Subscribers to everything that stand at the same cursor share one walk through the log."""
+
+    def __init__(self, mirror: Mirror) -> None:
+        self._mirror = mirror
+        self._known: dict[object, dict[str, int]] = {}
+
+    def of(self, subscription: Subscription, progress: Progress) -> tuple[int, int | None]:
+        """How many applications it lacks, and the revision of the oldest change among them."""
+        plain = not subscription.named and progress.cursor >= max(subscription.others or 0, subscription.replay or 0)
+        key = progress.cursor if plain else subscription.id
+        if key not in self._known:
+            with self._mirror.lock:
+                self._known[key] = {
+                    entry.id: entry.revision for entry in due(self._mirror, subscription, progress.cursor)
+                }
+        entries = self._mirror.applications
+        owed = {key: entry.revision if (entry := entries.get(key)) else progress.cursor for key in progress.owed}
+        lacking = self._known[key] | owed if owed else self._known[key]
+        return len(lacking), min(lacking.values(), default=None)
+
+
+def _subscriber(subscription: Subscription, progress: Progress | None, backlogs: _Backlogs) -> admin.Subscriber:
+    behind, oldest = backlogs.of(subscription, progress) if progress else (None, None)
+    progress, now = progress or Progress(), time.time()
+    # The log keeps only an application's last change, so one that keeps changing would never look old.
+    since = min(max(oldest, subscription.replay or 0) / 1000, progress.failing_since or now) if oldest else now
+    return {
+        "id": subscription.id,
+        "address": address_of(subscription),
+        "consumer": subscription.consumer,
+        "features": [str(feature.name) for feature in subscription.features],
+        "applications": None if subscription.others else len(subscription.named),
+        "behind": behind,
+        "lagSeconds": round(max(0.0, now - since), 1),
+        "lastError": progress.last_error,
+        "failed": dict(islice(((key, cause) for key, cause in progress.owed.items() if cause), 100)),
+    }
+
+
+def _peers(service: Service) -> Iterator[admin.Peer]:
+    settings = service.settings
+    configured = {"NRF": settings.nrf_url, "UDR": settings.udr_follower, "NWDAF": settings.nwdaf_url}
+    configured |= {
+        "CAPIF": settings.capif_url,
+        "sbi_token_keys": settings.sbi_token_keys,
+        "af_token_keys": settings.af_token_keys,
+    }
+    for name, here in configured.items():
+        if here and (known := last_known(service.store, name)):
+            yield {
+                "name": name,
+                "state": "failing" if known["error"] else "working",
+                "error": known["error"],
+                "since": known["since"],
+            }
+        elif here:
+            yield {"name": name, "state": "untried", "error": None, "since": None}

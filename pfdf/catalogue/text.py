@@ -1,0 +1,56 @@
+"""The one place where bytes become text."""
+
+import codecs
+import re
+from typing import NamedTuple
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_WESTERN = re.compile(
+    r"(?:[\x00-\x7f]|(?<![^\x00-\x7f])[À-ÖØ-öø-ÿŒœŠšŽž\xa0\u2013\u2014\u2018\u2019\u201c\u201d€]{1,2})*"
+)
+
+
+class Text(NamedTuple):
+    content: str
+    guessed: bool = False
+    """It is not Unicode and nobody said what it is, so it was read as Windows-1252."""
+
+
+class Undecodable(ValueError):
+    def __init__(self, line: int, encoding: str) -> None:
+        super().__init__(f"this is not {encoding.removesuffix('-sig')} text")
+        self.line = line
+
+
+def decode(raw: bytes, code_page: str | None) -> Text:
+    """`code_page` applies only to a file that is not Unicode. Line ends become LF."""
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if not encoding and b"\0" in raw[:200]:  # UTF-16 without its mark
+        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    if not encoding:
+        try:
+            return Text(_tidy(raw.decode()))
+        except UnicodeDecodeError:
+            if not code_page:
+                return Text(_tidy(raw.decode("cp1252", "replace")), guessed=True)
+    encoding = encoding or code_page or "utf-8"
+    try:
+        return Text(_tidy(raw.decode(encoding)))
+    except UnicodeDecodeError as error:
+        raise Undecodable(raw.count(b"\n", 0, error.start) + 1, encoding) from error
+
+
+def looks_western(value: str) -> bool:
+    """Whether it has accents here and there, rather than the runs of them that another code page would give."""
+    return bool(_WESTERN.fullmatch(value) and re.search("[a-zA-Z]", value))
+
+
+def _tidy(text: str) -> str:
+    """Files joined with `cat` have a mark at the start of a line, and DOS ends a file with Ctrl-Z."""
+    return re.sub("(?m)^\ufeff+", "", text.replace("\r\n", "\n").replace("\r", "\n")).removesuffix("\x1a")

@@ -1,0 +1,196 @@
+"""`pfdf apply`, `pfdf diff` and `pfdf export`."""
+
+import codecs
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pfdf.catalogue.builder import Builder
+from pfdf.catalogue.export import export as render
+from pfdf.catalogue.plan import Plan, make_plan
+from pfdf.catalogue.reading import read_catalogue
+from pfdf.cli.output import COLOURS, counted, json_option, progress, remark, say, say_json
+from pfdf.cli.provisioner import Provisioner
+from pfdf.cli.remote import Remote, remote_options
+from pfdf.errors import PfdfError, SetupError
+
+_FORMATS = ["yaml", "json", "csv", "xlsx"]
+_SHOWN, _SHOWN_LINES = 20, 10
+_EXPLANATIONS = {
+    "APP_ID_DUPLICATED": "another AF has this application",
+    "SHORT_DELAY": "its allowed delay is too short",
+    "RESOURCE_LIMITATION": "the AF's quota is used up",
+}
+
+af_option = click.option("--af", required=True, metavar="ID", help="The AF (scsAsId) whose applications these are.")
+prune_option = click.option("--prune", is_flag=True, help="Also remove the AF's applications that the files lack.")
+encoding_option = click.option(
+    "--encoding", metavar="NAME", help="The code page of files that are not Unicode, such as cp1251."
+)
+
+
+def read_files(path: Path, encoding: str | None) -> Builder:
+    try:
+        b"a".decode(encoding or "utf-8", "ignore")
+        code_page = encoding and codecs.lookup(encoding).name
+    except LookupError:
+        raise SetupError(f"--encoding: {encoding!r} is unknown; try a name such as cp1251 or shift_jis") from None
+    with progress("Reading the files"):
+        read = read_catalogue(path, code_page)
+    for note in dict.fromkeys(read.notes):
+        remark(f"note: {note}")
+    return read
+
+
+@click.command()
+@click.argument("path", type=Path)
+@af_option
+@prune_option
+@click.option("--yes", "-y", is_flag=True, help="Do not ask before changing anything.")
+@encoding_option
+@json_option
+@remote_options("PFDF_TOKEN")
+def apply(remote: Remote, path: Path, af: str, prune: bool, yes: bool, encoding: str | None, as_json: bool) -> None:
+    """Show a plan, then make an AF's applications match the file or folder PATH.
+
+    It changes only what differs, so after an interruption just run it again. It exits with 1 if the PFDF refused an
+    application, and with 2 on an error.
+
+    \b
+    Examples:
+      pfdf apply examples/catalogue --af demo
+      pfdf apply zero-rated.xlsx --af marketing --prune --yes
+    """
+    wanted, service = read_files(path, encoding).applications, Provisioner(remote, af)
+    plan, failed = make_plan(wanted, service.read(), prune=prune), dict[str, str]()
+    if not as_json:
+        _show(plan, most=_SHOWN)
+    if plan.size:
+        if not yes:
+            _confirm(plan)
+        with progress("Applying", plan.size) as advance:
+            failed = service.carry_out(plan, wanted, advance)
+            if failed:  # Removals may have made room since, or a repeated POST may have met its own first try.
+                failed = service.carry_out(make_plan(wanted, service.read(), prune=prune), wanted, lambda _: None)
+    if as_json:
+        say_json({**_as_json(plan), "failed": failed})
+    elif plan.size:
+        for key, code in failed.items():
+            say(f"! {key}: {code}" + (f" ({_EXPLANATIONS[code]})" if code in _EXPLANATIONS else ""), "red")
+        say(
+            f"Applied {counted(plan.size - len(failed), 'change')}" + (f"; {len(failed):,} refused." if failed else ".")
+        )
+    sys.exit(1 if failed else 0)
+
+
+@click.command()
+@click.argument("path", type=Path)
+@af_option
+@prune_option
+@encoding_option
+@json_option
+@remote_options("PFDF_TOKEN")
+def diff(remote: Remote, path: Path, af: str, prune: bool, encoding: str | None, as_json: bool) -> None:
+    """Show all that `apply` would do. Exits with 0 if nothing differs, 1 if something does, and 2 on an error.
+
+    \b
+    Examples:
+      pfdf diff examples/catalogue --af demo
+      pfdf diff catalogue.csv --af demo --prune --json
+    """
+    plan = make_plan(read_files(path, encoding).applications, Provisioner(remote, af).read(), prune=prune)
+    if as_json:
+        say_json(_as_json(plan))
+    else:
+        _show(plan, most=None)
+    sys.exit(1 if plan.size else 0)
+
+
+@click.command()
+@click.argument("file", type=Path, required=False)
+@af_option
+@click.option("--output", "-o", type=Path, help="The same as FILE.")
+@click.option("--format", "form", type=click.Choice(_FORMATS), help="[default: by FILE's ending, or yaml]")
+@json_option
+@remote_options("PFDF_TOKEN")
+def export(remote: Remote, file: Path | None, af: str, output: Path | None, form: str | None, as_json: bool) -> None:
+    """Write an AF's applications to FILE or standard output, so that `apply` reads them back with no difference.
+
+    \b
+    Examples:
+      pfdf export --af demo > demo.yaml
+      pfdf export demo.xlsx --af demo
+    """
+    file = file or output
+    ending = file.suffix.lower().removeprefix(".").replace("yml", "yaml") if file else "yaml"
+    form = form or ("json" if as_json and not file else ending)
+    if form not in _FORMATS:
+        raise SetupError(f"the file's name must end in one of {', '.join(f'.{each}' for each in _FORMATS)}")
+    if form == "xlsx" and not file and sys.stdout.isatty():
+        raise SetupError("name a file for the workbook")
+    with progress("Exporting"):
+        present = Provisioner(remote, af).read()
+        content = render(present, form)
+    if file:
+        _replace(file, content)
+        say_json({"applications": len(present)}) if as_json else say(
+            f"Wrote {counted(len(present), 'application')} to {file}."
+        )
+    else:
+        click.echo(content, nl=False)
+
+
+def _replace(file: Path, content: bytes) -> None:
+    partial = file.with_name(f".{file.name}.{os.getpid()}.partial")
+    try:
+        partial.write_bytes(content)
+        partial.replace(file)
+    except OSError as error:
+        partial.unlink(missing_ok=True)
+        raise SetupError(f"cannot write {file}: {error.strerror}") from error
+
+
+def _confirm(plan: Plan) -> None:
+    try:
+        click.confirm(f"Apply {counted(plan.size, 'change')}?", abort=True, err=True)
+    except click.Abort:
+        raise PfdfError("nothing was changed; --yes applies without asking") from None
+
+
+def _show(plan: Plan, most: int | None) -> None:
+    """With `most`, long lists of additions and changes are cut short. Removals never are."""
+    for sign, group in (("+", plan.add), ("~", plan.change), ("-", plan.remove)):
+        shown = list(group.items())[: None if sign == "-" else most]
+        for key, lines in shown:
+            say(
+                f"{sign} {key}"
+                + ("" if sign == "~" else f" ({counted(sum(d.member.endswith('s') for d in lines), 'filter')})"),
+                COLOURS[sign],
+            )
+            detail = lines[: most and _SHOWN_LINES] if sign == "~" or (sign == "+" and not most) else None
+            for line in detail or ():
+                say(f"    {line}", COLOURS[line.sign])
+            if detail and len(detail) < len(lines):
+                say(f"    ... and {len(lines) - len(detail):,} more")
+        if len(shown) < len(group):
+            say(f"{sign} ... and {len(group) - len(shown):,} more; `pfdf diff` shows all")
+    counts = f"{len(plan.add):,} to add, {len(plan.change):,} to change, {len(plan.remove):,} to remove"
+    say(
+        f"Plan: {counts}, {plan.unchanged:,} unchanged."
+        if plan.size
+        else f"No changes: {counted(plan.unchanged, 'application')} as in the files."
+    )
+    if plan.unmanaged:
+        say(f"The AF has {counted(len(plan.unmanaged), 'application')} that the files lack; --prune would remove them.")
+
+
+def _as_json(plan: Plan) -> dict[str, Any]:
+    groups = {"add": plan.add, "change": plan.change, "remove": plan.remove}
+    shown = {
+        name: {key: [line._asdict() for line in lines] for key, lines in group.items()}
+        for name, group in groups.items()
+    }
+    return {**shown, "unchanged": plan.unchanged, "unmanaged": plan.unmanaged}

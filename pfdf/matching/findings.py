@@ -1,0 +1,100 @@
+"""Faults of single rules that cost money or stop a UPF."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Literal, NamedTuple
+
+from pfdf.domain.flows import Flow, parse_flow
+from pfdf.domain.pfds import FILTERS
+from pfdf.matching.match import server_side
+from pfdf.matching.patterns import Pattern, domain_pattern, url_pattern
+
+Kind = Literal["broad", "overlap", "invalid", "unanchored", "upf"]
+KINDS: tuple[Kind, ...] = ("broad", "overlap", "invalid", "unanchored", "upf")  # the dearest first
+UPFS = ("Open5GS", "free5GC", "eUPF", "upg-vpp", "SD-Core")
+
+# From reading these UPFs' parsers, not from running them.
+_SPELLINGS: list[tuple[str, Callable[[Flow, list[str]], bool], tuple[str, ...]]] = [
+    ("'deny'", lambda flow, _: flow.action == "deny", ("Open5GS", "free5GC", "eUPF")),
+    ("the direction 'in'", lambda flow, _: flow.direction == "in", ("Open5GS", "eUPF")),
+    ("a protocol by name", lambda _, words: words[2] in ("tcp", "udp"), ("free5GC", "upg-vpp")),
+    ("a protocol by number", lambda _, words: words[2] in ("6", "17"), ("eUPF",)),
+    (
+        "a list of ports",
+        lambda flow, _: len(flow.source.ports) > 1 or len(flow.destination.ports) > 1,
+        ("Open5GS", "SD-Core", "upg-vpp", "eUPF"),
+    ),
+    (
+        "'from assigned' with 'out'",
+        lambda flow, _: flow.direction == "out" and flow.source.assigned,
+        ("Open5GS", "upg-vpp", "eUPF"),
+    ),
+]
+# Nobody's names: a rule that matches one matches strangers.
+_STRANGERS = [f"{host}.{tld}" for host in ("qzx7vk3w", "www.jw9fq2zk") for tld in ("com", "net", "org")]
+_STRANGE_URLS = [f"{scheme}://{host}/" for scheme in ("http", "https") for host in _STRANGERS[::3]]
+_STARTS_AT_A_LABEL = re.compile(r"\(?(\?:)?(\^|\\A|\\\.|\.[*+]\\\.)")
+
+
+class Finding(NamedTuple):
+    kind: Kind
+    application: str
+    pfd: str
+    entry: str
+    message: str
+    upfs: tuple[str, ...] = ()
+    other: str | None = None
+
+
+def rule_findings(application_id: str, pfds: Mapping[str, Any]) -> Iterator[Finding]:
+    """A spelling that UPFs refuse is reported once for an application."""
+    spellings: dict[str, Finding] = {}
+    for key, pfd in pfds.items():
+        broad: dict[str, str] = {}
+        for member, read, strangers in (
+            ("domainNames", domain_pattern, _STRANGERS),
+            ("urls", url_pattern, _STRANGE_URLS),
+        ):
+            for entry in pfd.get(member, ()):
+                pattern = read(entry)
+                if fault := _pattern_fault(member, entry, pattern):
+                    yield Finding(fault[0], application_id, key, entry, fault[1])
+                if (not pattern.is_name or "." not in pattern.source) and any(map(pattern.matches, strangers)):
+                    broad.setdefault(member, entry)
+        for rule in pfd.get("flowDescriptions", ()):
+            flow, words = parse_flow(rule), rule.split()
+            if _is_broad(flow):
+                broad.setdefault("flowDescriptions", rule)
+            if (net := server_side(flow).network) and net.address % (1 << (net.width - net.prefix)):
+                yield Finding("invalid", application_id, key, rule, "has address bits beyond its prefix length")
+            for name, applies, upfs in _SPELLINGS:
+                if name not in spellings and applies(flow, words):
+                    message = f"has {name}, which is refused by {', '.join(upfs)}"
+                    spellings[name] = Finding("upf", application_id, key, rule, message, upfs)
+        if broad and all(member in broad for member in FILTERS if member in pfd):  # A narrow list would hold it in.
+            yield Finding("broad", application_id, key, next(iter(broad.values())), "matches nearly everything")
+    yield from spellings.values()
+
+
+def _pattern_fault(member: str, entry: str, pattern: Pattern) -> tuple[Kind, str] | None:
+    if not entry:
+        return "invalid", "is empty"
+    if pattern.kind == "regex" and pattern.error:
+        return "invalid", f"is not a valid regular expression: {pattern.error}"
+    if member == "urls":
+        loose = pattern.kind == "regex" and not re.match(r"(\(\?i\))?\(?(\^|\\A)", entry)
+        return ("unanchored", "does not start with ^, so it matches inside other URLs") if loose else None
+    if pattern.kind == "regex" and "/" in entry:
+        return "invalid", "has a slash, which no host name has"
+    if pattern.kind == "regex" and not (_STARTS_AT_A_LABEL.match(entry) and entry.rstrip(")").endswith(("$", r"\z"))):
+        return "unanchored", r"lacks ^ or (^|\.) at its start or $ at its end, so it matches inside other names"
+    if pattern.kind == "glob" and (re.match(r"\*[^.]", entry) or entry.endswith("*")):
+        return "unanchored", "has a star that lets it match other owners' names"
+    return None
+
+
+def _is_broad(flow: Flow) -> bool:
+    server = server_side(flow)
+    wide = not server.network or server.negated or server.network.prefix < server.network.width // 8 + 4
+    web = not server.ports or any(low <= port <= high for low, high in server.ports for port in (80, 443))
+    return flow.action == "permit" and wide and web and flow.protocol in (None, 6, 17)

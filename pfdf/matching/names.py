@@ -1,0 +1,22 @@
+"""Host names as they appear on the wire."""
+
+import re
+
+import idna
+
+_NAME = re.compile(r"(?=.{1,253}$)[a-z0-9_*-]{1,63}(\.[a-z0-9_*-]{1,63})*")
+
+
+def wire_name(name: str, *, wildcards: bool = False) -> str:
+    """In lower case and Punycode, without a final dot. Raises ValueError for what is no host name."""
+    wire = name
+    try:
+        if not name.isascii():
+            labels = idna.uts46_remap(name, std3_rules=False).split(".")
+            wire = ".".join(label if label.isascii() else idna.alabel(label).decode() for label in labels)
+    except UnicodeError:
+        wire = ""
+    wire = wire.lower().removesuffix(".")
+    if not _NAME.fullmatch(wire) or ("*" in wire and not wildcards):
+        raise ValueError(f"{name[:80]!r} is not a host name")
+    return wire

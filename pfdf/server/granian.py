@@ -1,0 +1,42 @@
+"""Granian's embedded server on a socket that is already listening. This uses a private part of it."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from granian.constants import Interfaces, SSLProtocols
+from granian.http import HTTP2Settings
+from granian.net import SocketHolder  # type: ignore[attr-defined]
+from granian.server.embed import Server
+
+_MAX_CONNECTIONS = 10_000
+File = Path | str | None
+
+
+class _OnOpenSocket(Server):
+    descriptor: int
+    _sfd: Any
+    _shd: Any
+
+    def _init_shared_socket(self) -> None:
+        self._ssp, self._sfd = None, self.descriptor
+        self._shd = SocketHolder(self.descriptor, False, self.backlog)  # type: ignore[call-arg]
+
+
+def serve_on(descriptor: int, app: Any, cert: File = None, key: File = None, client_ca: File = None) -> Server:
+    """It speaks HTTP/1.1 and HTTP/2 on the one socket, with TLS if given a certificate."""
+    server = _OnOpenSocket(
+        app,
+        interface=Interfaces.ASGINL,
+        backlog=2048,
+        backpressure=_MAX_CONNECTIONS,
+        http2_settings=HTTP2Settings(max_headers_size=256 * 1024),
+        log_enabled=False,
+        ssl_cert=Path(cert) if cert else None,
+        ssl_key=Path(key) if key else None,
+        ssl_ca=Path(client_ca) if client_ca else None,
+        ssl_client_verify=bool(client_ca),
+        ssl_protocol_min=SSLProtocols.tls12,
+    )
+    server.descriptor = os.dup(descriptor)
+    return server
