@@ -55,7 +55,7 @@ class Dispatcher:
         self._followers[subscription.id] = follower, self._tasks.create_task(self._follow(follower))
 
     def _distrust(self, progress: Progress) -> None:
-        """After a takeover or a reload: what was sent may be from a past that the store has lost, and no delta fits it."""
+        """After a takeover or a reload, what was sent may be from a past that the store lost. No delta fits that."""
         if progress.cursor:
             progress.trusted_after = max(progress.cursor, self._replica.mirror.revision)
 

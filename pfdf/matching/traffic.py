@@ -42,8 +42,8 @@ def parse_traffic(target: str) -> Traffic:
             traffic = traffic._replace(protocol=int(found[1]))
         elif word.isdecimal() and int(word) < 65536:
             traffic = traffic._replace(port=int(word))
-        elif address := _address(word):
-            traffic = traffic._replace(address=address)
+        elif (more := _place(word)).address is not None and not more.url:
+            traffic = Traffic(*(old if new is None else new for old, new in zip(traffic, more, strict=True)))
         else:
             raise ValueError(f"{word[:80]!r} is not an address, a port or a protocol")
     return traffic
