@@ -8,11 +8,11 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-SUITES = ["fetch", "delivery", "scale"]
+SUITES = ["fetch", "delivery", "scale", "tools", "console"]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("suites", nargs="*", help=f"of {', '.join(SUITES)}; all by default")
-parser.add_argument("--rounds", type=int, default=7)
+parser.add_argument("--rounds", type=int, default=7, help="of which the median counts; the tools suite always has 3")
 options = parser.parse_args()
 if set(options.suites) - set(SUITES):
     parser.error(f"the suites are {', '.join(SUITES)}")
@@ -24,7 +24,7 @@ rigs = import_module("benchmarks.rig")
 os.sched_setaffinity(0, {rigs.LOAD_CORE})
 misses = 0
 for suite in map(import_module, (f"benchmarks.{name}" for name in options.suites or SUITES)):
-    print(f"\n{suite.__doc__} Medians of {options.rounds} rounds.", flush=True)
+    print(f"\n{suite.__doc__}", flush=True)
     with tempfile.TemporaryDirectory() as folder, rigs.Rig(Path(folder), options.rounds) as rig:
         suite.run(rig)
     misses += rig.misses

@@ -1,4 +1,4 @@
-"""Fetch, on 10,000 applications of 10 PFDs."""
+"""Fetch, on 10,000 applications of 10 PFDs, with metrics on."""
 
 import random
 import sys
@@ -10,16 +10,20 @@ from threading import Event
 
 from benchmarks.rig import ON_SERVER_CORE, app_id, sample
 from tests.support.server import SMF, free_port
+from tests.support.tokens import Issuer
 
 SIZE = 10_000
 CONSTANT, ONE, MANY = "our server stack, constant bytes", "one application", "50 applications"
-WRITES = "one application, under 50 writes a second"
+WRITES, TOKENS = "one application, under 50 writes a second", "one application, with an RS512 token"
 _versions = count(1)
 
 
 def run(rig):
     server = rig.server(SIZE)
     slow, caching = rig.server(SIZE, fast_fetch=False), rig.server(SIZE, caching_time=600)
+    issuer, keys = Issuer("RS512"), rig.path()
+    keys.write_bytes(issuer.pem)
+    guarded, token = rig.server(SIZE, sbi_token_keys=keys), f"authorization: {issuer.smf()['Authorization']}"
     static = rig.path()
     file = static / SMF[1:] / "applications" / app_id(0)
     file.parent.mkdir(parents=True)
@@ -36,6 +40,7 @@ def run(rig):
         "nghttpd, the same bytes from a file": partial(rig.rate, rig.fetches(nghttpd, 1)),
         CONSTANT: partial(rig.rate, rig.fetches(constant, SIZE)),
         ONE: partial(rig.rate, single),
+        TOKENS: partial(rig.rate, rig.fetches(guarded.url, SIZE), "-H", token),
         WRITES: partial(under_writes, rig, server, single),
         MANY: partial(rig.rate, rig.fetches(server.url, SIZE, each=50)),
         "one application, all features and a caching time": partial(
@@ -50,6 +55,7 @@ def run(rig):
     rig.judge("one application / constant bytes", rates.ratio(ONE, CONSTANT), at_least=0.6)
     rig.judge("applications a second, 50 at a time / one at a time", 50 * rates.ratio(MANY, ONE), at_least=10)
     rig.judge("under writes / quiet", rates.ratio(WRITES, ONE), at_least=0.6)
+    rig.judge("with / without tokens", rates.ratio(TOKENS, ONE), at_least=0.8)
 
 
 def under_writes(rig, server, urls):

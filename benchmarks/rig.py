@@ -122,8 +122,8 @@ class Rig(ExitStack):
         assert re.search(r" 0 failed, 0 errored.*\n.* 0 3xx, 0 4xx, 0 5xx", output), output
         return float(re.search(r"([\d.]+) req/s", output)[1])
 
-    def medians(self, measures):
-        return Medians([{name: measure() for name, measure in measures.items()} for _ in range(self.rounds)])
+    def medians(self, measures, rounds=None):
+        return Medians([{name: measure() for name, measure in measures.items()} for _ in range(rounds or self.rounds)])
 
     def show(self, name, value, unit):
         print(f"  {name:<66}{value:>12,.{0 if value >= 100 else 2}f} {unit}", flush=True)

@@ -186,6 +186,14 @@ class Settings(BaseSettings):
         """The UDR's name among the followers of the log. Another UDR has another, and so gets everything."""
         return f"UDR {self.udr_url or 'by discovery'}" if self.udr_url or self.udr_discovery else None
 
+    @field_validator("admin_token")
+    @classmethod
+    def _fits_a_header(cls, token: SecretStr | None) -> SecretStr | None:
+        text = token.get_secret_value().strip() if token else ""  # One read from a file ends with a line break.
+        if token and not (text and text.isascii() and text.isprintable()):
+            raise ValueError("expected one line of ASCII")
+        return SecretStr(text) if text else None
+
     @field_validator("bind")
     @classmethod
     def _is_address(cls, bind: str) -> str:

@@ -4,6 +4,7 @@ import json
 import signal
 
 import pytest
+import redis
 from websockets.exceptions import ConnectionClosedOK, InvalidStatus
 from websockets.sync.client import connect
 
@@ -92,6 +93,20 @@ def test_a_report_survives_a_restart_and_an_absent_af(start, stack):
     eventually(lambda: "the AF of transaction" in server.log)
     server.restart(signal.SIGKILL)
     assert stack.enter_context(af).wait().body == [{"externalAppIds": [key], "failureCode": "MALFUNCTION"}]
+
+
+def test_distant_deadlines_do_not_pile_up(start, smf, af):
+    server, members = start(), {"supportedFeatures": "2", "notificationDestination": af.url}
+    server.subscribe(smf.uri)
+    server.subscribe(Smf().uri, "lacking", "ended")
+    for key in ("delivered", "lacking", "ended"):
+        link = server.provision(application(key, allowedDelay=10**9), **members)["self"]
+    server.expect(204, "DELETE", link)
+    with redis.Redis(unix_socket_path=str(server.store_socket)) as client:
+        eventually(
+            lambda: [b"lacking" in r for _, r in client.hscan_iter("{pfdf}:records", "d:*") if b"{" in r] == [True]
+        )
+    assert not af.received
 
 
 def test_a_message_that_is_never_taken_is_dropped_in_the_end(start):

@@ -73,7 +73,16 @@ def test_after_unsubscribing_nothing_comes(server, smf, subscribe, stack):
 
 
 @pytest.mark.parametrize(
-    "uri", ["", "/relative", "ftp://127.0.0.1/", "http://", "http://127.0.0.1:99999/", "http://127.0.0.1/\n"]
+    "uri",
+    [
+        "",
+        "/relative",
+        "ftp://127.0.0.1/",
+        "http://",
+        "http://127.0.0.1:99999/",
+        "http://127.0.0.1/\n",
+        "http://u:p[w@127.0.0.1/",
+    ],
 )
 def test_a_notify_uri_that_cannot_be_called_is_refused(server, uri):
     problem = server.expect(400, "POST", f"{SMF}/subscriptions", {"notifyUri": uri, "supportedFeatures": "0"})
@@ -82,7 +91,19 @@ def test_a_notify_uri_that_cannot_be_called_is_refused(server, uri):
 
 @pytest.mark.parametrize(
     "trouble",
-    [None, HANG, DROP, GARBAGE, 500, 404, (200, b"<html>"), (200, [1]), (200, b" " * 1_100_000)],
+    [
+        None,
+        HANG,
+        DROP,
+        GARBAGE,
+        500,
+        404,
+        (200, b"<html>"),
+        (200, [1]),
+        400,
+        (307, {}, {"Location": "/caf\xe9"}),
+        (200, b" " * 1_100_000),
+    ],
     ids=lambda trouble: str(trouble or "refuses connections")[:20],
 )
 def test_a_broken_subscriber_holds_up_nobody_and_later_gets_the_net_state(server, smf, subscribe, stack, trouble):
@@ -152,6 +173,25 @@ def test_requests_that_timed_out_do_not_use_up_a_shared_connection(start, stack)
     smf.wait(200)
     smf.behave = lambda _: None
     eventually(lambda: key in smf.held)
+
+
+def test_an_application_that_a_subscriber_refuses_holds_up_no_other(server, subscribe, stack):
+    poison, keys = unique(), [unique() for _ in range(9)]
+    smf = stack.enter_context(Smf(lambda request: 400 if poison.encode() in request.content else None))
+    subscribe(smf.uri, poison, *keys)
+    server.provision(*map(application, [*keys[:4], poison, *keys[4:8]]))
+    server.add(app_id=keys[8])
+    eventually(lambda: smf.held.keys() == set(keys))
+
+
+def test_imm_rep_in_a_put_repeats_what_the_old_uri_got(start, smf, stack):
+    server = start()
+    old = stack.enter_context(Smf(lambda _: 503 if old.received else None))
+    link = server.subscribe(old.uri)
+    server.provision(*(application(str(number)) for number in range(1500)))
+    old.wait(2)
+    server.expect(200, "PUT", link, {"notifyUri": smf.uri, "supportedFeatures": "0", "immRep": True})
+    eventually(lambda: len(smf.held) == 1500)
 
 
 def test_a_subscriber_with_a_size_limit_gets_smaller_notifications(server, subscribe, stack):

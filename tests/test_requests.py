@@ -3,6 +3,7 @@
 import http.client
 import json
 import socket
+from contextlib import closing
 
 import pytest
 from hypothesis import given
@@ -119,6 +120,15 @@ def test_405_lists_all_methods_of_the_resource(server, method, path, allowed):
 )
 def test_an_unknown_path_is_404(server, path):
     assert server.expect(404, "GET", path)["cause"] == "RESOURCE_URI_STRUCTURE_NOT_FOUND"
+
+
+@pytest.mark.parametrize(
+    "path", [f"/{SMF}/applications/a", "/%70fdf-admin/v1/status", "/pfdf-admin%2Fv1/status", "/console/../x"]
+)
+def test_an_odd_spelling_of_a_path_does_not_slip_past_the_guards(server, path):
+    with closing(http.client.HTTPConnection("127.0.0.1", server.port, timeout=20)) as connection:
+        connection.request("GET", path)
+        assert connection.getresponse().status == 404
 
 
 def test_other_refusals(server):

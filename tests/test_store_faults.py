@@ -11,9 +11,13 @@ from contextlib import contextmanager
 import pytest
 import redis
 
+from pfdf.service import make_store
+from pfdf.settings import Settings
+from pfdf.store import tombstones
+from pfdf.store.log import CHANGES, LogReading
 from tests.support.parties import Smf
 from tests.support.server import AF, SMF, Client, Server, application, eventually, pfd, transaction, unique
-from tests.support.stores import DURABLE, Redis
+from tests.support.stores import DURABLE, Redis, SlowLink
 
 
 @pytest.fixture
@@ -194,6 +198,35 @@ def test_a_worker_behind_the_tombstones_reloads(start):
         eventually(lambda: not client.hlen("{pfdf}:records"))
     os.kill(second.workers()[0], signal.SIGCONT)
     assert second.fetch(key) is None
+
+
+def test_tombstones_that_go_between_two_pages_make_the_reader_start_over(start, stack):
+    server = start(faces="af")  # So that it prunes nothing itself.
+    store = make_store(Settings(), f"unix://{server.store_socket}")
+    stack.callback(store.connection.close)
+    server.provision(*(application(str(number)) for number in range(3500)))
+    with store.connection.client() as client:
+        reading = LogReading(store.keys, client.hget(store.keys.meta, "head"))
+    server.expect(204, "DELETE", f"{AF}/af/transactions")
+    states = []
+    for _ in range(2):
+        reading.take(store.connection.run(CHANGES, reading.keys, reading.arguments))
+        states.append(reading.state)
+        while expired := tombstones.expired(store, 0, 100):
+            tombstones.forget(store.change(), expired)
+    assert states == ["more", "behind"]
+
+
+def test_a_worker_on_a_slow_link_recovers(start, store, stack):
+    link = stack.enter_context(SlowLink(store.port))
+    server = start(redis_url=store.url.replace(str(store.port), str(link.port)))
+    key, target = server.add()
+    link.delay = 0.15
+    with hung(store):
+        eventually(lambda: not server.get("/readyz").ok)
+    eventually(lambda: server.request("PUT", target, application(key, pfd("new"))).ok, 40)
+    eventually(lambda: server.get("/readyz").ok)
+    assert server.fetch(key)["pfds"] == [pfd("new")]
 
 
 def test_overload_is_refused_at_once_and_fetch_goes_on(start, stack):

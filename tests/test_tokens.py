@@ -34,7 +34,13 @@ def guarded(tmp_path_factory):
         "af_token_keys": folder / "ccf.json",
         "sbi_token_issuers": "issuer",
     }
-    settings |= {"aef_id": AEF, "nf_instance_id": INSTANCE, "retrieval_pull": True, "log_level": "debug"}
+    settings |= {
+        "admin_token": "sesame\n",
+        "aef_id": AEF,
+        "nf_instance_id": INSTANCE,
+        "retrieval_pull": True,
+        "log_level": "debug",
+    }
     afs = {"agency": {"scs_as_ids": ["client"]}, "narrow": {"applications": ["narrow-*"]}}
     with Listener(lambda _: 503) as nwdaf:
         peers = {"nwdaf_url": nwdaf.url, "nwdaf_applications": "a"}
@@ -50,6 +56,9 @@ def test_no_route_is_open(guarded):
         for headers in ({}, {"Authorization": "Bearer junk"}, STRANGER.smf(), NRF.smf() if api != "smf" else CCF.af()):
             answer = guarded.request(method, target, {} if method[0] == "P" else None, headers=headers)
             assert answer.status_code == (404 if api == "nwdaf" else 401), (method, target)
+    guarded.expect(401, "GET", "/metrics")
+    assert guarded.get("/console/").headers["Location"] == "/console/login"
+    assert guarded.get("/metrics", headers={"Authorization": "Bearer sesame"}).ok
 
 
 def test_the_challenge_names_the_api_and_the_error(guarded):

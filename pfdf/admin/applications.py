@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import islice
 
 import orjson
@@ -14,22 +15,18 @@ from pfdf.domain.subscription import Progress, Subscription, is_due
 from pfdf.errors import NotFound
 from pfdf.generated import admin
 from pfdf.service import Service
+from pfdf.store.mirror import Entry
+
+_MEMBERS = [
+    f'"{name}":'.encode() for name in ("applicationId", "pfds", "pfdId", "dnProtocol", "sourceNfType", *FILTERS)
+]
 
 
 def page(service: Service, search: str, offset: int, limit: int) -> admin.ApplicationPage:
     mirror, _ = service.replica.current()
     entries = mirror.live_entries()
     if search := search.strip():
-        folded, stored = search.casefold(), orjson.dumps(search)[1:-1]
-        as_af, as_regex = b'"owner":["' + stored, stored.replace(b".", b"\\\\.")
-        entries = [
-            e
-            for e in entries
-            if folded in e.id.casefold()
-            or as_af in e.head
-            or stored in e.body
-            or (b"." in stored and as_regex in e.body)
-        ]
+        entries = list(filter(_finder(search), entries))
     entries.sort(key=lambda entry: entry.id)
     return {
         "total": len(entries),
@@ -60,6 +57,21 @@ def detail(service: Service, application_id: str) -> admin.ApplicationDetail:
 
 def no_such_application() -> NotFound:
     return NotFound("There is no such application, nor any history of one.")
+
+
+def _finder(text: str) -> Callable[[Entry], bool]:
+    """Looks in the stored bytes, which is quick. A name is also found where a regular expression escapes its dots."""
+    folded, stored = text.casefold(), orjson.dumps(text)[1:-1]
+    as_af, spellings = b'"owner":["' + stored, {stored, stored.lower(), stored.lower().replace(b".", b"\\\\.")}
+    members = [name for name in _MEMBERS if any(spelling in name for spelling in spellings)]
+
+    def finds(entry: Entry) -> bool:
+        body = entry.body
+        for name in members:
+            body = body.replace(name, b"")
+        return folded in entry.id.casefold() or as_af in entry.head or any(map(body.__contains__, spellings))
+
+    return finds
 
 
 def _summary(application: Application) -> admin.ApplicationSummary:

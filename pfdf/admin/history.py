@@ -18,25 +18,27 @@ from pfdf.store.transactions import Target
 
 
 def history(service: Service, application_id: str) -> list[admin.Version]:
-    versions = service.store.history(application_id)
-    if not versions:
-        raise no_such_application()
+    versions = _versions(service, application_id)
     complete = len(versions) <= service.settings.history_length
     return [_version(new, old, complete) for new, old in zip_longest(versions, versions[1:])]
 
 
 def preview(service: Service, application_id: str, revision: int) -> list[Difference]:
     """What a rollback would change. An NWDAF's PFDs stay as they are."""
-    versions = service.store.history(application_id)
+    versions = _versions(service, application_id)
     past, now = ({**_content(each), "pfds": each.provisioned} for each in (_at(versions, revision), *versions[:1]))
     return differences(now, past)
 
 
 def roll_back(service: Service, application_id: str, revision: int) -> admin.Version:
-    """An ordinary write for the AF that has the application, or else for the one that had it then."""
-    versions = service.store.history(application_id)
+    """An ordinary write for the application's AF. It brings back an application that was removed."""
+    versions = _versions(service, application_id)
     past = _at(versions, revision)
-    if owner := versions[0].owner or past.owner:
+    if (present := versions[0].owner) and past.owner and present.af != past.owner.af:
+        raise Problem(
+            409, "ROLLBACK_REFUSED", f"That revision was {past.owner.af}'s, and {present.af} has the application now."
+        )
+    if owner := present or past.owner:
         key = owner.external_id
         data: Any = past.owner and {
             "externalAppId": key,
@@ -45,7 +47,7 @@ def roll_back(service: Service, application_id: str, revision: int) -> admin.Ver
         }
 
         def edit(held: Holdings) -> Wish:
-            if held.applications[key].id != application_id:
+            if held.applications[key].id != past.id:
                 raise Problem(409, "ROLLBACK_REFUSED", "Its external id now stands for another application.")
             return Wish(held.transaction, {key: data})
 
@@ -57,6 +59,13 @@ def roll_back(service: Service, application_id: str, revision: int) -> admin.Ver
         for code in result.reports:
             raise Problem(409, "ROLLBACK_REFUSED", f"The rollback fails as the AF's own write would: {code}.")
     return history(service, application_id)[0]
+
+
+def _versions(service: Service, name: str) -> list[Application]:
+    """By the id that SMFs use, or else by an AF's name for it."""
+    if versions := service.store.history(name) or service.store.history(service.policy.internal_id(name)):
+        return versions
+    raise no_such_application()
 
 
 def _at(versions: list[Application], revision: int) -> Application:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 from pfdf.catalogue.text import looks_western
@@ -17,6 +18,7 @@ from pfdf.matching.patterns import domain_pattern
 DEFAULT_PFD = {"domainNames": "domains", "urls": "urls", "flowDescriptions": "flows"}
 _DN_PROTOCOLS = ("DNS_QNAME", "TLS_SNI", "TLS_SAN", "TLS_SCN", "TSL_SCN")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\xad"))
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
 _MEANINGS = {
     "domainNames": "domain domains domainname domainnames host hostname fqdn",
     "urls": "url urls",
@@ -61,6 +63,8 @@ class Builder:
 
     def clean(self, place: Place, value: str) -> str:
         """Without what an editor or a paste adds and nobody sees."""
+        if _CONTROL.search(value):
+            self.error(place, f"{value[:80]!r} has a control character in it")
         if value.isascii():
             return value.strip()
         value = unicodedata.normalize("NFC", value.translate(_INVISIBLE).replace("\xa0", " ").strip())
@@ -110,6 +114,8 @@ class Builder:
         )
 
     def set_delay(self, place: Place, key: str, value: str) -> None:
+        if re.fullmatch(r"[0-9]\.?[0-9]*[eE]\+?[0-9]{1,2}", value):  # As a spreadsheet may write it
+            value = f"{Decimal(value).normalize():f}"
         if not (found := re.fullmatch(r"\+?([0-9]{1,30})(?:[.,]00?)?", value)):
             return self.error(place, f"the allowed delay is a whole number of seconds in plain digits, not {value!r}")
         return self._set(place, self.application(place, key), "allowedDelay", min(int(found[1]), MAX_DELAY))
@@ -120,6 +126,11 @@ class Builder:
 
     def finish(self) -> None:
         """Applies the service's own rules, so that it will refuse nothing for its form."""
+        spellings: dict[tuple[str, ...], str] = {}
+        for names, place in self.places.items():
+            first = spellings.setdefault((*names[:-1], names[-1].casefold()), names[-1]) if len(names) < 3 else None
+            if first not in (None, names[-1]):
+                self.notes.append(f"{place}: {names[-1]!r} and {first!r} differ only in case, and count as two")
         for key, data in self.applications.items() if not self.errors else ():
             for _, path, reason in application_faults(key, data):
                 place = self.places.get((key, *map(str, path[1:2])), self.places[key,])

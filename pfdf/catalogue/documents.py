@@ -15,12 +15,16 @@ from pfdf.catalogue.builder import DEFAULT_PFD, Builder, Place, meaning
 _JSON_TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"|[\[\]{}\n]|[^\s,:\[\]{}]+')
 _NULL = "tag:yaml.org,2002:null"
 _FROM_THE_SERVICE = {"self", "cachingTime"}
-_MAX_DEPTH = 100
+_TOP = yaml.Mark("", 0, 0, 0, None, 0)
 
 
 def read_document(builder: Builder, home: Place, text: str, is_json: bool) -> None:
     try:
-        roots = [_json_tree(text)] if is_json else _yaml_trees(text)
+        roots = (
+            [_json_tree(text)]
+            if is_json
+            else list(yaml.compose_all(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)))
+        )
     except json.JSONDecodeError as error:
         return builder.error(home.at(error.lineno), f"not valid JSON: {error.msg}")
     except yaml.MarkedYAMLError as error:
@@ -29,26 +33,17 @@ def read_document(builder: Builder, home: Place, text: str, is_json: bool) -> No
         return builder.error(home.at(line), f"not valid YAML: {error.problem}{hint}")
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         return builder.error(home, f"cannot be read: {str(error).splitlines()[0]}")
-    for root in roots:
+    for root in roots or [ScalarNode(_NULL, "", _TOP)]:
         for body in root.value if isinstance(root, SequenceNode) else [root]:
             _Reader(builder, home).body(body)
     return None
-
-
-def _yaml_trees(text: str) -> list[Node]:
-    loader, depth = getattr(yaml, "CSafeLoader", yaml.SafeLoader), 0
-    for event in yaml.parse(text, loader):  # The C composer would overflow its stack.
-        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-        if depth > _MAX_DEPTH:
-            raise ValueError("it is nested too deeply")
-    return list(yaml.compose_all(text, loader))
 
 
 def _json_tree(text: str) -> Node:
     json.dumps(json.loads(text), ensure_ascii=False).encode()  # Refuses bad syntax, and half a surrogate pair.
     root = SequenceNode("", [])
     open_nodes: list[Node] = [root]
-    mark = yaml.Mark("", 0, 0, 0, None, 0)
+    mark = _TOP
     for token in _JSON_TOKEN.findall(text):
         if token == "\n":
             mark = yaml.Mark("", 0, mark.line + 1, 0, None, 0)
@@ -78,6 +73,10 @@ class _Reader:
             name = next(name for name in top if name != "applications")
             return self._builder.error(top[name][0], f"{name!r} stands beside `applications`: indent it")
         wrapped = top.get("pfdDatas") or top.get("applications")
+        if (wrapped[1] if wrapped else node).tag == _NULL and not (self._builder.applications and not wrapped):
+            return self._builder.error(
+                self._place(node), "there are no applications here; if that is meant, write `applications: {}`"
+            )
         members = self._members(wrapped[1]) if wrapped else ((name, *rest) for name, rest in top.items())
         for key, place, value in members:
             if key in self._builder.applications:

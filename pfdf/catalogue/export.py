@@ -71,7 +71,6 @@ def _rows(datas: Applications) -> Iterator[list[str]]:
 
 
 def _csv(datas: Applications) -> bytes:
-    """Every cell is quoted, so that a spreadsheet which expects semicolons finds no formula after one."""
     text = io.StringIO()
     defused = ([f"'{cell}" if cell and cell[0] in FORMULA_START else cell for cell in row] for row in _rows(datas))
     csv.writer(text, quoting=csv.QUOTE_ALL).writerows(defused)

@@ -60,9 +60,13 @@ def read_rows(builder: Builder, home: Place, rows: Iterator[Row]) -> bool:
         return False
     columns = _columns(builder, home.at(line), header)
     for line, cells in rows:
-        if not is_header(cells):
+        if _titles(cells) != _titles(header):  # Joined files repeat their header.
             _read_row(builder, home.at(line), list(zip_longest(columns, cells, fillvalue="")))
     return True
+
+
+def _titles(cells: Sequence[str]) -> list[str]:
+    return [title for cell in cells if (title := cell.strip().lower())]
 
 
 def _columns(builder: Builder, place: Place, header: Sequence[str]) -> list[str]:

@@ -31,7 +31,7 @@ class Undecodable(ValueError):
 def decode(raw: bytes, code_page: str | None) -> Text:
     """`code_page` applies only to a file that is not Unicode. Line ends become LF."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if not encoding and b"\0" in raw[:200]:  # UTF-16 without its mark
+    if not encoding and raw[:200].count(0) > len(raw[:200]) // 5:  # UTF-16 without its mark
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     if not encoding:
         try:

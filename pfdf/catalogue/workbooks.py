@@ -42,7 +42,7 @@ def _rows(builder: Builder, place: Place, sheet: Any, formulas: Any) -> Iterator
     read: set[int] = set()
     for row, cells in sorted(rows.items()):
         texts = [_text(cells.get(column)) for column in range(1, max(cells) + 1)]
-        if is_header(texts):
+        if not read and is_header(texts):
             read = {column for column, title in enumerate(texts, 1) if meaning(title)}
         for cell in (cells[column] for column in sorted(read & cells.keys())):
             if cell.value is None:

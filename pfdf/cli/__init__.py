@@ -1,5 +1,6 @@
 """The `pfdf` command. Commands import the service only when they run, so that the others start quickly."""
 
+import io
 import sys
 
 import click
@@ -34,6 +35,8 @@ def pfdf() -> None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name that the locale cannot show stops nothing.
     try:
         pfdf(prog_name="pfdf")
     except PfdfError as error:

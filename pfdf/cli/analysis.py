@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from pfdf.cli.catalogue import encoding_option, read_files
-from pfdf.cli.output import counted, json_option, progress, say, say_json
+from pfdf.cli.output import counted, json_option, progress, remark, say, say_json
 from pfdf.cli.remote import Remote, remote_options
 from pfdf.matching.check import check_catalogue
 from pfdf.matching.findings import KINDS, UPFS
@@ -33,13 +33,14 @@ def match(remote: Remote, target: tuple[str, ...], port: int | None, protocol: s
       pfdf match 192.0.2.7:443/tcp
       pfdf match video.example.com 192.0.2.7 443 udp
     """
-    more = [] if port is None else [str(port)]
+    more = [] if port is None else [f"port={port}"]
     more += [] if protocol is None else [f"proto={protocol}" if protocol.isdecimal() else protocol]
     with progress("Matching"):
         result = remote.admin("GET", "match", target=" ".join([*target, *more]), patience=_INDEXING)
     if as_json:
         say_json(result)
     else:
+        remark("Taken as: " + ", ".join(f"{name} {value}" for name, value in result["traffic"].items()))
         for each in (*result["matches"], *result["possible"]):
             doubt = f", if the {' and '.join(each['unknown'])} fit too" if each["unknown"] else ""
             say(f"{each['application']}  (PFD {each['pfd']}{doubt})", "yellow" if doubt else "green")

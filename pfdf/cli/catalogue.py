@@ -23,6 +23,7 @@ _EXPLANATIONS = {
     "APP_ID_DUPLICATED": "another AF has this application",
     "SHORT_DELAY": "its allowed delay is too short",
     "RESOURCE_LIMITATION": "the AF's quota is used up",
+    "STILL_DIFFERS": "the PFDF did not keep all of it; `pfdf diff` shows what",
 }
 
 af_option = click.option("--af", required=True, metavar="ID", help="The AF (scsAsId) whose applications these are.")
@@ -75,6 +76,7 @@ def apply(remote: Remote, path: Path, af: str, prune: bool, yes: bool, encoding:
             failed = service.carry_out(plan, wanted, advance)
             if failed:  # Removals may have made room since, or a repeated POST may have met its own first try.
                 failed = service.carry_out(make_plan(wanted, service.read(), prune=prune), wanted, lambda _: None)
+            failed = dict.fromkeys(make_plan(wanted, service.read(), prune=False).change, "STILL_DIFFERS") | failed
     if as_json:
         say_json({**_as_json(plan), "failed": failed})
     elif plan.size:

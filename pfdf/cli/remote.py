@@ -106,6 +106,8 @@ class Remote:
 def refusal(status: int, content: Any) -> PfdfError:
     problem = content if isinstance(content, dict) else {}
     advice = " Give a valid one with --token." if status == 401 else ""
+    if status == 403 and problem.get("invalidParams"):
+        advice = f" ({', '.join(str(fault.get('param')) for fault in problem['invalidParams'])})"
     return PfdfError(
         f"the PFDF answered {status}: {problem.get('detail') or problem.get('cause') or 'no reason given'}{advice}"
     )

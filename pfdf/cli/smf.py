@@ -70,9 +70,12 @@ class Watcher:
             async with self._turn:
                 scope = {"applicationIds": self._apps} if self._apps else {"immRep": True}
                 body = {"notifyUri": notify_uri, "supportedFeatures": _FEATURES, **scope}
-                if not (location := (await self._call("POST", "/subscriptions", body)).location):
+                created = await self._call("POST", "/subscriptions", body)
+                if not (location := created.location):
                     raise PfdfError("the PFDF subscribed us without a Location")
                 link = f"/subscriptions/{location.rpartition('/')[2]}"
+                if not self._apps and b"immRep" not in created.body:
+                    remark("This PFDF lacks immRep, so only changes will show. Name applications to fetch them.")
                 for key in self._apps:
                     await self._fetch(key)
                 remark(
@@ -81,8 +84,14 @@ class Watcher:
             await self._stop.wait()
         finally:
             if link:
-                await self._call("DELETE", link, tolerated=404)
-                remark("Unsubscribed.")
+                await self._unsubscribe(link)
+
+    async def _unsubscribe(self, link: str) -> None:
+        try:
+            await self._call("DELETE", link, tolerated=404)
+        except PfdfError as error:
+            raise PfdfError(f"the subscription {self._remote.url}{SMF_ROOT}{link} remains: {error}") from error
+        remark("Unsubscribed.")
 
     def _listen(self, listen: str | None) -> socket.socket:
         try:

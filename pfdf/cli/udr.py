@@ -51,7 +51,8 @@ def import_(af: str, as_json: bool, **flags: str | bool | None) -> None:
         except Unreachable as error:
             raise SetupError(f"cannot read the UDR: {error}") from error
         result = adopt(service, af, held)
+    home = store.connection.topology if settings.redis_url else settings.data_dir
     lines = [f"{key}: not adopted: {reason}" for key, reason in result.refused.items()]
-    lines.append(f"Adopted {len(result.adopted)} applications; {len(result.present)} were here already.")
+    lines.append(f"Adopted {len(result.adopted)} applications into {home}; {len(result.present)} were there already.")
     click.echo(json.dumps(result._asdict()) if as_json else "\n".join(map(printable, lines)))
     sys.exit(1 if result.refused else 0)

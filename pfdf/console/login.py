@@ -53,7 +53,7 @@ def logout() -> ResponseReturnValue:
 def _admit() -> ResponseReturnValue | None:
     if request.endpoint == "console.static":
         return None
-    g.guarded = needs_token(service(), request.headers.get("Host", ""))
+    g.guarded = needs_token(service(), request.headers.get)
     g.admitted = not g.guarded or session.get("admin")
     if request.method == "POST":
         _check_origin()

@@ -7,10 +7,10 @@ import time
 import orjson
 
 from pfdf.delivery.deadlines import watch_deadlines
-from pfdf.delivery.duties import woken
+from pfdf.delivery.duties import as_unreachable, woken
 from pfdf.domain.backoff import backoff
 from pfdf.domain.reports import Message
-from pfdf.errors import Unreachable
+from pfdf.errors import Unavailable, Unreachable
 from pfdf.peers.http import Request
 from pfdf.service import Service
 from pfdf.store import outbox, records
@@ -67,7 +67,10 @@ async def _post_all(service: Service, transaction_id: str) -> None:
                 await asyncio.to_thread(outbox.redirect, service.store, transaction_id, uri, answer.moved_to)
             if not answer.ok:
                 raise Unreachable(f"it answered {answer.status}")
-        except Unreachable as error:
+        except Unavailable:
+            raise
+        except Exception as fault:  # Whatever one AF causes, the others go on.
+            error = as_unreachable(fault, first=not failures)
             failures += 1
             service.deliveries.count("af", delivered=False)
             if failures == 1:

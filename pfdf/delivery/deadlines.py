@@ -1,6 +1,7 @@
 """When an allowed delay runs out, sees which SMFs lack the change, and queues a report for the AF."""
 
 import asyncio
+import random
 import time
 from collections.abc import Mapping
 from functools import partial
@@ -15,26 +16,31 @@ from pfdf.service import Service
 from pfdf.store import outbox, records
 
 _BATCH = 200
+_FAR, _SWEEP = 60, 2.0  # seconds. Deadlines that far off would pile up, so they are looked at early, that often.
 _PAUSE = 0.1  # seconds between two looks, so that a burst of writes is judged together
 
 
 async def watch_deadlines(service: Service) -> None:
-    replica, added = service.replica, asyncio.Event()
+    replica, added, sweep_at = service.replica, asyncio.Event(), 0.0
     with replica.listening(lambda update: added.set() if update.concerns(records.DEADLINE) else None):
         while True:
-            now = time.time()
-            waiting = sorted(replica.mirror.deadlines.values(), key=lambda deadline: deadline.due)
-            if due := [deadline for deadline in waiting[:_BATCH] if deadline.due <= now]:
-                await _judge(service, due)
+            now, mirror = time.time(), replica.mirror
+            waiting = sorted(mirror.deadlines.values(), key=lambda deadline: deadline.due)
+            if due := [each for each in waiting if each.due <= now or each.transaction not in mirror.transactions]:
+                await _judge(service, due[:_BATCH], now)
+            elif now >= sweep_at and (far := [each for each in waiting if each.due > now + _FAR]):
+                cleared = await _judge(service, random.sample(far, min(len(far), _BATCH)), now)
+                sweep_at = now if cleared == _BATCH else now + _SWEEP
             else:
-                await woken(added, waiting[0].due - now if waiting else None)
+                await woken(added, min(waiting[0].due - now, _SWEEP) if waiting else None)
             await asyncio.sleep(_PAUSE)
 
 
-async def _judge(service: Service, deadlines: list[Deadline]) -> None:
+async def _judge(service: Service, deadlines: list[Deadline], now: float) -> int:
+    """Settles those that are due, and early those that have nothing to report. Returns how many."""
     progress = await asyncio.to_thread(service.subscriptions.progress)
     if not await service.replica.fresh():
-        return
+        return 0
     mirror = service.replica.mirror
     subscribers = [(each, progress.get(key, Progress())) for key, each in mirror.subscriptions.items()]
     reports = {}
@@ -43,9 +49,12 @@ async def _judge(service: Service, deadlines: list[Deadline]) -> None:
         wanted = transaction is not None and transaction.wants_reports
         located = transaction and AfFeature.FailureLocation_5G in transaction.features & service.release.af_features
         locate = partial(_location, service.settings.smf_locations if located else {})
-        reports[deadline.id] = failure_reports(deadline, subscribers, locate) if wanted else []
+        found = failure_reports(deadline, subscribers, locate) if wanted else []
+        if deadline.due <= now or not found:
+            reports[deadline.id] = found
     await asyncio.to_thread(outbox.settle, service.store, reports)
     await service.replica.fresh()
+    return len(reports)
 
 
 def _location(locations: Mapping[str, Mapping[str, Any]], subscription: Subscription) -> Mapping[str, Any]:

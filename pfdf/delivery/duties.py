@@ -6,7 +6,7 @@ from collections.abc import Callable, Coroutine, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
-from pfdf.errors import StoreUnavailable, Unavailable
+from pfdf.errors import StoreUnavailable, Unavailable, Unreachable
 from pfdf.store.change import Conflict
 from pfdf.store.leases import Leases
 
@@ -57,6 +57,15 @@ async def woken(event: asyncio.Event, within: float | None) -> None:
             async with asyncio.timeout(within):
                 await event.wait()
     event.clear()
+
+
+def as_unreachable(error: Exception, *, first: bool) -> Unreachable:
+    """Makes a fault of ours in dealing with one peer that peer's failure, with a traceback the first time."""
+    if isinstance(error, Unreachable):
+        return error
+    if first:
+        log.error("a delivery failed unexpectedly", exc_info=error)
+    return Unreachable(f"an internal error ({type(error).__name__})")
 
 
 async def _logged(name: str, duty: Duty) -> None:

@@ -8,15 +8,18 @@ from functools import lru_cache
 from operator import attrgetter
 from typing import Protocol
 
-from pfdf.delivery.duties import woken
+from pfdf.delivery.duties import as_unreachable, woken
 from pfdf.domain.application import Application
 from pfdf.domain.backoff import backoff
+from pfdf.domain.notifications import UNSPECIFIED
 from pfdf.domain.subscription import Progress, Subscription, is_due
 from pfdf.errors import Unreachable
 from pfdf.store.mirror import Entry, Mirror
 from pfdf.store.replica import Replica
 
 _FEW = 100  # named applications, for which looking each up beats walking the log
+_ABOUT_THE_CONTENT = {400: UNSPECIFIED, 413: "INSUFFICIENT_RESOURCES"}
+_MAX_REFUSED = 3  # applications in a row, each on its own
 _BATCH_BYTES = 1_000_000
 _decoded = lru_cache(maxsize=64)(Entry.application)  # All followers need the same few at the same time.
 
@@ -68,8 +71,8 @@ class Follower:
         self.subscription, self.progress = subscription, progress
         self._channel, self._replica, self._may_send, self._progressed = (channel, replica, may_send, progressed)
         self._work, self._redefined = asyncio.Event(), asyncio.Event()
-        self._batch = channel.batch
         self._sent: dict[str, int] = {}  # revisions that it has, ahead of the cursor
+        self._sent_under: Subscription | None = None
         self._owed_anew: set[str] = set()  # since the request in flight was put together
         self._failures = self._reports = 0
         self._retry_owed_at = 0.0
@@ -97,61 +100,72 @@ class Follower:
             self._redefined.clear()
             try:
                 await self._catch_up()
-            except Unreachable as error:
-                await self._failed(error)
+            except Exception as error:  # Whatever one follower causes, the others go on.
+                await self._failed(as_unreachable(error, first=not self._failures))
                 await woken(self._redefined, backoff(self._failures))
             else:
                 await woken(self._work, self._retry_owed_at - time.monotonic() if self.progress.owed else None)
 
     async def _catch_up(self) -> None:
         subscription, progress, mirror = self.subscription, self.progress, self._replica.mirror
+        if self._sent_under is not subscription:
+            self._sent, self._sent_under = {}, subscription
+            progress.owed = {key: cause for key, cause in progress.owed.items() if subscription.covers(key)}
         target = mirror.revision
         ids = [e.id for e in due(mirror, subscription, progress.cursor) if self._sent.get(e.id) != e.revision]
-        if progress.owed:
-            progress.owed = {key: cause for key, cause in progress.owed.items() if subscription.covers(key)}
         if retrying := bool(progress.owed) and time.monotonic() >= self._retry_owed_at:
             ids = list(dict.fromkeys([*ids, *progress.owed]))
-        queue, reported = deque(ids), False
-        while queue:
-            if self.subscription is not subscription or not self._may_send():
-                return self.wake()
-            reported |= await self._send(subscription, self._take(queue))
-        if not progress.owed:
+        if not await self._send_all(subscription, deque(ids)):
+            return self.wake()
+        if not any(progress.owed.values()):
             self._reports, self._retry_owed_at = 0, 0.0
-        elif reported and (retrying or not self._reports):
+        elif retrying or not self._reports:
             self._reports += 1
             self._retry_owed_at = time.monotonic() + backoff(self._reports)
         self._sent = {key: revision for key, revision in self._sent.items() if revision > target}
         progress.cursor = target
         return self._progressed(subscription.id)
 
-    def _take(self, queue: deque[str]) -> list[Application]:
+    async def _send_all(self, subscription: Subscription, queue: deque[str]) -> bool:
+        """False if cut short. A request refused for its content is halved, so one application holds up no other."""
+        most, refused = self._channel.batch, 0
+        while queue:
+            if self.subscription is not subscription or not self._may_send():
+                return False
+            batch = self._take(queue, most)
+            self._owed_anew.clear()
+            try:
+                self._note(batch, await self._channel.send(subscription, self.progress, batch))
+            except Rejected as error:
+                if error.status not in _ABOUT_THE_CONTENT:
+                    raise
+                if len(batch) > 1:
+                    queue.extendleft(application.id for application in reversed(batch))
+                    most = len(batch) // 2
+                    continue
+                most, refused = self._channel.batch, refused + (batch[0].id not in self.progress.owed)
+                self._note(batch, {batch[0].id: error.cause or _ABOUT_THE_CONTENT[error.status]})
+                if refused == _MAX_REFUSED:  # Then it is not about the content after all.
+                    raise
+            else:
+                if self._failures:
+                    self._channel.recovered(subscription)
+                self._failures = refused = 0
+                self.progress.failing_since = self.progress.last_cause = None
+        return True
+
+    def _take(self, queue: deque[str], most: int) -> list[Application]:
         batch: list[Application] = []
         size = 0
-        while queue and len(batch) < self._batch and size < _BATCH_BYTES:
+        while queue and len(batch) < most and size < _BATCH_BYTES:
             key = queue.popleft()
             entry = self._replica.mirror.applications.get(key)
             batch.append(_decoded(entry) if entry else Application(key))
             size += len(entry.body) if entry else 0
         return batch
 
-    async def _send(self, subscription: Subscription, batch: list[Application]) -> bool:
-        """Returns whether it reported any of them as failed."""
+    def _note(self, batch: list[Application], failures: dict[str, str]) -> None:
         progress = self.progress
-        self._owed_anew.clear()
-        try:
-            failures = await self._channel.send(subscription, progress, batch)
-        except Rejected as error:
-            if error.status != 413:
-                raise
-            if len(batch) > 1:
-                self._batch = len(batch) // 2
-                raise
-            # Too large even alone: that one fails, and holds up no other.
-            failures, self._batch = {batch[0].id: "INSUFFICIENT_RESOURCES"}, self._channel.batch
-        if self._failures:
-            self._channel.recovered(subscription)
-        self._failures, progress.failing_since, progress.last_cause = 0, None, None
         for application in batch:
             self._sent[application.id] = application.revision if application.revisions else 0
             if application.id in failures:
@@ -161,7 +175,6 @@ class Follower:
                 progress.owed.pop(application.id, None)
         if not progress.owed:
             progress.last_error = None
-        return any(application.id in failures for application in batch)
 
     async def _failed(self, error: Unreachable) -> None:
         progress = self.progress

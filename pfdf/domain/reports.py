@@ -57,14 +57,18 @@ def failure_reports(
     locate: Callable[[Subscription], Mapping[str, Any]],
 ) -> list[af.PfdReport]:
     """One report for each failure code and set of SMFs. `locate` gives an SMF's UserPlaneLocationArea."""
-    earlier = list(subscribers)
+    everyone = list(subscribers)
+    in_doubt = [(s, p) for s, p in everyone if p.cursor < deadline.revision or p.owed]
     reports: dict[str, af.PfdReport] = {}
+
+    def concerns(subscription: Subscription, key: str) -> bool:
+        return (subscription.start(key) or deadline.revision) < deadline.revision
+
     for key, external_id in deadline.external_ids.items():
-        concerned = [(s, p) for s, p in earlier if (s.start(key) or deadline.revision) < deadline.revision]
-        lacking = [(s, p) for s, p in concerned if p.cursor < deadline.revision or key in p.owed]
+        lacking = [(s, p) for s, p in in_doubt if concerns(s, key) and (p.cursor < deadline.revision or key in p.owed)]
         if not lacking:
             continue
-        if len(lacking) < len(concerned):
+        if len(lacking) < sum(concerns(subscription, key) for subscription, _ in everyone):
             code = "PARTIAL_FAILURE"
         elif all((p.owed.get(key) or p.last_cause) == "INSUFFICIENT_RESOURCES" for _, p in lacking):
             code = "RESOURCE_LIMITATION"

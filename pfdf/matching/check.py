@@ -1,19 +1,22 @@
 """Checks a whole catalogue. Overlaps are found by example: traffic made from one rule is matched against the rest."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import lru_cache
+from functools import lru_cache, reduce
 from ipaddress import IPv4Address, IPv6Address
-from itertools import islice
+from itertools import chain, islice, product
 from typing import Any
 
-from pfdf.domain.flows import parse_flow
+from pfdf.domain.flows import Flow, parse_flow
 from pfdf.matching.findings import KINDS, Finding, rule_findings
 from pfdf.matching.index import Index
-from pfdf.matching.match import match_pfds, server_side
-from pfdf.matching.patterns import domain_pattern, url_pattern
+from pfdf.matching.match import Match, match_pfds, server_side
+from pfdf.matching.patterns import alternatives, domain_pattern, url_pattern
 from pfdf.matching.traffic import Traffic, parse_traffic
 
 Pfds = Mapping[str, Any]
+_ANY_LABEL = "qzx7vk3w"
+_NAMED_ENDING = re.compile(r"((?:\\\.[a-z0-9-]+)+)\$$")
 _MAX_RIVALS = 20  # for one rule, so that a rule which a thousand applications share costs no million comparisons
 
 
@@ -38,16 +41,18 @@ class _Overlaps:
 
     def of(self, key: str) -> Iterator[Finding]:
         for pfd_id, pfd in self._pfds_of(key).items():
-            for entry, example in _examples(pfd):
-                for other, its_pfd in self._rivals(key, example) if example else self._twins(key, pfd, entry):
+            for entry, example, flow in _examples(pfd):
+                rivals = self._rivals(key, example, flow) if example else ()
+                for other, how in chain(rivals, self._twins(key, pfd, entry) if _is_regex(example) else ()):
                     self._reported.add(frozenset((key, other)))
-                    message = f"claims traffic that {other} claims too{its_pfd}"
-                    yield Finding("overlap", key, pfd_id, entry, message, other=other)
+                    yield Finding(
+                        "overlap", key, pfd_id, entry, f"claims traffic that {other} claims too{how}", other=other
+                    )
 
-    def _rivals(self, key: str, example: Traffic) -> Iterator[tuple[str, str]]:
+    def _rivals(self, key: str, example: Traffic, flow: Flow | None) -> Iterator[tuple[str, str]]:
         for other in islice(self._index.candidates(example), _MAX_RIVALS):
             if other != key and frozenset((key, other)) not in self._reported:
-                for match in islice((m for m in match_pfds(self._pfds_of(other), example) if not m.unknown), 1):
+                for match in islice(_certain_matches(self._pfds_of(other), example, flow), 1):
                     yield other, f", with {match.reasons[0].entry}"
 
     def _twins(self, key: str, pfd: Pfds, entry: str) -> Iterator[tuple[str, str]]:
@@ -58,24 +63,46 @@ class _Overlaps:
             yield other, ", with the same entry"
 
 
-def _examples(pfd: Pfds) -> Iterator[tuple[str, Traffic | None]]:
-    """For each entry, traffic that matches it and the first entries of the PFD's other lists."""
-    lists = [[(entry, make(entry)) for entry in pfd[member]] for member, make in _MAKERS.items() if member in pfd]
-    for entries in lists:
-        others = [other[0][1] for other in lists if other is not entries]
+def _certain_matches(pfds: Pfds, example: Traffic, flow: Flow | None) -> Iterator[Match]:
+    """Our flow leaves port and protocol open, so each that it shares with one of theirs is tried."""
+    yield from (match for match in match_pfds(pfds, example) if not match.unknown)
+    if flow:
+        for pfd_id, pfd in pfds.items():
+            for shared in filter(None, {_shared(flow, parse_flow(rule)) for rule in pfd.get("flowDescriptions", ())}):
+                yield from (m for m in match_pfds({pfd_id: pfd}, example.filled_from(shared)) if not m.unknown)
+
+
+def _shared(ours: Flow, theirs: Flow) -> Traffic | None:
+    pairs = product(*(server_side(flow).ports or [(0, 65535)] for flow in (ours, theirs)))
+    port = next((max(a[0], b[0]) for a, b in pairs if max(a[0], b[0]) <= min(a[1], b[1])), None)
+    return None if port is None else Traffic(port=port, protocol=theirs.protocol)
+
+
+def _examples(pfd: Pfds) -> Iterator[tuple[str, Traffic | None, Flow | None]]:
+    """For each entry, traffic that matches it and the first entries of the PFD's other lists; and the flow in it."""
+    lists = {
+        member: [(entry, make(entry)) for entry in pfd[member]] for member, make in _MAKERS.items() if member in pfd
+    }
+    rules = pfd.get("flowDescriptions")
+    for member, entries in lists.items():
+        others = [lists[other][0][1] for other in lists if other != member]
         for entry, example in entries:
             if example is None or None in others:
-                yield entry, None
+                yield entry, None, None
             else:
-                facts = zip(example, *filter(None, others), strict=True)
-                yield (
-                    entry,
-                    Traffic(*(next((f for f in fact if f is not None), None) for fact in facts)) if others else example,
-                )
+                flow = parse_flow(entry if member == "flowDescriptions" else rules[0]) if rules else None
+                yield entry, reduce(Traffic.filled_from, filter(None, others), example), flow
+
+
+def _is_regex(example: Traffic | None) -> bool:
+    return example is None or (example.host or "").startswith(_ANY_LABEL)
 
 
 def _from_domain(entry: str) -> Traffic | None:
+    """For a regular expression: a stranger under the name that it ends with. Whoever claims that claims it all."""
     host = domain_pattern(entry).example
+    if not host and len(alternatives(entry)) == 1 and (ending := _NAMED_ENDING.search(entry[-300:])):
+        host = _ANY_LABEL + ending[1].replace("\\", "")
     return Traffic(host) if host else None
 
 
@@ -89,10 +116,10 @@ def _from_url(entry: str) -> Traffic | None:
 def _from_flow(rule: str) -> Traffic | None:
     flow = parse_flow(rule)
     server = server_side(flow)
-    if flow.action != "permit" or not server.network or server.negated:
+    if flow.action != "permit" or server.negated:
         return None
-    address = (IPv4Address if server.network.width == 32 else IPv6Address)(server.network.address)
-    return Traffic(None, None, address, server.ports[0][0] if server.ports else 443, flow.protocol or 6)
+    kind = IPv4Address if server.network and server.network.width == 32 else IPv6Address
+    return Traffic(address=kind(server.network.address) if server.network else None, protocol=flow.protocol)
 
 
 _MAKERS = {"flowDescriptions": _from_flow, "urls": _from_url, "domainNames": _from_domain}

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 from pfdf.domain.flows import Flow, parse_flow
 from pfdf.domain.pfds import FILTERS
 from pfdf.matching.match import server_side
-from pfdf.matching.patterns import Pattern, domain_pattern, url_pattern
+from pfdf.matching.patterns import Pattern, alternatives, domain_pattern, url_pattern
 
 Kind = Literal["broad", "overlap", "invalid", "unanchored", "upf"]
 KINDS: tuple[Kind, ...] = ("broad", "overlap", "invalid", "unanchored", "upf")  # the dearest first
@@ -51,15 +51,12 @@ def rule_findings(application_id: str, pfds: Mapping[str, Any]) -> Iterator[Find
     spellings: dict[str, Finding] = {}
     for key, pfd in pfds.items():
         broad: dict[str, str] = {}
-        for member, read, strangers in (
-            ("domainNames", domain_pattern, _STRANGERS),
-            ("urls", url_pattern, _STRANGE_URLS),
-        ):
+        for member, read in (("domainNames", domain_pattern), ("urls", url_pattern)):
             for entry in pfd.get(member, ()):
                 pattern = read(entry)
                 if fault := _pattern_fault(member, entry, pattern):
                     yield Finding(fault[0], application_id, key, entry, fault[1])
-                if (not pattern.is_name or "." not in pattern.source) and any(map(pattern.matches, strangers)):
+                if _is_broad_pattern(member, entry, pattern):
                     broad.setdefault(member, entry)
         for rule in pfd.get("flowDescriptions", ()):
             flow, words = parse_flow(rule), rule.split()
@@ -81,20 +78,38 @@ def _pattern_fault(member: str, entry: str, pattern: Pattern) -> tuple[Kind, str
         return "invalid", "is empty"
     if pattern.kind == "regex" and pattern.error:
         return "invalid", f"is not a valid regular expression: {pattern.error}"
-    if member == "urls":
-        loose = pattern.kind == "regex" and not re.match(r"(\(\?i\))?\(?(\^|\\A)", entry)
-        return ("unanchored", "does not start with ^, so it matches inside other URLs") if loose else None
-    if pattern.kind == "regex" and "/" in entry:
+    if pattern.kind == "glob":
+        host = entry if member == "domainNames" else entry.split("://")[-1].partition("/")[0]
+        loose = re.match(r"\*[^.]", host) or host.endswith("*")
+        return ("unanchored", "has a star that lets it match other owners' names") if loose else None
+    if pattern.kind == "regex" and member == "domainNames" and "/" in entry:
         return "invalid", "has a slash, which no host name has"
-    if pattern.kind == "regex" and not (_STARTS_AT_A_LABEL.match(entry) and entry.rstrip(")").endswith(("$", r"\z"))):
-        return "unanchored", r"lacks ^ or (^|\.) at its start or $ at its end, so it matches inside other names"
-    if pattern.kind == "glob" and (re.match(r"\*[^.]", entry) or entry.endswith("*")):
-        return "unanchored", "has a star that lets it match other owners' names"
+    for part in alternatives(entry.removeprefix("(?i)")) if pattern.kind == "regex" else ():
+        ends = part.rstrip(")").endswith(("$", r"\z"))
+        if member == "domainNames" and not (_STARTS_AT_A_LABEL.match(part) and ends):
+            return "unanchored", r"is a regular expression without ^ or (^|\.) and $, so it matches inside other names"
+        if member == "urls" and not re.match(r"\(?(\^|\\A)", part):
+            return "unanchored", "is a regular expression without ^, so it matches inside other URLs"
+        after_scheme = part.replace("\\/", "/").split("://")[-1]
+        if member == "urls" and after_scheme and "/" not in after_scheme and not (ends and not part.endswith(".*$")):
+            return "unanchored", "is a regular expression with no / after the host, so it matches longer host names"
     return None
+
+
+def _is_broad_pattern(member: str, entry: str, pattern: Pattern) -> bool:
+    if member == "urls":
+        any_host = pattern.kind == "glob" and not entry.split("://")[-1].partition("/")[0].strip("*.")
+        return any_host or any(map(pattern.matches, _STRANGE_URLS))
+    if pattern.is_name and "." in pattern.source:
+        return False
+    country = pattern.kind != "literal" and re.fullmatch(r"(x\.)?[a-z]{2}", pattern.example or "")
+    return bool(country) or any(map(pattern.matches, _STRANGERS))
 
 
 def _is_broad(flow: Flow) -> bool:
     server = server_side(flow)
     wide = not server.network or server.negated or server.network.prefix < server.network.width // 8 + 4
-    web = not server.ports or any(low <= port <= high for low, high in server.ports for port in (80, 443))
+    web = not server.ports or any(
+        low <= 80 <= high or low <= 443 <= high or high - low > 10_000 for low, high in server.ports
+    )
     return flow.action == "permit" and wide and web and flow.protocol in (None, 6, 17)

@@ -1,6 +1,7 @@
-"""Host names as they appear on the wire."""
+"""Host names and paths as they appear on the wire."""
 
 import re
+from urllib.parse import quote
 
 import idna
 
@@ -20,3 +21,8 @@ def wire_name(name: str, *, wildcards: bool = False) -> str:
     if not _NAME.fullmatch(wire) or ("*" in wire and not wildcards):
         raise ValueError(f"{name[:80]!r} is not a host name")
     return wire
+
+
+def wire_path(path: str) -> str:
+    """With spaces and all that is not ASCII escaped, and escapes in upper case."""
+    return re.sub(r"%[0-9a-fA-F]{2}|[^!-~]+", lambda found: quote(found[0], "%", errors="replace").upper(), path)

@@ -10,11 +10,11 @@ from typing import Any, Literal, NamedTuple
 
 import re2
 
-from pfdf.matching.names import wire_name
+from pfdf.matching.names import wire_name, wire_path
 
 _PLAIN_NAME = re.compile(r"(?!\.\*)[\w.*-]+")
 _WITH_SUBDOMAINS = re.compile(r"\(\^\|\\\.\)((?:[a-z0-9_-]+\\\.)*[a-z0-9_-]+)\$")
-_URL_REGEX = re.compile(r"^\^|\$$|[\\(){}|]|\.[*+]|(?<!//)\[")
+_URL_REGEX = re.compile(r"^\^|\$$|[\\{}|]|\(\?|\)[?*+]|\.[*+]|(?<!//)\[")
 _URL_PARTS = re.compile(r"(?:([a-z*][a-z0-9+.*-]*)://)?([^/?]*)(.*)", re.IGNORECASE | re.DOTALL)
 _TOKENS = re.compile(r"\\.|\[\^?\]?(?:\[:\^?\w+:\]|\\.|[^\]\\])*\]|\{\d+,?\d*\}|.", re.DOTALL)
 _OPTIONS = re2.Options()
@@ -65,8 +65,10 @@ def url_pattern(entry: str) -> Pattern:
         return Pattern("regex", entry)
     parts = _URL_PARTS.fullmatch(entry)
     assert parts
-    scheme, host, path = (parts[1] or "").lower(), parts[2].lower(), parts[3]
-    host = host.removesuffix({"http": ":80", "https": ":443"}.get(scheme, ""))
+    scheme, host, path = (parts[1] or "").lower(), parts[2].lower(), wire_path(parts[3])
+    for usual, port in (("http", ":80"), ("https", ":443")):
+        if scheme in ("", usual) and host.endswith(port):
+            scheme, host = usual, host.removesuffix(port)
     with suppress(ValueError):
         host = wire_name(host, wildcards=True)
     # A star in the host stays within the host. A path matches what lies below it.
@@ -76,6 +78,18 @@ def url_pattern(entry: str) -> Pattern:
         "*", "x"
     )
     return Pattern("glob" if "*" in entry else "literal", source, example)
+
+
+def alternatives(source: str) -> list[str]:
+    """A regular expression, split at each `|` that is in no group."""
+    parts, depth = [""], 0
+    for token in _TOKENS.findall(source):
+        depth += (token == "(") - (token == ")")
+        if token == "|" and not depth:
+            parts.append("")
+        else:
+            parts[-1] += token
+    return parts
 
 
 def required_texts(source: str) -> list[str]:

@@ -51,7 +51,9 @@ def _as_pfd_data(external_id: str, entry: Any) -> Any:
     own = [pfd for pfd in entry["pfds"] if pfd.get("sourceNfType") != "NWDAF"]
     if entry["pfds"] and not own:
         return None
-    pfds = {pfd["pfdId"]: {name: value for name, value in pfd.items() if value is not None} for pfd in own}
+    stated = ({name: value for name, value in pfd.items() if value is not None} for pfd in own)
+    named = ({"pfdId": f"udr-{number}", **pfd} for number, pfd in enumerate(stated, 1))  # A UDR's PFD need have no id.
+    pfds = {pfd["pfdId"]: pfd for pfd in named}
     if len(pfds) < len(own) or not all(isinstance(key, str) for key in pfds):
         raise KeyError
     return {"externalAppId": external_id, "pfds": pfds, "allowedDelay": entry.get("allowedDelay")}

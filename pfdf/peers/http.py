@@ -11,6 +11,7 @@ from urllib.parse import urljoin
 import orjson
 from pyreqwest.client import Client, ClientBuilder
 from pyreqwest.exceptions import ConnectError, PyreqwestError
+from pyreqwest.response import Response
 
 from pfdf.errors import Unreachable
 from pfdf.peers.targets import Resolver, Target, parse_target
@@ -64,6 +65,8 @@ class _Route:
     http2: bool | None = None
     used: float = 0.0
     learnt: float = 0.0
+    silent_since: float = 0.0
+    """When we last tried it and have had no answer since. The other addresses of its name then go first."""
     lanes: dict[bool, list[_Lane]] = field(default_factory=lambda: {True: [], False: []})
 
 
@@ -102,7 +105,8 @@ class HttpClient:
     async def _deliver(self, request: Request, target: Target) -> Answer:
         try:
             async with asyncio.timeout(self._timeout):
-                *others, last = await self.resolver.addresses(target)
+                addresses = await self.resolver.addresses(target)
+                *others, last = sorted(addresses, key=lambda address: self._route(target, address).silent_since)
                 for address in others:
                     try:
                         return await self._negotiate(request, target, address)
@@ -117,6 +121,7 @@ class HttpClient:
 
     async def _negotiate(self, request: Request, target: Target, address: str) -> Answer:
         route = self._route(target, address)
+        route.silent_since = route.used
         if target.secure or not self._http2:
             versions = [self._http2]  # TLS agrees on the version by itself.
         elif route.http2 is False and route.used < route.learnt + _MEMORY:
@@ -136,6 +141,7 @@ class HttpClient:
                     route.http2 = None
                 elif route.http2 != http2 or route.used >= route.learnt + _MEMORY:
                     route.http2, route.learnt = http2, route.used
+                route.silent_since = 0.0
                 return answer
 
     async def _exchange(self, request: Request, lane: _Lane) -> Answer:
@@ -150,8 +156,7 @@ class HttpClient:
                     body += memoryview(chunk)
                     if len(body) > request.limit:
                         raise Unreachable(f"its answer is longer than {request.limit} bytes")
-                location = response.get_header("location")
-                return Answer(response.status, bytes(body), location and _joined(request.uri, location))
+                return Answer(response.status, bytes(body), _location(request.uri, response))
         except asyncio.CancelledError:
             # The library goes on with the request until its own time-out, and the stream is taken until then.
             lane.busy += 1
@@ -189,8 +194,9 @@ class HttpClient:
         return route.lanes[http2][-1]
 
 
-def _joined(base: str, location: str) -> str | None:
+def _location(base: str, response: Response) -> str | None:
     try:
-        return urljoin(base, location)
-    except ValueError:
+        stated = response.get_header("location")
+        return stated and urljoin(base, stated)
+    except ValueError:  # It is not ASCII, or not a URI.
         return None

@@ -3,10 +3,11 @@
 import asyncio
 import socket
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
+from urllib.parse import urlsplit
 
 from pyreqwest.http import Url
 
@@ -15,6 +16,7 @@ from pfdf.domain.pfds import INCORRECT
 from pfdf.errors import BadRequest, Fault, Unreachable
 
 _MAX_URI = 4096
+_PATIENCE = 0.25  # seconds for which a request waits for a name server
 _NAME_MEMORY = 10.0  # seconds
 
 
@@ -29,7 +31,7 @@ class Target(NamedTuple):
 def parse_target(uri: str) -> Target:
     """With the HTTP client's own parser, so that both take the same host from it, however it is spelt."""
     try:
-        url = Url(uri)
+        url = Url(uri) if urlsplit(uri).hostname else None  # The rest of pfdf takes it apart with urlsplit.
     except ValueError:
         url = None
     written_out = uri.lower().startswith(("http://", "https://")) and uri.isprintable() and " " not in uri
@@ -42,14 +44,14 @@ class Resolver:
     def __init__(self, rule: CallbackRule) -> None:
         self._objection = lru_cache(maxsize=16384)(rule.objection)
         self._threads = ThreadPoolExecutor(32, "resolver")  # A slow name server must hold up nothing else.
-        self._names: dict[str, tuple[float, asyncio.Future[list[str]]]] = {}
+        self._names: dict[str, tuple[float, Future[list[str]]]] = {}
 
     def check_given(self, uri: str, place: str, cause: str = INCORRECT) -> None:
         """Refuses a request for its callback URI. A name that does not resolve now is judged when we connect."""
         try:
             target = parse_target(uri)
             with suppress(OSError, UnicodeError):
-                found = self._threads.submit(_look_up, target.host).result(1) if target.is_name else [target.host]
+                found = self._lookup(target.host).result(_PATIENCE) if target.is_name else [target.host]
                 self._permitted(found)
         except Unreachable as error:
             raise BadRequest(cause, Fault(place, str(error))) from error
@@ -57,16 +59,23 @@ class Resolver:
     async def addresses(self, target: Target) -> list[str]:
         if not target.is_name:
             return self._permitted([target.host])
-        now = time.monotonic()
-        if self._names.get(target.host, (0,))[0] < now:
-            self._names = {name: known for name, known in self._names.items() if known[0] >= now}
-            lookup = asyncio.wrap_future(self._threads.submit(_look_up, target.host))
-            self._names[target.host] = now + _NAME_MEMORY, lookup
         try:
-            return self._permitted(await asyncio.shield(self._names[target.host][1]))
+            lookup = self._lookup(target.host)
+            return self._permitted(
+                lookup.result() if lookup.done() else await asyncio.shield(asyncio.wrap_future(lookup))
+            )
         except (OSError, UnicodeError) as error:
             self._names.pop(target.host, None)
             raise Unreachable("the host name does not resolve") from error
+
+    def _lookup(self, host: str) -> Future[list[str]]:
+        now = time.monotonic()
+        until, lookup = self._names.get(host, (0, None))
+        if lookup is None or until < now:
+            lookup = self._threads.submit(_look_up, host)
+            recent = {name: known for name, known in self._names.copy().items() if known[0] >= now}
+            self._names = recent | {host: (now + _NAME_MEMORY, lookup)}
+        return lookup
 
     def _permitted(self, addresses: list[str]) -> list[str]:
         if permitted := [address for address in addresses if not self._objection(address)]:

@@ -99,6 +99,8 @@ def _check_exposure(settings: Settings) -> None:
         if not settings.insecure:
             raise SetupError(f"{risk}: set {' and '.join(unguarded)} or PFDF_TLS_CLIENT_CA, or pass --insecure")
         log.warning(risk)
+    elif unguarded:
+        log.warning("without %s, any holder of a client certificate can act for any other", " and ".join(unguarded))
     elif not settings.tls_cert:
         log.warning("without TLS, tokens cross the network in the clear: set PFDF_TLS_CERT, or end TLS in a proxy")
     announces = settings.nrf_url or settings.nwdaf_url or settings.capif_url

@@ -19,7 +19,7 @@ from pfdf.domain.revisions import timestamp
 from pfdf.errors import SetupError
 from pfdf.store import records
 from pfdf.store.keys import FORMAT
-from pfdf.store.replica import CHANGES, PAGE
+from pfdf.store.log import CHANGES, LogReading, revision_of
 from pfdf.store.store import Store
 
 IDENTITIES = ("instance_id", "aef_id", "callback_secret")
@@ -49,19 +49,14 @@ def is_tombstone(record: bytes) -> bool:
 
 def take_snapshot(store: Store) -> Snapshot:
     """Reads the change log to its end while writes go on; what they change is read again."""
-    keys, snapshot, seen, after = store.keys, Snapshot(), b"", 0
-    script_keys = [keys.meta, keys.records, keys.changed, keys.log]
     while True:
-        state, head, _, *page = store.connection.run(CHANGES, script_keys, [seen, after, PAGE], bulky=True)
-        if state not in (b"more", b"done"):
-            snapshot, seen, after = Snapshot(), b"", 0
-            continue
-        found = dict(zip((name.decode() for name in page[::2]), page[1::2], strict=True))
-        snapshot.records |= found
-        snapshot.histories |= _histories(store, found)
-        if state == b"done":
-            return replace(snapshot, revision=int(head.partition(b"-")[0]), state=_state(store))
-        seen, after = head, records.split(page[-1])[0]
+        reading, snapshot = LogReading(store.keys), Snapshot()
+        while reading.state == "more":
+            found = dict(reading.take(store.connection.run(CHANGES, reading.keys, reading.arguments, bulky=True)))
+            snapshot.records |= found
+            snapshot.histories |= _histories(store, found)
+        if reading.state == "done":
+            return replace(snapshot, revision=revision_of(reading.head), state=_state(store))
 
 
 def _histories(store: Store, found: dict[str, bytes]) -> dict[str, list[bytes]]:

@@ -105,7 +105,8 @@ class Change:
 
     def _only_removes(self) -> bool:
         substance = records.APPLICATION, records.SUBSCRIPTION
-        return {tombstone for name, tombstone, _ in self._puts if name.startswith(substance)} == {True}
+        grows = any(name.startswith(substance) and not tombstone for name, tombstone, _ in self._puts)
+        return not grows and any(tombstone for _, tombstone, _ in self._puts)
 
     def _position(self, key: str) -> int:
         return self._positions.setdefault(key, len(self._positions) + 1)

@@ -7,23 +7,19 @@ from contextlib import contextmanager, suppress
 from itertools import islice
 
 from pfdf.errors import Problem, StoreUnavailable
-from pfdf.store import records
-from pfdf.store.connection import Script
-from pfdf.store.line import Line
+from pfdf.store.line import TICK, Line
+from pfdf.store.log import CHANGES, PAGE, LogReading, revision_of
 from pfdf.store.mirror import Mirror, Update
 from pfdf.store.store import Store
 
 log = logging.getLogger(__name__)
-CHANGES = Script("changes")
-PAGE = 1000
-_PAGE_TICKS = 20
+_HEAD_TICKS, _RETRY_TICKS, _PAGE_TICKS = 4, 12, 20  # A retry may have to connect and log in first.
 
 
 class Replica:
     def __init__(self, store: Store) -> None:
         self._store, self._keys = store, store.keys
         self.mirror = Mirror()
-        self.loaded = False
         self.trouble: str | None = None
         """Why the last look at the store failed."""
         self._listeners: list[Callable[[Update], None]] = []
@@ -42,6 +38,8 @@ class Replica:
         """
         waiter = self._loop.create_future()
         self._waiting.append(waiter)
+        if self.trouble:
+            self._loop.call_later(TICK, self._give_up, waiter)
         if self._reader is None:
             self._reader = self._loop.create_task(self._serve_waiters())
         return waiter
@@ -97,6 +95,11 @@ class Replica:
         with suppress(StoreUnavailable):
             await asyncio.to_thread(self._store.connection.locate)
 
+    def _give_up(self, waiter: asyncio.Future[bool]) -> None:
+        """While the store is away, nobody waits long for it. The attempt to reach it goes on."""
+        if self.trouble and not waiter.done():
+            waiter.set_result(False)
+
     async def _serve_waiters(self) -> None:
         while self._waiting:
             for _ in range(2):  # Lets the requests that have already arrived join this read.
@@ -104,7 +107,6 @@ class Replica:
             waiters, self._waiting = self._waiting, []
             try:
                 await self._catch_up()
-                self._note(None)
             except StoreUnavailable as error:
                 self._note(error.reason)
                 # These came during a read that has just failed; one more time-out would only double their wait.
@@ -125,47 +127,39 @@ class Replica:
         self.trouble = trouble
 
     async def _catch_up(self) -> None:
-        head = await self._reads.ask(1 if self.trouble else 4, "HGET", self._keys.meta, "head")
+        head = await self._reads.ask(_RETRY_TICKS if self.trouble else _HEAD_TICKS, "HGET", self._keys.meta, "head")
+        self._note(None)
         if (head or b"0-0") == self._head:
             return
         changes: list[tuple[str, bytes]] = []
-        state = await self._read(self._head, changes.extend) if self.loaded else b"behind"
-        if isinstance(state, tuple):
+        reading = await self._read(self._head, changes.extend) if self._head else None
+        if reading and reading.state == "done":
             update = self.mirror.apply(changes)
         else:
-            state = await self._reload(rewound=state == b"rewound")
+            reading = await self._reload(rewound=reading is not None and reading.state == "rewound")
             update = Update({}, reloaded=True)
-        self._head, pruned = state
-        self.mirror.revision, self.loaded = _revision(self._head), True
+        self._head, self.mirror.revision = reading.head, revision_of(reading.head)
         for listener in self._listeners:
             listener(update)
-        self.mirror.prune(pruned)
+        self.mirror.prune(reading.pruned)
 
-    async def _read(self, seen: bytes, take: Callable[[list[tuple[str, bytes]]], object]) -> tuple[bytes, int] | bytes:
-        """Hands on all records written after `seen`. Gives the head and the pruning mark, or why to start over."""
-        keys = [self._keys.meta, self._keys.records, self._keys.changed, self._keys.log]
-        after = _revision(seen)
-        while True:
-            state, seen, pruned, *page = await self._reads.run(_PAGE_TICKS, CHANGES, keys, seen, after, PAGE)
-            if state not in (b"more", b"done"):
-                return bytes(state)
-            take([(name.decode(), record) for name, record in zip(page[::2], page[1::2], strict=True)])
-            if state == b"done":
-                return seen, int(pruned)
-            after = records.split(page[-1])[0]
+    async def _read(self, head: bytes, take: Callable[[list[tuple[str, bytes]]], object]) -> LogReading:
+        reading = LogReading(self._keys, head)
+        while reading.state == "more":
+            take(reading.take(await self._reads.run(_PAGE_TICKS, CHANGES, reading.keys, *reading.arguments)))
+        return reading
 
-    async def _reload(self, rewound: bool) -> tuple[bytes, int]:
+    async def _reload(self, rewound: bool) -> LogReading:
         while True:
             mirror = Mirror()
-            state = await self._read(b"", mirror.apply)
-            if isinstance(state, tuple):
+            if (reading := await self._read(b"", mirror.apply)).state == "done":
                 break
         if rewound:
             self._doubted |= self.mirror.differences(mirror)
             self._lost_revision = max(self._lost_revision, self.mirror.revision)
             log.warning("the store went back in time; restating %d applications", len(self._doubted))
         self.mirror = mirror
-        return state
+        return reading
 
     async def _restate(self) -> None:
         """SMFs may hold what the store has lost. We saw it too, so we can have the truth sent in its place."""
@@ -180,7 +174,3 @@ class Replica:
                     raise
                 if not self._doubted and lost == self._lost_revision:
                     self._lost_revision = 0
-
-
-def _revision(head: bytes) -> int:
-    return int(head.partition(b"-")[0] or 0)

@@ -12,6 +12,7 @@ from pfdf.store import records
 from pfdf.store.change import Bounds, Change, retrying
 from pfdf.store.connection import Connection
 from pfdf.store.keys import FORMAT
+from pfdf.store.log import revision_of
 
 T = TypeVar("T")
 
@@ -69,7 +70,7 @@ class Store:
 
     def revision(self) -> int:
         with self.connection.client() as client:
-            return int((client.hget(self.keys.meta, "head") or b"0").partition(b"-")[0])
+            return revision_of(client.hget(self.keys.meta, "head") or b"")
 
     def applications(self, ids: Sequence[str]) -> dict[str, Application]:
         """Each of them at one instant; those that do not exist come without PFDs."""

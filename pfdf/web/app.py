@@ -41,7 +41,7 @@ class Application:
         self._rates = RateLimits(service)
         self._fast_lane = FastLane(service, self._operations)
         self._backend = Backend(service, self._operations)
-        self._pages = Pages(service, apis, self._metrics, otherwise=self._backend)
+        self._pages = Pages(service, apis, self._metrics, console=self._backend)
         if "admin" in apis:
             install_console(self._backend.flask, service)
         self._in_hand = 0

@@ -90,8 +90,8 @@ class AdminGuard:
 
 
 def check_admin(service: Service, headers: dict[bytes, bytes]) -> None:
-    host = headers.get(b"host", b"").decode("latin-1")
-    if needs_token(service, host) and not is_admin_token(service, bearer_token(headers) or b""):
+    needed = needs_token(service, lambda name: headers.get(name.encode(), b"").decode("latin-1"))
+    if needed and not is_admin_token(service, bearer_token(headers) or b""):
         raise Problem(
             401, "UNAUTHORIZED", "This needs the admin token.", headers={"WWW-Authenticate": 'Bearer realm="pfdf"'}
         )

@@ -15,7 +15,7 @@ from pfdf.service import Service
 from pfdf.web.exchange import respond
 from pfdf.web.guards import check_admin
 from pfdf.web.metrics import Metrics
-from pfdf.web.operations import not_allowed
+from pfdf.web.operations import no_such_path, not_allowed
 
 _ASSETS = "/docs/assets"
 _POLICY = {"Content-Security-Policy": "default-src 'self'; img-src 'self' data:; style-src 'self' 'unsafe-inline'"}
@@ -33,8 +33,8 @@ SwaggerUIBundle({domNode: node, urls: JSON.parse(node.dataset.apis), validatorUr
 
 
 class Pages:
-    def __init__(self, service: Service, apis: list[str], metrics: Metrics, otherwise: ASGIApp) -> None:
-        self._service, self._metrics, self._otherwise = service, metrics, otherwise
+    def __init__(self, service: Service, apis: list[str], metrics: Metrics, console: ASGIApp) -> None:
+        self._service, self._metrics, self._console = service, metrics, console
         self._assets = StaticFiles(directory=swagger_ui_path)
         documents = service.release.documents
         listed = orjson.dumps([{"name": documents[api]["info"]["title"], "url": f"{api}.json"} for api in apis])
@@ -64,8 +64,10 @@ class Pages:
             await page(send)
         elif scope["path"].startswith(f"{_ASSETS}/"):
             await self._assets({**scope, "root_path": _ASSETS}, receive, send)
-        else:
-            await self._otherwise(scope, receive, send)
+        elif scope["raw_path"].startswith(b"/console/"):
+            await self._console(scope, receive, send)
+        else:  # Connexion would take some of these for an API's path, after the guards have not.
+            raise no_such_path()
 
     async def _scrape(self, send: Send) -> None:
         await respond(

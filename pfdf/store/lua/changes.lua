@@ -1,6 +1,7 @@
 -- One page of the change log. A page never ends within a revision.
 -- KEYS: meta, records, changed, log.
--- ARGV: the head that the reader last saw ('' if none), the revision to read after, the page size.
+-- ARGV: the head that the reader last saw ('' if none), the revision to read after, the page size,
+--       the revision after which the reader needs every tombstone ('' if none).
 -- Returns {state, head, pruned, name, record, name, record, ...}. The states:
 --   done     the reader now has everything up to head
 --   more     read on after the last record's revision
@@ -10,15 +11,16 @@ local meta = redis.call('HMGET', KEYS[1], 'head', 'pruned', 'trimmed')
 local head, pruned, seen = meta[1] or '0-0', meta[2] or '0', ARGV[1]
 local page = {'done', head, pruned}
 
+if ARGV[4] ~= '' and tonumber(ARGV[4]) < tonumber(pruned) then page[1] = 'behind' end
 if seen ~= '' and seen ~= head then
   local revision = tonumber(string.match(seen, '^%d+'))
-  if revision < tonumber(pruned) or revision <= tonumber(meta[3] or -1) then
+  if revision <= tonumber(meta[3] or -1) then
     page[1] = 'behind'
   elseif revision > 0 and #redis.call('XRANGE', KEYS[4], seen, seen) == 0 then
     page[1] = 'rewound'
   end
-  if page[1] ~= 'done' then return page end
 end
+if page[1] ~= 'done' then return page end
 
 local after = '(' .. ARGV[2]
 local last = redis.call('ZRANGEBYSCORE', KEYS[3], after, '+inf', 'WITHSCORES', 'LIMIT', ARGV[3], 1)[2]

@@ -1,0 +1,38 @@
+"""The console's pages, at 100,000 applications of 10 PFDs."""
+
+import time
+from functools import partial
+
+from benchmarks.rig import app_id
+from tests.support.server import eventually
+
+
+def run(rig):
+    server = rig.server(100_000)
+
+    def load(page):
+        began = time.monotonic()
+        assert server.get(f"/console/{page}").ok
+        return time.monotonic() - began
+
+    match = f"match?target=https://s1.v0.{app_id(7)}.example.com/video/1"
+    for name, page, sign in (
+        ("building the index", match, "being indexed"),
+        ("the first check", "findings", "being checked"),
+    ):
+        began = time.monotonic()
+        eventually(lambda page=page, sign=sign: time.sleep(0.5) or sign not in server.get(f"/console/{page}").text, 600)
+        rig.show(f"{name}, once, in the background", time.monotonic() - began, "s")
+    pages = {
+        "overview": "",
+        "applications, page 1,000": "applications?page=1000",
+        "applications, searching all filters": f"applications?search=v0.{app_id(7)}.example",
+        "one application": f"application?id={app_id(7)}",
+        "subscribers": "subscribers",
+        "match": match,
+        "findings": "findings",
+    }
+    times = rig.medians({name: partial(load, page) for name, page in pages.items()})
+    for name, seconds in times.items():
+        rig.show(name, seconds * 1000, "ms")
+    rig.judge("the slowest page, in seconds", max(times.values()), at_most=1)

@@ -1,0 +1,47 @@
+# Prometheus alert rules. Scrape /metrics of every node under the job name "pfdf".
+# Untested in Prometheus itself; a test checks that the metrics they use exist.
+groups:
+  - name: pfdf
+    rules:
+      - alert: PfdfDown
+        expr: up{job="pfdf"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} does not answer."}
+
+      - alert: PfdfStoreUnavailable
+        expr: pfdf_store_up == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} cannot reach its store. Writes are refused and nothing is delivered."}
+
+      - alert: PfdfSubscriberBehind
+        expr: max(pfdf_delivery_lag_seconds) > 60
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "An SMF or the UDR has outdated PFDs, so traffic may be charged wrongly. `pfdf status` says which."}
+
+      - alert: PfdfRefusingRequests
+        expr: sum by (instance) (rate(pfdf_requests_total{status="503"}[5m])) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} answers 503: it is overloaded, or its store is full or away."}
+
+      - alert: PfdfSlowFetch
+        expr: >
+          histogram_quantile(0.99, sum by (instance, le)
+          (rate(pfdf_request_duration_seconds_bucket{api="smf", operation=~"GET .*"}[5m]))) > 0.25
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "One Fetch in a hundred takes over 250 ms on {{ $labels.instance }}."}
+
+      - alert: PfdfPeerFailing
+        expr: min by (peer) (pfdf_peer_up) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Calls to {{ $labels.peer }} fail. `pfdf status` has the error."}
+
+      - alert: PfdfCatalogueShrank
+        expr: max(pfdf_applications) < 0.5 * max(pfdf_applications offset 15m)
+        labels: {severity: warning}
+        annotations: {summary: "More than half of the applications were removed within 15 minutes."}
