@@ -50,8 +50,8 @@ class _Overlaps:
                     )
 
     def _rivals(self, key: str, example: Traffic, flow: Flow | None) -> Iterator[tuple[str, str]]:
-        for other in islice(self._index.candidates(example), _MAX_RIVALS):
-            if other != key and frozenset((key, other)) not in self._reported:
+        for other in islice(self._index.candidates(example, besides=key), _MAX_RIVALS):
+            if frozenset((key, other)) not in self._reported:
                 for match in islice(_certain_matches(self._pfds_of(other), example, flow), 1):
                     yield other, f", with {match.reasons[0].entry}"
 

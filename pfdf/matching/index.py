@@ -9,6 +9,7 @@ from pfdf.matching.patterns import Pattern, domain_pattern, required_texts, url_
 from pfdf.matching.traffic import Traffic
 
 _WINDOWS = 8, 3  # lengths of the pieces of text under which patterns are filed
+_ANYWHERE = ("any address",)
 
 
 class Index:
@@ -19,65 +20,72 @@ class Index:
 
     def __init__(self) -> None:
         self._owners: dict[int, str | list[str]] = {}
+        self._patterns: dict[int, list[tuple[str, str]]] = {}  # applications, with regular expressions of theirs
         self._prefixes: set[tuple[int, int]] = set()
         self._windows: set[tuple[str, int]] = set()
 
     def add(self, application_id: str, pfds: Mapping[str, Any]) -> None:
-        for key in set(map(hash, self._keys(pfds))):
+        keys = set()
+        for pfd in pfds.values():
+            for pattern in map(domain_pattern, pfd.get("domainNames", ())):
+                if pattern.is_name:
+                    keys.add(hash(pattern.source if pattern.kind == "literal" else f".{pattern.source}"))
+                else:
+                    self._file(application_id, "host", pattern.source)
+            for pattern in map(url_pattern, pfd.get("urls", ())):
+                self._file(application_id, "url", pattern.source)
+            keys.update(hash(self._flow_key(rule)) for rule in pfd.get("flowDescriptions", ()))
+        for key in keys:
             owners = self._owners.setdefault(key, application_id)
             if isinstance(owners, list):
                 owners.append(application_id)
             elif owners != application_id:
                 self._owners[key] = [owners, application_id]
 
-    def candidates(self, traffic: Traffic) -> Iterator[str]:
+    def candidates(self, traffic: Traffic, besides: str | None = None) -> Iterator[str]:
         """One may come more than once."""
-        for owners in filter(None, map(self._owners.get, map(hash, self._lookups(traffic)))):
-            yield from owners if isinstance(owners, list) else (owners,)
+        for owners in filter(None, map(self._owners.get, map(hash, self._exact_keys(traffic)))):
+            yield from (key for key in (owners if isinstance(owners, list) else (owners,)) if key != besides)
+        for subject, text in (("host", traffic.host), ("url", traffic.url)):
+            for filed in filter(None, map(self._patterns.get, self._text_keys(subject, text))) if text else ():
+                yield from (
+                    key for key, source in filed if key != besides and Pattern("regex", source).matches(text or "")
+                )
 
-    def _keys(self, pfds: Mapping[str, Any]) -> Iterator[object]:
-        for pfd in pfds.values():
-            for entry in pfd.get("domainNames", ()):
-                pattern = domain_pattern(entry)
-                yield pattern.source if pattern.is_name else self._text_key("host", pattern)
-            for entry in pfd.get("urls", ()):
-                yield self._text_key("url", url_pattern(entry))
-            for rule in pfd.get("flowDescriptions", ()):
-                server = server_side(parse_flow(rule))
-                if server.network and not server.negated:
-                    width, address, prefix = server.network
-                    self._prefixes.add((width, prefix))
-                    yield width, prefix, address >> (width - prefix)
-                else:
-                    yield ("any",)
+    def _flow_key(self, rule: str) -> object:
+        server = server_side(parse_flow(rule))
+        if not server.network or server.negated:
+            return _ANYWHERE
+        width, address, prefix = server.network
+        self._prefixes.add((width, prefix))
+        return width, prefix, address >> (width - prefix)
 
-    def _text_key(self, subject: str, pattern: Pattern) -> object:
-        """Of the pieces that a match must contain, the one under which the fewest are filed."""
-        texts = required_texts(pattern.source)
+    def _file(self, application_id: str, subject: str, source: str) -> None:
+        """Of the pieces of text that a match must contain, it goes under the one that has the fewest."""
+        texts, key = required_texts(source), hash(subject)
         for size in _WINDOWS:
             starts = (
                 (text, at) for text in texts for at in (*range(0, len(text) - size, 4), len(text) - size) if at >= 0
             )
-            if keys := [(subject, text[at : at + size]) for text, at in starts]:
+            if keys := [hash((subject, text[at : at + size])) for text, at in starts]:
                 self._windows.add((subject, size))
-                return min(keys, key=self._crowd)
-        return (subject,)
+                key = min(keys, key=lambda each: len(self._patterns.get(each, ())))
+                break
+        self._patterns.setdefault(key, []).append((application_id, source))
 
-    def _crowd(self, key: object) -> int:
-        owners = self._owners.get(hash(key), [])
-        return len(owners) if isinstance(owners, list) else 1
-
-    def _lookups(self, traffic: Traffic) -> list[object]:
+    def _exact_keys(self, traffic: Traffic) -> list[object]:
         keys: list[object] = []
         if traffic.host:
             labels = traffic.host.split(".")
-            keys += [".".join(labels[at:]) for at in range(len(labels))]
+            keys += [traffic.host, *(".".join(["", *labels[at:]]) for at in range(len(labels)))]
         if address := traffic.address:
             number, bits = int(address), address.max_prefixlen
             keys += [(bits, prefix, number >> (bits - prefix)) for width, prefix in self._prefixes if width == bits]
-        for subject, text in (("host", traffic.host), ("url", traffic.url and traffic.url.casefold())):
-            for size in _WINDOWS if text else ():
-                if text and (subject, size) in self._windows:
-                    keys += [(subject, text[at : at + size]) for at in range(len(text) - size + 1)]
-            keys += [(subject,)] if text else []
-        return [*keys, ("any",)]
+        return [*keys, _ANYWHERE]
+
+    def _text_keys(self, subject: str, text: str) -> set[int]:
+        text, sizes = text.lower(), [size for size in _WINDOWS if (subject, size) in self._windows]
+        return {
+            hash(subject),
+            *(hash((subject, text[at : at + size])) for size in sizes for at in range(len(text) - size + 1)),
+        }
