@@ -1,5 +1,6 @@
 """The `pfdf` command. Commands import the service only when they run, so that the others start quickly."""
 
+import gc
 import io
 import sys
 
@@ -35,6 +36,7 @@ def pfdf() -> None:
 
 
 def main() -> None:
+    gc.set_threshold(50_000, 20, 20)  # A catalogue is millions of small objects, with no cycles among them.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name that the locale cannot show stops nothing.
     try:

@@ -20,7 +20,7 @@ class Index:
 
     def __init__(self) -> None:
         self._owners: dict[int, str | list[str]] = {}
-        self._patterns: dict[int, list[tuple[str, str]]] = {}  # applications, with regular expressions of theirs
+        self._patterns: dict[int, list[tuple[str, str, str]]] = {}  # application, longest required text, regex
         self._prefixes: set[tuple[int, int]] = set()
         self._windows: set[tuple[str, int]] = set()
 
@@ -47,10 +47,15 @@ class Index:
         for owners in filter(None, map(self._owners.get, map(hash, self._exact_keys(traffic)))):
             yield from (key for key in (owners if isinstance(owners, list) else (owners,)) if key != besides)
         for subject, text in (("host", traffic.host), ("url", traffic.url)):
-            for filed in filter(None, map(self._patterns.get, self._text_keys(subject, text))) if text else ():
-                yield from (
-                    key for key, source in filed if key != besides and Pattern("regex", source).matches(text or "")
-                )
+            if text:
+                yield from self._by_pattern(subject, text, besides)
+
+    def _by_pattern(self, subject: str, text: str, besides: str | None) -> Iterator[str]:
+        lowered = text.lower()
+        for filed in filter(None, map(self._patterns.get, self._text_keys(subject, lowered))):
+            for key, needed, source in filed:
+                if needed in lowered and key != besides and Pattern("regex", source).matches(text):
+                    yield key
 
     def _flow_key(self, rule: str) -> object:
         server = server_side(parse_flow(rule))
@@ -71,7 +76,7 @@ class Index:
                 self._windows.add((subject, size))
                 key = min(keys, key=lambda each: len(self._patterns.get(each, ())))
                 break
-        self._patterns.setdefault(key, []).append((application_id, source))
+        self._patterns.setdefault(key, []).append((application_id, max(texts, key=len, default=""), source))
 
     def _exact_keys(self, traffic: Traffic) -> list[object]:
         keys: list[object] = []
@@ -84,7 +89,7 @@ class Index:
         return [*keys, _ANYWHERE]
 
     def _text_keys(self, subject: str, text: str) -> set[int]:
-        text, sizes = text.lower(), [size for size in _WINDOWS if (subject, size) in self._windows]
+        sizes = [size for size in _WINDOWS if (subject, size) in self._windows]
         return {
             hash(subject),
             *(hash((subject, text[at : at + size])) for size in sizes for at in range(len(text) - size + 1)),
