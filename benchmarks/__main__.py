@@ -8,11 +8,11 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-SUITES = ["fetch", "delivery", "scale", "tools", "console"]
+SUITES = ["fetch", "delivery", "scale", "faults", "tools", "console"]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("suites", nargs="*", help=f"of {', '.join(SUITES)}; all by default")
-parser.add_argument("--rounds", type=int, default=7, help="of which the median counts; the tools suite always has 3")
+parser.add_argument("--rounds", type=int, default=7, help="of which the median counts; the slow suites always have 3")
 options = parser.parse_args()
 if set(options.suites) - set(SUITES):
     parser.error(f"the suites are {', '.join(SUITES)}")

@@ -5,6 +5,7 @@ import statistics
 import subprocess
 import sys
 import time
+from functools import partial
 from itertools import count
 
 from benchmarks.bare_loop import SUBSCRIBERS
@@ -35,16 +36,13 @@ def run(rig):
     body = json.dumps([server.fetch(app_id(0))], separators=(",", ":"))
 
     def fan_out(hanging):
-        """The median of five. Those that hang are new each time, so that none is resting between retries."""
-        times = []
-        for _ in range(5):
-            links = [server.subscribe(f"{sink}/hang") for _ in range(hanging)]
-            time.sleep(0.3)
-            began, _, arrived = change(SUBSCRIBERS)
-            times.append(arrived - began)
-            for link in links:
-                server.expect(204, "DELETE", link)
-        return statistics.median(times)
+        """Those that hang are new each time, so that none is resting between retries."""
+        links = [server.subscribe(f"{sink}/hang") for _ in range(hanging)]
+        time.sleep(0.3)
+        began, _, arrived = change(SUBSCRIBERS)
+        for link in links:
+            server.expect(204, "DELETE", link)
+        return arrived - began
 
     def bare(width):
         command = [*ON_SERVER_CORE, sys.executable, "-m", "benchmarks.bare_loop", sink, body, str(width)]
@@ -52,16 +50,10 @@ def run(rig):
         rig.timed("GET", f"{sink}/0")
         return seconds
 
-    times = rig.medians(
-        {
-            "a bare loop of 1,000 POSTs, one at a time": lambda: bare(1),
-            "a bare loop of 1,000 POSTs, 50 at a time": lambda: bare(50),
-            "one change to 1,000 subscribers, from the write's start": lambda: fan_out(0),
-            "the same with 100 more that hang": lambda: fan_out(100),
-        }
-    )
-    for name, seconds in times.items():
+    loops = rig.medians({f"a bare loop of 1,000 POSTs, {width} at a time": partial(bare, width) for width in (1, 50)})
+    clean, hanging = "one change to 1,000 subscribers, from the write's start", "the same with 100 more that hang"
+    times = rig.medians({clean: partial(fan_out, 0), hanging: partial(fan_out, 100)}, rounds=5 * rig.rounds)
+    for name, seconds in (loops | times).items():
         rig.show(name, seconds * 1000, "ms")
-    *loops, clean, hanging = times.values()
-    rig.judge("1,000 subscribers / the faster loop", clean / min(loops), at_most=3)
-    rig.judge("with / without those that hang", hanging / clean, at_most=1.2)
+    rig.judge("1,000 subscribers / the faster loop", times[clean] / min(loops.values()), at_most=3)
+    rig.judge("with / without those that hang", times.ratio(hanging, clean), at_most=1.2)
