@@ -177,6 +177,7 @@ def found(**applications):
         ({"domainNames": ["*.a.com"]}, {"domainNames": [r"^v[0-9]+\.a\.com$"]}, True),
         ({"domainNames": [r"^w[0-9]+\.a\.com$"]}, {"domainNames": [r"^v[0-9]+\.a\.com$"]}, False),
         (flows("132 from 10.1.0.0/16 to any"), flows("50 from 10.1.1.0/24 to any"), False),
+        ({"domainNames": ["a.com"]}, {"domainNames": [r"^a\.com$"], **flows("ip from any 443 to any")}, True),
         ({"domainNames": ["nota.com"]}, {"domainNames": [r"(^|\.)a\.com$"]}, False),
         ({"urls": ["https://a.com/v/"]}, {"urls": ["https://a.com/w/"]}, False),
         (flows("ip from 10.1.0.0/16 80 to any"), flows("ip from 10.1.0.0/16 81 to any"), False),

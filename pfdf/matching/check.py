@@ -65,7 +65,10 @@ class _Overlaps:
 
 def _certain_matches(pfds: Pfds, example: Traffic, flow: Flow | None) -> Iterator[Match]:
     """Our flow leaves port and protocol open, so each that it shares with one of theirs is tried."""
-    yield from (match for match in match_pfds(pfds, example) if not match.unknown)
+    for match in match_pfds(pfds, example):
+        # If we have no flow, we claim the name at every address and port, so also at theirs.
+        if not match.unknown or (flow is None and match.reasons[0].member != "flowDescriptions"):
+            yield match
     if flow:
         for pfd_id, pfd in pfds.items():
             for shared in filter(None, {_shared(flow, parse_flow(rule)) for rule in pfd.get("flowDescriptions", ())}):
