@@ -36,6 +36,7 @@ _NEEDS = [
     ("tls_outbound_key", "tls_outbound_cert"),
     ("sbi_token_issuers", "sbi_token_keys"),
     ("af_token_issuers", "af_token_keys"),
+    ("wait_replicas", "redis_url"),
     ("peer_tokens", "nrf_url"),
     ("udr_discovery", "nrf_url"),
     ("nwdaf_url", "nwdaf_applications"),

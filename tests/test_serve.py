@@ -56,6 +56,7 @@ def test_the_api_docs_load_nothing_from_elsewhere(server):
     [
         ({"workers": "many"}, "PFDF_WORKERS"),
         ({"bind": "8080"}, "PFDF_BIND: expected HOST:PORT"),
+        ({"wait_replicas": "1"}, "PFDF_WAIT_REPLICAS needs PFDF_REDIS_URL"),
         ({"notify_mode": "loud"}, "PFDF_NOTIFY_MODE"),
         ({"caching_times": "nonsense"}, "PFDF_CACHING_TIMES"),
         ({"specs": "/no/such/folder"}, "/no/such/folder"),

@@ -11,6 +11,7 @@ from pfdf.store.store import Store
 
 Edit = Callable[[Subscription], Subscription | None]
 COUNT = "subscriptions"
+_ROOM = 5000  # With this much left under the cap, SMFs that subscribe at once need not take turns.
 _PULL_MEMORY = 7 * 86400  # seconds since a consumer's last pull
 
 
@@ -26,7 +27,8 @@ class Subscriptions:
                 count = client.hget(self._keys.counts, COUNT)
             if int(count or 0) >= self._most:
                 raise Forbidden("INSUFFICIENT_RESOURCES", f"This PFDF takes at most {self._most} subscriptions.")
-            change.expect(self._keys.counts, COUNT, count)
+            if int(count or 0) + _ROOM > self._most:
+                change.expect(self._keys.counts, COUNT, count)
             change.put(subscription)
             change.command("HINCRBY", self._keys.counts, COUNT, 1)
 
