@@ -120,6 +120,7 @@ class MatchResult(TypedDict):
 class Status(TypedDict):
     instanceId: str
     aefId: str
+    drainingTo: str | None
     store: StoreStatus
     applications: int
     transactions: int

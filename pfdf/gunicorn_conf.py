@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import multiprocessing
 import ssl
 import sys
 from typing import Any
@@ -74,6 +75,9 @@ def post_fork(_arbiter: Any, worker: Any) -> None:
 
 def on_exit(_arbiter: Any) -> None:
     try:
-        withdraw_if_last(_node.service)
+        # In a child, so that the master never has the HTTP library's threads (see pfdf.exiting).
+        farewell = multiprocessing.get_context("fork").Process(target=withdraw_if_last, args=[_node.service])
+        farewell.start()
+        farewell.join()
     finally:
         _node.stop()

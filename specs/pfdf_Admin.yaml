@@ -114,10 +114,11 @@ components:
   schemas:
     Status:
       type: object
-      required: [instanceId, aefId, store, applications, transactions, pendingReports, duties, peers, subscribers]
+      required: [instanceId, aefId, drainingTo, store, applications, transactions, pendingReports, duties, peers, subscribers]
       properties:
         instanceId: *text
         aefId: *text
+        drainingTo: *maybe-text
         store: {$ref: '#/components/schemas/StoreStatus'}
         applications: *count
         transactions: *count

@@ -35,7 +35,8 @@ def test_everything_moves_from_the_embedded_store_to_an_external_one_and_back(st
     server.stop()
 
     url = stack.enter_context(Redis(tmp_path / "redis", *DURABLE)).url
-    succeed("restore", file, redis_url=url)
+    assert "leave one out" in run_pfdf("restore", file, "--data-dir", tmp_path / "new", redis_url=url).stderr
+    assert f"the store at 127.0.0.1:{url.rpartition(':')[2]}" in succeed("restore", file, redis_url=url)
     succeed("backup", file, redis_url=url)
     assert read_file(file).histories == histories != {}
     succeed("restore", file, "--data-dir", tmp_path / "new")

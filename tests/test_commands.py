@@ -216,7 +216,7 @@ def test_commands_take_tokens_and_certificates(start, tmp_path):
         tls=tls, tls_client_ca=tls.ca, af_token_keys=tmp_path / "key.pem", aef_id="aef-1", admin_token="sesame"
     )
     files, token = ["--ca", tls.ca, "--cert", tls.cert, "--key", tls.key], issuer.af()["Authorization"].split()[1]
-    assert "cannot reach" in run(server, "status", status=2)
+    assert "Name its CA with --ca" in run(server, "status", status=2)
     assert "--token" in run(server, "apply", EXAMPLES, "--af", "af", "--yes", *files, status=2)
     run(server, "apply", EXAMPLES, "--af", "af", "--yes", *files, token=token)
     assert "6 applications" in run(server, "status", *files, admin_token="sesame")

@@ -1,9 +1,11 @@
 """The manual says what the product does."""
 
+import os
 import re
 import shlex
 import subprocess
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -14,7 +16,7 @@ from pfdf.domain.features import AfFeature, SmfFeature
 from pfdf.generated.operations import OPERATIONS
 from pfdf.settings import Settings
 from tests.support.checkout import ROOT
-from tests.support.server import PFDF, environment
+from tests.support.server import PFDF, Server, environment, eventually
 
 PAGES = {path: path.read_text() for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
 
@@ -42,6 +44,21 @@ def test_the_readmes_first_screen_works(start):
             watching.terminate()
     assert '{"applicationId":"zoom","pfds":[{' in done.stdout
     assert "video  (PFD domains)" in done.stdout
+
+
+def test_the_guarded_node_of_the_security_page_works(tmp_path):
+    setup, use = blocks(page("security.md"), "sh")
+    variables = f"PATH={Path(sys.executable).parent}:{os.environ['PATH']}"
+    server = Server(
+        tmp_path, ["env", variables, "sh", "-ec", f"{{ {setup.rpartition('pfdf serve')[0]} }}; exec pfdf serve"]
+    )
+    with ExitStack() as stack:
+        stack.callback(server.start(wait=False).stop)
+        eventually(lambda: "listens on https" in server.log, 60, lambda: server.log)
+        token = Path(f"/proc/{server.process.pid}/environ").read_text().split("PFDF_ADMIN_TOKEN=")[1].partition("\0")[0]
+        command = ["env", variables, "sh", "-ec", use.replace("8443", str(server.port))]
+        done = subprocess.run(command, cwd=tmp_path, env=environment(admin_token=token), capture_output=True, text=True)
+    assert done.stdout.startswith("applications: {}\nInstance"), done.stderr
 
 
 def test_every_setting_and_command_is_documented():

@@ -3,10 +3,11 @@
 import os
 import subprocess
 import sys
-import sysconfig
 import zipfile
+from importlib.metadata import distribution, distributions
 
 import pytest
+from packaging.requirements import Requirement
 
 from tests.support.checkout import copy_checkout
 
@@ -14,6 +15,17 @@ from tests.support.checkout import copy_checkout
 def run(*command, cwd=None):
     done = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def link_dependencies(package, extra, folder, seen):
+    for needed in map(Requirement, package.requires or ()):
+        if not needed.marker or needed.marker.evaluate({"extra": extra}):
+            found = distribution(needed.name)
+            for top in {file.parts[0] for file in found.files} - {"..", *(each.name for each in folder.iterdir())}:
+                (folder / top).symlink_to(found.locate_file(top))
+            for each in {"", *needed.extras} - {done for name, done in seen if name == found.name}:
+                seen.add((found.name, each))
+                link_dependencies(found, each, folder, seen)
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
@@ -34,8 +46,10 @@ def test_an_installed_pfdf_does_the_main_job(tmp_path, start, smf, source):
     run(sys.executable, "-m", "pip", "install", *options, requirement)
     checkout.rename(tmp_path / "gone")
 
-    # -S leaves out the editable install of this checkout; the dependencies come through the path.
-    path = os.pathsep.join([str(site), sysconfig.get_path("purelib")])
+    # -S leaves out this environment. Of its packages, only those that pfdf declares come through the path.
+    (declared := tmp_path / "declared").mkdir()
+    link_dependencies(next(distributions(path=[str(site)])), "", declared, set())
+    path = os.pathsep.join([str(site), str(declared)])
     server = start(command=["env", f"PYTHONPATH={path}", sys.executable, "-S", site / "bin" / "pfdf", "serve"])
     server.subscribe(smf.uri)
     key, _ = server.add()

@@ -38,7 +38,7 @@ def test_one_registration_serves_all_workers_and_nodes_until_the_last_stops(star
     assert (len(nrf.calls("PUT")), len(nrf.calls("DELETE"))) == (1, 0)
     nrf.items.clear()
     eventually(lambda: len(nrf.calls("PUT")) == 2)
-    second.stop()
+    assert second.stop() == 0
     assert (nrf.items, len(nrf.calls("DELETE"))) == ({}, 1)
 
 

@@ -1,9 +1,11 @@
 """TLS, exposure, callback addresses and limits."""
 
+import subprocess
 from ipaddress import ip_network
 
 import pytest
 import requests
+from cryptography import x509
 from pyreqwest.client import SyncClientBuilder
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
@@ -71,6 +73,17 @@ def test_an_unsafe_start_is_refused(tmp_path, settings, words):
     done = run_pfdf("serve", bind=bind, data_dir=tmp_path, **settings)
     (line,) = done.stderr.splitlines()
     assert (done.returncode, words in line) == (1, True)
+
+
+def test_a_certificate_that_the_server_cannot_use_is_refused_at_start(tmp_path):
+    cert, key = tmp_path / "v1.pem", tmp_path / "key.pem"
+    request = "openssl req -new -newkey rsa:2048 -nodes -keyout key.pem -subj /CN=v1 -out request"
+    sign = "openssl x509 -req -in request -key key.pem -out v1.pem"
+    subprocess.run(f"{request} && {sign}", shell=True, check=True, capture_output=True, cwd=tmp_path)
+    if x509.load_pem_x509_certificate(cert.read_bytes()).version is x509.Version.v3:
+        pytest.skip("this OpenSSL no longer makes version 1 certificates")
+    done = run_pfdf("serve", bind=f"127.0.0.1:{free_port()}", data_dir=tmp_path, tls_cert=cert, tls_key=key)
+    assert "is not an X.509 v3 certificate" in done.stderr
 
 
 def test_beyond_loopback_an_afs_callback_may_not_point_inward(start, smf):

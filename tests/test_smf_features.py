@@ -7,7 +7,7 @@ import pytest
 
 from tests.support.listener import DROP
 from tests.support.parties import Smf
-from tests.support.server import AF, SMF, Client, Server, application, eventually, pfd, unique
+from tests.support.server import AF, SMF, Client, Server, application, eventually, pfd, run_pfdf, unique
 
 SNI = {**pfd(), "dnProtocol": "TLS_SNI"}
 
@@ -189,6 +189,7 @@ def test_a_draining_node_redirects_to_its_sibling(server, start):
         assert (answer.status_code, answer.headers["Location"]) == (307, server.url + target)
     assert draining.fetch("a", features="7") is None
     draining.expect(503, "GET", "/readyz")
+    assert f"drains to {server.url}" in run_pfdf("status", url=draining.url).stdout
 
 
 def test_retrieval_pull_is_off_by_default(server):

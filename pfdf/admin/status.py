@@ -30,6 +30,7 @@ def status(service: Service) -> admin.Status:
     return {
         "instanceId": service.identity.instance_id,
         "aefId": service.identity.aef_id,
+        "drainingTo": service.settings.drain_to,
         "store": {"kind": kind, "address": str(topology), "error": error, "revision": mirror.revision},
         "applications": mirror.live,
         "transactions": len(mirror.transactions),

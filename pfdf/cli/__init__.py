@@ -15,6 +15,7 @@ from pfdf.cli.storage import backup, restore
 from pfdf.cli.udr import udr
 from pfdf.cli.watch import watch
 from pfdf.errors import FaultyFiles, PfdfError
+from pfdf.exiting import exit_now
 
 _MAX_FAULTS = 50
 
@@ -39,10 +40,16 @@ def main() -> None:
     gc.set_threshold(50_000, 20, 20)  # A catalogue is millions of small objects, with no cycles among them.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name that the locale cannot show stops nothing.
+    status = 0
     try:
         pfdf(prog_name="pfdf")
     except PfdfError as error:
         for line in error.lines[:_MAX_FAULTS] if isinstance(error, FaultyFiles) else ():
             remark(line)
         remark(f"pfdf: {error}")
-        sys.exit(2)
+        status = 2
+    except SystemExit as end:
+        if isinstance(end.code, str):
+            remark(end.code)
+        status = end.code if isinstance(end.code, int) else int(end.code is not None)
+    exit_now(status)

@@ -86,6 +86,7 @@ def _show_status(found: Any) -> None:
                 "Catalogue",
                 f"{counted(found['applications'], 'application')} in {counted(found['transactions'], 'transaction')}",
             ],
+            *([["This node", f"drains to {found['drainingTo']}"]] if found["drainingTo"] else []),
             ["Reports", f"{found['pendingReports']} waiting for AFs"],
             ["Delivery", f"by {worker}" if (worker := found["duties"].get("delivery")) else "by no worker at present"],
             *(

@@ -15,6 +15,14 @@ from pfdf.errors import PfdfError, SetupError
 from pfdf.links import escape
 
 AF_ROOT, SMF_ROOT, ADMIN_ROOT = "/3gpp-pfd-management/v1", "/nnef-pfdmanagement/v1", "/pfdf-admin/v1"
+_ADVICE = "Is `pfdf serve` running, and is --url or PFDF_URL right?"
+_TLS_ADVICE = {
+    "\x15\x03": "It speaks TLS: start the URL with https://.",
+    "wrong_version": "It does not speak TLS: start the URL with http://.",
+    "alert": "It wants a client certificate of its CA: give --cert and --key.",
+    "issuer": "Name its CA with --ca.",
+    "self-signed": "Name its CA with --ca.",
+}
 _PATIENCE = 30.0  # seconds of 429 and 503
 
 
@@ -100,7 +108,8 @@ class Remote:
             raise self.unreachable(_root_cause(error)) from error
 
     def unreachable(self, reason: str) -> PfdfError:
-        return PfdfError(f"cannot reach {self.url}: {reason}. Is `pfdf serve` running, and is --url or PFDF_URL right?")
+        advice = next((hint for sign, hint in _TLS_ADVICE.items() if sign in reason.lower()), _ADVICE)
+        return PfdfError(f"cannot reach {self.url}: {reason}. {advice}")
 
 
 def refusal(status: int, content: Any) -> PfdfError:

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import click
 
@@ -13,18 +13,28 @@ from pfdf.cli.serve import config_option, data_dir_option, export_flags
 from pfdf.errors import SetupError, StoreUnavailable
 
 if TYPE_CHECKING:
+    from pfdf.settings import Settings
     from pfdf.store.backup import Snapshot
     from pfdf.store.store import Store
 
 
+class Opened(NamedTuple):
+    store: "Store"
+    name: str
+    settings: "Settings"
+
+
 @contextmanager
-def opened_store(*, must_exist: bool = False) -> Iterator["Store"]:
+def opened_store(flags: dict[str, str | bool | None], *, must_exist: bool = False) -> Iterator[Opened]:
     """The store of the settings. An embedded one is joined if it runs, and started for the while if not."""
     from pfdf.service import make_store
     from pfdf.settings import load_settings
     from pfdf.store.embedded import EmbeddedStore, FolderInUse
 
+    export_flags(flags)
     settings = load_settings()
+    if settings.redis_url and flags.get("data_dir"):
+        raise SetupError("both --data-dir and PFDF_REDIS_URL name a store: leave one out")
     embedded = EmbeddedStore(settings.data_dir)
     if not settings.redis_url:
         if must_exist and not (embedded.folder / "store.lock").exists():
@@ -34,7 +44,9 @@ def opened_store(*, must_exist: bool = False) -> Iterator["Store"]:
     try:
         store = make_store(settings, settings.redis_url.get_secret_value() if settings.redis_url else embedded.url)
         store.open()
-        yield store
+        yield Opened(
+            store, f"the store at {store.connection.topology if settings.redis_url else embedded.folder}", settings
+        )
         store.connection.close()
     except StoreUnavailable as error:
         raise SetupError(f"cannot use the store at {store.connection.topology}: {error.reason}") from error
@@ -57,11 +69,10 @@ def backup(file: Path, as_json: bool, **flags: str | bool | None) -> None:
     """
     from pfdf.store.backup import take_snapshot, write_file
 
-    export_flags(flags)
-    with opened_store(must_exist=True) as store:
+    with opened_store(flags, must_exist=True) as (store, name, _):
         snapshot = take_snapshot(store)
     write_file(snapshot, file)
-    _summarise(snapshot, f"Saved to {file}", as_json)
+    _summarise(snapshot, f"Saved {name} to {file}", as_json)
 
 
 @click.command()
@@ -81,13 +92,12 @@ def restore(file: Path, yes: bool, as_json: bool, **flags: str | bool | None) ->
     from pfdf.store.backup import read_file
     from pfdf.store.restore import restore as restore_snapshot
 
-    export_flags(flags)
     snapshot = read_file(file)
-    with opened_store() as store:
+    with opened_store(flags) as (store, name, _):
         if store.revision() and not yes:
-            click.confirm("The store is not empty. Replace all that it holds?", abort=True, err=True)
+            click.confirm(f"Replace all that {name} holds?", abort=True, err=True)
         restore_snapshot(store, snapshot)
-    _summarise(snapshot, f"Restored from {file}", as_json)
+    _summarise(snapshot, f"Restored {name} from {file}", as_json)
 
 
 def _summarise(snapshot: "Snapshot", what: str, as_json: bool) -> None:

@@ -6,8 +6,8 @@ import sys
 
 import click
 
-from pfdf.cli.output import json_option
-from pfdf.cli.serve import config_option, data_dir_option, export_flags
+from pfdf.cli.output import counted, json_option
+from pfdf.cli.serve import config_option, data_dir_option
 from pfdf.cli.storage import opened_store
 from pfdf.errors import SetupError, Unreachable
 from pfdf.logs import printable
@@ -38,21 +38,19 @@ def import_(af: str, as_json: bool, **flags: str | bool | None) -> None:
     from pfdf.peers.adoption import adopt
     from pfdf.peers.udr import Udr
     from pfdf.service import Service
-    from pfdf.settings import load_settings
 
-    export_flags(flags)
-    settings = load_settings()
-    if not (settings.udr_url or settings.udr_discovery):
-        raise SetupError("name the UDR with PFDF_UDR_URL, or set PFDF_UDR_DISCOVERY")
-    with opened_store() as store:
+    with opened_store(flags) as (store, home, settings):
+        if not (settings.udr_url or settings.udr_discovery):
+            raise SetupError("name the UDR with PFDF_UDR_URL, or set PFDF_UDR_DISCOVERY")
         service = Service(settings.model_copy(update={"peer_timeout": 120}), Release.load(settings.specs), store)
         try:
             held = asyncio.run(Udr(service).everything())
         except Unreachable as error:
             raise SetupError(f"cannot read the UDR: {error}") from error
         result = adopt(service, af, held)
-    home = store.connection.topology if settings.redis_url else settings.data_dir
     lines = [f"{key}: not adopted: {reason}" for key, reason in result.refused.items()]
-    lines.append(f"Adopted {len(result.adopted)} applications into {home}; {len(result.present)} were there already.")
+    lines.append(
+        f"Adopted {counted(len(result.adopted), 'application')} into {home}; {len(result.present)} were there already."
+    )
     click.echo(json.dumps(result._asdict()) if as_json else "\n".join(map(printable, lines)))
     sys.exit(1 if result.refused else 0)

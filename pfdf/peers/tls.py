@@ -22,7 +22,9 @@ def check_tls_files(settings: Settings) -> None:
         except OSError as error:
             reason = "they are not a certificate and its unencrypted key" if isinstance(error, ssl.SSLError) else None
             raise SetupError(f"{name}: cannot use {cert} with {key}: {reason or error.strerror}") from error
-    _authorities("PFDF_TLS_CLIENT_CA", settings.tls_client_ca)
+        if cert and x509.load_der_x509_certificate(_certificates(name, cert)[0]).version is not x509.Version.v3:
+            raise SetupError(f"{name}: {cert} is not an X.509 v3 certificate: issue it again with a subjectAltName")
+    _certificates("PFDF_TLS_CLIENT_CA", settings.tls_client_ca)
 
 
 def outbound_tls(settings: Settings) -> Callable[[ClientBuilder], ClientBuilder]:
@@ -34,7 +36,7 @@ def outbound_tls(settings: Settings) -> Callable[[ClientBuilder], ClientBuilder]
 def client_tls(
     ca_name: str, ca: Path | None, cert: Path | None, key: Path | None
 ) -> Callable[[ClientBuilder], ClientBuilder]:
-    authorities = _authorities(ca_name, ca)
+    authorities = _certificates(ca_name, ca)
     identity = cert.read_bytes() + b"\n" + key.read_bytes() if cert and key else None
 
     def secure(builder: ClientBuilder) -> ClientBuilder:
@@ -45,7 +47,7 @@ def client_tls(
     return secure
 
 
-def _authorities(name: str, file: Path | None) -> list[bytes]:
+def _certificates(name: str, file: Path | None) -> list[bytes]:
     try:
         certificates = x509.load_pem_x509_certificates(file.read_bytes()) if file else []
     except OSError as error:

@@ -45,6 +45,7 @@ class Node:
         store = f"embedded in {self.embedded.folder}" if self.embedded else self.service.store.connection.topology
         flag = "" if root == "http://127.0.0.1:8080" else f" --url {root}"
         tips = f"  Watch:     pfdf watch{flag}\n" if "smf" in self.settings.faces else ""
+        tips += f"  Draining:  clients are sent to {self.settings.drain_to}\n" if self.settings.drain_to else ""
         tips += f"  Console:   {root}/console/\n" if "admin" in self.settings.faces else ""
         return (
             f"pfdf listens on {root} (HTTP/1.1 and HTTP/2; workers: {workers}; store: {store})\n"

@@ -3,12 +3,12 @@
 import asyncio
 import os
 import signal
-import sys
 from contextlib import suppress
 
 import uvloop
 from gunicorn.workers.base import Worker
 
+from pfdf.exiting import exit_now
 from pfdf.server.granian import serve_on
 
 
@@ -19,9 +19,7 @@ class GranianWorker(Worker):  # type: ignore[misc]
         with suppress(AttributeError, OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
         uvloop.run(self._serve())
-        # Granian's threads may still be calling into Python, which would crash an interpreter that is winding down.
-        sys.stderr.flush()
-        os._exit(0)
+        exit_now(0)
 
     async def _serve(self) -> None:
         loop = asyncio.get_running_loop()
