@@ -15,7 +15,7 @@ from pfdf.service import make_store
 from pfdf.settings import Settings
 from pfdf.store import tombstones
 from pfdf.store.log import CHANGES, LogReading
-from tests.support.parties import Smf
+from tests.support.parties import Af, Smf
 from tests.support.server import AF, SMF, Client, Server, application, eventually, pfd, transaction, unique
 from tests.support.stores import DURABLE, Redis, SlowLink
 
@@ -113,6 +113,16 @@ def test_a_full_store_refuses_writes_loses_nothing_and_still_delivers(start, sta
     eventually(lambda: not late.held)
     server.restart(store_max_megabytes=6)
     assert fill(server)
+
+
+def test_a_full_store_still_lets_an_acknowledged_message_go(start, stack):
+    server, af = start(store_max_megabytes=6), Af()
+    test = {"supportedFeatures": "8", "notificationDestination": af.url, "requestTestNotification": True}
+    server.provision(application("a"), **test)
+    fill(server)
+    server.restart(store_max_megabytes=2)
+    stack.enter_context(af).wait()
+    eventually(lambda: server.expect(200, "GET", "/pfdf-admin/v1/status")["pendingReports"] == 0)
 
 
 def test_a_full_disk_refuses_writes_and_loses_nothing(start):
