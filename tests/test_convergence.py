@@ -116,9 +116,14 @@ def machine(server):
         def change_behaviour(self, who, fault):
             self.smfs[who].fault = fault
 
-        @rule()
-        def let_tombstones_expire(self):
-            time.sleep(2 * TOMBSTONE_TIME)
+        @rule(who=WHO, number=APPS)
+        def let_a_tombstone_expire_while_an_smf_fails(self, who, number):
+            self.change_behaviour(who, "fails")
+            self.remove(number)
+            _, link = server.add()
+            server.expect(204, "DELETE", link)  # A mirror drops a tombstone once a later one has gone too,
+            time.sleep(3 * TOMBSTONE_TIME)
+            server.add()  # and learns of that with the next write.
 
         @rule()
         def pull(self):
