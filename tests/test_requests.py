@@ -160,10 +160,10 @@ def test_a_body_past_a_limit_is_refused_before_it_ends(server, framing, start, s
 
 
 def test_a_client_that_sends_an_oversized_body_whole_still_gets_its_answer(server):
-    connection = http.client.HTTPConnection("127.0.0.1", server.port, timeout=20)
-    connection.request("POST", CREATE, b" " * 30_000_000, {"Content-Type": "application/json"})
-    assert connection.getresponse().status == 413
-    connection.close()
+    for _ in range(10):
+        with closing(http.client.HTTPConnection("127.0.0.1", server.port, timeout=20)) as connection:
+            connection.request("POST", CREATE, b" " * 30_000_000, {"Content-Type": "application/json"})
+            assert json.load(connection.getresponse())["status"] == 413
 
 
 def test_a_body_at_both_limits_is_accepted(server):

@@ -3,6 +3,7 @@
 import asyncio
 import codecs
 import json
+import time
 from contextlib import suppress
 from itertools import accumulate
 from typing import Any
@@ -16,7 +17,7 @@ MAX_BYTES = 16_000_000
 MAX_DEPTH = 32
 BODY_READ = "pfdf.body_read"  # in the ASGI scope
 _PATIENCE = 30  # seconds without a byte
-_LINGER = 5  # seconds
+_LINGER, _LULL = 10.0, 1.0  # seconds in all, and without a byte
 _DIGITS = bytes.maketrans(b"123456789", b"0" * 9)
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
@@ -47,7 +48,7 @@ async def read_body(receive: Receive, declared_length: str) -> bytes:
 
 
 def lingering(scope: Scope, receive: Receive, send: Send) -> Send:
-    """For an early answer on HTTP/1.1: sends it at once, then discards the rest of the body for a while.
+    """For an early answer on HTTP/1.1: begins it at once, and discards the rest of the body while that flows.
 
     Closing a connection with unread data resets it, and many clients would see that instead of the answer.
     """
@@ -59,12 +60,13 @@ def lingering(scope: Scope, receive: Receive, send: Send) -> Send:
     async def send_then_discard(message: Message) -> None:
         if message["type"] != "http.response.body":
             return await send(message)
-        await send({**message, "more_body": True})
+        # The server stops reading once the answer is complete, so its last byte must wait.
+        await send({**message, "body": message["body"][:-1], "more_body": True})
+        deadline = time.monotonic() + _LINGER
         with suppress(TimeoutError):
-            async with asyncio.timeout(_LINGER):
-                while (await receive()).get("more_body"):
-                    pass
-        return await send({"type": "http.response.body", "body": b""})
+            while time.monotonic() < deadline and (await asyncio.wait_for(receive(), _LULL)).get("more_body"):
+                pass
+        return await send({"type": "http.response.body", "body": message["body"][-1:]})
 
     return send_then_discard
 
