@@ -1,6 +1,11 @@
 """A Packet Flow Description Function for 5G cores."""
 
+import sys
 import warnings
+
+from pfdf.moved import OldNames
+
+sys.meta_path.append(OldNames())
 
 # Connexion imports a test client that we never use, and Starlette would warn about it on every start.
 warnings.filterwarnings("ignore", message=".*starlette.testclient")

@@ -9,13 +9,13 @@ from pfdf.domain.callbacks import CallbackRule
 from pfdf.domain.fetching import meant, spellings
 from pfdf.errors import StoreUnavailable
 from pfdf.openapi.release import Release
-from pfdf.peers.http import HttpClient
-from pfdf.peers.targets import Resolver
-from pfdf.peers.tls import check_tls_files, outbound_tls
+from pfdf.outbound.http import HttpClient
+from pfdf.outbound.targets import Resolver
+from pfdf.outbound.tls import check_tls_files, outbound_tls
 from pfdf.settings import Settings, is_loopback
 from pfdf.store.change import Bounds
 from pfdf.store.connection import Connection
-from pfdf.store.replica import Replica
+from pfdf.store.mirror.replica import Replica
 from pfdf.store.store import Store
 from pfdf.store.subscriptions import Subscriptions
 from pfdf.store.transactions import Transactions

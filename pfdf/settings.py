@@ -26,6 +26,7 @@ from pydantic_settings import BaseSettings, NoDecode, PydanticBaseSettingsSource
 
 from pfdf.domain.policy import Limits, Policy
 from pfdf.errors import SetupError
+from pfdf.files import marked_encoding
 
 T = TypeVar("T")
 _NEEDS = [
@@ -248,7 +249,7 @@ def load_settings() -> Settings:
 def _read_file(path: Path) -> dict[str, Any]:
     try:
         content = path.read_bytes()
-        return tomllib.loads(content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        return tomllib.loads(content.decode(marked_encoding(content) or "utf-8"))
     except OSError as error:
         raise SetupError(f"cannot read {path}: {error.strerror}") from error
     except UnicodeDecodeError as error:

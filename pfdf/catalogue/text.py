@@ -1,16 +1,10 @@
 """The one place where bytes become text."""
 
-import codecs
 import re
 from typing import NamedTuple
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+from pfdf.files import marked_encoding
+
 _WESTERN = re.compile(
     r"(?:[\x00-\x7f]|(?<![^\x00-\x7f])[À-ÖØ-öø-ÿŒœŠšŽž\xa0\u2013\u2014\u2018\u2019\u201c\u201d€]{1,2})*"
 )
@@ -30,7 +24,7 @@ class Undecodable(ValueError):
 
 def decode(raw: bytes, code_page: str | None) -> Text:
     """`code_page` applies only to a file that is not Unicode. Line ends become LF."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    encoding = marked_encoding(raw)
     if not encoding and raw[:200].count(0) > len(raw[:200]) // 5:  # UTF-16 without its mark
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     if not encoding:

@@ -1,7 +1,6 @@
 """`pfdf apply`, `pfdf diff` and `pfdf export`."""
 
 import codecs
-import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from pfdf.cli.output import COLOURS, counted, json_option, progress, remark, say
 from pfdf.cli.provisioner import Provisioner
 from pfdf.cli.remote import Remote, remote_options
 from pfdf.errors import PfdfError, SetupError
+from pfdf.files import replacing
 
 _FORMATS = ["yaml", "json", "csv", "xlsx"]
 _SHOWN, _SHOWN_LINES = 20, 10
@@ -137,22 +137,13 @@ def export(remote: Remote, file: Path | None, af: str, output: Path | None, form
         present = Provisioner(remote, af).read()
         content = render(present, form)
     if file:
-        _replace(file, content)
+        with replacing(file) as written:
+            written.write(content)
         say_json({"applications": len(present)}) if as_json else say(
             f"Wrote {counted(len(present), 'application')} to {file}."
         )
     else:
         click.echo(content, nl=False)
-
-
-def _replace(file: Path, content: bytes) -> None:
-    partial = file.with_name(f".{file.name}.{os.getpid()}.partial")
-    try:
-        partial.write_bytes(content)
-        partial.replace(file)
-    except OSError as error:
-        partial.unlink(missing_ok=True)
-        raise SetupError(f"cannot write {file}: {error.strerror}") from error
 
 
 def _confirm(plan: Plan) -> None:

@@ -22,10 +22,10 @@ from pfdf.domain.callbacks import CallbackRule
 from pfdf.domain.differences import differences
 from pfdf.domain.features import SmfFeature, mask
 from pfdf.errors import PfdfError, Problem, SetupError, Unreachable
-from pfdf.links import escape
-from pfdf.peers.http import Answer, HttpClient, Request
-from pfdf.peers.targets import Resolver
-from pfdf.peers.tls import client_tls
+from pfdf.links import authority, escape
+from pfdf.outbound.http import Answer, HttpClient, Request
+from pfdf.outbound.targets import Resolver
+from pfdf.outbound.tls import client_tls
 from pfdf.server.granian import serve_on
 from pfdf.settings import split_address
 from pfdf.web.bodies import read_body
@@ -49,7 +49,7 @@ class Watcher:
             asyncio.get_running_loop().add_signal_handler(number, self._stop.set)
         with self._listen(listen) as listener:
             host, port, *_ = listener.getsockname()
-            root = (notify_root or f"http://{f'[{host}]' if ':' in host else host}:{port}").rstrip("/")
+            root = (notify_root or f"http://{authority(host, port)}").rstrip("/")
             tls = (
                 (self._remote.cert, self._remote.key or self._remote.cert)
                 if root.startswith("https:")

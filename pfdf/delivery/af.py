@@ -11,7 +11,7 @@ from pfdf.delivery.duties import as_unreachable, woken
 from pfdf.domain.backoff import backoff
 from pfdf.domain.reports import Message
 from pfdf.errors import Unavailable, Unreachable
-from pfdf.peers.http import Request
+from pfdf.outbound.http import Request
 from pfdf.service import Service
 from pfdf.store import outbox, records
 

@@ -15,7 +15,7 @@ from pfdf.domain.notifications import UNSPECIFIED
 from pfdf.domain.subscription import Progress, Subscription, is_due
 from pfdf.errors import Unreachable
 from pfdf.store.mirror import Entry, Mirror
-from pfdf.store.replica import Replica
+from pfdf.store.mirror.replica import Replica
 
 _FEW = 100  # named applications, for which looking each up beats walking the log
 _ABOUT_THE_CONTENT = {400: UNSPECIFIED, 413: "INSUFFICIENT_RESOURCES"}

@@ -15,7 +15,7 @@ from pfdf.domain.notifications import cause_of, notification, pushes, reported_f
 from pfdf.domain.revisions import NEXT
 from pfdf.domain.subscription import Progress, Subscription, delta_for, has_baseline
 from pfdf.errors import Problem, Unreachable
-from pfdf.peers.http import Answer, Request
+from pfdf.outbound.http import Answer, Request
 from pfdf.service import Service
 
 log = logging.getLogger(__name__)

@@ -1,1 +1,1 @@
-"""Our requests to others: the HTTP client, and the network functions that we call."""
+"""The network functions that we call: NRF, UDR, NWDAF and CAPIF."""

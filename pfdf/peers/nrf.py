@@ -8,6 +8,7 @@ from urllib.parse import urlencode
 from pfdf.domain.access import SMF_SCOPE
 from pfdf.domain.features import mask
 from pfdf.errors import Unreachable
+from pfdf.links import authority
 from pfdf.peers.peer import Peer
 from pfdf.peers.presence import Endpoint, endpoints
 from pfdf.service import Service
@@ -129,5 +130,4 @@ def _root(profile: Any, offer: Any) -> str:
     addresses = [point.get("ipv4Address"), point.get("ipv6Address")]
     hosts = [*names, *addresses] if offer["scheme"] == "https" else [*addresses, *names]  # Certificates carry names.
     host = next(filter(None, [*hosts, *profile.get("ipv4Addresses", ()), *profile.get("ipv6Addresses", ())]))
-    authority = (f"[{host}]" if ":" in host else host) + (f":{point['port']}" if "port" in point else "")
-    return f"{offer['scheme']}://{authority}/{prefix}".rstrip("/")
+    return f"{offer['scheme']}://{authority(host, point.get('port'))}/{prefix}".rstrip("/")

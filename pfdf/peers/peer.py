@@ -11,8 +11,8 @@ import orjson
 from pfdf.domain.backoff import backoff
 from pfdf.domain.notifications import cause_of
 from pfdf.errors import Unreachable
+from pfdf.outbound.http import MAX_ANSWER, Answer, Request
 from pfdf.peers.health import Health
-from pfdf.peers.http import MAX_ANSWER, Answer, Request
 from pfdf.service import Service
 
 

@@ -11,6 +11,7 @@ from connexion.exceptions import InvalidSpecification
 
 from pfdf.domain.features import SmfFeature
 from pfdf.errors import BadRequest, SetupError, StoreUnavailable
+from pfdf.links import authority
 from pfdf.openapi.release import Release
 from pfdf.openapi.schemas import Schema
 from pfdf.service import Service, make_store
@@ -41,7 +42,7 @@ class Node:
             self.embedded.stop()
 
     def greeting(self, host: str, port: int, workers: int) -> str:
-        root = f"{'https' if self.settings.tls_cert else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
+        root = f"{'https' if self.settings.tls_cert else 'http'}://{authority(host, port)}"
         store = f"embedded in {self.embedded.folder}" if self.embedded else self.service.store.connection.topology
         flag = "" if root == "http://127.0.0.1:8080" else f" --url {root}"
         tips = f"  Watch:     pfdf watch{flag}\n" if "smf" in self.settings.faces else ""

@@ -1,1 +1,1 @@
-"""The only code that knows Redis: keys, scripts, connections and the embedded server."""
+"""The only code that knows Redis. Records and writes are here; the folders have the rest."""

@@ -5,7 +5,6 @@ the state that is not in records; and a count, without which the file is taken f
 """
 
 import gzip
-import os
 import zlib
 from collections import Counter
 from collections.abc import Iterator
@@ -17,6 +16,7 @@ import orjson
 
 from pfdf.domain.revisions import timestamp
 from pfdf.errors import SetupError
+from pfdf.files import replacing
 from pfdf.store import records
 from pfdf.store.keys import FORMAT
 from pfdf.store.log import CHANGES, LogReading, revision_of
@@ -87,18 +87,9 @@ def write_file(snapshot: Snapshot, path: Path) -> None:
         for name, record in snapshot.records.items()
     )
     header = {"pfdf": "backup", "format": FORMAT, "revision": snapshot.revision, "taken": timestamp(snapshot.revision)}
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            with gzip.GzipFile("", "wb", 3, file) as packed:
-                for part in ([header], lines, [{"state": snapshot.state, "records": len(snapshot.records)}]):
-                    packed.writelines(orjson.dumps(line, option=orjson.OPT_APPEND_NEWLINE) for line in part)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        partial.unlink(missing_ok=True)
-        raise SetupError(f"cannot write {path}: {error.strerror}") from error
+    with replacing(path, 0o600) as file, gzip.GzipFile("", "wb", 3, file) as packed:
+        for part in ([header], lines, [{"state": snapshot.state, "records": len(snapshot.records)}]):
+            packed.writelines(orjson.dumps(line, option=orjson.OPT_APPEND_NEWLINE) for line in part)
 
 
 def read_file(path: Path) -> Snapshot:

@@ -6,6 +6,7 @@ from typing import Any
 
 from starlette.types import Scope, Send
 
+from pfdf.links import authority
 from pfdf.web.operations import Operation
 
 JSON = "application/json"
@@ -30,8 +31,7 @@ def api_root(scope: Scope, host: str, configured: str | None) -> str:
     if configured:
         return configured
     if not _HOST.fullmatch(host):
-        address, port = scope["server"]
-        host = f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
+        host = authority(*scope["server"])
     return f"{'https' if scope['scheme'] in ('https', 'wss') else 'http'}://{host}"
 
 

@@ -16,8 +16,9 @@ from joserfc.errors import JoseError
 from joserfc.jwk import ECKey, RSAKey
 
 from pfdf.errors import SetupError, Unreachable
+from pfdf.files import marked_encoding
+from pfdf.outbound.http import Request
 from pfdf.peers.health import Health
-from pfdf.peers.http import Request
 from pfdf.service import Service
 
 _RSA = ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512"]
@@ -35,7 +36,7 @@ class Key(NamedTuple):
 
 def parse_keys(content: bytes) -> list[Key]:
     """All public RSA and EC signing keys in it. Raises ValueError if there is none."""
-    text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
+    text = content.decode(marked_encoding(content) or "utf-8", "replace")
     stated: Any = [match[0] for match in _PEM.finditer(text)]
     with suppress(*_UNUSABLE):
         stated = stated or (document := orjson.loads(text)).get("keys", [document])

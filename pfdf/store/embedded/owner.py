@@ -1,4 +1,4 @@
-"""The embedded store: a real Valkey server on a private socket, which lives as long as its owner."""
+"""The owner's side: claims the data folder, and starts and stops the keeper."""
 
 import fcntl
 import os
@@ -42,7 +42,7 @@ class EmbeddedStore:
             sys.executable,
             "-P",
             "-m",
-            "pfdf.store.keeper",
+            "pfdf.store.embedded.keeper",
             *map(str, (self.folder, self.socket, *self._options)),
         ]
         # In a session of its own, Ctrl-C does not stop the store before the workers are done with it.

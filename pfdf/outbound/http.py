@@ -14,7 +14,7 @@ from pyreqwest.exceptions import ConnectError, PyreqwestError
 from pyreqwest.response import Response
 
 from pfdf.errors import Unreachable
-from pfdf.peers.targets import Resolver, Target, parse_target
+from pfdf.outbound.targets import Resolver, Target, parse_target
 
 MAX_ANSWER = 1_000_000  # bytes
 _MAY_WANT_HTTP2 = 400, 426, 505

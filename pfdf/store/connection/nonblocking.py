@@ -9,8 +9,9 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
 from pfdf.errors import StoreUnavailable
-from pfdf.store.connection import Connection, Script
-from pfdf.store.topology import Address
+from pfdf.store.connection.blocking import Connection
+from pfdf.store.connection.scripts import Script
+from pfdf.store.connection.topology import Address
 
 TICK = 0.25  # seconds
 

@@ -7,9 +7,9 @@ from contextlib import contextmanager, suppress
 from itertools import islice
 
 from pfdf.errors import Problem, StoreUnavailable
-from pfdf.store.line import TICK, Line
+from pfdf.store.connection.nonblocking import TICK, Line
 from pfdf.store.log import CHANGES, PAGE, LogReading, revision_of
-from pfdf.store.mirror import Mirror, Update
+from pfdf.store.mirror.tables import Mirror, Update
 from pfdf.store.store import Store
 
 log = logging.getLogger(__name__)

@@ -3,24 +3,17 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from hashlib import sha1
-from pathlib import Path
 from typing import Any
 
 import redis
 
 from pfdf.errors import StoreUnavailable
+from pfdf.store.connection.scripts import Script
+from pfdf.store.connection.topology import Address, Topology
 from pfdf.store.keys import Keys
-from pfdf.store.topology import Address, Topology
 
 QUICK, PATIENT = 1.2, 60.0  # seconds
 _REST = 0.5  # After a time-out, fail at once for this long, so that queued requests do not each wait their turn.
-
-
-class Script:
-    def __init__(self, name: str) -> None:
-        self.source = (Path(__file__).parent / "lua" / f"{name}.lua").read_bytes()
-        self.digest = sha1(self.source, usedforsecurity=False).hexdigest()
 
 
 class Connection:
