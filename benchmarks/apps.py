@@ -5,12 +5,13 @@ import json
 import time
 from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 
 class Constant:
     """Answers every request with the bytes of a file."""
 
-    running = nullcontext
+    running, busy, settings = nullcontext, (), SimpleNamespace(max_connections=9000, idle_time=30)
 
     def __init__(self, file):
         self.body = Path(file).read_bytes()

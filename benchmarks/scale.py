@@ -1,13 +1,11 @@
 """What size does to writes, memory, start time and Fetch."""
 
-import re
 import statistics
 import time
 from itertools import count
-from pathlib import Path
 
 from benchmarks.rig import app_id, sample
-from tests.support.server import eventually
+from tests.support.server import eventually, megabytes
 
 
 def run(rig):
@@ -45,10 +43,6 @@ def writes(rig, small, large):
         rig.show(name, seconds * 1000, "ms")
     rig.judge("the dearest change / the cheapest", max(changes.values()) / min(changes.values()), at_most=1.5)
     rig.judge("one POST of 1,000 / 100 single POSTs", posts.ratio(*reversed(posts)), at_most=1)
-
-
-def megabytes(pid, field="VmRSS"):
-    return int(re.search(rf"{field}:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024 / 1e6
 
 
 def growth(rig, medium, large):

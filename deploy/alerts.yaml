@@ -15,6 +15,12 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.instance }} cannot reach its store. Writes are refused and nothing is delivered."}
 
+      - alert: PfdfDeliveriesStalled
+        expr: max(pfdf_delivery_stalled and pfdf_store_up == 1) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "Changes are waiting, and no SMF gets them. `pfdf status` says why."}
+
       - alert: PfdfSubscriberBehind
         expr: max(pfdf_delivery_lag_seconds) > 60
         for: 2m

@@ -128,3 +128,4 @@ class Status(TypedDict):
     duties: dict[str, str]
     peers: list[Peer]
     subscribers: list[Subscriber]
+    stalled: str | None

@@ -1,7 +1,8 @@
 """Every error that pfdf raises on purpose."""
 
+import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class PfdfError(Exception):
@@ -58,6 +59,11 @@ class NotFound(Problem):
         super().__init__(404, cause, detail)
 
 
+class TooManyRequests(Problem):
+    def __init__(self, wait: float, detail: str = "This client sends too many requests.") -> None:
+        super().__init__(429, "NF_CONGESTION_RISK", detail, headers={"Retry-After": str(math.ceil(wait))})
+
+
 class Unavailable(Problem):
     def __init__(self, detail: str) -> None:
         super().__init__(503, "NF_CONGESTION", detail, headers={"Retry-After": "1"})
@@ -71,8 +77,28 @@ class StoreUnavailable(Unavailable):
         self.reason = reason
 
 
+class StoreFull(StoreUnavailable):
+    """It refused a write for want of memory."""
+
+
+class TooFewReplicas(StoreUnavailable):
+    """The primary ran a script, with this result, but a failover may undo it."""
+
+    def __init__(self, reason: str, result: Any) -> None:
+        super().__init__(reason)
+        self.result = result
+
+
 class Unreachable(PfdfError):
     """A request of ours got no usable answer."""
+
+
+class NoAnswer(Unreachable):
+    """The request may have arrived, and may yet be carried out."""
+
+    def __init__(self, reason: str, *, timed_out: bool = False) -> None:
+        super().__init__(reason)
+        self.timed_out = timed_out
 
 
 def pointer(*path: str | int) -> str:

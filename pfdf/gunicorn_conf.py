@@ -49,6 +49,14 @@ def on_starting(arbiter: Any) -> None:
         _node.start()
     except SetupError as error:
         sys.exit(f"pfdf: {error}")
+    if embedded := _node.embedded:
+        manage_workers = arbiter.manage_workers
+
+        def manage_all() -> None:  # The master calls this each second, and has no hook for it.
+            embedded.supervise()
+            manage_workers()
+
+        arbiter.manage_workers = manage_all
     gc.freeze()  # Workers then share these objects' memory, and their collections skip them.
 
 

@@ -29,8 +29,12 @@ class Identity:
 
 
 def make_store(settings: Settings, url: str) -> Store:
-    bounds = Bounds(history_length=settings.history_length, replicas=settings.wait_replicas)
-    return Store(Connection(url, settings.redis_prefix), bounds)
+    bounds = Bounds(
+        history_length=settings.history_length,
+        replicas=settings.wait_replicas,
+        history_bytes=settings.history_megabytes * 1_000_000,
+    )
+    return Store(Connection(url, settings.redis_prefix, settings.store_timeout), bounds)
 
 
 class Service:
@@ -71,9 +75,12 @@ class Service:
         try:
             found = self.store.applications(spellings(values))
         except StoreUnavailable as error:
-            found, trouble = {key: self.replica.mirror.application(key) for key in spellings(values)}, error
+            entries, trouble = {key: self.replica.mirror.applications.get(key) for key in spellings(values)}, error
+            found = {key: entry.application() if entry else Application(key) for key, entry in entries.items()}
         ids = meant(values, lambda key: bool(found[key].pfds)) if is_list else values
         applications = [found[key] for key in ids if found[key].pfds]
         if trouble and len(applications) < len(ids):
             raise trouble
+        for key in ids if trouble else ():
+            self.replica.corrections.gave_out(key, entries[key])
         return applications

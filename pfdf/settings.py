@@ -108,6 +108,8 @@ class Settings(BaseSettings):
     fast_fetch: bool = True
     drain_to: Root | None = None
     max_pending_requests: Count = 256
+    max_connections: Count = 9000
+    idle_time: Period = 30
     nf_instance_id: UUID | None = None
     aef_id: str | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "info"
@@ -122,6 +124,9 @@ class Settings(BaseSettings):
     tombstone_time: Period = 7 * 86400
     max_tombstones: Count = 100_000
     history_length: Count = 20
+    history_megabytes: Count = 256
+    store_timeout: Period = 1.2
+    lease_time: Annotated[float, Field(ge=1, le=3600)] = 6
 
     # Provisioning
     caching_time: Seconds | None = None
@@ -137,6 +142,8 @@ class Settings(BaseSettings):
     notify_mode: Literal["auto", "content", "push"] = "auto"
     push_above_bytes: Count = 256_000
     notify_timeout: Period = 5
+    resend_times: Annotated[Many[Period], Field(min_length=1, max_length=10)] = [15, 300]
+    stall_time: Period = 30
     dead_subscriber_time: Period = 7 * 86400
     report_retention: Period = 86400
     max_subscriptions: Count = 10_000

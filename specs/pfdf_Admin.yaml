@@ -114,7 +114,7 @@ components:
   schemas:
     Status:
       type: object
-      required: [instanceId, aefId, drainingTo, store, applications, transactions, pendingReports, duties, peers, subscribers]
+      required: [instanceId, aefId, drainingTo, store, applications, transactions, pendingReports, duties, peers, subscribers, stalled]
       properties:
         instanceId: *text
         aefId: *text
@@ -126,6 +126,7 @@ components:
         duties: {type: object, additionalProperties: *text, description: The worker that holds each duty.}
         peers: {type: array, items: {$ref: '#/components/schemas/Peer'}}
         subscribers: {type: array, items: {$ref: '#/components/schemas/Subscriber'}}
+        stalled: {type: string, nullable: true, description: Why deliveries make no progress; null if they do.}
     StoreStatus:
       type: object
       required: [kind, address, error, revision]

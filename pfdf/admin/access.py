@@ -1,14 +1,20 @@
 """Who may use the admin API, the console and the metrics."""
 
 import re
+import time
+from collections import deque
 from collections.abc import Callable
 from hmac import compare_digest
+from ipaddress import ip_network
 
-from pfdf.errors import Forbidden
+from pfdf.domain.allowance import Allowances
+from pfdf.errors import Forbidden, TooManyRequests
 from pfdf.service import Service
 
 _PROXIED = "forwarded", "x-forwarded-for", "x-forwarded-host", "x-real-ip", "via"
 _LOCAL = re.compile(r"(localhost|127(\.\d{1,3}){3}|\[::1\])(:\d+)?", re.IGNORECASE)
+_guesses = Allowances(cost=6, allowance=120)  # In each worker: twenty at once, then ten a minute.
+_known_wrong = deque[int](maxlen=100)
 
 
 def needs_token(service: Service, header: Callable[[str], str | None]) -> bool:
@@ -24,6 +30,23 @@ def needs_token(service: Service, header: Callable[[str], str | None]) -> bool:
     return False
 
 
-def is_admin_token(service: Service, given: bytes) -> bool:
-    token = service.settings.admin_token
-    return token is not None and compare_digest(given, token.get_secret_value().encode())
+def is_admin_token(service: Service, given: bytes, address: str = "") -> bool:
+    """After too many wrong ones from an address, even the right one is refused for a while: or guessing could go on."""
+    token, guesser, now = service.settings.admin_token, _network_of(address), time.monotonic()
+    if token is None or not given or hash(given) in _known_wrong.copy():  # A client with an old token is not guessing.
+        return False
+    if wait := _guesses.wait(guesser, now):
+        raise TooManyRequests(wait, "Too many wrong admin tokens have come from this address.")
+    if not (right := compare_digest(given, token.get_secret_value().encode())):
+        _guesses.spend(guesser, now)
+        _known_wrong.append(hash(given))
+    return right
+
+
+def _network_of(address: str) -> str:
+    """One host has all addresses of an IPv6 /64."""
+    return (
+        str(ip_network((address.partition("%")[0], 64), strict=False))
+        if ":" in address and "." not in address
+        else address
+    )

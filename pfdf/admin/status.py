@@ -3,30 +3,39 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Container, Iterator, Mapping
 from contextlib import suppress
 from itertools import islice
 from urllib.parse import urlsplit
 
-from pfdf.delivery.follower import due
+from pfdf.delivery.backlog import due
 from pfdf.domain.subscription import Progress, Subscription, everything
+from pfdf.domain.timeline import Timeline
 from pfdf.errors import StoreUnavailable
 from pfdf.generated import admin
 from pfdf.peers.health import last_known
 from pfdf.service import Service
 from pfdf.store.leases import holders
 from pfdf.store.mirror import Mirror
+from pfdf.store.progress import DELIVERY, seconds_since_delivery
 
 
 def status(service: Service) -> admin.Status:
     mirror, fresh = service.replica.current()
     topology, error = service.store.connection.topology, service.replica.trouble
-    progress, duties, peers = None, {}, []
-    with suppress(StoreUnavailable):
+    progress, duties, peers, quiet = None, {}, [], None
+    try:
         if fresh:
-            progress, duties, peers = service.subscriptions.progress(), holders(service.store), list(_peers(service))
+            quiet, duties, peers = seconds_since_delivery(service.store), holders(service.store), list(_peers(service))
+            progress = service.subscriptions.progress()
+    except StoreUnavailable as trouble:
+        error = trouble.reason
     kind = (topology.kind or "external") if service.settings.redis_url else "embedded"
-    backlogs = _Backlogs(mirror)
+    backlogs, timeline = _Backlogs(mirror), service.replica.timeline
+    subscribers = [
+        _subscriber(each, None if progress is None else progress.get(each.id, Progress()), backlogs, timeline)
+        for each in followers(service)
+    ]
     return {
         "instanceId": service.identity.instance_id,
         "aefId": service.identity.aef_id,
@@ -37,11 +46,44 @@ def status(service: Service) -> admin.Status:
         "pendingReports": len(mirror.messages),
         "duties": {duty: holder for duty, holder in sorted(duties.items()) if not duty.startswith("present ")},
         "peers": peers,
-        "subscribers": [
-            _subscriber(each, None if progress is None else progress.get(each.id, Progress()), backlogs)
-            for each in followers(service)
-        ],
+        "subscribers": subscribers,
+        "stalled": "the store is unavailable"
+        if progress is None
+        else _stall(service, subscribers, progress, duties, quiet),
     }
+
+
+def stall(service: Service) -> str | None:
+    """Why deliveries make no progress; None if they do, or if there is nothing to deliver."""
+    with suppress(StoreUnavailable):
+        if (quiet := seconds_since_delivery(service.store)) is not None and quiet < service.settings.stall_time:
+            return None
+    return status(service)["stalled"]
+
+
+def _stall(
+    service: Service,
+    subscribers: list[admin.Subscriber],
+    progress: Mapping[str, Progress],
+    duties: Container[str],
+    quiet: float | None,
+) -> str | None:
+    """Judged by what is stored, not by what the worker that delivers believes. One subscriber's fault is its own."""
+    limit = service.settings.stall_time
+    waiting = {each["id"]: progress.get(each["id"], Progress()) for each in subscribers if each["lagSeconds"] > limit}
+    if not waiting or (quiet is not None and quiet < limit):
+        return None
+    if DELIVERY not in duties:
+        wait = " (its lease needs the store's replicas)" if service.settings.wait_replicas else ""
+        return f"no worker holds the delivery duty{wait}"
+    if any(not (each.failing_since or any(each.owed.values())) for each in waiting.values()):
+        return "subscribers are waiting, and nothing is sent to them"
+    newest = min(each["lagSeconds"] for each in subscribers if each["id"] in waiting)
+    if any(each.failing_since for each in waiting.values()) and (
+        quiet is None or quiet > newest + 1 or len(waiting) == len(subscribers)
+    ):
+        return "no subscriber that is waiting can be reached"
+    return None
 
 
 def followers(service: Service) -> list[Subscription]:
@@ -78,11 +120,14 @@ class _Backlogs:
         return len(lacking), min(lacking.values(), default=None)
 
 
-def _subscriber(subscription: Subscription, progress: Progress | None, backlogs: _Backlogs) -> admin.Subscriber:
+def _subscriber(
+    subscription: Subscription, progress: Progress | None, backlogs: _Backlogs, timeline: Timeline
+) -> admin.Subscriber:
     behind, oldest = backlogs.of(subscription, progress) if progress else (None, None)
     progress, now = progress or Progress(), time.time()
     # The log keeps only an application's last change, so one that keeps changing would never look old.
-    since = min(max(oldest, subscription.replay or 0) / 1000, progress.failing_since or now) if oldest else now
+    age = timeline.age(max(oldest or 0, subscription.replay or 0), time.monotonic())
+    lag = max(0.0, age, now - (progress.failing_since or now)) if oldest else 0.0
     return {
         "id": subscription.id,
         "address": address_of(subscription),
@@ -90,7 +135,7 @@ def _subscriber(subscription: Subscription, progress: Progress | None, backlogs:
         "features": [str(feature.name) for feature in subscription.features],
         "applications": None if subscription.others else len(subscription.named),
         "behind": behind,
-        "lagSeconds": round(max(0.0, now - since), 1),
+        "lagSeconds": round(lag, 1),
         "lastError": progress.last_error,
         "failed": dict(islice(((key, cause) for key, cause in progress.owed.items() if cause), 100)),
     }

@@ -73,7 +73,7 @@ def _show_version(version: Any) -> None:
 
 
 def _show_status(found: Any) -> None:
-    store = found["store"]
+    store, stalled = found["store"], f"STALLED: {found['stalled']}; " if found.get("stalled") else ""
     say_table(
         [
             ["Instance", f"{found['instanceId']} (AEF {found['aefId']})"],
@@ -88,7 +88,7 @@ def _show_status(found: Any) -> None:
             ],
             *([["This node", f"drains to {found['drainingTo']}"]] if found["drainingTo"] else []),
             ["Reports", f"{found['pendingReports']} waiting for AFs"],
-            ["Delivery", f"by {worker}" if (worker := found["duties"].get("delivery")) else "by no worker at present"],
+            ["Delivery", f"{stalled}by {found['duties'].get('delivery', 'no worker at present')}"],
             *(
                 [peer["name"], f"FAILING since {peer['since']}: {peer['error']}" if peer["error"] else peer["state"]]
                 for peer in found["peers"]

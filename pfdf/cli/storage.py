@@ -10,7 +10,7 @@ import click
 
 from pfdf.cli.output import json_option
 from pfdf.cli.serve import config_option, data_dir_option, export_flags
-from pfdf.errors import SetupError, StoreUnavailable
+from pfdf.errors import SetupError, StoreUnavailable, Unavailable
 
 if TYPE_CHECKING:
     from pfdf.settings import Settings
@@ -48,8 +48,9 @@ def opened_store(flags: dict[str, str | bool | None], *, must_exist: bool = Fals
             store, f"the store at {store.connection.topology if settings.redis_url else embedded.folder}", settings
         )
         store.connection.close()
-    except StoreUnavailable as error:
-        raise SetupError(f"cannot use the store at {store.connection.topology}: {error.reason}") from error
+    except Unavailable as error:
+        reason = error.reason if isinstance(error, StoreUnavailable) else error
+        raise SetupError(f"cannot use the store at {store.connection.topology}: {reason}") from error
     finally:
         embedded.stop()
 

@@ -36,7 +36,8 @@ def service() -> Service:
 
 
 def login() -> ResponseReturnValue:
-    if request.method == "POST" and is_admin_token(service(), request.form.get("token", "").strip().encode()):
+    given = request.form.get("token", "").strip().encode()
+    if request.method == "POST" and is_admin_token(service(), given, request.environ["asgi.scope"]["client"][0]):
         session.clear()
         session["admin"] = True
     if session.get("admin") or not g.guarded:

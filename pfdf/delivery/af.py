@@ -8,9 +8,11 @@ import orjson
 
 from pfdf.delivery.deadlines import watch_deadlines
 from pfdf.delivery.duties import as_unreachable, woken
+from pfdf.delivery.reach import Reach
 from pfdf.domain.backoff import backoff
+from pfdf.domain.pace import MAX_STRETCH
 from pfdf.domain.reports import Message
-from pfdf.errors import Unavailable, Unreachable
+from pfdf.errors import NoAnswer, Unavailable, Unreachable
 from pfdf.outbound.http import Request
 from pfdf.service import Service
 from pfdf.store import outbox, records
@@ -18,7 +20,14 @@ from pfdf.store import outbox, records
 log = logging.getLogger(__name__)
 
 
-async def report_to_afs(service: Service) -> None:
+async def report_to_afs(service: Service, reach: Reach) -> None:
+    try:
+        await _report(service, reach)
+    finally:
+        reach.idle()
+
+
+async def _report(service: Service, reach: Reach) -> None:
     replica, changed = service.replica, asyncio.Event()
     senders: dict[str, asyncio.Task[None]] = {}
     async with asyncio.TaskGroup() as tasks:
@@ -30,7 +39,9 @@ async def report_to_afs(service: Service) -> None:
                 senders = {key: task for key, task in senders.items() if not task.done()}
                 for key in {message.transaction for message in replica.mirror.messages.values()} - senders.keys():
                     if _destination(service, key):
-                        senders[key] = tasks.create_task(_post_all(service, key))
+                        senders[key] = tasks.create_task(_post_all(service, reach, key))
+                if not senders:
+                    reach.idle()
                 await woken(changed, 1.0 if replica.mirror.messages else None)
 
 
@@ -41,9 +52,10 @@ def _destination(service: Service, transaction_id: str) -> str | None:
 
 
 async def _drop_undeliverable(service: Service) -> None:
-    mirror, oldest = service.replica.mirror, (time.time() - service.settings.report_retention) * 1000
+    mirror = service.replica.mirror
+    oldest = service.replica.timeline.last_before(time.monotonic() - service.settings.report_retention)
     orphans = [message for message in mirror.messages.values() if message.transaction not in mirror.transactions]
-    expired = [message for message in mirror.messages.values() if message.revision < oldest]
+    expired = [message for message in mirror.messages.values() if message.revision <= oldest]
     for message in expired:
         log.warning("dropped message %s: its AF did not take it in time", message.id)
     if orphans or expired:
@@ -55,14 +67,18 @@ async def acknowledge(service: Service, *messages: Message) -> None:
     await service.replica.fresh()
 
 
-async def _post_all(service: Service, transaction_id: str) -> None:
-    failures = 0
+async def _post_all(service: Service, reach: Reach, transaction_id: str) -> None:
+    failures, stretch, trying_since = 0, 1, 0.0
     headers = {"Content-Type": "application/json", "User-Agent": service.user_agent}
     while (message := service.replica.mirror.next_message(transaction_id)) and (
         uri := _destination(service, transaction_id)
     ):
+        trying_since = trying_since if failures else time.monotonic()
         try:
-            answer = await service.to_afs.send(Request("POST", uri, orjson.dumps(message.body), headers))
+            answer = await service.to_afs.send(
+                Request("POST", uri, orjson.dumps(message.body), headers, stretch=stretch)
+            )
+            reach.answered()
             if answer.moved_to:
                 await asyncio.to_thread(outbox.redirect, service.store, transaction_id, uri, answer.moved_to)
             if not answer.ok:
@@ -72,6 +88,9 @@ async def _post_all(service: Service, transaction_id: str) -> None:
         except Exception as fault:  # Whatever one AF causes, the others go on.
             error = as_unreachable(fault, first=not failures)
             failures += 1
+            reach.unanswered(trying_since)
+            if isinstance(error, NoAnswer) and error.timed_out:  # A message cannot be made smaller.
+                stretch = min(MAX_STRETCH, 2 * stretch)
             service.deliveries.count("af", delivered=False)
             if failures == 1:
                 log.warning(

@@ -24,19 +24,20 @@ async def watch_deadlines(service: Service) -> None:
     replica, added, sweep_at = service.replica, asyncio.Event(), 0.0
     with replica.listening(lambda update: added.set() if update.concerns(records.DEADLINE) else None):
         while True:
-            now, mirror = time.time(), replica.mirror
-            waiting = sorted(mirror.deadlines.values(), key=lambda deadline: deadline.due)
-            if due := [each for each in waiting if each.due <= now or each.transaction not in mirror.transactions]:
-                await _judge(service, due[:_BATCH], now)
-            elif now >= sweep_at and (far := [each for each in waiting if each.due > now + _FAR]):
-                cleared = await _judge(service, random.sample(far, min(len(far), _BATCH)), now)
+            now, mirror = time.monotonic(), replica.mirror
+            left = {key: each.wait - replica.timeline.age(each.revision, now) for key, each in mirror.deadlines.items()}
+            waiting = sorted(mirror.deadlines.values(), key=lambda deadline: left[deadline.id])
+            if due := [each for each in waiting if left[each.id] <= 0 or each.transaction not in mirror.transactions]:
+                await _judge(service, due[:_BATCH], due=True)
+            elif now >= sweep_at and (far := [each for each in waiting if left[each.id] > _FAR]):
+                cleared = await _judge(service, random.sample(far, min(len(far), _BATCH)), due=False)
                 sweep_at = now if cleared == _BATCH else now + _SWEEP
             else:
-                await woken(added, min(waiting[0].due - now, _SWEEP) if waiting else None)
+                await woken(added, min(left[waiting[0].id], _SWEEP) if waiting else None)
             await asyncio.sleep(_PAUSE)
 
 
-async def _judge(service: Service, deadlines: list[Deadline], now: float) -> int:
+async def _judge(service: Service, deadlines: list[Deadline], *, due: bool) -> int:
     """Settles those that are due, and early those that have nothing to report. Returns how many."""
     progress = await asyncio.to_thread(service.subscriptions.progress)
     if not await service.replica.fresh():
@@ -50,7 +51,7 @@ async def _judge(service: Service, deadlines: list[Deadline], now: float) -> int
         located = transaction and AfFeature.FailureLocation_5G in transaction.features & service.release.af_features
         locate = partial(_location, service.settings.smf_locations if located else {})
         found = failure_reports(deadline, subscribers, locate) if wanted else []
-        if deadline.due <= now or not found:
+        if due or not found:
             reports[deadline.id] = found
     await asyncio.to_thread(outbox.settle, service.store, reports)
     await service.replica.fresh()

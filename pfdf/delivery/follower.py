@@ -3,85 +3,77 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
-from functools import lru_cache
-from operator import attrgetter
+from collections.abc import Iterable
+from itertools import islice
 from typing import Protocol
 
+from pfdf.delivery.backlog import decoded, due
+from pfdf.delivery.channel import Batch, Channel, Receipt, Rejected
 from pfdf.delivery.duties import as_unreachable, woken
-from pfdf.domain.application import Application
+from pfdf.delivery.reach import Reach
 from pfdf.domain.backoff import backoff
+from pfdf.domain.doubts import Doubts
 from pfdf.domain.notifications import UNSPECIFIED
+from pfdf.domain.pace import Pace
 from pfdf.domain.subscription import Progress, Subscription, is_due
-from pfdf.errors import Unreachable
-from pfdf.store.mirror import Entry, Mirror
+from pfdf.errors import NoAnswer, Unreachable
+from pfdf.store.change import Conflict
+from pfdf.store.mirror import Entry
 from pfdf.store.mirror.replica import Replica
 
-_FEW = 100  # named applications, for which looking each up beats walking the log
 _ABOUT_THE_CONTENT = {400: UNSPECIFIED, 413: "INSUFFICIENT_RESOURCES"}
 _MAX_REFUSED = 3  # applications in a row, each on its own
-_BATCH_BYTES = 1_000_000
-_decoded = lru_cache(maxsize=64)(Entry.application)  # All followers need the same few at the same time.
+Taken = dict[str, Entry | None]
 
 
-class Rejected(Unreachable):
-    """The follower answered, and took nothing."""
+class Leader(Protocol):
+    """The worker that holds the delivery duty."""
 
-    def __init__(self, status: int, cause: str | None) -> None:
-        super().__init__(f"it answered {status} {cause or ''}".strip())
-        self.status, self.cause = status, cause
+    replica: Replica
+    reach: Reach
 
+    def may_send(self) -> bool: ...
 
-class Channel(Protocol):
-    batch: int
-    """The most applications for one `send`."""
+    async def secure(self) -> None:
+        """Returns once no failover can undo what the mirror holds."""
 
-    async def send(self, subscription: Subscription, progress: Progress, batch: list[Application]) -> dict[str, str]:
-        """Returns the cause for each application that failed. Raises Unreachable if all may have."""
+    def progressed(self, follower: str, *, delivered: bool = False) -> None: ...
 
-    async def failed(self, subscription: Subscription, error: Unreachable, failures: int, seconds: float) -> None:
-        """It has now failed that many times in a row, and for that long."""
-
-    def recovered(self, subscription: Subscription) -> None: ...
-
-
-def due(mirror: Mirror, subscription: Subscription, cursor: int) -> list[Entry]:
-    """The applications that lie ahead of a cursor, oldest change first."""
-    entries: Iterable[Entry]
-    if subscription.others is None and len(subscription.named) <= _FEW:
-        entries = filter(None, map(mirror.applications.get, subscription.named))
-    elif cursor < (subscription.replay or 0):
-        entries = mirror.written_after(0)
-    else:  # A new subscription has no cursor yet, and need not search the whole log.
-        entries = mirror.written_after(cursor or min(filter(None, [*subscription.named.values(), subscription.others])))
-    found = (e for e in entries if is_due(subscription, cursor, e.id, e.revision, bool(e.body)))
-    return sorted(found, key=attrgetter("written", "id"))
+    def overran(self, sent: Taken) -> None:
+        """These were under way when the lease lapsed."""
 
 
 class Follower:
+    """It is `inherited` from a holder that may have been sending whatever is due."""
+
     def __init__(
         self,
         subscription: Subscription,
         progress: Progress,
+        doubts: Doubts,
         channel: Channel,
-        replica: Replica,
-        may_send: Callable[[], bool],
-        progressed: Callable[[str], None],
+        leader: Leader,
+        *,
+        inherited: bool = False,
     ) -> None:
-        self.subscription, self.progress = subscription, progress
-        self._channel, self._replica, self._may_send, self._progressed = (channel, replica, may_send, progressed)
+        self.subscription, self.progress, self.doubts = subscription, progress, doubts
+        self._channel, self._leader, self.inherited = channel, leader, inherited
+        self._pace = Pace(channel.batch, channel.timeout)
         self._work, self._redefined = asyncio.Event(), asyncio.Event()
         self._sent: dict[str, int] = {}  # revisions that it has, ahead of the cursor
         self._sent_under: Subscription | None = None
         self._owed_anew: set[str] = set()  # since the request in flight was put together
+        self._unanswered: dict[str, int] = {}  # since the last answer; each with how often it was alone in that
         self._failures = self._reports = 0
-        self._retry_owed_at = 0.0
+        self._retry_owed_at = self._trying_since = 0.0
 
     def wake(self) -> None:
         self._work.set()
 
     def redefine(self, subscription: Subscription) -> None:
         """A new definition is tried at once."""
+        if subscription.notify_uri != self.subscription.notify_uri:
+            self._pace = Pace(self._channel.batch, self._channel.timeout)
         self.subscription, self._failures, self._retry_owed_at = subscription, 0, 0.0
         self.progress.failing_since = None
         self._redefined.set()
@@ -93,21 +85,28 @@ class Follower:
             if is_due(self.subscription, self.progress.cursor, entry.id, entry.revision, live=False):
                 self.progress.owed.setdefault(entry.id, "")
                 self._owed_anew.add(entry.id)
-                self._progressed(self.subscription.id)
+                self._leader.progressed(self.subscription.id)
 
     async def run(self) -> None:
-        while self._may_send():
+        while self._leader.may_send():
             self._redefined.clear()
             try:
                 await self._catch_up()
+                await self._resend()
+            except Conflict:
+                raise
             except Exception as error:  # Whatever one follower causes, the others go on.
                 await self._failed(as_unreachable(error, first=not self._failures))
                 await woken(self._redefined, backoff(self._failures))
             else:
-                await woken(self._work, self._retry_owed_at - time.monotonic() if self.progress.owed else None)
+                await woken(self._work, self._rest())
+
+    def _rest(self) -> float | None:
+        times = self._retry_owed_at if self.progress.owed else None, self.doubts.next_time
+        return min((each - time.monotonic() for each in times if each is not None), default=None)
 
     async def _catch_up(self) -> None:
-        subscription, progress, mirror = self.subscription, self.progress, self._replica.mirror
+        subscription, progress, mirror = self.subscription, self.progress, self._leader.replica.mirror
         if self._sent_under is not subscription:
             self._sent, self._sent_under = {}, subscription
             progress.owed = {key: cause for key, cause in progress.owed.items() if subscription.covers(key)}
@@ -115,7 +114,7 @@ class Follower:
         ids = [e.id for e in due(mirror, subscription, progress.cursor) if self._sent.get(e.id) != e.revision]
         if retrying := bool(progress.owed) and time.monotonic() >= self._retry_owed_at:
             ids = list(dict.fromkeys([*ids, *progress.owed]))
-        if not await self._send_all(subscription, deque(ids)):
+        if not await self._send_all(subscription, ids):
             return self.wake()
         if not any(progress.owed.values()):
             self._reports, self._retry_owed_at = 0, 0.0
@@ -123,29 +122,39 @@ class Follower:
             self._reports += 1
             self._retry_owed_at = time.monotonic() + backoff(self._reports)
         self._sent = {key: revision for key, revision in self._sent.items() if revision > target}
-        progress.cursor = target
-        return self._progressed(subscription.id)
+        progress.cursor, self.inherited = target, False
+        return self._leader.progressed(subscription.id)
 
-    async def _send_all(self, subscription: Subscription, queue: deque[str]) -> bool:
+    async def _resend(self) -> None:
+        """One batch at a time, so that new changes do not wait for all of them."""
+        if ripe := list(islice(self.doubts.ripe(time.monotonic()), self._pace.count)):
+            subscription = self.subscription
+            self.doubts.resent([key for key in ripe if not subscription.covers(key)], time.monotonic())
+            await self._send_all(subscription, list(filter(subscription.covers, ripe)), resending=True)
+
+    async def _send_all(self, subscription: Subscription, ids: list[str], *, resending: bool = False) -> bool:
         """False if cut short. A request refused for its content is halved, so one application holds up no other."""
+        queue = deque(sorted(ids, key=lambda key: self._unanswered.get(key, 0)) if self._unanswered else ids)
         most, refused = self._channel.batch, 0
         while queue:
-            if self.subscription is not subscription or not self._may_send():
-                return False
-            batch = self._take(queue, most)
+            taken = self._take(queue, min(most, self._pace.count))
             self._owed_anew.clear()
+            await self._leader.secure()
+            if self.subscription is not subscription or not self._leader.may_send():
+                return False
             try:
-                self._note(batch, await self._channel.send(subscription, self.progress, batch))
+                self._note(taken, await self._send(subscription, taken, resending), resending)
             except Rejected as error:
                 if error.status not in _ABOUT_THE_CONTENT:
                     raise
-                if len(batch) > 1:
-                    queue.extendleft(application.id for application in reversed(batch))
-                    most = len(batch) // 2
+                if len(taken) > 1:
+                    queue.extendleft(reversed(taken))
+                    most = len(taken) // 2
                     continue
-                most, refused = self._channel.batch, refused + (batch[0].id not in self.progress.owed)
-                self._note(batch, {batch[0].id: error.cause or _ABOUT_THE_CONTENT[error.status]})
-                if refused == _MAX_REFUSED:  # Then it is not about the content after all.
+                (key,) = taken
+                most, refused = self._channel.batch, refused + (key not in self.progress.owed)
+                self._note(taken, Receipt({key: error.cause or _ABOUT_THE_CONTENT[error.status]}), resending)
+                if refused == _MAX_REFUSED:  # The subscriber is at fault, not these applications.
                     raise
             else:
                 if self._failures:
@@ -154,27 +163,68 @@ class Follower:
                 self.progress.failing_since = self.progress.last_cause = None
         return True
 
-    def _take(self, queue: deque[str], most: int) -> list[Application]:
-        batch: list[Application] = []
-        size = 0
-        while queue and len(batch) < most and size < _BATCH_BYTES:
+    def _take(self, queue: deque[str], most: int) -> Taken:
+        taken: Taken = {}
+        size, find = 0, self._leader.replica.mirror.applications.get
+        while queue and len(taken) < most and size < self._pace.size:
             key = queue.popleft()
-            entry = self._replica.mirror.applications.get(key)
-            batch.append(_decoded(entry) if entry else Application(key))
+            taken[key] = entry = find(key)
             size += len(entry.body) if entry else 0
-        return batch
+        return taken
 
-    def _note(self, batch: list[Application], failures: dict[str, str]) -> None:
+    async def _send(self, subscription: Subscription, taken: Taken, resending: bool) -> Receipt:
+        leader, pace, began = self._leader, self._pace, time.monotonic()
+        size = sum(len(entry.body) for entry in taken.values() if entry)
+        batch = Batch([decoded(*each) for each in taken.items()], self.doubts, resending, pace.stretch)
+        if not self._failures:
+            self._trying_since = began
+        try:
+            receipt = await self._channel.send(subscription, self.progress, batch)
+        except NoAnswer as error:
+            pace.unanswered(len(taken), size, timed_out=error.timed_out)
+            self._unanswered |= {key: self._unanswered.get(key, 0) + (len(taken) == 1) for key in taken}
+            self._doubt(taken)
+            raise
+        except asyncio.CancelledError:
+            self._doubt(taken)
+            raise
+        except Rejected as error:
+            leader.reach.answered()
+            if error.repeated:
+                self._doubt(taken)
+            raise
+        finally:
+            if not leader.may_send():
+                leader.overran(taken)
+        leader.reach.answered()
+        pace.answered(len(taken), size, time.monotonic() - began)
+        return receipt
+
+    def _doubt(self, ids: Iterable[str]) -> None:
+        self.doubts.add(ids, time.monotonic())
+        self._leader.progressed(self.subscription.id)
+
+    def _note(self, taken: Taken, receipt: Receipt, resending: bool) -> None:
         progress = self.progress
-        for application in batch:
-            self._sent[application.id] = application.revision if application.revisions else 0
-            if application.id in failures:
-                progress.owed[application.id] = failures[application.id]
-                progress.last_error = f"{application.id[:80]} failed: {failures[application.id]}"
-            elif application.id not in self._owed_anew:
-                progress.owed.pop(application.id, None)
+        for key, entry in taken.items():
+            self._sent[key] = entry.revision if entry else 0
+            if key in receipt.failures:
+                progress.owed[key] = receipt.failures[key]
+                progress.last_error = f"{key[:80]} failed: {receipt.failures[key]}"
+            elif key not in self._owed_anew:
+                progress.owed.pop(key, None)
         if not progress.owed:
             progress.last_error = None
+        if resending:
+            self.doubts.resent(taken, time.monotonic())
+        if receipt.repeated or self.inherited:
+            self._doubt(taken)
+        elif receipt.pulled and not resending:
+            self._doubt(key for key, entry in taken.items() if entry and entry.body)
+        if self._unanswered:  # One that was paused works off its old requests now, so the wait counts from here.
+            self._doubt(self._unanswered)
+            self._unanswered = {}
+        self._leader.progressed(self.subscription.id, delivered=len(receipt.failures) < len(taken))
 
     async def _failed(self, error: Unreachable) -> None:
         progress = self.progress
@@ -183,5 +233,7 @@ class Follower:
         progress.last_error, progress.last_cause = str(error), None
         if isinstance(error, Rejected):
             progress.last_cause, progress.trusted_after = (error.cause, max(progress.trusted_after, progress.cursor))
-        self._progressed(self.subscription.id)
+        else:
+            self._leader.reach.unanswered(self._trying_since)
+        self._leader.progressed(self.subscription.id)
         await self._channel.failed(self.subscription, error, self._failures, time.time() - progress.failing_since)

@@ -8,8 +8,7 @@ from urllib.parse import urlsplit
 
 import orjson
 
-from pfdf.delivery.follower import Rejected
-from pfdf.domain.application import Application
+from pfdf.delivery.channel import Batch, Receipt, Rejected
 from pfdf.domain.features import SmfFeature
 from pfdf.domain.notifications import cause_of, notification, pushes, reported_failures
 from pfdf.domain.revisions import NEXT
@@ -27,21 +26,27 @@ class SmfChannel:
 
     def __init__(self, service: Service) -> None:
         self._service, self._settings = service, service.settings
+        self.timeout = service.settings.notify_timeout
 
-    async def send(self, subscription: Subscription, progress: Progress, batch: list[Application]) -> dict[str, str]:
+    async def send(self, subscription: Subscription, progress: Progress, batch: Batch) -> Receipt:
         features = subscription.features & self._service.release.smf_features
         hidden = self._service.release.hidden(features)
-        body = orjson.dumps([notification(a.id, delta_for(subscription, progress, a), hidden) for a in batch])
+        deltas = (
+            (each.id, each.whole() if each.id in batch.doubted else delta_for(subscription, progress, each))
+            for each in batch.applications
+        )
+        body = orjson.dumps([notification(key, delta, hidden) for key, delta in deltas])
         if SmfFeature.NotificationPush in features and self._prefers_push(len(body)):
             known = Progress(progress.cursor, progress.owed)
-            named = pushes([(a, not has_baseline(subscription, known, a)) for a in batch], features)
+            whole = [(a, batch.resending or not has_baseline(subscription, known, a)) for a in batch.applications]
             # We cannot tell when it pulls, so no later notification may be a delta on top of this.
             progress.trusted_after = self._service.replica.mirror.revision
-            await self._post(subscription, _PUSH, "NotificationPush", orjson.dumps(named))
-            return {}
-        answer = await self._post(subscription, "", "PfdChangeNotification", body)
+            body = orjson.dumps(pushes(whole, features))
+            answer = await self._post(subscription, _PUSH, "NotificationPush", body, batch.stretch)
+            return Receipt({}, answer.repeated, pulled=True)
+        answer = await self._post(subscription, "", "PfdChangeNotification", body, batch.stretch)
         try:
-            return reported_failures(orjson.loads(answer.body)) if answer.body.strip() else {}
+            return Receipt(reported_failures(orjson.loads(answer.body)) if answer.body.strip() else {}, answer.repeated)
         except ValueError:
             raise Rejected(answer.status, "with something other than PfdChangeReports") from None
 
@@ -59,14 +64,14 @@ class SmfChannel:
         mode = self._settings.notify_mode
         return mode == "push" or (mode == "auto" and size > self._settings.push_above_bytes)
 
-    async def _post(self, subscription: Subscription, suffix: str, callback: str, body: bytes) -> Answer:
+    async def _post(self, subscription: Subscription, suffix: str, callback: str, body: bytes, stretch: int) -> Answer:
         headers = {
             "Content-Type": "application/json",
             "User-Agent": self._service.user_agent,
             "3gpp-Sbi-Callback": f"Nnef_PFDmanagement_{callback}",
         }
         uri = _with_suffix(subscription.notify_uri, suffix)
-        answer = await self._service.to_smfs.send(Request("POST", uri, body, headers))
+        answer = await self._service.to_smfs.send(Request("POST", uri, body, headers, stretch=stretch))
         if answer.ok:
             self._service.deliveries.count("smf", delivered=True)
         if answer.moved_to:
@@ -76,7 +81,8 @@ class SmfChannel:
                 changed = replace(subscription, notify_uri=uri, revision=NEXT)
                 await self._replace(subscription, changed, f"follows a 308 to {moved.hostname}")
         if not answer.ok:
-            raise Rejected(answer.status, cause_of(answer.json()))
+            answer.check_final(cause_of(answer.json()))
+            raise Rejected(answer.status, cause_of(answer.json()), repeated=answer.repeated)
         return answer
 
     async def _replace(self, old: Subscription, new: Subscription | None, note: str) -> None:

@@ -2,10 +2,10 @@
 
 import asyncio
 
-from pfdf.domain.application import Application
+from pfdf.delivery.channel import Batch, Receipt
 from pfdf.domain.subscription import Progress, Subscription
-from pfdf.errors import Unreachable
-from pfdf.peers.udr import Udr
+from pfdf.errors import NoAnswer, Unreachable
+from pfdf.peers.udr import Stored, Udr
 from pfdf.service import Service
 
 
@@ -14,17 +14,20 @@ class UdrChannel:
 
     def __init__(self, service: Service) -> None:
         self._udr, self._deliveries = Udr(service), service.deliveries
+        self.timeout = service.settings.peer_timeout
 
-    async def send(self, subscription: Subscription, progress: Progress, batch: list[Application]) -> dict[str, str]:
+    async def send(self, subscription: Subscription, progress: Progress, batch: Batch) -> Receipt:
         async with self._udr.peer.health.watching():
             collection = await self._udr.collection()
             # All must have ended before any is sent again.
-            results = await asyncio.gather(*(self._udr.store(collection, a) for a in batch), return_exceptions=True)
-            for result in results:
-                if isinstance(result, BaseException):
-                    raise result
+            storing = (self._udr.store(collection, each, batch.stretch) for each in batch.applications)
+            results = await asyncio.gather(*storing, return_exceptions=True)
+            if errors := [each for each in results if isinstance(each, BaseException)]:
+                raise next((each for each in errors if isinstance(each, NoAnswer)), errors[0])
         self._deliveries.count("udr", delivered=True)
-        return {each.id: cause for each, cause in zip(batch, results, strict=True) if isinstance(cause, str)}
+        stored = {a.id: each for a, each in zip(batch.applications, results, strict=True) if isinstance(each, Stored)}
+        failures = {key: each.cause for key, each in stored.items() if each.cause}
+        return Receipt(failures, repeated=any(each.repeated for each in stored.values()))
 
     async def failed(self, subscription: Subscription, error: Unreachable, failures: int, seconds: float) -> None:
         self._deliveries.count("udr", delivered=False)

@@ -27,9 +27,9 @@ class Deadline:
     revision: int = NEXT
 
     @property
-    def due(self) -> float:
+    def wait(self) -> int:
         """Even an allowed delay of 0 gives the SMFs a second."""
-        return self.revision / 1000 + max(self.delay, 1)
+        return max(self.delay, 1)
 
 
 @dataclass(frozen=True, slots=True)

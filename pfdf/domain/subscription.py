@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from hashlib import sha256
 
 from pfdf.domain.application import Application, Delta
 from pfdf.domain.features import SmfFeature, negotiate
@@ -37,6 +38,12 @@ class Subscription:
             replay=NEXT if body.get("immRep") else self.replay,
             revision=NEXT,
         )
+
+    @property
+    def fingerprint(self) -> str:
+        """The same for two that the same request would make."""
+        asked = self.consumer, self.notify_uri, int(self.features), sorted(self.named), self.others is None
+        return sha256(ascii(asked).encode()).hexdigest()
 
     def start(self, application_id: str) -> int | None:
         """The revision from which an application's changes are due; None if it is not covered."""

@@ -13,11 +13,12 @@ from pyreqwest.client import Client, ClientBuilder
 from pyreqwest.exceptions import ConnectError, PyreqwestError
 from pyreqwest.response import Response
 
-from pfdf.errors import Unreachable
+from pfdf.errors import NoAnswer, Unreachable
 from pfdf.outbound.targets import Resolver, Target, parse_target
 
 MAX_ANSWER = 1_000_000  # bytes
 _MAY_WANT_HTTP2 = 400, 426, 505
+_FROM_A_GATEWAY = 408, 502, 503, 504
 _STREAMS = 64  # on one connection. Servers allow 100 or more, so requests that hang never block others.
 _MEMORY = 300.0  # seconds for which we keep a connection unused, or believe that a peer lacks HTTP/2
 
@@ -28,6 +29,8 @@ class Request(NamedTuple):
     body: bytes | None = None
     headers: Mapping[str, str] = {}
     limit: int = MAX_ANSWER
+    stretch: int = 1
+    """By which the time-out is multiplied."""
 
 
 class Answer(NamedTuple):
@@ -36,10 +39,20 @@ class Answer(NamedTuple):
     location: str | None
     moved_to: str | None = None
     """Where a 308 said that the URI asked for now lies."""
+    repeated: bool = False
+    """A first try got no answer, and may still be carried out."""
 
     @property
     def ok(self) -> bool:
         return 200 <= self.status < 300
+
+    def after(self, a_broken_try: bool) -> "Answer":
+        return self._replace(repeated=True) if a_broken_try else self
+
+    def check_final(self, cause: str | None = None) -> None:
+        """A proxy answers so when it has given up waiting, while the peer may still be at work."""
+        if self.status in _FROM_A_GATEWAY and not (self.status == 503 and cause):  # With a cause, it is the peer's own.
+            raise NoAnswer(f"it answered {self.status} {cause or ''}".strip(), timed_out=self.status in (408, 504))
 
     def json(self) -> Any:
         """None for a body that is not JSON."""
@@ -67,7 +80,8 @@ class _Route:
     learnt: float = 0.0
     silent_since: float = 0.0
     """When we last tried it and have had no answer since. The other addresses of its name then go first."""
-    lanes: dict[bool, list[_Lane]] = field(default_factory=lambda: {True: [], False: []})
+    lanes: dict[tuple[bool, float], list[_Lane]] = field(default_factory=dict)
+    """By whether they speak HTTP/2, and their time-out."""
 
 
 class HttpClient:
@@ -86,12 +100,13 @@ class HttpClient:
 
     async def send(self, request: Request) -> Answer:
         """Follows up to three redirects, of which one may be a 307. Raises Unreachable if no final answer comes."""
-        moved_to, detoured = None, False
+        moved_to, detoured, repeated = None, False, False
         for _ in range(4):
             target = parse_target(request.uri)
             answer = await self._deliver(request, target)
+            repeated |= answer.repeated
             if answer.status not in (307, 308) or not answer.location or (detoured and answer.status == 307):
-                return answer._replace(moved_to=moved_to) if moved_to else answer
+                return answer._replace(moved_to=moved_to, repeated=repeated) if moved_to or repeated else answer
             following = parse_target(answer.location)
             if target.secure and not following.secure:
                 raise Unreachable("it redirects from https to http")
@@ -103,21 +118,25 @@ class HttpClient:
         raise Unreachable("it redirects too often")
 
     async def _deliver(self, request: Request, target: Target) -> Answer:
+        timeout, broke = self._timeout * request.stretch, False
         try:
-            async with asyncio.timeout(self._timeout):
+            async with asyncio.timeout(timeout):
                 addresses = await self.resolver.addresses(target)
                 *others, last = sorted(addresses, key=lambda address: self._route(target, address).silent_since)
                 for address in others:
                     try:
-                        return await self._negotiate(request, target, address)
-                    except ConnectError:
-                        continue
-                return await self._negotiate(request, target, last)
+                        return (await self._negotiate(request, target, address)).after(broke)
+                    except Unreachable as error:
+                        if not isinstance(error.__cause__, ConnectError):
+                            raise
+                        broke |= isinstance(error, NoAnswer)
+                return (await self._negotiate(request, target, last)).after(broke)
         except TimeoutError as error:
-            raise Unreachable(f"no answer within {self._timeout:g} s") from error
-        except PyreqwestError as error:
-            causes = getattr(error, "details", {}).get("causes") or [{"message": type(error).__name__}]
-            raise Unreachable(causes[-1]["message"][:200]) from error
+            raise NoAnswer(f"no answer within {timeout:g} s", timed_out=True) from error
+        except Unreachable as error:
+            if broke:
+                raise NoAnswer(str(error)) from error
+            raise
 
     async def _negotiate(self, request: Request, target: Target, address: str) -> Answer:
         route = self._route(target, address)
@@ -128,23 +147,33 @@ class HttpClient:
             versions = [False]
         else:  # The second try is for a peer that had just closed the connection.
             versions = [True, True] if route.http2 else [True, True, False]
+        timeout, spoke_http2, broke = self._timeout * request.stretch, route.http2, False
         while True:
             http2 = versions.pop(0)
             try:
-                answer = await self._exchange(request, self._lane(route, target, address, http2))
+                answer = await self._exchange(request, self._lane(route, target, address, http2, timeout), timeout)
             except PyreqwestError as error:
-                if not versions or isinstance(error, TimeoutError):
+                causes = [each["message"] for each in getattr(error, "details", {}).get("causes") or ()]
+                broke |= "client error (Connect)" not in causes  # Its ConnectError is also for one that breaks later.
+                if isinstance(error, TimeoutError):
                     route.http2 = None
                     raise
+                if not versions:
+                    route.http2 = None
+                    raise (NoAnswer if broke else Unreachable)([type(error).__name__, *causes][-1][:200]) from error
             else:
                 if not http2 and answer.status in _MAY_WANT_HTTP2:
                     route.http2 = None
                 elif route.http2 != http2 or route.used >= route.learnt + _MEMORY:
                     route.http2, route.learnt = http2, route.used
                 route.silent_since = 0.0
-                return answer
+                # What broke over HTTP/2 was never read by a peer that does not speak it.
+                return answer.after(broke and bool(http2 or spoke_http2))
 
-    async def _exchange(self, request: Request, lane: _Lane) -> Answer:
+    async def _exchange(self, request: Request, lane: _Lane, seconds: float) -> Answer:
+        task = asyncio.current_task()
+        assert task
+        cancellations = task.cancelling()
         builder = lane.client.request(request.method, request.uri).headers(request.headers)
         if request.body is not None:
             builder = builder.body_bytes(request.body)
@@ -154,16 +183,18 @@ class HttpClient:
                 body = bytearray()
                 while response.status != 204 and (chunk := await response.body_reader.read_chunk()) is not None:
                     body += memoryview(chunk)
+                    _honour_cancellation(task, cancellations)
                     if len(body) > request.limit:
                         raise Unreachable(f"its answer is longer than {request.limit} bytes")
                 return Answer(response.status, bytes(body), _location(request.uri, response))
         except asyncio.CancelledError:
             # The library goes on with the request until its own time-out, and the stream is taken until then.
             lane.busy += 1
-            asyncio.get_running_loop().call_later(self._timeout, lane.release)
+            asyncio.get_running_loop().call_later(seconds, lane.release)
             raise
         finally:
             lane.release()
+            _honour_cancellation(task, cancellations)
 
     def _route(self, target: Target, address: str) -> _Route:
         now, key = time.monotonic(), (target.origin, address)
@@ -173,25 +204,32 @@ class HttpClient:
         self._routes[key].used = now
         return self._routes[key]
 
-    def _lane(self, route: _Route, target: Target, address: str, http2: bool) -> _Lane:
-        for lane in route.lanes[http2]:
+    def _lane(self, route: _Route, target: Target, address: str, http2: bool, timeout: float) -> _Lane:
+        lanes = route.lanes.setdefault((http2, timeout), [])
+        for lane in lanes:
             if lane.busy < _STREAMS:
                 return lane
         builder = ClientBuilder().no_proxy().follow_redirects(False).referer(False)
         builder = builder.gzip(False).brotli(False).zstd(False).deflate(False)
-        builder = builder.timeout(timedelta(seconds=self._timeout))
+        builder = builder.timeout(timedelta(seconds=timeout))
         if target.is_name:  # The name could resolve to something else the next time, unchecked.
             builder = builder.resolve(target.host, address, 0)
         if target.secure:
             builder = self._secure(builder)
         if http2:  # Pings show a connection that died without a word.
             builder = builder.http2(True) if target.secure else builder.http2_prior_knowledge()
-            pause = timedelta(seconds=self._timeout)
+            pause = timedelta(seconds=timeout)
             builder = builder.http2_keep_alive_interval(pause).http2_keep_alive_timeout(pause)
         else:
             builder = builder.http1_only()
-        route.lanes[http2].append(_Lane(builder.build()))
-        return route.lanes[http2][-1]
+        lanes.append(_Lane(builder.build()))
+        return lanes[-1]
+
+
+def _honour_cancellation(task: asyncio.Task[Any], earlier: int) -> None:
+    """pyreqwest swallows a cancellation that comes when its result is there already."""
+    if task.cancelling() > earlier:
+        raise asyncio.CancelledError
 
 
 def _location(base: str, response: Response) -> str | None:

@@ -38,10 +38,11 @@ class Peer:
         also: Collection[int] = (),
         limit: int = MAX_ANSWER,
         nullable: bool = False,
+        stretch: int = 1,
     ) -> Answer:
         """Raises Unreachable unless the status is one of `also`, or a success with no body or a JSON one."""
         headers = {"User-Agent": self._service.user_agent} | ({} if body is None else {"Content-Type": media_type})
-        request = Request(method, uri, None if body is None else orjson.dumps(body), headers, limit)
+        request = Request(method, uri, None if body is None else orjson.dumps(body), headers, limit, stretch)
         answer = await self._send(request, self._wants_token)
         if answer.status == 401 and self._scope:
             self._token_until, self._wants_token = 0.0, self._scope != "nnrf-nfm"
@@ -94,6 +95,7 @@ class Peer:
 def _check(answer: Answer, nullable: bool) -> Any:
     content = answer.json()
     if not answer.ok:
+        answer.check_final(cause_of(content))
         raise Unreachable(f"it answered {answer.status} {cause_of(content) or ''}".strip())
     if not (isinstance(content, dict | list) or answer.body.strip() in (b"", b"null" if nullable else b"")):
         raise Unreachable(f"it answered {answer.status} with something other than a JSON object or array")

@@ -9,7 +9,6 @@ from granian.http import HTTP2Settings
 from granian.net import SocketHolder  # type: ignore[attr-defined]
 from granian.server.embed import Server
 
-_MAX_CONNECTIONS = 10_000
 File = Path | str | None
 
 
@@ -23,14 +22,28 @@ class _OnOpenSocket(Server):
         self._shd = SocketHolder(self.descriptor, False, self.backlog)  # type: ignore[call-arg]
 
 
-def serve_on(descriptor: int, app: Any, cert: File = None, key: File = None, client_ca: File = None) -> Server:
-    """It speaks HTTP/1.1 and HTTP/2 on the one socket, with TLS if given a certificate."""
+def serve_on(
+    descriptor: int,
+    app: Any,
+    cert: File = None,
+    key: File = None,
+    client_ca: File = None,
+    *,
+    connections: int = 10_000,
+    ping_time: float = 15,
+) -> Server:
+    """It speaks HTTP/1.1 and HTTP/2 on the one socket, with TLS if given a certificate.
+
+    HTTP/2 clients are pinged, so the connections of those that live are never idle.
+    """
     server = _OnOpenSocket(
         app,
         interface=Interfaces.ASGINL,
         backlog=2048,
-        backpressure=_MAX_CONNECTIONS,
-        http2_settings=HTTP2Settings(max_headers_size=256 * 1024),
+        backpressure=connections,
+        http2_settings=HTTP2Settings(
+            max_headers_size=256 * 1024, keep_alive_interval=int(1000 * ping_time), keep_alive_timeout=600
+        ),
         log_enabled=False,
         ssl_cert=Path(cert) if cert else None,
         ssl_key=Path(key) if key else None,

@@ -9,6 +9,7 @@ import uvloop
 from gunicorn.workers.base import Worker
 
 from pfdf.exiting import exit_now
+from pfdf.server.connections import SPARE, affordable, close_idle
 from pfdf.server.granian import serve_on
 
 
@@ -19,7 +20,6 @@ class GranianWorker(Worker):  # type: ignore[misc]
         with suppress(AttributeError, OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
         uvloop.run(self._serve())
-        exit_now(0)
 
     async def _serve(self) -> None:
         loop = asyncio.get_running_loop()
@@ -28,14 +28,20 @@ class GranianWorker(Worker):  # type: ignore[misc]
             loop.add_signal_handler(number, stop.set)
         watch = asyncio.create_task(self._watch_master())
         tls = self.cfg.certfile, self.cfg.keyfile, self.cfg.ca_certs
+        settings = self.wsgi.settings
+        most, idle_time = affordable(settings.max_connections), settings.idle_time
         async with self.wsgi.running():
-            servers = [serve_on(each.fileno(), self.wsgi, *tls) for each in self.sockets]
+            limits = {"connections": most + min(most // 2, SPARE), "ping_time": idle_time / 2}
+            servers = [serve_on(each.fileno(), self.wsgi, *tls, **limits) for each in self.sockets]
+            closing = asyncio.create_task(close_idle(self.sockets[0].getsockname()[1], idle_time, most, self.wsgi.busy))
             serving = [asyncio.create_task(server.serve()) for server in servers]
             await asyncio.wait([asyncio.create_task(stop.wait()), *serving], return_when=asyncio.FIRST_COMPLETED)
             for server in servers:
                 server.stop()  # type: ignore[no-untyped-call]
             await self.wsgi.finish_requests(self.cfg.graceful_timeout / 2)
+        closing.cancel()
         watch.cancel()
+        exit_now(0)  # From here, since closing the loop would wait for every task, even one that does not end.
 
     async def _watch_master(self) -> None:
         while os.getppid() == self.ppid:

@@ -52,7 +52,7 @@ def take_snapshot(store: Store) -> Snapshot:
     while True:
         reading, snapshot = LogReading(store.keys), Snapshot()
         while reading.state == "more":
-            found = dict(reading.take(store.connection.run(CHANGES, reading.keys, reading.arguments, bulky=True)))
+            found = dict(reading.take(store.connection.run(CHANGES, reading.keys, reading.arguments)))
             snapshot.records |= found
             snapshot.histories |= _histories(store, found)
         if reading.state == "done":
@@ -61,7 +61,7 @@ def take_snapshot(store: Store) -> Snapshot:
 
 def _histories(store: Store, found: dict[str, bytes]) -> dict[str, list[bytes]]:
     names = [name for name in found if name.startswith(records.APPLICATION)]
-    with store.connection.client(bulky=True) as client:
+    with store.connection.client() as client:
         pipeline = client.pipeline(transaction=False)
         for name in names:
             pipeline.lrange(store.keys.history(name), 0, -1)
@@ -73,7 +73,7 @@ def _histories(store: Store, found: dict[str, bytes]) -> dict[str, list[bytes]]:
 
 
 def _state(store: Store) -> dict[str, dict[str, str]]:
-    with store.connection.client(bulky=True) as client:
+    with store.connection.client() as client:
         hashes = {name: client.hgetall(getattr(store.keys, name)) for name in ("meta", "progress", "notes")}
     state = {name: {key.decode(): value.decode() for key, value in each.items()} for name, each in hashes.items()}
     state["meta"] = {name: value for name, value in state["meta"].items() if name in IDENTITIES}

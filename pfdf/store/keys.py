@@ -18,6 +18,8 @@ class Keys:
         self.progress = self.prefix + "progress"  # hash: subscription id -> its progress
         self.leases = self.prefix + "leases"  # hash: who holds each duty, and until when
         self.notes = self.prefix + "notes"  # hash: what peers gave us to remember
+        self.unconfirmed = self.prefix + "unconfirmed"  # hash: fingerprint -> a subscription that got no 201 yet
+        self.notices = self.prefix + "notices"  # stream: the start and end of jobs that keep the store busy
 
     def members(self, transaction_id: str) -> str:
         """Set: the external ids of a transaction's applications."""
@@ -28,8 +30,12 @@ class Keys:
         return f"{self.prefix}transactions:{af}"
 
     def history(self, record_name: str) -> str:
-        """List: an application's earlier records, newest first."""
+        """List: an application's earlier records, newest first. `lua/history.lua` has the keys that count them."""
         return f"{self.prefix}history:{record_name}"
+
+    def doubts(self, follower: str) -> str:
+        """Set: the applications that a follower is to be sent again, since an earlier request may yet land."""
+        return f"{self.prefix}doubts:{follower}"
 
     def pulled(self, consumer: str) -> str:
         """Hash: the revision of each application that a retrieval pull last gave a consumer."""

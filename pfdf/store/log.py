@@ -7,7 +7,7 @@ from pfdf.store.connection import Script
 from pfdf.store.keys import Keys
 
 CHANGES = Script("changes")
-PAGE = 1000
+PAGE, PAGE_BYTES = 1000, 256_000  # A page ends with the revision that takes it past either.
 
 
 class LogReading:
@@ -23,7 +23,7 @@ class LogReading:
 
     @property
     def arguments(self) -> list[Any]:
-        return [self.head, self._after, PAGE, "" if self._needed_after is None else self._needed_after]
+        return [self.head, self._after, PAGE, "" if self._needed_after is None else self._needed_after, PAGE_BYTES]
 
     def take(self, reply: list[bytes]) -> list[tuple[str, bytes]]:
         """The names and records of a page."""

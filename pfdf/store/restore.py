@@ -1,7 +1,8 @@
 """Makes the store hold what a snapshot holds, as one ordinary write.
 
 Time never goes back by it: every application gets a new revision, so running nodes, subscribers and holders of
-timestamps all learn of the restored state as they would of any change.
+timestamps all learn of the restored state as they would of any change. Subscriptions that the store has
+stay as they are, since their SMFs rely on them.
 """
 
 from collections import Counter
@@ -9,10 +10,10 @@ from dataclasses import replace
 
 from pfdf.domain.application import Application
 from pfdf.domain.revisions import NEXT
-from pfdf.domain.subscription import Progress
 from pfdf.store import records
 from pfdf.store.backup import Snapshot, is_tombstone, take_snapshot
 from pfdf.store.change import Change
+from pfdf.store.lock import locked
 from pfdf.store.store import Store
 from pfdf.store.subscriptions import COUNT
 from pfdf.store.transactions import count_fields
@@ -22,32 +23,33 @@ AUTHOR = "restore"
 
 def restore(store: Store, wanted: Snapshot) -> None:
     def decide(change: Change) -> None:
-        with store.connection.client() as client:
-            change.expect(store.keys.meta, "head", client.hget(store.keys.meta, "head"))
+        change.lock = lock
+        change.read_field(store.keys.meta, "head")
         present = take_snapshot(store)
+        kept = {records.name_of(each) for each in present.values(records.SUBSCRIPTION)}
         change.advance(wanted.revision)
         _clear(change, present, wanted)
-        _put_records(change, wanted)
-        _put_indexes(change, wanted)
+        _put_records(change, present, wanted, kept)
+        _put_indexes(change, wanted, len(kept.union(map(records.name_of, wanted.values(records.SUBSCRIPTION)))))
         _put_state(change, present, wanted)
 
-    store.write(decide, acknowledged=True)
+    with locked(store) as lock:
+        store.write(decide, acknowledged=True)
 
 
 def _clear(change: Change, present: Snapshot, wanted: Snapshot) -> None:
     keys = change.keys
-    for key in (keys.owners, keys.counts, keys.progress, keys.notes):
+    for key in (keys.owners, keys.counts, keys.notes):
         change.command("DEL", key)
     for transaction in present.values(records.TRANSACTION):
         change.command("DEL", keys.members(transaction.id))
         change.command("DEL", keys.transactions(transaction.af))
     for name, record in present.records.items():
         if name in wanted.records:
-            if present.histories.get(name):
-                change.command("DEL", keys.history(name))
-        elif name.startswith(records.APPLICATION):  # Even a tombstone, of which a restored subscriber may not know.
+            continue
+        if name.startswith(records.APPLICATION):  # Even a tombstone, of which a restored subscriber may not know.
             change.put(Application(name[2:], revisions=(NEXT,), author=AUTHOR), remember=not is_tombstone(record))
-        elif not is_tombstone(record):
+        elif not (is_tombstone(record) or name.startswith(records.SUBSCRIPTION)):
             change.delete(records.decode(name, record))
     # An SMF may have got an application that it subscribed to by name after the backup, from a store that is gone.
     named = {records.APPLICATION + key for each in wanted.values(records.SUBSCRIPTION) for key in each.named}
@@ -55,20 +57,24 @@ def _clear(change: Change, present: Snapshot, wanted: Snapshot) -> None:
         change.put(Application(name[2:], revisions=(NEXT,), author=AUTHOR))
 
 
-def _put_records(change: Change, wanted: Snapshot) -> None:
+def _put_records(change: Change, present: Snapshot, wanted: Snapshot, kept: set[str]) -> None:
     for name, record in wanted.records.items():
         value = records.decode(name, record)
         if isinstance(value, Application):
             change.put(value.restated())
-            if history := wanted.histories.get(name):
-                change.command("RPUSH", change.keys.history(name), *(old.decode() for old in history))
+            if wanted.histories.get(name) or present.histories.get(name):
+                change.set_history(name, wanted.histories.get(name, ()))
+        elif name in kept:
+            continue
         elif value:
             change.put(value)
+        elif name in present.records and not is_tombstone(present.records[name]):
+            change.delete(records.decode(name, present.records[name]))
 
 
-def _put_indexes(change: Change, wanted: Snapshot) -> None:
+def _put_indexes(change: Change, wanted: Snapshot, subscriptions: int) -> None:
     keys = change.keys
-    counts = Counter({COUNT: wanted.counts()[records.SUBSCRIPTION]})
+    counts = Counter({COUNT: subscriptions})
     for transaction in wanted.values(records.TRANSACTION):
         change.command("SADD", keys.transactions(transaction.af), transaction.id)
     for application in wanted.values(records.APPLICATION):
@@ -86,8 +92,7 @@ def _put_state(change: Change, present: Snapshot, wanted: Snapshot) -> None:
         for field, value in wanted.state[name].items():
             change.command("HSET", getattr(change.keys, name), field, value)
     for key, stored in wanted.state["progress"].items():
-        progress = records.decode_progress(stored.encode())
-        newer = present.state["progress"].get(key)
-        owed = (records.decode_progress(newer.encode()) if newer else Progress()).owed | progress.owed
-        progress = replace(progress, cursor=min(progress.cursor, wanted.revision), owed=owed, failing_since=None)
-        change.command("HSET", change.keys.progress, key, records.encode_progress(progress).decode())
+        if key not in present.state["progress"]:
+            progress = records.decode_progress(stored.encode())
+            progress = replace(progress, cursor=min(progress.cursor, wanted.revision), failing_since=None)
+            change.command("HSETNX", change.keys.progress, key, records.encode_progress(progress).decode())

@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import redis
@@ -10,19 +11,20 @@ from pfdf.domain.application import Application
 from pfdf.errors import SetupError
 from pfdf.store import records
 from pfdf.store.change import Bounds, Change, retrying
-from pfdf.store.connection import Connection
+from pfdf.store.connection import Connection, Script
 from pfdf.store.keys import FORMAT
 from pfdf.store.log import revision_of
 
 T = TypeVar("T")
+_RECOUNT = Script("recount")
 
 
 class Store:
     def __init__(self, connection: Connection, bounds: Bounds) -> None:
-        self.connection, self.keys, self._bounds = connection, connection.keys, bounds
+        self.connection, self.keys, self.bounds = connection, connection.keys, bounds
 
     def change(self) -> Change:
-        return Change(self.connection, self._bounds)
+        return Change(self.connection, self.bounds)
 
     def write(self, decide: Callable[[Change], T], *, acknowledged: bool = False) -> T:
         """Commits what `decide` puts into a change, and calls it again if what it read has changed since."""
@@ -40,6 +42,18 @@ class Store:
         found = int(self._once("format", str(FORMAT)))
         if found > FORMAT:
             raise SetupError(f"the store has format {found}, and this pfdf knows only {FORMAT}: upgrade pfdf")
+        self._count_history()
+
+    def _count_history(self) -> None:
+        """Once, for a store that was written before history had a budget."""
+        start = self.keys.history("")
+        with self.connection.client() as client:
+            if client.hexists(self.keys.meta, "history_counted"):
+                return
+            names = [key.decode().removeprefix(start) for key in client.scan_iter(f"{start}*", 1000)]
+        for at in range(0, len(names), 100):
+            self.connection.run(_RECOUNT, [self.keys.meta], names[at : at + 100])
+        self.connection.run(_RECOUNT, [self.keys.meta], [])
 
     def identity(self, name: str) -> str:
         """A UUID that is made once and then shared by all nodes."""
@@ -53,18 +67,19 @@ class Store:
 
     def risks(self) -> list[str]:
         """How an external server's settings could lose acknowledged writes."""
+        info, fsync, risks = None, None, []
         with self.connection.client() as client:
-            info = client.info()
-            try:
+            with suppress(redis.ResponseError):  # Hosted servers often hide CONFIG, and an ACL may hide both.
+                info = client.info()
+            with suppress(redis.ResponseError):
                 fsync = client.config_get("appendfsync").get("appendfsync")
-            except redis.ResponseError:  # Hosted servers often hide CONFIG.
-                fsync = None
-        risks = []
+        if info is None:
+            return ["the store hides its settings: see that it has appendonly yes, appendfsync always and noeviction"]
         if (policy := info.get("maxmemory_policy", "noeviction")) != "noeviction":
             risks.append(f"the store evicts keys when full (maxmemory-policy {policy}): set it to noeviction")
         if not info.get("aof_enabled"):
             risks.append("the store does not persist each write, so a restart loses PFDs: set appendonly yes")
-        elif fsync not in ("always", None) and not self._bounds.replicas:
+        elif fsync not in ("always", None):  # Replicas do not help: WAIT does not wait for their disks.
             risks.append(f"a power cut can lose the store's last writes (appendfsync {fsync}): set it to always")
         return risks
 
@@ -74,7 +89,7 @@ class Store:
 
     def applications(self, ids: Sequence[str]) -> dict[str, Application]:
         """Each of them at one instant; those that do not exist come without PFDs."""
-        with self.connection.client(bulky=len(ids) > 500) as client:
+        with self.connection.client() as client:
             stored = client.hmget(self.keys.records, [records.APPLICATION + key for key in ids])
         return dict(zip(ids, map(records.decode_application, ids, stored), strict=True))
 
@@ -102,8 +117,7 @@ class Store:
         return stored and stored.decode()
 
     def set_note(self, name: str, value: str) -> None:
-        with self.connection.client() as client:
-            client.hset(self.keys.notes, name, value)
+        self.write(lambda change: change.command("HSET", self.keys.notes, name, value))
 
     def take_note(self, name: str) -> Any:
         """Removes a note. Of those who try at once, only one gets it."""

@@ -2,14 +2,18 @@
 
 import uuid
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 from pfdf.domain.subscription import Progress, Subscription
-from pfdf.errors import Forbidden, NotFound
+from pfdf.errors import Forbidden, NotFound, StoreUnavailable
 from pfdf.store import records
-from pfdf.store.change import Change
+from pfdf.store.change import Change, retrying
 from pfdf.store.store import Store
 
 Edit = Callable[[Subscription], Subscription | None]
+Shown = Callable[[Change], None] | None
+"""Reads what the answer will show, so that a change between that and the commit makes the write start over."""
 COUNT = "subscriptions"
 _ROOM = 5000  # With this much left under the cap, SMFs that subscribe at once need not take turns.
 _PULL_MEMORY = 7 * 86400  # seconds since a consumer's last pull
@@ -19,23 +23,51 @@ class Subscriptions:
     def __init__(self, store: Store, most: int) -> None:
         self._store, self._keys, self._most = store, store.keys, most
 
-    def create(self, consumer: str | None, edit: Callable[[Subscription], Subscription]) -> Subscription:
-        subscription = edit(Subscription(str(uuid.uuid4()), consumer=consumer))
+    def create(
+        self, consumer: str | None, edit: Callable[[Subscription], Subscription], shown: Shown = None
+    ) -> Subscription:
+        """An SMF that got a 503 repeats its request, and does not know the id of what the first one may have made.
 
-        def decide(change: Change) -> None:
-            with self._store.connection.client() as client:
-                count = client.hget(self._keys.counts, COUNT)
-            if int(count or 0) >= self._most:
-                raise Forbidden("INSUFFICIENT_RESOURCES", f"This PFDF takes at most {self._most} subscriptions.")
-            if int(count or 0) + _ROOM > self._most:
-                change.expect(self._keys.counts, COUNT, count)
+        So a subscription is noted as unconfirmed until just before its 201, and an equal request takes it over.
+        Of two equal requests at once, only one can confirm it; the other makes its own.
+        """
+        keys, wanted = self._keys, edit(Subscription(str(uuid.uuid4()), consumer=consumer))
+        mark = wanted.fingerprint
+
+        def decide(change: Change) -> Subscription:
+            if shown:
+                shown(change)
+            left = change.read_field(keys.unconfirmed, mark)
+            old = left and change.read(records.SUBSCRIPTION + left.decode())[0]
+            if old and old.fingerprint == mark:
+                subscription = replace(wanted, id=old.id)
+            else:
+                self._count_one_more(change)
+                subscription = replace(wanted, id=str(uuid.uuid4()))
             change.put(subscription)
-            change.command("HINCRBY", self._keys.counts, COUNT, 1)
+            change.command("HSET", keys.unconfirmed, mark, subscription.id)
+            return subscription
 
-        self._store.write(decide, acknowledged=True)
-        return subscription
+        def attempt() -> Subscription:
+            subscription, confirmation = self._store.write(decide, acknowledged=True), self._store.change()
+            confirmation.expect(keys.unconfirmed, mark, subscription.id.encode())
+            confirmation.command("HDEL", keys.unconfirmed, mark)
+            with suppress(StoreUnavailable):  # It exists, so the answer is 201 all the same.
+                confirmation.commit()
+            return subscription
 
-    def update(self, subscription_id: str, edit: Edit) -> Subscription:
+        return retrying(attempt)
+
+    def _count_one_more(self, change: Change) -> None:
+        with self._store.connection.client() as client:
+            count = client.hget(self._keys.counts, COUNT)
+        if int(count or 0) >= self._most:
+            raise Forbidden("INSUFFICIENT_RESOURCES", f"This PFDF takes at most {self._most} subscriptions.")
+        if int(count or 0) + _ROOM > self._most:
+            change.expect(self._keys.counts, COUNT, count)
+        change.command("HINCRBY", self._keys.counts, COUNT, 1)
+
+    def update(self, subscription_id: str, edit: Edit, shown: Shown = None) -> Subscription:
         """Ends the subscription if `edit` gives None. Returns it as it last stood."""
 
         def decide(change: Change) -> Subscription:
@@ -43,9 +75,14 @@ class Subscriptions:
             if old is None:
                 raise no_such_subscription()
             new = edit(old)
+            if shown:
+                shown(change)
             if new is None:
                 change.delete(old)
                 change.command("HDEL", self._keys.progress, old.id)
+                change.command("DEL", self._keys.doubts(old.id))
+                if change.read_field(self._keys.unconfirmed, old.fingerprint) == old.id.encode():
+                    change.command("HDEL", self._keys.unconfirmed, old.fingerprint)
                 change.command("HINCRBY", self._keys.counts, COUNT, -1)
             elif new != old:
                 change.put(new)
@@ -54,7 +91,7 @@ class Subscriptions:
         return self._store.write(decide, acknowledged=True)
 
     def progress(self) -> dict[str, Progress]:
-        with self._store.connection.client(bulky=True) as client:
+        with self._store.connection.client() as client:
             stored = client.hgetall(self._keys.progress)
         return {key.decode(): records.decode_progress(value) for key, value in stored.items()}
 
@@ -64,9 +101,27 @@ class Subscriptions:
         return {key: int(value) for key, value in zip(application_ids, stored, strict=True) if value}
 
     def remember_pull(self, consumer: str, revisions: Mapping[str, int]) -> None:
-        key = self._keys.pulled(consumer)
-        with self._store.connection.client() as client:
-            client.pipeline().hset(key, mapping=revisions).expire(key, _PULL_MEMORY).execute()
+        def decide(change: Change) -> None:
+            change.command("HSET", self._keys.pulled(consumer), *(word for pair in revisions.items() for word in pair))
+            change.command("EXPIRE", self._keys.pulled(consumer), _PULL_MEMORY)
+
+        self._store.write(decide)
+
+
+def reinstate(store: Store, lost: Sequence[Subscription]) -> None:
+    """Puts back what a store that went back in time has lost of subscriptions, unless their SMFs have acted since."""
+
+    def decide(change: Change) -> None:
+        for each in lost:
+            name = records.name_of(each)
+            record = change.read_field(store.keys.records, name)
+            if record is None:
+                change.command("HINCRBY", store.keys.counts, COUNT, 1)
+                change.command("HSET", store.keys.unconfirmed, each.fingerprint, each.id)  # It may have got a 503.
+            if record is None or ((present := records.decode(name, record)) and present.revision < each.revision):
+                change.put(each)
+
+    store.write(decide)
 
 
 def no_such_subscription() -> NotFound:

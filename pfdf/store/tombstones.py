@@ -9,14 +9,17 @@ _BATCH = 1000
 
 
 def expired(store: Store, before: int, most: int) -> list[tuple[str, bytes]]:
-    """The names and records of the oldest tombstones: those from before a revision, and those beyond `most`."""
+    """The names and records of the oldest tombstones: those from before a revision, and those beyond `most`.
+
+    If a write found the store full and no history to drop, any are fit to go.
+    """
     keys = store.keys
     with store.connection.client() as client:
         count = min(_BATCH, max(client.zcount(keys.removed, 0, before), client.zcard(keys.removed) - most))
-        if not count:
+        if not count and not (client.hexists(keys.meta, "full") and client.hdel(keys.meta, "full")):
             return []
-        oldest = client.zrange(keys.removed, 0, count - 1, withscores=True)
-        stored = client.hmget(keys.records, [name for name, _ in oldest])
+        oldest = client.zrange(keys.removed, 0, (count or _BATCH) - 1, withscores=True)
+        stored = client.hmget(keys.records, [name for name, _ in oldest]) if oldest else []
     return [
         (name.decode(), record)
         for (name, revision), record in zip(oldest, stored, strict=True)
@@ -32,6 +35,6 @@ def forget(change: Change, tombstones: Sequence[tuple[str, bytes]]) -> None:
         change.command("HDEL", keys.records, name)
         change.command("ZREM", keys.changed, name)
         change.command("ZREM", keys.removed, name)
-        change.command("DEL", keys.history(name))
+        change.set_history(name, ())
     change.command("HSET", keys.meta, "pruned", tombstones[-1][1].partition(b" ")[0].decode())
     change.commit()

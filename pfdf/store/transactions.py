@@ -4,6 +4,7 @@ import secrets
 import time
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import orjson
@@ -18,6 +19,7 @@ from pfdf.errors import NotFound
 from pfdf.store import records
 from pfdf.store.change import Change
 from pfdf.store.connection import Script
+from pfdf.store.connection.blocking import LARGE
 from pfdf.store.store import Store
 
 _HOLDINGS = Script("holdings")
@@ -97,14 +99,8 @@ class Transactions:
                 continue
 
     def _read(self, target: Target) -> _Reading:
-        keys, name = self._keys, records.TRANSACTION + target.transaction_id
-        pairs = [(key, self._policy.internal_id(key)) for key in target.external_ids]
-        stored, *found = self._store.connection.run(
-            _HOLDINGS,
-            [keys.records, keys.owners, keys.counts, keys.members(target.transaction_id)],
-            [name, *count_fields(target.af), int(target.whole), orjson.dumps(pairs)],
-            bulky=target.whole or len(pairs) > 500,
-        )
+        name = records.TRANSACTION + target.transaction_id
+        stored, *found = self._run_holdings(name, target)
         transaction = Transaction(target.transaction_id, target.af) if target.new else records.decode(name, stored)
         if transaction is None or transaction.af != target.af:
             raise NotFound("This AF has no such transaction.")
@@ -115,6 +111,21 @@ class Transactions:
             entries[external_id.decode()] = owned, record
         usage = Usage(*(int(count or 0) for count in found[:2]))
         return _Reading(Holdings(transaction, applications, usage), stored, found[:2], entries)
+
+    def _run_holdings(self, name: str, target: Target) -> list[Any]:
+        """A large transaction is read at a second try, once the other workers know that this will take a while."""
+        keys, members = self._keys, 0
+        pairs = [(key, self._policy.internal_id(key)) for key in target.external_ids]
+        while True:
+            found = self._store.connection.run(
+                _HOLDINGS,
+                [keys.records, keys.owners, keys.counts, keys.members(target.transaction_id)],
+                [name, *count_fields(target.af), members + LARGE if target.whole else 0, orjson.dumps(pairs)],
+                records=max(members, len(pairs)),
+            )
+            if isinstance(found, list):
+                return found
+            members = found
 
     def _apply(
         self, change: Change, reading: _Reading, edit: Callable[[Holdings], Wish], author: str, link: str
@@ -140,7 +151,11 @@ class Transactions:
             change.delete(transaction)
             change.command("SREM", self._keys.transactions(transaction.af), transaction.id)
         # A write of the whole transaction depends on its record, so that must change with its membership.
-        elif transaction != before.transaction or any(not before.owns(key) for key in changed):
+        elif (
+            transaction != before.transaction
+            or any(not before.owns(key) for key in changed)
+            or _confirms_something(wish, changed)
+        ):
             change.put(transaction)
             change.command("SADD", self._keys.transactions(transaction.af), transaction.id)
         return result
@@ -157,15 +172,19 @@ class Transactions:
                 change.expect(keys.counts, field, count)
 
     def _put_applications(self, change: Change, before: Holdings, changed: dict[str, Application]) -> None:
-        members = self._keys.members(before.transaction.id)
+        members, released, claimed = self._keys.members(before.transaction.id), [], {}
         for key, application in changed.items():
             change.put(application, remember=bool(before.applications[key].revisions))
             if application.owner is None:
-                change.command("HDEL", self._keys.owners, key)
-                change.command("SREM", members, key)
+                released.append(key)
             elif not before.owns(key):
-                change.command("HSET", self._keys.owners, key, application.id)
-                change.command("SADD", members, key)
+                claimed[key] = application.id
+        if released:
+            change.command("HDEL", self._keys.owners, *released)
+            change.command("SREM", members, *released)
+        if claimed:
+            change.command("HSET", self._keys.owners, *chain.from_iterable(claimed.items()))
+            change.command("SADD", members, *claimed)
 
     def _put_deadlines(self, change: Change, before: Holdings, changed: dict[str, Application]) -> None:
         by_delay: dict[int, dict[str, str]] = {}
@@ -176,6 +195,15 @@ class Transactions:
                 by_delay.setdefault(delay, {})[application.id] = key
         for delay, external_ids in by_delay.items():
             change.put(Deadline(secrets.token_hex(12), before.transaction.id, delay, external_ids))
+
+
+def _confirms_something(wish: Wish, changed: Collection[str]) -> bool:
+    """Whether the answer says of any application that it is as it was, or that there are no others.
+
+    An earlier write that the AF gave up on could still be on its way to undo that. It depends on the transaction's
+    record, so storing that anew makes it fail.
+    """
+    return wish.exclusive or len(changed) < len(wish.datas) or not changed
 
 
 def queue(change: Change, transaction: Transaction, body: Any) -> Transaction:

@@ -2,13 +2,16 @@
 
 import asyncio
 import time
-from contextlib import AbstractAsyncContextManager
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import AbstractAsyncContextManager, ExitStack, contextmanager
 
 from starlette.types import Message, Receive, Scope, Send
 
 from pfdf.console import install_console
 from pfdf.errors import Problem
 from pfdf.service import Service
+from pfdf.web.admission import Admission
 from pfdf.web.background import background_work
 from pfdf.web.binding import Backend
 from pfdf.web.bodies import lingering
@@ -29,22 +32,25 @@ MAX_URI = 60_000  # bytes. The HTTP server itself cuts off at 65,534, with no pr
 
 class Application:
     def __init__(self, service: Service) -> None:
-        self._service, self._settings = service, service.settings
-        apis: list[str] = list(dict.fromkeys(self._settings.faces))
+        self._service, self.settings = service, service.settings
+        apis: list[str] = list(dict.fromkeys(self.settings.faces))
         self._tokens = token_guards(service)
         self._guards: dict[str, Guard] = {**self._tokens, "admin": AdminGuard(service)}
-        if "smf" in apis and self._settings.nwdaf_url:
+        if "smf" in apis and self.settings.nwdaf_url:
             apis.append("nwdaf")
             self._guards["nwdaf"] = SecretPathGuard(service.identity.callback_secret)
-        self._operations = Operations(service.release, apis, self._settings.strict)
+        self._operations = Operations(service.release, apis, self.settings.strict)
         self._metrics = Metrics(service, self._operations)
         self._rates = RateLimits(service)
         self._fast_lane = FastLane(service, self._operations)
-        self._backend = Backend(service, self._operations)
+        backend = Backend(service, self._operations)
+        self._backend = Admission(backend, self.settings.max_pending_requests)
         self._pages = Pages(service, apis, self._metrics, console=self._backend)
         if "admin" in apis:
-            install_console(self._backend.flask, service)
+            install_console(backend.flask, service)
         self._in_hand = 0
+        self.busy = Counter[tuple[str, int]]()
+        """The clients whose connections may be quiet for long: they wait for an answer, or hold a WebSocket."""
 
     def running(self) -> AbstractAsyncContextManager[None]:
         """Requests may be served only within this."""
@@ -60,13 +66,13 @@ class Application:
         """Each step may end the request with a Problem. One coroutine, since each further one slows every Fetch."""
         if scope["type"] != "http":
             return await self._other(scope, receive, send)
-        began, operation, status, settings = time.perf_counter(), None, 500, self._settings
+        began, operation, status, settings = time.perf_counter(), None, 500, self.settings
         self._in_hand += 1
         try:
             if len(scope["raw_path"]) + len(scope["query_string"]) > MAX_URI:
                 raise Problem(414, "URI_TOO_LONG", f"A URI may have {MAX_URI} bytes at most.")
             if not (found := self._operations.find(scope["method"], scope["raw_path"])):
-                status = await _status_of(self._pages, scope, receive, send)
+                status = await self._status_of(self._pages, scope, receive, send)
                 return None
             operation = found[0]
             scope["pfdf"] = exchange = Exchange(operation, found[1], dict(scope["headers"]))
@@ -85,7 +91,7 @@ class Application:
                 await self._fast_lane(scope, exchange, send)
                 status = 200
             else:
-                status = await _status_of(self._backend, scope, receive, send)
+                status = await self._status_of(self._backend, scope, receive, send)
         except Exception as error:
             status = await send_problem(scope, lingering(scope, receive, send), error)
         finally:
@@ -95,7 +101,8 @@ class Application:
 
     async def _other(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "websocket":
-            await serve_socket(self._service, self._tokens.get("af"), scope, receive, send)
+            with self._busy_with(scope):
+                await serve_socket(self._service, self._tokens.get("af"), scope, receive, send)
         elif scope["type"] == "lifespan":
             await receive()
             async with self.running():
@@ -103,14 +110,28 @@ class Application:
                 await receive()
             await send({"type": "lifespan.shutdown.complete"})
 
+    async def _status_of(self, app: Pages | Admission, scope: Scope, receive: Receive, send: Send) -> int:
+        status = 500
 
-async def _status_of(app: Pages | Backend, scope: Scope, receive: Receive, send: Send) -> int:
-    status = 500
+        async def noting(message: Message) -> None:
+            nonlocal status
+            if "status" in message:
+                status = message["status"]
+                working.close()  # From here on, it is we who wait for the client.
+            await send(message)
 
-    async def noting(message: Message) -> None:
-        nonlocal status
-        status = message.get("status", status)
-        await send(message)
+        with ExitStack() as working:
+            working.enter_context(self._busy_with(scope))
+            await app(scope, receive, noting)
+        return status
 
-    await app(scope, receive, noting)
-    return status
+    @contextmanager
+    def _busy_with(self, scope: Scope) -> Iterator[None]:
+        client = scope["client"][0], int(scope["client"][1])
+        self.busy[client] += 1
+        try:
+            yield
+        finally:
+            self.busy[client] -= 1
+            if not self.busy[client]:
+                del self.busy[client]

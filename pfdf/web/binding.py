@@ -17,25 +17,21 @@ from connexion.middleware.routing import RoutingMiddleware
 from connexion.resolver import Resolution, Resolver
 from starlette.types import Receive, Scope, Send
 
-from pfdf.errors import Problem, Unavailable
+from pfdf.errors import Problem
 from pfdf.handlers.call import Call
 from pfdf.service import Service
-from pfdf.web.bodies import BODY_READ, MAX_BYTES, parse_json, read_body
+from pfdf.web.bodies import SMALL_BODY, parse_json, read_body
 from pfdf.web.exchange import JSON, Exchange, api_root
 from pfdf.web.media import check_content_type
 from pfdf.web.operations import Operation, Operations, literal_first
 from pfdf.web.queries import read_query
 
-_SMALL_BODY = 64_000  # bytes. A larger one is parsed in a thread, so that Fetch goes on meanwhile.
-_BODY_BUDGET = 8 * MAX_BYTES  # for all requests that a worker has in hand
-
 
 class Backend:
-    """The end of the pipeline. It takes on only so much at a time, and refuses the rest at once."""
+    """The end of the pipeline."""
 
     def __init__(self, service: Service, operations: Operations) -> None:
-        self._strict, self._most = service.settings.strict, service.settings.max_pending_requests
-        self._requests = self._bytes = 0
+        self._strict = service.settings.strict
         validators = {
             "parameter": _QueryValidator,
             "body": MediaTypeDict({"*/*": partial(_BodyValidator, self._strict)}),
@@ -55,27 +51,8 @@ class Backend:
         stack.app, stack.middleware_stack = stack._build_middleware_stack()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if self._requests >= self._most:
-            raise Unavailable("The PFDF has too many requests in hand.")
         inner = self._prepared(scope) if "pfdf" in scope else {**scope, "query_string": _ascii(scope["query_string"])}
-        held = 0
-
-        async def metered() -> Any:
-            nonlocal held
-            message = await receive()
-            scope[BODY_READ] = not message.get("more_body")
-            held += len(message.get("body", b""))
-            self._bytes += len(message.get("body", b""))
-            if self._bytes > _BODY_BUDGET and held > _SMALL_BODY:
-                raise Unavailable("The PFDF has too many large requests in hand.")
-            return message
-
-        self._requests += 1
-        try:
-            await self._connexion(inner, metered, send)
-        finally:
-            self._requests -= 1
-            self._bytes -= held
+        await self._connexion(inner, receive, send)
 
     def _prepared(self, scope: Scope) -> Scope:
         """Leaves Connexion what it reads correctly: the path still escaped, and the media type of the document."""
@@ -108,7 +85,7 @@ class _BodyValidator:
     async def wrap_receive(self, receive: Receive, *, scope: Scope) -> tuple[Receive, Scope]:
         exchange: Exchange = scope["pfdf"]
         body = await read_body(receive, exchange.header(b"content-length"))
-        if len(body) > _SMALL_BODY:
+        if len(body) > SMALL_BODY:
             await asyncio.to_thread(self._accept, exchange, body)
         else:
             self._accept(exchange, body)

@@ -16,7 +16,8 @@ from pfdf.errors import BadRequest, Fault, Problem, pointer
 MAX_BYTES = 16_000_000
 MAX_DEPTH = 32
 BODY_READ = "pfdf.body_read"  # in the ASGI scope
-_PATIENCE = 30  # seconds without a byte
+SMALL_BODY = 64_000  # bytes. A larger one is parsed in a thread, so that Fetch goes on meanwhile.
+PATIENCE = 30  # seconds without a byte
 _LINGER, _LULL = 10.0, 1.0  # seconds in all, and without a byte
 _DIGITS = bytes.maketrans(b"123456789", b"0" * 9)
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
@@ -31,10 +32,10 @@ async def read_body(receive: Receive, declared_length: str) -> bytes:
     size, gauge = 0, DepthGauge()
     while True:
         try:
-            async with asyncio.timeout(_PATIENCE):
+            async with asyncio.timeout(PATIENCE):
                 message = await receive()
         except TimeoutError:
-            raise Problem(408, "TIMED_OUT_REQUEST", "The body did not arrive in time.") from None
+            raise too_slow() from None
         if message["type"] != "http.request":
             raise _malformed("the body was cut off")
         chunks.append(message.get("body", b""))
@@ -124,6 +125,10 @@ def _unique(node: Any, path: tuple[str | int, ...]) -> Any:
 
 def _malformed(reason: str, *path: str | int) -> BadRequest:
     return BadRequest("INVALID_MSG_FORMAT", Fault(pointer(*path), reason))
+
+
+def too_slow() -> Problem:
+    return Problem(408, "TIMED_OUT_REQUEST", "The body did not arrive in time.")
 
 
 def _too_large() -> Problem:

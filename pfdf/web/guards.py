@@ -86,12 +86,12 @@ class AdminGuard:
         self._service = service
 
     async def admit(self, scope: Scope, exchange: Exchange) -> None:
-        check_admin(self._service, exchange.headers)
+        check_admin(self._service, scope, exchange.headers)
 
 
-def check_admin(service: Service, headers: dict[bytes, bytes]) -> None:
+def check_admin(service: Service, scope: Scope, headers: dict[bytes, bytes]) -> None:
     needed = needs_token(service, lambda name: headers.get(name.encode(), b"").decode("latin-1"))
-    if needed and not is_admin_token(service, bearer_token(headers) or b""):
+    if needed and not is_admin_token(service, bearer_token(headers) or b"", scope["client"][0]):
         raise Problem(
             401, "UNAUTHORIZED", "This needs the admin token.", headers={"WWW-Authenticate": 'Bearer realm="pfdf"'}
         )

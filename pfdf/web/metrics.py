@@ -82,6 +82,7 @@ class Metrics:
                 "The lag of the worst subscriber.",
                 max((s["lagSeconds"] for s in subscribers), default=0),
             ),
+            "delivery_stalled": ("Whether deliveries make no progress.", bool(found["stalled"])),
             "pending_reports": ("Messages that AFs have yet to take.", found["pendingReports"]),
         }
         for name, (meaning, value) in gauges.items():

@@ -10,12 +10,12 @@ from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp, Receive, Scope, Send
 from swagger_ui_bundle import swagger_ui_path
 
-from pfdf.errors import Unavailable
 from pfdf.service import Service
 from pfdf.web.exchange import respond
 from pfdf.web.guards import check_admin
 from pfdf.web.metrics import Metrics
 from pfdf.web.operations import no_such_path, not_allowed
+from pfdf.web.probes import Readiness
 
 _ASSETS = "/docs/assets"
 _POLICY = {"Content-Security-Policy": "default-src 'self'; img-src 'self' data:; style-src 'self' 'unsafe-inline'"}
@@ -35,6 +35,7 @@ SwaggerUIBundle({domNode: node, urls: JSON.parse(node.dataset.apis), validatorUr
 class Pages:
     def __init__(self, service: Service, apis: list[str], metrics: Metrics, console: ASGIApp) -> None:
         self._service, self._metrics, self._console = service, metrics, console
+        self._readiness = Readiness(service)
         self._assets = StaticFiles(directory=swagger_ui_path)
         documents = service.release.documents
         listed = orjson.dumps([{"name": documents[api]["info"]["title"], "url": f"{api}.json"} for api in apis])
@@ -42,7 +43,6 @@ class Pages:
         to_docs = partial(respond, status=302, body=b"", headers={"Location": "docs/"})
         self.routes: dict[str, Callable[[Send], Awaitable[None]]] = {
             "/healthz": partial(respond, status=200, body=b'{"status":"alive"}\n'),
-            "/readyz": self._readiness,
             "/": to_docs,
             "/docs": to_docs,
             "/docs/": partial(respond, status=200, body=page, media_type="text/html; charset=utf-8", headers=_POLICY),
@@ -56,11 +56,11 @@ class Pages:
             self.routes[f"/docs/{api}.json"] = partial(respond, status=200, body=orjson.dumps(here, default=str))
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if page := self.routes.get(scope["path"]):
+        if page := partial(self._readiness, scope) if scope["path"] == "/readyz" else self.routes.get(scope["path"]):
             if scope["method"] not in ("GET", "HEAD"):
                 raise not_allowed(["GET", "HEAD"])
             if scope["path"] == "/metrics":
-                check_admin(self._service, dict(scope["headers"]))
+                check_admin(self._service, scope, dict(scope["headers"]))
             await page(send)
         elif scope["path"].startswith(f"{_ASSETS}/"):
             await self._assets({**scope, "root_path": _ASSETS}, receive, send)
@@ -73,10 +73,3 @@ class Pages:
         await respond(
             send, 200, await asyncio.to_thread(self._metrics.render), "text/plain; version=0.0.4; charset=utf-8"
         )
-
-    async def _readiness(self, send: Send) -> None:
-        if self._service.settings.drain_to:
-            raise Unavailable("This node is draining.")
-        if not await self._service.replica.fresh():
-            raise Unavailable("The store cannot be reached.")
-        await respond(send, 200, b'{"status":"ready"}\n')

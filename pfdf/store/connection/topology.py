@@ -1,5 +1,6 @@
 """Finds the one server that holds our keys, be it alone, behind Sentinels or in a Cluster."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,16 +12,17 @@ from redis.connection import parse_url
 from redis.retry import Retry
 
 from pfdf.errors import SetupError
+from pfdf.store.connection.patience import TIMEOUT, Patience
+from pfdf.store.connection.sentinels import Address, Sentinels
 
-Address = tuple[str, int]
-_ASK_TIMEOUT = 0.4
+__all__ = ["Address", "Topology"]
 
 
 class Topology:
     """Reads `redis[s][+sentinel|+cluster]://[user:password@]host:port[,host:port][/name][/db][?option=value]`."""
 
-    def __init__(self, url: str, key: str) -> None:
-        self._key = key
+    def __init__(self, url: str, key: str, timeout: float = TIMEOUT) -> None:
+        self._key, self._timeout = key, timeout
         try:
             self._parse(url)
             self.client(self.seeds[0], 1).connection_pool.make_connection()  # Refuses unknown options.
@@ -30,13 +32,16 @@ class Topology:
                 "PFDF_REDIS_URL: expected redis://host:port/db, rediss://..., unix://path, "
                 "redis+sentinel://host:port,host:port/name or redis+cluster://host:port, with known options"
             ) from error
+        self.lasts = 1.25 * timeout if self.kind == "sentinel" else math.inf
+        """For how many seconds a primary is believed once it was located. One of a Cluster steps down by itself."""
+        self._sentinels = Sentinels(self.seeds, self._master, self._sentinel_client, 0.75 * timeout)
 
     def _parse(self, url: str) -> None:
         scheme, _, rest = url.partition("://")
         scheme, _, self.kind = scheme.partition("+")
         parts = urlsplit("//" + rest.replace("[", "%5B").replace("]", "%5D"))
         credentials, at, hosts = parts.netloc.rpartition("@")
-        path = parts.path
+        path, self._master = parts.path, ""
         if self.kind == "sentinel":
             name, _, database = path.strip("/").partition("/")
             self._master, path = unquote(name), f"/{database}"
@@ -60,21 +65,33 @@ class Topology:
         place = {} if "path" in self._options else {"host": address[0], "port": address[1]}
         return self._connection, {**self._options, **place, "protocol": 2}
 
-    def client(self, address: Address, timeout: float, **overrides: Any) -> redis.Redis:
+    def client(
+        self, address: Address, timeout: float, patience: Patience | None = None, **overrides: Any
+    ) -> redis.Redis:
         """It never repeats a command: the first try may have been carried out."""
         name, options = self.connection_to(address)
-        options |= {"socket_timeout": timeout, "socket_connect_timeout": min(timeout, 1), **overrides}
-        pool = redis.ConnectionPool(getattr(redis, name), 10_000, retry=Retry(NoBackoff(), 0), **options)
+        options |= {"socket_timeout": timeout, "socket_connect_timeout": timeout, **overrides}
+        kind = patience.connection_class(getattr(redis, name)) if patience else getattr(redis, name)
+        pool = redis.ConnectionPool(kind, 10_000, retry=Retry(NoBackoff(), 0), **options)
         return redis.Redis(connection_pool=pool)
 
     def locate(self) -> Address:
-        """Asks the first seed that answers, and asks that one first the next time."""
         if not self.kind:
             return self.seeds[0]
+        return self._sentinels.primary() if self.kind == "sentinel" else self._locate_in_cluster()
+
+    def close(self) -> None:
+        self._sentinels.close()
+
+    def _sentinel_client(self, address: Address) -> redis.Redis:
+        return self.client(address, 0.75 * self._timeout, None, db=0, **self._sentinel_login)
+
+    def _locate_in_cluster(self) -> Address:
+        """Asks the first seed that answers, and asks that one first the next time."""
         failure: Exception = redis.ConnectionError("no server answers")
         for seed in self.seeds:
             try:
-                address = self._ask_sentinel(seed) if self.kind == "sentinel" else self._ask_cluster(seed)
+                address = self._ask_cluster(seed)
             except (redis.RedisError, OSError) as error:
                 failure = error
             else:
@@ -82,15 +99,10 @@ class Topology:
                 return address
         raise failure
 
-    def _ask_sentinel(self, seed: Address) -> Address:
-        with self._asking(seed, db=0, **self._sentinel_login) as sentinel:
-            found = sentinel.execute_command("SENTINEL", "GET-MASTER-ADDR-BY-NAME", self._master)
-        if not found:
-            raise redis.ConnectionError(f"the Sentinel knows no master named {self._master}")
-        return found[0].decode(), int(found[1])
-
     def _ask_cluster(self, seed: Address) -> Address:
         with self._asking(seed) as node:
+            if b"cluster_state:ok" not in node.execute_command("CLUSTER", "INFO"):  # It may be cut off from the rest.
+                raise redis.ConnectionError("the Cluster is down")
             slot = node.execute_command("CLUSTER", "KEYSLOT", self._key)
             shards = node.execute_command("CLUSTER", "SLOTS")
         for first, last, *nodes in shards:
@@ -101,8 +113,8 @@ class Topology:
         raise redis.ConnectionError("no node of the Cluster serves our slot")
 
     @contextmanager
-    def _asking(self, seed: Address, **overrides: Any) -> Iterator[Any]:
-        client = self.client(seed, _ASK_TIMEOUT, **overrides)
+    def _asking(self, seed: Address) -> Iterator[Any]:
+        client = self.client(seed, self._timeout / 3)
         try:
             yield client
         finally:

@@ -1,11 +1,13 @@
 """The owner's side: claims the data folder, and starts and stops the keeper."""
 
 import fcntl
+import logging
 import os
 import stat
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
 from typing import BinaryIO
@@ -13,6 +15,7 @@ from urllib.parse import quote
 
 from pfdf.errors import SetupError
 
+log = logging.getLogger(__name__)
 _MAX_SOCKET_PATH = 100  # bytes; the kernel's limit is little more
 
 
@@ -38,16 +41,7 @@ class EmbeddedStore:
             _make_private(self.socket.parent)
         except OSError as error:
             raise SetupError(f"cannot use the data folder {self.folder}: {error.strerror}") from error
-        command = [
-            sys.executable,
-            "-P",
-            "-m",
-            "pfdf.store.embedded.keeper",
-            *map(str, (self.folder, self.socket, *self._options)),
-        ]
-        # In a session of its own, Ctrl-C does not stop the store before the workers are done with it.
-        keeper = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True)
-        self._keeper = keeper
+        keeper = self._start_keeper(subprocess.PIPE)
         assert keeper.stdout
         with keeper.stdout:
             word = keeper.stdout.readline().decode().strip()
@@ -56,6 +50,14 @@ class EmbeddedStore:
             raise SetupError(
                 f"the embedded store did not start: {word or 'no reason given'} (see {self.folder}/store.log)"
             )
+
+    def supervise(self) -> None:
+        """Replaces a keeper that has died. The new one leaves the server alone for as long as that lives."""
+        if self._lock and self._keeper and self._keeper.stdin and self._keeper.poll() is not None:
+            log.warning("the embedded store's keeper died; starting another")
+            self._keeper.stdin.close()
+            with suppress(OSError):  # The next call tries again.
+                self._start_keeper(subprocess.DEVNULL, "again")
 
     def stop(self) -> None:
         keeper = self._keeper
@@ -70,6 +72,13 @@ class EmbeddedStore:
             if held:
                 held.close()
         self._lock = None
+
+    def _start_keeper(self, output: int, *words: str) -> subprocess.Popen[bytes]:
+        arguments = map(str, (self.folder, self.socket, *self._options, *words))
+        command = [sys.executable, "-P", "-m", "pfdf.store.embedded.keeper", *arguments]
+        # In a session of its own, Ctrl-C does not stop the store before the workers are done with it.
+        self._keeper = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=output, start_new_session=True)
+        return self._keeper
 
     def _claim(self) -> None:
         """The kernel frees the lock when its owner dies, which after kill -9 takes a moment."""

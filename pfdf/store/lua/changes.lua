@@ -1,7 +1,7 @@
 -- One page of the change log. A page never ends within a revision.
 -- KEYS: meta, records, changed, log.
--- ARGV: the head that the reader last saw ('' if none), the revision to read after, the page size,
---       the revision after which the reader needs every tombstone ('' if none).
+-- ARGV: the head that the reader last saw ('' if none), the revision to read after, the records in a page,
+--       the revision after which the reader needs every tombstone ('' if none), the bytes in a page.
 -- Returns {state, head, pruned, name, record, name, record, ...}. The states:
 --   done     the reader now has everything up to head
 --   more     read on after the last record's revision
@@ -25,8 +25,17 @@ if page[1] ~= 'done' then return page end
 local after = '(' .. ARGV[2]
 local last = redis.call('ZRANGEBYSCORE', KEYS[3], after, '+inf', 'WITHSCORES', 'LIMIT', ARGV[3], 1)[2]
 if last then page[1] = 'more' end
-for _, name in ipairs(redis.call('ZRANGEBYSCORE', KEYS[3], after, last or '+inf')) do
+local names = redis.call('ZRANGEBYSCORE', KEYS[3], after, last or '+inf')
+local room, final = tonumber(ARGV[5]), nil
+for _, name in ipairs(names) do
+  local record = redis.call('HGET', KEYS[2], name)
+  if final and string.sub(record, 1, #final) ~= final then
+    page[1] = 'more'
+    break
+  end
   page[#page + 1] = name
-  page[#page + 1] = redis.call('HGET', KEYS[2], name)
+  page[#page + 1] = record
+  room = room - #record
+  if room <= 0 and not final then final = string.match(record, '^%d+ ') end
 end
 return page

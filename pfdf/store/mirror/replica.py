@@ -2,34 +2,43 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from itertools import islice
 
-from pfdf.errors import Problem, StoreUnavailable
+from pfdf.domain.timeline import Timeline
+from pfdf.errors import StoreUnavailable
 from pfdf.store.connection.nonblocking import TICK, Line
-from pfdf.store.log import CHANGES, PAGE, LogReading, revision_of
+from pfdf.store.log import CHANGES, LogReading, revision_of
+from pfdf.store.mirror.corrections import Corrections
 from pfdf.store.mirror.tables import Mirror, Update
 from pfdf.store.store import Store
 
 log = logging.getLogger(__name__)
-_HEAD_TICKS, _RETRY_TICKS, _PAGE_TICKS = 4, 12, 20  # A retry may have to connect and log in first.
+_HEAD_TICKS, _RETRY_TICKS, _PAGE_TICKS, _SLEEP_TICKS = 4, 12, 12, 8  # A retry may have to connect and log in first.
+_LONGEST_WAIT = 15.0  # seconds for which requests wait while changes are still coming in
 
 
 class Replica:
     def __init__(self, store: Store) -> None:
         self._store, self._keys = store, store.keys
         self.mirror = Mirror()
+        self.timeline = Timeline()
+        self.corrections = Corrections(store)
         self.trouble: str | None = None
         """Why the last look at the store failed."""
         self._listeners: list[Callable[[Update], None]] = []
-        self._head = b""
         self._reads, self._wakes = Line(store.connection), Line(store.connection)
         self._waiting: list[asyncio.Future[bool]] = []
+        self._served: list[asyncio.Future[bool]] = []
         self._reader: asyncio.Task[None] | None = None
-        self._doubted: set[str] = set()
-        self._lost_revision = 0
+        self._current_at = float("-inf")
         self._loop: asyncio.AbstractEventLoop
+
+    @property
+    def staleness(self) -> float:
+        """For how many seconds the mirror has not been known to be current. At rest, that is up to one."""
+        return time.monotonic() - self._current_at
 
     def fresh(self) -> asyncio.Future[bool]:
         """Resolves after a read of the store that began after this call: True if the mirror now has all of it.
@@ -75,20 +84,36 @@ class Replica:
                     if self.trouble:
                         await asyncio.sleep(0.2)
                     else:
-                        await self._wakes.ask(
-                            8, "XREAD", "COUNT", 1, "BLOCK", 1000, "STREAMS", self._keys.log, self._head
-                        )
-                if await self.fresh() and self._lost_revision:
-                    await self._restate()
+                        wake = "XREAD", "COUNT", 1, "BLOCK", 1000, "STREAMS", self._keys.log, self.mirror.head
+                        await self._wakes.ask(_SLEEP_TICKS, *wake)
+                if await self.fresh():
+                    await self.corrections.make(self.mirror)
         finally:
             if self._reader:
                 self._reader.cancel()
             await self._wakes.close()
             await self._reads.close()
 
+    async def follow_notices(self) -> None:
+        """Hears of long jobs before they make the store silent, and sees each second that it is still the primary."""
+        line, last = Line(self._store.connection), b"$"
+        try:
+            while True:
+                try:
+                    found = await line.ask(_SLEEP_TICKS, "XREAD", "BLOCK", 1000, "STREAMS", self._keys.notices, last)
+                    for last, (job, seconds) in found[0][1] if found else ():  # noqa: B007 (read on from there)
+                        self._store.connection.patience.expect_job(job.decode(), float(seconds))
+                    if not found:
+                        await line.check_role(_RETRY_TICKS)
+                except StoreUnavailable:
+                    last = b"$"
+                    await asyncio.sleep(0.2)
+        finally:
+            await line.close()
+
     async def follow_failovers(self) -> None:
         while self._store.connection.topology.kind:
-            await asyncio.sleep(0.5)
+            await asyncio.sleep(0.4)
             await self._locate()
 
     async def _locate(self) -> None:
@@ -100,21 +125,26 @@ class Replica:
         if self.trouble and not waiter.done():
             waiter.set_result(False)
 
+    def _overdue(self) -> None:
+        self._note("changes come from the store too slowly")
+        for waiter in (*self._served, *self._waiting):
+            self._give_up(waiter)
+
     async def _serve_waiters(self) -> None:
         while self._waiting:
             for _ in range(2):  # Lets the requests that have already arrived join this read.
                 await asyncio.sleep(0)
-            waiters, self._waiting = self._waiting, []
+            self._served, self._waiting = self._waiting, []
             try:
                 await self._catch_up()
             except StoreUnavailable as error:
                 self._note(error.reason)
                 # These came during a read that has just failed; one more time-out would only double their wait.
-                waiters, self._waiting = waiters + self._waiting, []
+                self._served, self._waiting = self._served + self._waiting, []
             except Exception:
                 log.exception("the store's records cannot be read")
                 self.trouble = "the store's records cannot be read"
-            for waiter in waiters:
+            for waiter in self._served:
                 if not waiter.done():
                     waiter.set_result(self.trouble is None)
         self._reader = None
@@ -127,18 +157,28 @@ class Replica:
         self.trouble = trouble
 
     async def _catch_up(self) -> None:
+        began = time.monotonic()
         head = await self._reads.ask(_RETRY_TICKS if self.trouble else _HEAD_TICKS, "HGET", self._keys.meta, "head")
         self._note(None)
-        if (head or b"0-0") == self._head:
-            return
+        if (head or b"0-0") != self.mirror.head:
+            overdue = self._loop.call_later(_LONGEST_WAIT, self._overdue)
+            try:
+                await self._take_changes()
+            finally:
+                overdue.cancel()
+            self._note(None)
+        self._current_at = began
+
+    async def _take_changes(self) -> None:
         changes: list[tuple[str, bytes]] = []
-        reading = await self._read(self._head, changes.extend) if self._head else None
+        reading = await self._read(self.mirror.head, changes.extend) if self.mirror.head else None
         if reading and reading.state == "done":
             update = self.mirror.apply(changes)
         else:
-            reading = await self._reload(rewound=reading is not None and reading.state == "rewound")
-            update = Update({}, reloaded=True)
-        self._head, self.mirror.revision = reading.head, revision_of(reading.head)
+            update = Update({}, reloaded=True, rewound=reading is not None and reading.state == "rewound")
+            reading = await self._reload(update.rewound)
+        self.mirror.head, self.mirror.revision = reading.head, revision_of(reading.head)
+        self.timeline.reached(self.mirror.revision, self._current_at, time.monotonic(), time.time())
         for listener in self._listeners:
             listener(update)
         self.mirror.prune(reading.pruned)
@@ -155,22 +195,7 @@ class Replica:
             if (reading := await self._read(b"", mirror.apply)).state == "done":
                 break
         if rewound:
-            self._doubted |= self.mirror.differences(mirror)
-            self._lost_revision = max(self._lost_revision, self.mirror.revision)
-            log.warning("the store went back in time; restating %d applications", len(self._doubted))
+            self.corrections.lost(self.mirror, mirror)
+            self.timeline = Timeline()
         self.mirror = mirror
         return reading
-
-    async def _restate(self) -> None:
-        """SMFs may hold what the store has lost. We saw it too, so we can have the truth sent in its place."""
-        with suppress(Problem):
-            while self._lost_revision:
-                lost, batch = self._lost_revision, set(islice(self._doubted, PAGE))
-                self._doubted -= batch
-                try:
-                    await asyncio.to_thread(self._store.restate, batch, lost)
-                except Problem:
-                    self._doubted |= batch
-                    raise
-                if not self._doubted and lost == self._lost_revision:
-                    self._lost_revision = 0

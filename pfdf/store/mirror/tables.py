@@ -35,6 +35,8 @@ class Update(NamedTuple):
 
     ids: dict[str, list[str]]
     reloaded: bool = False
+    rewound: bool = False
+    """The store went back in time."""
 
     def concerns(self, *kinds: str) -> bool:
         return self.reloaded or any(kind in self.ids for kind in kinds)
@@ -45,7 +47,7 @@ class Mirror:
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.revision = 0
+        self.head, self.revision = b"", 0
         self.applications: OrderedDict[str, Entry] = OrderedDict()  # oldest write first, with tombstones
         self.live = 0
         self.transactions: dict[str, Transaction] = {}

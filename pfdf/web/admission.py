@@ -1,0 +1,84 @@
+"""How much a worker takes on at a time, besides Fetch from memory. The rest is refused at once."""
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from pfdf.errors import Problem, Unavailable
+from pfdf.web.bodies import BODY_READ, MAX_BYTES, PATIENCE, SMALL_BODY, too_slow
+from pfdf.web.transfers import LARGE, STALLED, Budget, GaveWay, Transfer, send_in_pieces
+
+_MAX_FORM = 32_000  # bytes
+
+
+class Admission:
+    """No client's pace holds up a thread of `app`: that gets a whole body, and gives a whole answer."""
+
+    def __init__(self, app: ASGIApp, most: int) -> None:
+        self._app, self._most, self._requests = app, most, 0
+        self._uploads, self._answers = Budget(8 * MAX_BYTES), Budget(4 * MAX_BYTES)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        operation = scope["pfdf"].operation if "pfdf" in scope else None
+        for_the_core = operation is not None and operation.api == "smf"  # That waits for no upload at all.
+        if self._requests >= self._most and not self._uploads.displace(0 if for_the_core else STALLED):
+            raise Unavailable("The PFDF has too many requests in hand.")
+        self._requests += 1
+        try:
+            with self._uploads.transfer() as upload:
+                metered = self._metered(scope, receive, upload)
+                start, parts = await self._answer(scope, metered if operation else await _with_form(metered))
+        finally:
+            self._requests -= 1
+        if (size := sum(map(len, parts))) < LARGE:
+            await send(start)
+            return await send({"type": "http.response.body", "body": b"".join(parts)})
+        if operation:
+            scope["pfdf"].arguments.clear()
+        with self._answers.transfer() as answer:
+            if not self._answers.hold(answer, size) and not (operation and operation.writes):
+                raise Unavailable("The PFDF has too many large answers in hand.")
+            return await send_in_pieces(send, start, parts, answer)
+
+    async def _answer(self, scope: Scope, receive: Receive) -> tuple[Message, list[bytes]]:
+        messages: list[Message] = []
+
+        async def collect(message: Message) -> None:
+            messages.append(message)
+
+        await self._app(scope, receive, collect)
+        answer = messages[0], [each["body"] for each in messages[1:] if each.get("body")]
+        messages.clear()  # Cycles in the layers above keep `collect` alive until the next collection.
+        return answer
+
+    def _metered(self, scope: Scope, receive: Receive, upload: Transfer) -> Receive:
+        async def metered() -> Message:
+            try:
+                message = await upload.wait(receive(), PATIENCE)
+            except GaveWay:
+                raise Unavailable("The PFDF has too many requests in hand, and this one's body is slow.") from None
+            except TimeoutError:
+                raise too_slow() from None
+            scope[BODY_READ] = not message.get("more_body")
+            upload.moved(size := len(message.get("body", b"")))
+            if not self._uploads.hold(upload, size) and upload.held > SMALL_BODY:
+                raise Unavailable("The PFDF has too many large requests in hand.")
+            return message
+
+        return metered
+
+
+async def _with_form(receive: Receive) -> Receive:
+    body = b""
+    while True:
+        message = await receive()
+        body += message.get("body", b"")
+        if len(body) > _MAX_FORM:
+            raise Problem(413, "MAX_JSON_SIZE_EXCEEDED", f"A form may have {_MAX_FORM} bytes at most.")
+        if not message.get("more_body"):
+            break
+
+    async def replay() -> Message:
+        nonlocal body
+        whole, body = body, b""
+        return {"type": "http.request", "body": whole}
+
+    return replay
