@@ -15,7 +15,7 @@ test: .venv/.tox  ## Lint, check types and test
 bench: .venv/.dev  ## Measure against the targets; needs h2load and nghttpd. ARGS picks suites
 	$(BIN)/python -m benchmarks $(ARGS)
 
-chaos: .venv/.dev  ## Kill things at random and count what was lost
+chaos: .venv/.dev  ## Inflict overlapping faults at random, and judge the history by a model
 	$(BIN)/python -m tests.chaos $(ARGS)
 
 regenerate: .venv/.dev  ## Rebuild generated/ from specs/, or from SPECS=folder

@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 from tests.support.official import WHERE_TO_GET, missing
 from tests.support.parties import Smf
 from tests.support.server import Server
+from tests.support.stores import DURABLE, Redis
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -43,6 +44,12 @@ def start(stack, tmp_path):
     """Starts a server of the test's own."""
     numbers = count()
     return lambda **settings: stack.enter_context(Server(tmp_path / f"node{next(numbers)}", **settings))
+
+
+@pytest.fixture
+def store(stack, tmp_path):
+    """An external one."""
+    return stack.enter_context(Redis(tmp_path / "store", *DURABLE))
 
 
 @pytest.fixture

@@ -8,10 +8,10 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
-from pfdf.domain.features import SmfFeature, mask
+from pfdf.domain.features import mask
 from tests.support.listener import DROP
-from tests.support.parties import Smf, apply_entry
-from tests.support.server import AF, SMF, Client, application, eventually, pfd, transaction, unique
+from tests.support.parties import PullingSmf
+from tests.support.server import AF, Client, application, eventually, pfd, transaction, unique
 
 TOMBSTONE_TIME = 0.15
 APPS, WHO = st.integers(0, 2), st.integers(0, 3)
@@ -20,12 +20,10 @@ PFDS = st.dictionaries(st.sampled_from("pqrs"), CONTENTS, min_size=1)
 FAULTS = st.sampled_from(["none", "fails", "loses the answer", "reports a failure"])
 
 
-class ModelSmf(Smf):
-    """Takes notifications, and pulls when pushed to. Without a subscription it only pulls."""
-
+class ModelSmf(PullingSmf):
     def __init__(self, url, features):
-        super().__init__(self._misbehave)
-        self.pfdf, self.features, self.fault, self.stamps = Client(url), SmfFeature(features), "none", {}
+        super().__init__(Client(url), features, self._misbehave)
+        self.fault = "none"
 
     def _misbehave(self, request):
         if self.fault == "loses the answer":
@@ -37,33 +35,6 @@ class ModelSmf(Smf):
             self.stamps.pop(failed, None)
             return 200, [{"applicationId": [failed], "pfdError": {"cause": "SYSTEM_FAILURE"}}]
         return None if self.fault == "none" else 503
-
-    def take(self, request):
-        if "/notifypush" not in request.target:
-            assert SmfFeature.PartialUpdate in self.features or not any("partialFlag" in e for e in request.body)
-            assert SmfFeature.DomainNameProtocol in self.features or b"dnProtocol" not in request.content
-            return super().take(request)
-        assert SmfFeature.NotificationPush in self.features
-        for push in request.body:
-            assert (SmfFeature.PartialPull in self.features) == ("PULL" in push["pfdOp"]) or push["pfdOp"] == "REMOVE"
-            for key in push["appIds"]:
-                if push["pfdOp"] != "PARTIALPULL":
-                    self.stamps.pop(key, None)
-                if "PULL" in push["pfdOp"]:
-                    self.pull([key])
-                else:
-                    fetched = push["pfdOp"] == "RETRIEVE" and self.pfdf.fetch(key, mask(self.features))
-                    apply_entry(self.held, fetched or {"applicationId": key})
-        return None
-
-    def pull(self, keys):
-        asked = [{"applicationId": key, **self.stamps.get(key, {})} for key in keys]
-        answer = self.pfdf.request("POST", f"{SMF}/applications/partialpull", asked)
-        for entry in answer.json() if answer.status_code != 204 else ():
-            for each in entry.get("pfds", ()) if SmfFeature.DomainNameProtocol not in self.features else ():
-                each.pop("dnProtocol", None)  # A partial pull has no negotiation.
-            apply_entry(self.held, entry)
-            self.stamps[entry["applicationId"]] = {"pfdTimestamp": entry["pfdTimestamp"]}
 
 
 def machine(server):

@@ -6,7 +6,6 @@ import shutil
 import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 
 import pytest
 import redis
@@ -15,28 +14,10 @@ from pfdf.service import make_store
 from pfdf.settings import Settings
 from pfdf.store import tombstones
 from pfdf.store.log import CHANGES, LogReading
+from tests.support.links import Link
 from tests.support.parties import Af, Smf
 from tests.support.server import AF, SMF, Client, Server, application, eventually, pfd, transaction, unique
-from tests.support.stores import DURABLE, Redis, SlowLink
-
-
-@pytest.fixture
-def store(stack, tmp_path):
-    return stack.enter_context(Redis(tmp_path / "redis", *DURABLE))
-
-
-@contextmanager
-def down(store):
-    store.kill()
-    yield
-    store.start()
-
-
-@contextmanager
-def hung(store):
-    store.process.send_signal(signal.SIGSTOP)
-    yield
-    store.process.send_signal(signal.SIGCONT)
+from tests.support.stores import Redis, down, hung, through
 
 
 def try_write(server, *pfds, key=None):
@@ -228,10 +209,10 @@ def test_tombstones_that_go_between_two_pages_make_the_reader_start_over(start, 
 
 
 def test_a_worker_on_a_slow_link_recovers(start, store, stack):
-    link = stack.enter_context(SlowLink(store.port))
-    server = start(redis_url=store.url.replace(str(store.port), str(link.port)))
+    link = stack.enter_context(Link(store.port))
+    server = start(redis_url=through(link, store))
     key, target = server.add()
-    link.delay = 0.15
+    link.shape.delay = 0.15
     with hung(store):
         eventually(lambda: not server.get("/readyz").ok)
     eventually(lambda: server.request("PUT", target, application(key, pfd("new"))).ok, 40)

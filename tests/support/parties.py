@@ -1,7 +1,9 @@
 """Model SMFs and AFs. Each checks what it is sent against the official files."""
 
+from pfdf.domain.features import SmfFeature, mask
 from tests.support.listener import Listener
 from tests.support.official import AF_FILE, SMF_FILE, official
+from tests.support.server import SMF
 
 
 def apply_entry(held, entry):
@@ -52,3 +54,39 @@ def check_af_message(body):
         official().check_callback(AF_FILE, "notificationDestination", body)
     else:
         official().check_type("TS29122_CommonData.yaml", "TestNotification", body)
+
+
+class PullingSmf(Smf):
+    """Takes notifications, and pulls from `pfdf` when pushed to. Without a subscription it only pulls."""
+
+    def __init__(self, pfdf, features, behave=lambda _: None, **options):
+        super().__init__(behave, **options)
+        self.pfdf, self.features, self.stamps = pfdf, SmfFeature(features), {}
+
+    def take(self, request):
+        if "/notifypush" not in request.target:
+            assert SmfFeature.PartialUpdate in self.features or not any("partialFlag" in e for e in request.body)
+            assert SmfFeature.DomainNameProtocol in self.features or b"dnProtocol" not in request.content
+            return super().take(request)
+        assert SmfFeature.NotificationPush in self.features
+        for push in request.body:
+            assert (SmfFeature.PartialPull in self.features) == ("PULL" in push["pfdOp"]) or push["pfdOp"] == "REMOVE"
+            for key in push["appIds"]:
+                if push["pfdOp"] != "PARTIALPULL":
+                    self.stamps.pop(key, None)
+                if "PULL" in push["pfdOp"]:
+                    self.pull([key])
+                else:
+                    fetched = push["pfdOp"] == "RETRIEVE" and self.pfdf.fetch(key, mask(self.features))
+                    apply_entry(self.held, fetched or {"applicationId": key})
+        return None
+
+    def pull(self, keys):
+        asked = [{"applicationId": key, **self.stamps.get(key, {})} for key in keys]
+        answer = self.pfdf.request("POST", f"{SMF}/applications/partialpull", asked)
+        assert answer.ok, answer.text
+        for entry in answer.json() if answer.status_code != 204 else ():
+            for each in entry.get("pfds", ()) if SmfFeature.DomainNameProtocol not in self.features else ():
+                each.pop("dnProtocol", None)  # A partial pull has no negotiation.
+            apply_entry(self.held, entry)
+            self.stamps[entry["applicationId"]] = {"pfdTimestamp": entry["pfdTimestamp"]}

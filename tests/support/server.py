@@ -2,13 +2,14 @@
 
 import json
 import os
+import re
 import secrets
 import signal
 import socket
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import quote
 
@@ -76,6 +77,22 @@ def children(pid):
     return []
 
 
+@contextmanager
+def paused(*pids):
+    for pid in pids:
+        os.kill(pid, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        for pid in pids:
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGCONT)
+
+
+def megabytes(pid, field="VmRSS"):
+    return int(re.search(rf"{field}:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024 / 1e6
+
+
 def command_line(pid):
     with suppress(OSError):
         return Path(f"/proc/{pid}/cmdline").read_text()
@@ -130,6 +147,9 @@ class Client:
         found = self.expect(200, "GET", f"{SMF}/applications", params=query)
         return {entry["applicationId"]: {each["pfdId"]: each for each in entry["pfds"]} for entry in found}
 
+    def status(self):
+        return self.expect(200, "GET", "/pfdf-admin/v1/status")
+
     def subscribe(self, uri, *ids, features="0", headers=None, **members):
         """The subscription's link."""
         body = {"notifyUri": uri, "supportedFeatures": features, **members} | ({"applicationIds": ids} if ids else {})
@@ -180,6 +200,13 @@ class Server(Client):
             self.process.send_signal(number)
         return self.process and self.process.wait(60)
 
+    def kill(self):
+        """As a power cut would."""
+        for pid in (*self.workers(), self.process.pid):
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+        self.stop()
+
     def restart(self, number=signal.SIGTERM, **changes):
         old = self.workers()
         self.stop(number)
@@ -197,6 +224,10 @@ class Server(Client):
 
     def workers(self):
         return [pid for pid in children(self.process.pid) if command_line(pid) and "keeper" not in command_line(pid)]
+
+    def delivers(self):
+        """Whether one of its workers holds the delivery duty."""
+        return any(f"/{pid}/" in self.status()["duties"].get("delivery", "") for pid in self.workers())
 
     def keeper(self):
         return next(pid for pid in children(self.process.pid) if "keeper" in command_line(pid))

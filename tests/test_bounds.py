@@ -1,0 +1,165 @@
+"""Nothing that a client does makes memory, or anyone's wait, grow without a bound."""
+
+import json
+import resource
+import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import pytest
+import redis
+from pyreqwest.client import SyncClientBuilder
+
+from tests.support.checkout import ROOT
+from tests.support.parties import Smf
+from tests.support.server import AF, SMF, Client, application, eventually, megabytes, pfd, transaction
+
+
+def connect(stack, server, sent=""):
+    connection = stack.enter_context(socket.socket())
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+    connection.settimeout(20)
+    connection.connect(("127.0.0.1", server.port))
+    connection.sendall(sent.encode())
+    return connection
+
+
+def is_closed(connection):
+    connection.setblocking(False)
+    with suppress(BlockingIOError):
+        return connection.recv(65536) == b""
+    return False
+
+
+def churn(server, rounds, size=200_000):
+    for number in range(rounds):
+        server.expect(204, "DELETE", server.add(pfd(urls=["x" * size]), app_id=f"app{number}")[1])
+
+
+def test_history_is_dropped_before_a_write_is_refused(start):
+    churn(start(store_max_megabytes=8, max_applications=1), 60)
+
+
+def test_a_store_that_is_full_of_tombstones_recovers(start):
+    server = start(store_max_megabytes=5, release=None)
+    for batch in range(12):
+        body = transaction(*(application(f"{batch}-{number}-" + "x" * 1500) for number in range(50)))
+        eventually(lambda body=body: server.request("POST", f"{AF}/af/transactions", body).ok)
+        server.expect(204, "DELETE", f"{AF}/af/transactions")
+
+
+def test_history_keeps_to_its_budget_and_the_latest_stays(start):
+    server = start(history_megabytes=1)
+    churn(server, 12)
+    versions = [len(server.expect(200, "GET", f"/pfdf-admin/v1/applications/app{n}/history")) for n in range(12)]
+    assert versions == [1] * 8 + [2] * 4
+    with redis.Redis(unix_socket_path=str(server.store_socket)) as client:
+        assert int(client.hget("{pfdf}:meta", "history_bytes")) == sum(map(int, client.hvals("{pfdf}:history-sizes")))
+
+
+def test_the_history_of_a_store_without_accounts_is_counted_at_start(start, store):
+    for command in json.loads((ROOT / "tests/fixtures/format-1-keys.json").read_text()):
+        store.ask(*command)
+    server = start(redis_url=store.url, faces="af", denied_callback_networks="0.0.0.0/0 ::/0", history_megabytes=1)
+    assert store.ask("LLEN", "{pfdf}:history:a:video") == 1
+    churn(server, 6)
+    assert store.ask("LLEN", "{pfdf}:history:a:video") == 0
+
+
+def test_small_patches_of_a_large_application_do_not_grow_the_worker(start, stack):
+    server, smf = start(release=None), stack.enter_context(Smf(release=None))
+    server.subscribe(smf.uri, features="1")
+    key, link = server.add(*(pfd(str(number)) for number in range(25_000)))
+
+    def patch(name):
+        server.expect(200, "PATCH", link, {"pfds": {name: pfd(name)}})
+        eventually(lambda: name in smf.held.get(key, ()))
+        return megabytes(server.workers()[0])
+
+    sizes = [patch(f"new{number}") for number in range(16)]
+    assert sizes[-1] - sizes[3] < 80, sizes
+
+
+@pytest.mark.parametrize("path", [f"{AF}/af/transactions", f"{SMF}/subscriptions", "/console/login"])
+def test_uploads_that_trickle_shut_nobody_out(start, stack, smf, path):
+    server = start(admin_token="sesame")
+    head = f"POST {path} HTTP/1.1\r\nHost: x\r\nContent-Type: application/json\r\nContent-Length: 9999\r\n"
+    for connection in [connect(stack, server, f"{head}Expect: 100-continue\r\n\r\n") for _ in range(256)]:
+        assert b" 100 " in connection.recv(100)
+        connection.sendall(b" ")
+    for _ in range(3):
+        server.subscribe(smf.uri)
+    assert server.add()
+
+
+@pytest.mark.parametrize("target", [f"{SMF}/applications/big?supported-features=7F", f"{AF}/af/transactions"])
+def test_answers_that_are_not_read_hold_little_memory(start, stack, target):
+    server = start(release=None)
+    server.add(pfd(urls=["x" * 10_000_000]), app_id="big")
+    whole = server.get(target).content
+    before = megabytes(server.workers()[0])
+    for _ in range(40):
+        assert connect(stack, server, f"GET {target} HTTP/1.1\r\nHost: x\r\n\r\n").recv(12) in (
+            b"HTTP/1.1 200",
+            b"HTTP/1.1 503",
+        )
+    assert megabytes(server.workers()[0]) - before < 200
+    eventually(lambda: server.get(target).content == whole)
+
+
+def test_silent_connections_are_closed_and_live_ones_stay(start, stack):
+    server = start(idle_time=1)
+    preface = "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\4\0\0\0\0\0"
+    silent = [connect(stack, server, sent) for sent in ("", "GET /hea", preface[:10], preface)]
+    live = stack.enter_context(SyncClientBuilder().no_proxy().http2_prior_knowledge().build())
+    assert live.get(f"{server.url}/healthz").build().send().status == 200
+    waiting = connect(
+        stack,
+        server,
+        f"POST {AF}/af/transactions HTTP/1.1\r\nHost: x\r\nContent-Type: application/json\r\nContent-Length: 2\r\n\r\n",
+    )
+    eventually(lambda: all(map(is_closed, silent)))
+    waiting.sendall(b"{}")
+    assert waiting.recv(12) == b"HTTP/1.1 400"
+    assert live.get(f"{server.url}/healthz").build().send().status == 200
+
+
+def test_ten_thousand_silent_connections_do_not_stop_the_probes(start, stack):
+    server, (soft, hard) = start(), resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= hard < 11_000:
+        pytest.skip("this needs 11,000 open files")
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 11_000), hard))
+    for _ in range(10_100):
+        connect(stack, server)
+    assert Client(server.url).get("/healthz", timeout=15).ok
+
+
+@pytest.mark.parametrize("way", ["header", "form"])
+def test_guesses_of_the_admin_token_are_limited(start, way):
+    server = start(admin_token="sesame")
+
+    def guess(token):
+        if way == "header":
+            return server.get("/metrics", headers={"Authorization": f"Bearer {token}"})
+        form_token = server.get("/console/login").text.split('name="form_token" value="')[1].partition('"')[0]
+        return server.request("POST", "/console/login", data={"token": token, "form_token": form_token})
+
+    assert {guess("outdated").status_code for _ in range(30)} <= {401, 403}
+    answers = [guess(f"guess{number}") for number in range(40)]
+    assert 10 <= sum(each.status_code == 429 and "Retry-After" in each.headers for each in answers) <= 21
+    assert 429 in (guess("one more").status_code, guess("sesame").status_code)
+
+
+def test_a_very_large_write_does_not_make_the_store_seem_away(start, store):
+    writer, other = start(redis_url=store.url, release=None), start(redis_url=store.url, release=None)
+    body = transaction(*(application(f"{number:x}", pfd(urls=["u"])) for number in range(120_000)))
+    statuses = set()
+    with ThreadPoolExecutor() as pool:
+        write = pool.submit(Client(writer.url, None).request, "POST", f"{AF}/af/transactions", body, timeout=120)
+        while not write.done():
+            statuses |= {node.get(f"{SMF}/applications/unknown").status_code for node in (writer, other)}
+            time.sleep(0.1)
+    assert (write.result().status_code, statuses) == (201, {404})
+    assert other.fetch("ffff")
+    assert "unavailable" not in writer.log + other.log
