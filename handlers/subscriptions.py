@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from pfdf.domain.features import mask, negotiate
 from pfdf.domain.pfds import without
 from pfdf.domain.subscription import Subscription
 from pfdf.generated import smf
 from pfdf.handlers.call import NO_CONTENT, Call, Reply, handles
+from pfdf.store.change import Change
+from pfdf.store.records import APPLICATION
 from pfdf.store.subscriptions import no_such_subscription
 
 ONE = "/subscriptions/{subscriptionId}"
@@ -16,7 +20,8 @@ ONE = "/subscriptions/{subscriptionId}"
 def subscribe(call: Call, body: smf.PfdSubscription) -> Reply:
     call.service.to_smfs.resolver.check_given(body["notifyUri"], "/notifyUri")
     offered, answer = call.service.release.smf_features, _confirmation(call, body)
-    subscription = call.service.subscriptions.create(call.consumer, lambda new: new.replaced(body, offered))
+    shown = partial(_report_at_once, call, answer)
+    subscription = call.service.subscriptions.create(call.consumer, lambda new: new.replaced(body, offered), shown)
     return Reply(201, answer, {"Location": call.link("smf", "subscriptions", subscription.id)})
 
 
@@ -24,7 +29,8 @@ def subscribe(call: Call, body: smf.PfdSubscription) -> Reply:
 def modify(call: Call, subscription_id: str, body: smf.PfdSubscription) -> Reply:
     call.service.to_smfs.resolver.check_given(body["notifyUri"], "/notifyUri")
     offered, answer = call.service.release.smf_features, _confirmation(call, body)
-    call.service.subscriptions.update(subscription_id, lambda old: _own(call, old).replaced(body, offered))
+    shown = partial(_report_at_once, call, answer)
+    call.service.subscriptions.update(subscription_id, lambda old: _own(call, old).replaced(body, offered), shown)
     return Reply(200, answer)
 
 
@@ -45,13 +51,16 @@ def _own(call: Call, subscription: Subscription) -> Subscription:
 
 
 def _confirmation(call: Call, body: smf.PfdSubscription) -> smf.PfdSubscription:
-    """Made before the write, so that nothing can fail once the subscription exists."""
-    release = call.service.release
-    agreed = negotiate(release.smf_features, body.get("supportedFeatures", ""))
-    answer: smf.PfdSubscription = {**body, "supportedFeatures": mask(agreed)}
+    agreed = negotiate(call.service.release.smf_features, body.get("supportedFeatures", ""))
+    return {**body, "supportedFeatures": mask(agreed)}
+
+
+def _report_at_once(call: Call, answer: smf.PfdSubscription, change: Change) -> None:
+    """The PFDs as they are at the commit: an earlier change would be neither in them nor notified."""
     answer.pop("pfds", None)
-    ids = list(set(body.get("applicationIds", ())))
-    if body.get("immRep") and len(ids) == 1:  # `pfds` cannot say which application it is of.
-        for application in call.service.fetch(ids, is_list=False):
-            answer["pfds"] = [without(pfd, release.hidden(agreed)) for pfd in application.pfds.values()]
-    return answer
+    ids, release = set(answer.get("applicationIds", ())), call.service.release
+    if answer.get("immRep") and len(ids) == 1:  # `pfds` cannot say which application it is of.
+        (application,) = change.read(APPLICATION + ids.pop())
+        hidden = release.hidden(negotiate(release.smf_features, answer["supportedFeatures"]))
+        if application.pfds:
+            answer["pfds"] = [without(pfd, hidden) for pfd in application.pfds.values()]
