@@ -10,7 +10,7 @@ import pytest
 
 from tests.support.links import Link
 from tests.support.parties import Af, Smf
-from tests.support.server import SMF, Client, application, eventually, pfd, run_pfdf, transaction
+from tests.support.server import AF, SMF, Client, application, eventually, pfd, run_pfdf, transaction
 from tests.support.stores import DURABLE, Redis, down, through
 
 
@@ -173,3 +173,35 @@ def test_a_restore_succeeds_while_an_af_writes(start, tmp_path):
     assert restored.returncode == 0, restored.stderr
     assert server.fetch(key)
     server.add()
+
+
+def test_a_post_whose_node_died_cannot_land_after_all_were_deleted(start, store, link):
+    doomed, other = start(redis_url=through(link, store), store_timeout=30), start(redis_url=store.url)
+    release = hold_commit(link, b"delayed")
+    with ThreadPoolExecutor() as pool:
+        pool.submit(doomed.provision, application("delayed"))
+        assert release.caught.wait(20)
+        doomed.kill()
+    other.expect(204, "DELETE", f"{AF}/af/transactions")
+    release()
+    assert other.fetch("delayed") is None
+
+
+def test_others_long_jobs_do_not_excuse_a_black_holed_connection_for_ever(start, store, link):
+    server, done = start(redis_url=through(link, store)), threading.Event()
+    other = start(redis_url=store.url, release=None)
+    large = other.provision(*(application(str(number)) for number in range(2100)))["self"]
+    _, target = server.add()
+
+    def keep_announcing():
+        while not done.wait(0.3):
+            other.get(large)
+
+    with ThreadPoolExecutor() as pool:
+        pool.submit(keep_announcing)
+        try:
+            time.sleep(1)
+            link.swallow_open_connections()
+            eventually(lambda: server.request("DELETE", target, timeout=15).ok)
+        finally:
+            done.set()

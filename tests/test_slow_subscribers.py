@@ -191,3 +191,41 @@ def test_one_dead_subscriber_among_others_is_no_stall(start, smf):
     server.add()
     eventually(lambda: max(each["lagSeconds"] for each in server.status()["subscribers"]) > 1.5)
     assert server.status()["stalled"] is None
+
+
+def test_an_application_that_keeps_failing_stops_no_resend_of_another(start, stack, straggler):
+    server = start(notify_timeout=0.2, resend_times="1")
+    server.subscribe(straggler.uri)
+    straggler.put_next_aside()
+    key, link = server.add()
+    eventually(lambda: key in straggler.held)
+    straggler.behave = lambda request: 500 if b"poison" in request.content else None
+    server.add(app_id="poison")
+    server.expect(204, "DELETE", link)
+    eventually(lambda: not straggler.held)
+    straggler.take(straggler.aside)
+    eventually(lambda: not straggler.held)
+
+
+def test_a_slow_application_gets_its_time_while_quick_ones_keep_changing(start, stack):
+    server, smf = start(notify_timeout=0.2), stack.enter_context(Smf())
+    link = stack.enter_context(Link(smf.port))
+    link.intercept = lambda data, _: time.sleep(0.6 * (b"heavy" in data))
+    server.subscribe(f"{link.url}/notify")
+    (key, target), versions = server.add(), iter(range(10**6))
+    server.add(app_id="heavy")
+
+    def acknowledged():
+        server.expect(200, "PUT", target, application(key, pfd(str(next(versions)))))
+        holders = server.expect(200, "GET", "/pfdf-admin/v1/applications/heavy")["holders"]
+        return holders[0]["state"] == "current"
+
+    eventually(acknowledged, 40)
+
+
+def test_batches_shrink_for_an_smf_that_gives_up_on_large_ones(start, stack):
+    refusal = 500, {"cause": "INSUFFICIENT_RESOURCES"}
+    server, smf = start(), stack.enter_context(Smf(lambda r: refusal if len(r.body) > 50 else None, release=None))
+    server.subscribe(smf.uri)
+    server.provision(*(application(str(number)) for number in range(600)))
+    eventually(lambda: len(smf.held) == 600)

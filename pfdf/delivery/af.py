@@ -73,12 +73,13 @@ async def _post_all(service: Service, reach: Reach, transaction_id: str) -> None
     while (message := service.replica.mirror.next_message(transaction_id)) and (
         uri := _destination(service, transaction_id)
     ):
-        trying_since = trying_since if failures else time.monotonic()
+        trying_since = trying_since or time.monotonic()
         try:
             answer = await service.to_afs.send(
                 Request("POST", uri, orjson.dumps(message.body), headers, stretch=stretch)
             )
             reach.answered()
+            trying_since = 0.0
             if answer.moved_to:
                 await asyncio.to_thread(outbox.redirect, service.store, transaction_id, uri, answer.moved_to)
             if not answer.ok:
@@ -88,7 +89,8 @@ async def _post_all(service: Service, reach: Reach, transaction_id: str) -> None
         except Exception as fault:  # Whatever one AF causes, the others go on.
             error = as_unreachable(fault, first=not failures)
             failures += 1
-            reach.unanswered(trying_since)
+            if trying_since:
+                reach.unanswered(trying_since)
             if isinstance(error, NoAnswer) and error.timed_out:  # A message cannot be made smaller.
                 stretch = min(MAX_STRETCH, 2 * stretch)
             service.deliveries.count("af", delivered=False)

@@ -58,6 +58,9 @@ class Dispatcher:
                     await self._trim_always()
         finally:
             self.reach.idle()
+            for key, (follower, _) in self._followers.items() if not self.may_send() else ():
+                follower.doubts.unsaved |= dict.fromkeys(follower.doubts, True)  # A failover may have lost some.
+                self._unsaved.add(key)
             with suppress(StoreUnavailable, Conflict):
                 await self._save(closing=not any(follower.inherited for follower, _ in self._followers.values()))
 
@@ -87,7 +90,7 @@ class Dispatcher:
     def overran(self, sent: Taken) -> None:
         """The next holder cannot know when these land, and may have sent newer versions long before."""
         for key, entry in sent.items():
-            self.replica.corrections.gave_out(key, entry, lands_within=self._waits[0])
+            self.replica.corrections.gave_out(key, entry, self._waits)
 
     def _start(
         self, subscription: Subscription, progress: Progress, doubted: Iterable[str] = (), inherited: bool = False
@@ -138,7 +141,7 @@ class Dispatcher:
         self._rewound = True
         self._save_soon.set()
         for key in {key for follower, _ in self._followers.values() for key in follower.doubts}:
-            self.replica.corrections.distrust(key, after=self._waits[0])
+            self.replica.corrections.distrust(key, self._waits)
 
     async def _save_always(self) -> None:
         while True:

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Awaitable, Iterable
 from itertools import islice
 from typing import Protocol
 
@@ -63,9 +63,11 @@ class Follower:
         self._sent: dict[str, int] = {}  # revisions that it has, ahead of the cursor
         self._sent_under: Subscription | None = None
         self._owed_anew: set[str] = set()  # since the request in flight was put together
-        self._unanswered: dict[str, int] = {}  # since the last answer; each with how often it was alone in that
+        self._unanswered: set[str] = set()  # since the last success
+        self._troubled: dict[str, int] = {}  # those whose last request failed, with how often they were alone in it
         self._failures = self._reports = 0
-        self._retry_owed_at = self._trying_since = 0.0
+        self._retry_owed_at = 0.0
+        self._trying_since: float | None = None  # without any answer
 
     def wake(self) -> None:
         self._work.set()
@@ -90,16 +92,21 @@ class Follower:
     async def run(self) -> None:
         while self._leader.may_send():
             self._redefined.clear()
-            try:
-                await self._catch_up()
-                await self._resend()
-            except Conflict:
-                raise
-            except Exception as error:  # Whatever one follower causes, the others go on.
-                await self._failed(as_unreachable(error, first=not self._failures))
+            error = await self._attempt(self._catch_up())
+            if error := await self._attempt(self._resend()) or error:  # One that keeps failing stops no resend.
+                await self._failed(error)
                 await woken(self._redefined, backoff(self._failures))
             else:
                 await woken(self._work, self._rest())
+
+    async def _attempt(self, step: Awaitable[None]) -> Unreachable | None:
+        try:
+            await step
+        except Conflict:
+            raise
+        except Exception as error:  # Whatever one follower causes, the others go on.
+            return as_unreachable(error, first=not self._failures)
+        return None
 
     def _rest(self) -> float | None:
         times = self._retry_owed_at if self.progress.owed else None, self.doubts.next_time
@@ -127,14 +134,16 @@ class Follower:
 
     async def _resend(self) -> None:
         """One batch at a time, so that new changes do not wait for all of them."""
-        if ripe := list(islice(self.doubts.ripe(time.monotonic()), self._pace.count)):
+        now, most = time.monotonic(), self._pace.count
+        untroubled = (key for key in self.doubts.ripe(now) if key not in self._troubled)
+        if ripe := list(islice(untroubled, most)) or list(islice(self.doubts.ripe(now), most)):
             subscription = self.subscription
             self.doubts.resent([key for key in ripe if not subscription.covers(key)], time.monotonic())
             await self._send_all(subscription, list(filter(subscription.covers, ripe)), resending=True)
 
     async def _send_all(self, subscription: Subscription, ids: list[str], *, resending: bool = False) -> bool:
         """False if cut short. A request refused for its content is halved, so one application holds up no other."""
-        queue = deque(sorted(ids, key=lambda key: self._unanswered.get(key, 0)) if self._unanswered else ids)
+        queue = deque(sorted(ids, key=lambda key: self._troubled.get(key, -1)) if self._troubled else ids)
         most, refused = self._channel.batch, 0
         while queue:
             taken = self._take(queue, min(most, self._pace.count))
@@ -169,36 +178,50 @@ class Follower:
         while queue and len(taken) < most and size < self._pace.size:
             key = queue.popleft()
             taken[key] = entry = find(key)
+            most = 1 if queue and self._troubled.get(queue[0]) else most  # One that failed alone stays alone.
             size += len(entry.body) if entry else 0
         return taken
 
     async def _send(self, subscription: Subscription, taken: Taken, resending: bool) -> Receipt:
         leader, pace, began = self._leader, self._pace, time.monotonic()
         size = sum(len(entry.body) for entry in taken.values() if entry)
-        batch = Batch([decoded(*each) for each in taken.items()], self.doubts, resending, pace.stretch)
-        if not self._failures:
-            self._trying_since = began
+        tries = max(self._troubled.get(key, 0) for key in taken) if self._troubled else 0
+        batch = Batch([decoded(*each) for each in taken.items()], self.doubts, resending, pace.stretch_after(tries))
+        self._trying_since = self._trying_since or began
         try:
             receipt = await self._channel.send(subscription, self.progress, batch)
         except NoAnswer as error:
             pace.unanswered(len(taken), size, timed_out=error.timed_out)
-            self._unanswered |= {key: self._unanswered.get(key, 0) + (len(taken) == 1) for key in taken}
+            self._unanswered.update(taken)
+            self._trouble(taken)
             self._doubt(taken)
             raise
         except asyncio.CancelledError:
             self._doubt(taken)
             raise
         except Rejected as error:
-            leader.reach.answered()
+            self._answered()
+            if error.status >= 500:
+                self._trouble(taken)
+                if self._failures:  # It may be giving up on the size.
+                    pace.unanswered(len(taken), size, timed_out=False)
             if error.repeated:
                 self._doubt(taken)
             raise
         finally:
             if not leader.may_send():
                 leader.overran(taken)
-        leader.reach.answered()
+        self._answered()
         pace.answered(len(taken), size, time.monotonic() - began)
         return receipt
+
+    def _answered(self) -> None:
+        self._leader.reach.answered()
+        self._trying_since = None
+
+    def _trouble(self, taken: Taken) -> None:
+        """They go last from now on, so that they hold up no other."""
+        self._troubled |= {key: self._troubled.get(key, 0) + (len(taken) == 1) for key in taken}
 
     def _doubt(self, ids: Iterable[str]) -> None:
         self.doubts.add(ids, time.monotonic())
@@ -208,6 +231,7 @@ class Follower:
         progress = self.progress
         for key, entry in taken.items():
             self._sent[key] = entry.revision if entry else 0
+            self._troubled.pop(key, None)
             if key in receipt.failures:
                 progress.owed[key] = receipt.failures[key]
                 progress.last_error = f"{key[:80]} failed: {receipt.failures[key]}"
@@ -223,7 +247,7 @@ class Follower:
             self._doubt(key for key, entry in taken.items() if entry and entry.body)
         if self._unanswered:  # One that was paused works off its old requests now, so the wait counts from here.
             self._doubt(self._unanswered)
-            self._unanswered = {}
+            self._unanswered = set()
         self._leader.progressed(self.subscription.id, delivered=len(receipt.failures) < len(taken))
 
     async def _failed(self, error: Unreachable) -> None:
@@ -233,7 +257,7 @@ class Follower:
         progress.last_error, progress.last_cause = str(error), None
         if isinstance(error, Rejected):
             progress.last_cause, progress.trusted_after = (error.cause, max(progress.trusted_after, progress.cursor))
-        else:
+        elif self._trying_since:
             self._leader.reach.unanswered(self._trying_since)
         self._leader.progressed(self.subscription.id)
         await self._channel.failed(self.subscription, error, self._failures, time.time() - progress.failing_since)

@@ -16,6 +16,10 @@ class Pace:
         self._just_grown = False
         self._rest = self._rested = 0  # successes before the next growth
 
+    def stretch_after(self, failures: int) -> int:
+        """For an application that has failed that often by itself, however quickly others are taken."""
+        return min(MAX_STRETCH, max(self.stretch, 1 << min(failures, 8)))
+
     def unanswered(self, count: int, size: int, *, timed_out: bool) -> None:
         """One application cannot be made smaller, so it gets more time."""
         if count > 1:

@@ -185,7 +185,7 @@ class HttpClient:
                     body += memoryview(chunk)
                     _honour_cancellation(task, cancellations)
                     if len(body) > request.limit:
-                        raise Unreachable(f"its answer is longer than {request.limit} bytes")
+                        raise NoAnswer(f"its answer is longer than {request.limit} bytes")
                 return Answer(response.status, bytes(body), _location(request.uri, response))
         except asyncio.CancelledError:
             # The library goes on with the request until its own time-out, and the stream is taken until then.

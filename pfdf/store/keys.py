@@ -18,7 +18,9 @@ class Keys:
         self.progress = self.prefix + "progress"  # hash: subscription id -> its progress
         self.leases = self.prefix + "leases"  # hash: who holds each duty, and until when
         self.notes = self.prefix + "notes"  # hash: what peers gave us to remember
-        self.unconfirmed = self.prefix + "unconfirmed"  # hash: fingerprint -> a subscription that got no 201 yet
+        self.unconfirmed = (
+            self.prefix + "unconfirmed"
+        )  # hash: fingerprint -> a subscription that got no 201 yet, and until when
         self.notices = self.prefix + "notices"  # stream: the start and end of jobs that keep the store busy
 
     def members(self, transaction_id: str) -> str:

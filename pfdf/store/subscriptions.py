@@ -1,5 +1,6 @@
 """Reads and writes SMFs' subscriptions, their progress, and what retrieval pulls remember."""
 
+import time
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -16,6 +17,7 @@ Shown = Callable[[Change], None] | None
 """Reads what the answer will show, so that a change between that and the commit makes the write start over."""
 COUNT = "subscriptions"
 _ROOM = 5000  # With this much left under the cap, SMFs that subscribe at once need not take turns.
+_REPEAT_TIME, _JUST_NOW = 3600, 60  # seconds within which an equal request counts as a repeat
 _PULL_MEMORY = 7 * 86400  # seconds since a consumer's last pull
 
 
@@ -32,25 +34,25 @@ class Subscriptions:
         Of two equal requests at once, only one can confirm it; the other makes its own.
         """
         keys, wanted = self._keys, edit(Subscription(str(uuid.uuid4()), consumer=consumer))
-        mark = wanted.fingerprint
+        mark, until = wanted.fingerprint, int(time.time()) + _REPEAT_TIME
 
         def decide(change: Change) -> Subscription:
             if shown:
                 shown(change)
-            left = change.read_field(keys.unconfirmed, mark)
-            old = left and change.read(records.SUBSCRIPTION + left.decode())[0]
+            left, _, ends = (change.read_field(keys.unconfirmed, mark) or b" 0").decode().partition(" ")
+            old = int(ends) > time.time() and change.read(records.SUBSCRIPTION + left)[0]
             if old and old.fingerprint == mark:
-                subscription = replace(wanted, id=old.id)
+                subscription = edit(old)  # What was due to it stays due.
             else:
                 self._count_one_more(change)
                 subscription = replace(wanted, id=str(uuid.uuid4()))
             change.put(subscription)
-            change.command("HSET", keys.unconfirmed, mark, subscription.id)
+            change.command("HSET", keys.unconfirmed, mark, f"{subscription.id} {until}")
             return subscription
 
         def attempt() -> Subscription:
             subscription, confirmation = self._store.write(decide, acknowledged=True), self._store.change()
-            confirmation.expect(keys.unconfirmed, mark, subscription.id.encode())
+            confirmation.expect(keys.unconfirmed, mark, f"{subscription.id} {until}".encode())
             confirmation.command("HDEL", keys.unconfirmed, mark)
             with suppress(StoreUnavailable):  # It exists, so the answer is 201 all the same.
                 confirmation.commit()
@@ -81,7 +83,7 @@ class Subscriptions:
                 change.delete(old)
                 change.command("HDEL", self._keys.progress, old.id)
                 change.command("DEL", self._keys.doubts(old.id))
-                if change.read_field(self._keys.unconfirmed, old.fingerprint) == old.id.encode():
+                if old.id.encode() in (change.read_field(self._keys.unconfirmed, old.fingerprint) or b""):
                     change.command("HDEL", self._keys.unconfirmed, old.fingerprint)
                 change.command("HINCRBY", self._keys.counts, COUNT, -1)
             elif new != old:
@@ -117,7 +119,9 @@ def reinstate(store: Store, lost: Sequence[Subscription]) -> None:
             record = change.read_field(store.keys.records, name)
             if record is None:
                 change.command("HINCRBY", store.keys.counts, COUNT, 1)
-                change.command("HSET", store.keys.unconfirmed, each.fingerprint, each.id)  # It may have got a 503.
+                if each.revision / 1000 > time.time() - _JUST_NOW:  # Its SMF may have got a 503.
+                    mark = f"{each.id} {int(time.time()) + _JUST_NOW}"
+                    change.command("HSET", store.keys.unconfirmed, each.fingerprint, mark)
             if record is None or ((present := records.decode(name, record)) and present.revision < each.revision):
                 change.put(each)
 

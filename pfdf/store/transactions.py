@@ -23,6 +23,7 @@ from pfdf.store.connection.blocking import LARGE
 from pfdf.store.store import Store
 
 _HOLDINGS = Script("holdings")
+_CLEARINGS = "clearings"  # A POST depends on it, so one that is still on its way fails once all were deleted.
 
 
 @dataclass(frozen=True)
@@ -75,14 +76,20 @@ class Transactions:
 
     def write(self, target: Target, edit: Callable[[Holdings], Wish], author: str, link: str = "") -> Plan:
         """Carries out what `edit` makes of the present state. `link` is the transaction's URI."""
-        return self._store.write(
-            lambda change: self._apply(change, self._read(target), edit, author, link), acknowledged=True
-        )
+
+        def decide(change: Change) -> Plan:
+            if target.new:
+                change.read_field(self._keys.counts, _CLEARINGS)
+            return self._apply(change, self._read(target), edit, author, link)
+
+        return self._store.write(decide, acknowledged=True)
 
     def delete_all(self, af: str, author: str) -> None:
         def decide(change: Change) -> None:
             for reading in self._read_all(af):
                 self._apply(change, reading, lambda held: Wish(held.transaction, {}, exclusive=True), author, "")
+            change.command("HDEL", self._keys.counts, "")  # Coming first, it lets the rest into a full store.
+            change.command("HINCRBY", self._keys.counts, _CLEARINGS, 1)
 
         self._store.write(decide, acknowledged=True)
 

@@ -12,6 +12,7 @@ from pfdf.service import Service
 from pfdf.web.exchange import respond
 
 _CATCH_UP, _LOOK = 3.0, 1.0  # seconds for which a probe waits for the mirror, and for a look at the deliveries
+_LARGE_WRITE = 60.0
 
 
 class Readiness:
@@ -31,8 +32,8 @@ class Readiness:
             raise Unavailable("This node is draining.")
         fresh = self._service.replica.fresh()
         await asyncio.wait([fresh], timeout=_CATCH_UP)
-        if not fresh.done() and self._service.store.connection.patience.excused:  # It is busy with a large write.
-            await asyncio.wait([fresh])
+        if not fresh.done() and self._service.store.connection.patience.excuse()():  # It is busy with a large write.
+            await asyncio.wait([fresh], timeout=_LARGE_WRITE)
         if not (fresh.done() and fresh.result()):
             raise Unavailable("The store cannot be reached." if fresh.done() else "This node is behind the store.")
         if self._look is None and time.monotonic() >= self._next_look:

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -41,11 +42,14 @@ class Line:
         loop, patience = asyncio.get_running_loop(), self._source.patience
         limit = asyncio.timeout(None)
         timer: asyncio.TimerHandle
+        excused: Callable[[], bool] | None = None
 
         def tick() -> None:
-            nonlocal timer
-            self._silent = 0 if patience.excused else self._silent + 1
-            if self._silent < math.ceil(ticks * max(1, patience.timeout / TIMEOUT)):
+            nonlocal timer, excused
+            self._silent += 1
+            overdue = self._silent >= math.ceil(ticks * max(1, patience.timeout / TIMEOUT))
+            excused = (excused or patience.excuse()) if overdue else None
+            if not excused or excused():
                 timer = loop.call_later(TICK, tick)
             else:
                 limit.reschedule(0)
@@ -57,7 +61,7 @@ class Line:
                     try:
                         return await self._exchange(command)
                     except redis.ResponseError as error:
-                        if not (str(error).startswith("BUSY") and patience.excused):
+                        if not (str(error).startswith("BUSY") and patience.excuse()()):
                             raise
                     await asyncio.sleep(TICK)
         except redis.exceptions.NoScriptError:

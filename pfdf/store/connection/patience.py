@@ -1,6 +1,7 @@
 """How long the store may stay silent before it counts as away. A large request, or a large job, earns it more time."""
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 import redis
@@ -26,9 +27,10 @@ class Patience:
         running = {other: until for other, until in self._jobs.copy().items() if until > now}
         self._jobs = running | {name: now + (seconds or self.timeout)}
 
-    @property
-    def excused(self) -> bool:
-        return time.monotonic() < max(self._jobs.values(), default=0)
+    def excuse(self) -> Callable[[], bool]:
+        """Says whether a job that is known now still runs. Later ones do not count, or a wait could last for ever."""
+        known = list(self._jobs)
+        return lambda: any(time.monotonic() < self._jobs.get(name, 0) for name in known)
 
     def connection_class(self, base: type) -> type:
         return type(base.__name__, (_Patient, base), {"patience": self})
@@ -50,13 +52,15 @@ class _Patient(redis.connection.AbstractConnection):
     def read_response(self, *arguments: Any, **options: Any) -> Any:
         options["disconnect_on_error"] = False
         longer = {"timeout": self.patience.timeout + self._extra} if self._extra > self.patience.timeout / 20 else {}
+        excused = None
         while True:
             try:
                 return super().read_response(*arguments, **options | longer)
             except redis.ResponseError:
                 raise
             except BaseException as error:
-                if not (isinstance(error, redis.TimeoutError) and self.patience.excused):
+                excused = excused or self.patience.excuse()
+                if not (isinstance(error, redis.TimeoutError) and excused()):
                     self.disconnect()  # type: ignore[no-untyped-call]
                     raise
                 longer = {}

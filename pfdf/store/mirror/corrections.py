@@ -3,8 +3,9 @@
 import asyncio
 import logging
 import time
+from collections.abc import Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import accumulate, islice
 
 from pfdf.domain.subscription import Subscription
 from pfdf.errors import Problem
@@ -19,27 +20,33 @@ log = logging.getLogger(__name__)
 class Corrections:
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._suspects: dict[tuple[str, int | None], float] = {}
+        self._suspects: dict[tuple[str, int | None, float], float] = {}
         self._wrong: set[str] = set()
         self._subscriptions: list[Subscription] = []
         self._lost_revision = 0
 
-    def gave_out(self, application_id: str, entry: Entry | None, lands_within: float = 0) -> None:
-        """An SMF got this version when it may have been outdated. Any thread may call this."""
-        self._suspects[application_id, _version(entry)] = time.monotonic() + lands_within
+    def gave_out(self, application_id: str, entry: Entry | None, waits: Sequence[float] = (0,)) -> None:
+        """An SMF gets this version within the `waits`, when it may be outdated. Any thread may call this."""
+        self._suspect(application_id, _version(entry), waits)
 
-    def distrust(self, application_id: str, after: float) -> None:
-        self._suspects[application_id, None] = time.monotonic() + after
+    def distrust(self, application_id: str, waits: Sequence[float]) -> None:
+        self._suspect(application_id, None, waits)
+
+    def _suspect(self, application_id: str, version: int | None, waits: Sequence[float]) -> None:
+        for wait in accumulate(waits):
+            self._suspects[application_id, version, wait] = time.monotonic() + wait
 
     def lost(self, before: Mirror, after: Mirror) -> None:
         """The store went back in time. SMFs may hold what it has lost, and believe that they are subscribed."""
         self._wrong |= before.differences(after)
         self._lost_revision = max(self._lost_revision, before.revision)
-        repeated = {each.fingerprint for key, each in after.subscriptions.items() if key not in before.subscriptions}
+        repeated = {
+            s.fingerprint: s.revision for key, s in after.subscriptions.items() if key not in before.subscriptions
+        }
         self._subscriptions += [
             each
             for key, each in before.subscriptions.items()
-            if each != after.subscriptions.get(key) and each.fingerprint not in repeated
+            if each != after.subscriptions.get(key) and repeated.get(each.fingerprint, 0) < each.revision
         ]
         log.warning(
             "the store went back in time; restating %d applications and %d subscriptions",
