@@ -229,3 +229,13 @@ def test_batches_shrink_for_an_smf_that_gives_up_on_large_ones(start, stack):
     server.subscribe(smf.uri)
     server.provision(*(application(str(number)) for number in range(600)))
     eventually(lambda: len(smf.held) == 600)
+
+
+def test_a_slow_smf_is_not_swamped_anew_by_each_worker_that_takes_over(start, stack, store):
+    """It works through every request in turn, so for a while it answers none, and the holder gives way."""
+    smf = stack.enter_context(Smf(lambda request: time.sleep(0.004 * len(request.body)), release=None))
+    nodes = [start(redis_url=store.url, lease_time=1, notify_timeout=0.4, workers=2) for _ in range(2)]
+    nodes[0].subscribe(smf.uri)
+    nodes[0].provision(*(application(str(number)) for number in range(1100)))
+    eventually(lambda: len(smf.held) == 1100, 40)
+    assert sum(len(request.body) == 1000 for request in smf.received) == 1

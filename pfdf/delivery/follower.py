@@ -58,7 +58,7 @@ class Follower:
     ) -> None:
         self.subscription, self.progress, self.doubts = subscription, progress, doubts
         self._channel, self._leader, self.inherited = channel, leader, inherited
-        self._pace = Pace(channel.batch, channel.timeout)
+        self._pace = Pace(channel.batch, channel.timeout, wary=inherited or bool(progress.failing_since))
         self._work, self._redefined = asyncio.Event(), asyncio.Event()
         self._sent: dict[str, int] = {}  # revisions that it has, ahead of the cursor
         self._sent_under: Subscription | None = None

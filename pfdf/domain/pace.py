@@ -7,9 +7,11 @@ MAX_STRETCH = 8
 
 
 class Pace:
-    def __init__(self, most: int, timeout: float) -> None:
+    """One that is `wary` starts small: the follower may still be at work on what another worker sent it."""
+
+    def __init__(self, most: int, timeout: float, *, wary: bool = False) -> None:
         self._most, self._timeout = most, timeout
-        self.count, self.size = most, MAX_BYTES
+        self.count, self.size = min(most, 8) if wary else most, MAX_BYTES
         """A batch ends with the application that reaches either."""
         self.stretch = 1
         """The time-out is multiplied by this."""

@@ -62,7 +62,7 @@ def shape_link(make, world, name, chance):
 
 def set_mood(mood, world, name, chance):
     world.smfs[name].mood = mood
-    time.sleep(some_time(chance))
+    time.sleep(2 + some_time(chance))
     world.smfs[name].mood = None
 
 
