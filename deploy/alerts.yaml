@@ -1,5 +1,5 @@
 # Prometheus alert rules. Scrape /metrics of every node under the job name "pfdf".
-# Untested in Prometheus itself; a test checks that the metrics they use exist.
+# alerts_test.yaml tests each of them with promtool.
 groups:
   - name: pfdf
     rules:

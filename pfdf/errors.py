@@ -92,6 +92,25 @@ class TooFewReplicas(StoreUnavailable):
 class Unreachable(PfdfError):
     """A request of ours got no usable answer."""
 
+    @property
+    def retry_after(self) -> float:
+        """For how many seconds the peer asked to be left alone."""
+        return self.__cause__.retry_after if isinstance(self.__cause__, Unreachable) else 0
+
+
+class Rejected(Unreachable):
+    """The peer answered, and took nothing. If the request was `repeated`, its first try may still be carried out."""
+
+    def __init__(
+        self, reason: str, status: int, cause: str | None = None, *, repeated: bool = False, retry_after: float = 0
+    ) -> None:
+        super().__init__(reason)
+        self.status, self.cause, self.repeated, self._retry_after = status, cause, repeated, retry_after
+
+    @property
+    def retry_after(self) -> float:
+        return self._retry_after
+
 
 class NoAnswer(Unreachable):
     """The request may have arrived, and may yet be carried out."""

@@ -3,14 +3,17 @@
 import gc
 import logging
 import multiprocessing
+import signal
 import ssl
 import sys
+from functools import partial
 from typing import Any
 
 from pfdf.errors import SetupError
 from pfdf.logs import configure_logging
 from pfdf.peers.announcements import withdraw_if_last
 from pfdf.server.node import Node
+from pfdf.server.worker import GranianWorker
 from pfdf.settings import load_settings
 from pfdf.web.app import Application
 
@@ -57,7 +60,19 @@ def on_starting(arbiter: Any) -> None:
             manage_workers()
 
         arbiter.manage_workers = manage_all
+    if issubclass(arbiter.worker_class, GranianWorker):
+        arbiter.handle_hup = partial(_renew_certificates, arbiter)
     gc.freeze()  # Workers then share these objects' memory, and their collections skip them.
+
+
+def _renew_certificates(arbiter: Any) -> None:
+    """In place of gunicorn's reload, which would replace the workers and close their connections."""
+    try:
+        _node.service.read_certificates()
+    except SetupError as error:
+        return logging.getLogger("pfdf").error("the old certificates stay: %s", error)
+    arbiter.kill_workers(signal.SIGHUP)
+    return logging.getLogger("pfdf").info("the certificates are read again")
 
 
 def when_ready(arbiter: Any) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 from pfdf.counters import Counters, Outcomes
 from pfdf.domain.application import Application
@@ -61,10 +62,28 @@ class Service:
         smfs = Resolver(CallbackRule(settings.smf_callback_networks, denied, private=True))
         afs = Resolver(CallbackRule(settings.af_callback_networks, denied, private=self.loopback))
         check_tls_files(settings)
+        self.certificates = self._serving_files()
+        """The serving certificate, its key and the clients' CA, as they were when they were last fit."""
         secure = outbound_tls(settings)
-        self.to_smfs = HttpClient(smfs, settings.notify_timeout, secure)
-        self.to_afs = HttpClient(afs, settings.notify_timeout, secure, http2=False)
-        self.to_peers = HttpClient(Resolver(CallbackRule(private=True)), settings.peer_timeout, secure)
+        client = partial(HttpClient, secure=secure, longest_rest=settings.max_retry_after)
+        configured = Resolver(CallbackRule(private=True), trusting=True)
+        self.to_smfs = client(smfs, settings.notify_timeout, scp=settings.scp_url)
+        self.to_afs = client(afs, settings.notify_timeout, http2=False)
+        self.to_peers = client(configured, settings.peer_timeout, scp=settings.scp_url)
+        self.to_others = client(configured, settings.peer_timeout)
+        """For those outside the core: CAPIF, and the sources of token keys."""
+
+    def read_certificates(self) -> None:
+        """Again, for our own requests. Raises SetupError, and changes nothing, if any TLS file is unfit."""
+        check_tls_files(self.settings)
+        secure = outbound_tls(self.settings)
+        for client in (self.to_smfs, self.to_afs, self.to_peers, self.to_others):
+            client.renew_tls(secure)
+        self.certificates = self._serving_files()
+
+    def _serving_files(self) -> list[bytes]:
+        files = self.settings.tls_cert, self.settings.tls_key, self.settings.tls_client_ca
+        return [file.read_bytes() for file in files if file]
 
     def fetch(self, values: Sequence[str], *, is_list: bool) -> list[Application]:
         """Those of the applications that have PFDs.

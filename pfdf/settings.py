@@ -61,7 +61,7 @@ def is_loopback(bind: str) -> bool:
     return all(ip_address(info[4][0]).is_loopback for info in found)
 
 
-def _root(url: str) -> str:
+def api_root(url: str) -> str:
     parts = urlsplit(url)
     plain = url.isascii() and url.isprintable() and not {" ", "?", "#", "@"} & set(url)
     if not (plain and parts.scheme in ("http", "https") and parts.hostname and parts.port != 0):
@@ -73,7 +73,7 @@ def _words(value: Any) -> Any:
     return value.replace(",", " ").split() if isinstance(value, str) else value
 
 
-Root = Annotated[str, AfterValidator(_root)]
+Root = Annotated[str, AfterValidator(api_root)]
 Seconds = Annotated[int, Field(ge=0, lt=2**31)]
 Period = Annotated[float, Field(gt=0, lt=2**31)]
 Count = Annotated[int, Field(ge=1, lt=2**31)]
@@ -144,6 +144,7 @@ class Settings(BaseSettings):
     notify_timeout: Period = 5
     resend_times: Annotated[Many[Period], Field(min_length=1, max_length=10)] = [15, 300]
     stall_time: Period = 30
+    max_retry_after: Period = 300
     dead_subscriber_time: Period = 7 * 86400
     report_retention: Period = 86400
     max_subscriptions: Count = 10_000
@@ -171,6 +172,7 @@ class Settings(BaseSettings):
 
     # Peers
     nrf_url: Root | None = None
+    scp_url: Root | None = None
     plmns: Many[Annotated[str, Field(pattern=r"^[0-9]{3}-[0-9]{2,3}$")]] = []
     peer_tokens: bool = False
     peer_timeout: Period = 5

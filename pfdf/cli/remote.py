@@ -117,9 +117,8 @@ def refusal(status: int, content: Any) -> PfdfError:
     advice = " Give a valid one with --token." if status == 401 else ""
     if status == 403 and problem.get("invalidParams"):
         advice = f" ({', '.join(str(fault.get('param')) for fault in problem['invalidParams'])})"
-    return PfdfError(
-        f"the PFDF answered {status}: {problem.get('detail') or problem.get('cause') or 'no reason given'}{advice}"
-    )
+    reason = problem.get("detail") or problem.get("cause") or problem.get("title") or "no reason given"
+    return PfdfError(f"the PFDF answered {status}: {reason}{advice}")
 
 
 def remote_options(token_variable: str) -> Callable[[Callable[..., None]], Callable[..., None]]:

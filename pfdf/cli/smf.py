@@ -27,7 +27,7 @@ from pfdf.outbound.http import Answer, HttpClient, Request
 from pfdf.outbound.targets import Resolver
 from pfdf.outbound.tls import client_tls
 from pfdf.server.granian import serve_on
-from pfdf.settings import split_address
+from pfdf.settings import api_root, split_address
 from pfdf.web.bodies import read_body
 
 _FEATURES = mask(SmfFeature.PartialUpdate | SmfFeature.DomainNameProtocol)
@@ -35,10 +35,14 @@ _SHOWN = 10  # lines for an application that is new to us
 
 
 class Watcher:
-    def __init__(self, remote: Remote, apps: list[str], as_json: bool) -> None:
+    def __init__(self, remote: Remote, apps: list[str], as_json: bool, scp: str | None = None) -> None:
         self._remote, self._apps, self._as_json = remote, apps, as_json
         secure = client_tls("--ca", remote.ca, remote.cert, remote.key or remote.cert)
-        self._http = HttpClient(Resolver(CallbackRule(private=True)), 10, secure)
+        try:
+            self._scp = scp and api_root(scp)
+        except ValueError as error:
+            raise SetupError(f"--scp: {error}") from error
+        self._http = HttpClient(Resolver(CallbackRule(private=True), trusting=True), 10, secure, scp=self._scp)
         self._headers = {**remote.headers, "User-Agent": f"SMF-{uuid.uuid4()}"}
         self._path = f"/{secrets.token_hex(8)}"
         self._held: dict[str, dict[str, Any]] = {}
@@ -105,7 +109,7 @@ class Watcher:
     def _own_address(self) -> str:
         """The one by which we reach the PFDF. Connecting a UDP socket sends nothing."""
         try:
-            found = socket.getaddrinfo(urlsplit(self._remote.url).hostname, 9, type=socket.SOCK_DGRAM)
+            found = socket.getaddrinfo(urlsplit(self._scp or self._remote.url).hostname, 9, type=socket.SOCK_DGRAM)
             family, kind, _, _, address = min(found, key=lambda each: each[0])
             with socket.socket(family, kind) as probe:
                 probe.connect(address)
@@ -119,14 +123,18 @@ class Watcher:
         try:
             answer = await self._http.send(request)
         except Unreachable as error:
-            raise self._remote.unreachable(str(error)) from error
+            raise self._remote.unreachable(f"{error} (through {self._scp})" if self._scp else str(error)) from error
         if not answer.ok and answer.status != tolerated:
             raise refusal(answer.status, answer.json())
         return answer
 
     async def _fetch(self, key: str) -> None:
-        answer = await self._call("GET", f"/applications/{escape(key)}?supported-features={_FEATURES}", tolerated=404)
+        """Open5GS's SCP fails on some ids in a path, and takes them all in a query."""
+        target = f"?application-ids={escape(key)}&" if self._scp else f"/{escape(key)}?"
+        answer = await self._call("GET", f"/applications{target}supported-features={_FEATURES}", tolerated=404)
         found = answer.json() if answer.ok else None
+        if isinstance(found, list):
+            found = next((each for each in found if isinstance(each, dict) and each.get("applicationId") == key), None)
         self._hold(key, _by_id(found) if isinstance(found, dict) else {})
 
     async def _notified(self, scope: Scope, receive: Receive, send: Send) -> None:

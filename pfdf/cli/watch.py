@@ -14,9 +14,12 @@ from pfdf.cli.remote import Remote, remote_options
 @click.option(
     "--notify-root", metavar="URL", help="How the PFDF reaches that, if otherwise. With https, we serve --cert."
 )
+@click.option("--scp", metavar="URL", envvar="PFDF_SCP_URL", show_envvar=True, help="Send requests through this SCP.")
 @json_option
 @remote_options("PFDF_TOKEN")
-def watch(remote: Remote, apps: tuple[str, ...], listen: str | None, notify_root: str | None, as_json: bool) -> None:
+def watch(
+    remote: Remote, apps: tuple[str, ...], listen: str | None, notify_root: str | None, scp: str | None, as_json: bool
+) -> None:
     """Be a small SMF: subscribe, fetch, print changes as they come, and unsubscribe on Ctrl-C.
 
     It uses TS 29.551 alone, so it works with any PFDF. Without APPS it follows all applications, and asks for the
@@ -31,4 +34,4 @@ def watch(remote: Remote, apps: tuple[str, ...], listen: str | None, notify_root
 
     from pfdf.cli.smf import Watcher
 
-    uvloop.run(Watcher(remote, list(dict.fromkeys(apps)), as_json).run(listen, notify_root))
+    uvloop.run(Watcher(remote, list(dict.fromkeys(apps)), as_json, scp).run(listen, notify_root))

@@ -12,7 +12,7 @@ from pfdf.delivery.reach import Reach
 from pfdf.domain.backoff import backoff
 from pfdf.domain.pace import MAX_STRETCH
 from pfdf.domain.reports import Message
-from pfdf.errors import NoAnswer, Unavailable, Unreachable
+from pfdf.errors import NoAnswer, Unavailable
 from pfdf.outbound.http import Request
 from pfdf.service import Service
 from pfdf.store import outbox, records
@@ -83,7 +83,7 @@ async def _post_all(service: Service, reach: Reach, transaction_id: str) -> None
             if answer.moved_to:
                 await asyncio.to_thread(outbox.redirect, service.store, transaction_id, uri, answer.moved_to)
             if not answer.ok:
-                raise Unreachable(f"it answered {answer.status}")
+                raise answer.failure()
         except Unavailable:
             raise
         except Exception as fault:  # Whatever one AF causes, the others go on.
@@ -98,7 +98,7 @@ async def _post_all(service: Service, reach: Reach, transaction_id: str) -> None
                 log.warning(
                     "the AF of transaction %s cannot be notified, and will be retried: %s", transaction_id, error
                 )
-            await asyncio.sleep(backoff(failures))
+            await asyncio.sleep(backoff(failures, error.retry_after))
         else:
             failures = 0
             service.deliveries.count("af", delivered=True)

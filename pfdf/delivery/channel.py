@@ -8,14 +8,6 @@ from pfdf.domain.subscription import Progress, Subscription
 from pfdf.errors import Unreachable
 
 
-class Rejected(Unreachable):
-    """The follower answered, and took nothing."""
-
-    def __init__(self, status: int, cause: str | None, *, repeated: bool = False) -> None:
-        super().__init__(f"it answered {status} {cause or ''}".strip())
-        self.status, self.cause, self.repeated = status, cause, repeated
-
-
 class Batch(NamedTuple):
     applications: list[Application]
     doubted: Container[str]

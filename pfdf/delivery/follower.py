@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Protocol
 
 from pfdf.delivery.backlog import decoded, due
-from pfdf.delivery.channel import Batch, Channel, Receipt, Rejected
+from pfdf.delivery.channel import Batch, Channel, Receipt
 from pfdf.delivery.duties import as_unreachable, woken
 from pfdf.delivery.reach import Reach
 from pfdf.domain.backoff import backoff
@@ -16,7 +16,7 @@ from pfdf.domain.doubts import Doubts
 from pfdf.domain.notifications import UNSPECIFIED
 from pfdf.domain.pace import Pace
 from pfdf.domain.subscription import Progress, Subscription, is_due
-from pfdf.errors import NoAnswer, Unreachable
+from pfdf.errors import NoAnswer, Rejected, Unreachable
 from pfdf.store.change import Conflict
 from pfdf.store.mirror import Entry
 from pfdf.store.mirror.replica import Replica
@@ -93,9 +93,11 @@ class Follower:
         while self._leader.may_send():
             self._redefined.clear()
             error = await self._attempt(self._catch_up())
-            if error := await self._attempt(self._resend()) or error:  # One that keeps failing stops no resend.
+            if not (error and error.retry_after):  # An application that keeps failing stops no resend.
+                error = await self._attempt(self._resend()) or error
+            if error:
                 await self._failed(error)
-                await woken(self._redefined, backoff(self._failures))
+                await woken(self._redefined, backoff(self._failures, error.retry_after))
             else:
                 await woken(self._work, self._rest())
 
@@ -203,7 +205,7 @@ class Follower:
             self._answered()
             if error.status >= 500:
                 self._trouble(taken)
-                if self._failures:  # It may be giving up on the size.
+                if self._failures and not error.retry_after:  # It may be giving up on the size.
                     pace.unanswered(len(taken), size, timed_out=False)
             if error.repeated:
                 self._doubt(taken)

@@ -8,12 +8,12 @@ from urllib.parse import urlsplit
 
 import orjson
 
-from pfdf.delivery.channel import Batch, Receipt, Rejected
+from pfdf.delivery.channel import Batch, Receipt
 from pfdf.domain.features import SmfFeature
-from pfdf.domain.notifications import cause_of, notification, pushes, reported_failures
+from pfdf.domain.notifications import notification, pushes, reported_failures
 from pfdf.domain.revisions import NEXT
 from pfdf.domain.subscription import Progress, Subscription, delta_for, has_baseline
-from pfdf.errors import Problem, Unreachable
+from pfdf.errors import Problem, Rejected, Unreachable
 from pfdf.outbound.http import Answer, Request
 from pfdf.service import Service
 
@@ -48,7 +48,9 @@ class SmfChannel:
         try:
             return Receipt(reported_failures(orjson.loads(answer.body)) if answer.body.strip() else {}, answer.repeated)
         except ValueError:
-            raise Rejected(answer.status, "with something other than PfdChangeReports") from None
+            raise Rejected(
+                f"it answered {answer.status} with something other than PfdChangeReports", answer.status
+            ) from None
 
     def recovered(self, subscription: Subscription) -> None:
         log.info("subscriber %s answers again", subscription.id)
@@ -61,8 +63,9 @@ class SmfChannel:
             await self._replace(subscription, None, f"is removed: its subscriber has been dead for {seconds:.0f} s")
 
     def _prefers_push(self, size: int) -> bool:
-        mode = self._settings.notify_mode
-        return mode == "push" or (mode == "auto" and size > self._settings.push_above_bytes)
+        """An SCP may relay a large notification and not a large answer: Open5GS's stops at 16 kB."""
+        mode, large = self._settings.notify_mode, size > self._settings.push_above_bytes
+        return mode == "push" or (mode == "auto" and large and not self._settings.scp_url)
 
     async def _post(self, subscription: Subscription, suffix: str, callback: str, body: bytes, stretch: int) -> Answer:
         headers = {
@@ -81,8 +84,7 @@ class SmfChannel:
                 changed = replace(subscription, notify_uri=uri, revision=NEXT)
                 await self._replace(subscription, changed, f"follows a 308 to {moved.hostname}")
         if not answer.ok:
-            answer.check_final(cause_of(answer.json()))
-            raise Rejected(answer.status, cause_of(answer.json()), repeated=answer.repeated)
+            raise answer.failure()
         return answer
 
     async def _replace(self, old: Subscription, new: Subscription | None, note: str) -> None:

@@ -19,9 +19,13 @@ class Denied(Exception):
         self.error = error
 
 
-def smf_caller(claims: Mapping[str, Any], instance_id: str, issuers: Collection[str], now: float) -> Caller:
+def smf_caller(
+    claims: Mapping[str, Any], instance_id: str, issuers: Collection[str], now: float, strict: bool = False
+) -> Caller:
+    """free5GC's NRF leaves `aud` empty. The scope then says for whom the token is."""
     caller = _caller(claims, "sub", issuers, now)
-    if not {"nef", instance_id.lower()} & {name.lower() for name in _audience(claims)}:
+    excused = not strict and claims.get("aud") in ("", [], [""])
+    if not excused and not {"nef", instance_id.lower()} & {name.lower() for name in _audience(claims)}:
         raise Denied(None, "The token's audience is neither NEF nor this instance.")
     if SMF_SCOPE not in _scopes(claims):
         raise Denied("insufficient_scope", f"The token's scope lacks {SMF_SCOPE}.")

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from urllib.parse import unquote, urlsplit
 
 import yaml
 
@@ -82,6 +83,8 @@ def bundle(files: Files, source: Source) -> Document:
 
     def adopt(reference: str, home: str) -> str:
         file, _, fragment = reference.partition("#")
+        if "://" in file:  # Some copies of the files point at where they were published.
+            file = unquote(urlsplit(file).path).rpartition("/")[2]
         steps = fragment.split("/")
         if len(steps) != 4 or steps[1] != "components":
             raise SetupError(f"{home}: the reference {reference} does not name a component")

@@ -5,61 +5,22 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import timedelta
-from typing import Any, NamedTuple
-from urllib.parse import urljoin
+from typing import Any
+from urllib.parse import unquote, urljoin, urlsplit
 
-import orjson
 from pyreqwest.client import Client, ClientBuilder
 from pyreqwest.exceptions import ConnectError, PyreqwestError
 from pyreqwest.response import Response
 
+from pfdf.domain.callbacks import CallbackRule
 from pfdf.errors import NoAnswer, Unreachable
+from pfdf.outbound.messages import MAX_ANSWER, Answer, Request, seconds_to_wait
 from pfdf.outbound.targets import Resolver, Target, parse_target
 
-MAX_ANSWER = 1_000_000  # bytes
+__all__ = ["MAX_ANSWER", "Answer", "HttpClient", "Request"]
 _MAY_WANT_HTTP2 = 400, 426, 505
-_FROM_A_GATEWAY = 408, 502, 503, 504
 _STREAMS = 64  # on one connection. Servers allow 100 or more, so requests that hang never block others.
 _MEMORY = 300.0  # seconds for which we keep a connection unused, or believe that a peer lacks HTTP/2
-
-
-class Request(NamedTuple):
-    method: str
-    uri: str
-    body: bytes | None = None
-    headers: Mapping[str, str] = {}
-    limit: int = MAX_ANSWER
-    stretch: int = 1
-    """By which the time-out is multiplied."""
-
-
-class Answer(NamedTuple):
-    status: int
-    body: bytes
-    location: str | None
-    moved_to: str | None = None
-    """Where a 308 said that the URI asked for now lies."""
-    repeated: bool = False
-    """A first try got no answer, and may still be carried out."""
-
-    @property
-    def ok(self) -> bool:
-        return 200 <= self.status < 300
-
-    def after(self, a_broken_try: bool) -> "Answer":
-        return self._replace(repeated=True) if a_broken_try else self
-
-    def check_final(self, cause: str | None = None) -> None:
-        """A proxy answers so when it has given up waiting, while the peer may still be at work."""
-        if self.status in _FROM_A_GATEWAY and not (self.status == 503 and cause):  # With a cause, it is the peer's own.
-            raise NoAnswer(f"it answered {self.status} {cause or ''}".strip(), timed_out=self.status in (408, 504))
-
-    def json(self) -> Any:
-        """None for a body that is not JSON."""
-        try:
-            return orjson.loads(self.body)
-        except orjson.JSONDecodeError:
-            return None
 
 
 @dataclass
@@ -85,7 +46,7 @@ class _Route:
 
 
 class HttpClient:
-    """Without `http2` it speaks HTTP/1.1 alone, as AFs do."""
+    """Without `http2` it speaks HTTP/1.1 alone, as AFs do. With `scp`, all requests go through that."""
 
     def __init__(
         self,
@@ -94,9 +55,17 @@ class HttpClient:
         secure: Callable[[ClientBuilder], ClientBuilder],
         *,
         http2: bool = True,
+        scp: str | None = None,
+        longest_rest: float = 300,
     ) -> None:
         self.resolver, self._timeout, self._http2, self._secure = resolver, timeout, http2, secure
+        self._scp, self._longest_rest = scp, longest_rest
+        self._own_choice = Resolver(CallbackRule(private=True)) if scp else resolver
         self._routes: dict[tuple[str, str], _Route] = {}
+
+    def renew_tls(self, secure: Callable[[ClientBuilder], ClientBuilder]) -> None:
+        """Requests under way end on their old connections."""
+        self._secure, self._routes = secure, {}
 
     async def send(self, request: Request) -> Answer:
         """Follows up to three redirects, of which one may be a 307. Raises Unreachable if no final answer comes."""
@@ -105,7 +74,7 @@ class HttpClient:
             target = parse_target(request.uri)
             answer = await self._deliver(request, target)
             repeated |= answer.repeated
-            if answer.status not in (307, 308) or not answer.location or (detoured and answer.status == 307):
+            if not answer.location or not _may_follow(request, answer) or (detoured and answer.status == 307):
                 return answer._replace(moved_to=moved_to, repeated=repeated) if moved_to or repeated else answer
             following = parse_target(answer.location)
             if target.secure and not following.secure:
@@ -121,7 +90,10 @@ class HttpClient:
         timeout, broke = self._timeout * request.stretch, False
         try:
             async with asyncio.timeout(timeout):
-                addresses = await self.resolver.addresses(target)
+                if self._scp:
+                    await self.resolver.judge(target)
+                    target = parse_target(self._scp)
+                addresses = await self._own_choice.addresses(target)
                 *others, last = sorted(addresses, key=lambda address: self._route(target, address).silent_since)
                 for address in others:
                     try:
@@ -174,7 +146,8 @@ class HttpClient:
         task = asyncio.current_task()
         assert task
         cancellations = task.cancelling()
-        builder = lane.client.request(request.method, request.uri).headers(request.headers)
+        uri, headers = _through(self._scp, request) if self._scp else (request.uri, request.headers)
+        builder = lane.client.request(request.method, uri).headers(headers)
         if request.body is not None:
             builder = builder.body_bytes(request.body)
         lane.busy += 1
@@ -186,7 +159,7 @@ class HttpClient:
                     _honour_cancellation(task, cancellations)
                     if len(body) > request.limit:
                         raise NoAnswer(f"its answer is longer than {request.limit} bytes")
-                return Answer(response.status, bytes(body), _location(request.uri, response))
+                return self._answer(request, response, bytes(body))
         except asyncio.CancelledError:
             # The library goes on with the request until its own time-out, and the stream is taken until then.
             lane.busy += 1
@@ -195,6 +168,14 @@ class HttpClient:
         finally:
             lane.release()
             _honour_cancellation(task, cancellations)
+
+    def _answer(self, request: Request, response: Response, body: bytes) -> Answer:
+        status, relayed = response.status, bool(self._scp)
+        if status == 204:
+            return Answer(status, body, None, relayed=relayed)
+        rest = min(seconds_to_wait(_header(response, "retry-after")), self._longest_rest) if status in (429, 503) else 0
+        media_type = _header(response, "content-type").partition(";")[0].strip().lower()
+        return Answer(status, body, _location(request.uri, response), None, False, media_type, rest, relayed)
 
     def _route(self, target: Target, address: str) -> _Route:
         now, key = time.monotonic(), (target.origin, address)
@@ -232,9 +213,29 @@ def _honour_cancellation(task: asyncio.Task[Any], earlier: int) -> None:
         raise asyncio.CancelledError
 
 
+def _through(scp: str, request: Request) -> tuple[str, Mapping[str, str]]:
+    """TS 29.500 clause 6.10.2.4. The header names the very host that the callback rule has judged."""
+    parts, root = urlsplit(request.uri), parse_target(request.uri).origin
+    uri = f"{scp}{parts.path or '/'}{'?' * bool(parts.query)}{parts.query}"
+    return uri, {**request.headers, "3gpp-Sbi-Target-apiRoot": root}
+
+
+def _may_follow(request: Request, answer: Answer) -> bool:
+    if answer.status not in (307, 308):
+        return False
+    old, new = (unquote(urlsplit(uri or "").path.rpartition("/")[2]) for uri in (request.uri, answer.location))
+    return old == new or not request.named
+
+
+def _header(response: Response, name: str) -> str:
+    try:
+        return response.get_header(name) or ""
+    except ValueError:  # It is not ASCII.
+        return ""
+
+
 def _location(base: str, response: Response) -> str | None:
     try:
-        stated = response.get_header("location")
-        return stated and urljoin(base, stated)
-    except ValueError:  # It is not ASCII, or not a URI.
+        return urljoin(base, stated) if (stated := _header(response, "location")) else None
+    except ValueError:  # It is not a URI.
         return None

@@ -41,7 +41,10 @@ def parse_target(uri: str) -> Target:
 
 
 class Resolver:
-    def __init__(self, rule: CallbackRule) -> None:
+    """With `trusting`, it is for URIs from the settings or the NRF, whose names perhaps only an SCP can resolve."""
+
+    def __init__(self, rule: CallbackRule, *, trusting: bool = False) -> None:
+        self._trusting = trusting
         self._objection = lru_cache(maxsize=16384)(rule.objection)
         self._threads = ThreadPoolExecutor(32, "resolver")  # A slow name server must hold up nothing else.
         self._names: dict[str, tuple[float, Future[list[str]]]] = {}
@@ -56,14 +59,21 @@ class Resolver:
         except Unreachable as error:
             raise BadRequest(cause, Fault(place, str(error))) from error
 
+    async def judge(self, target: Target) -> None:
+        """For a target to which an SCP will connect. That may choose any of its addresses, so all must be permitted."""
+        if not (self._trusting and target.is_name):
+            for address in await self._resolved(target):
+                self._permitted([address])
+
     async def addresses(self, target: Target) -> list[str]:
+        return self._permitted(await self._resolved(target))
+
+    async def _resolved(self, target: Target) -> list[str]:
         if not target.is_name:
-            return self._permitted([target.host])
+            return [target.host]
         try:
             lookup = self._lookup(target.host)
-            return self._permitted(
-                lookup.result() if lookup.done() else await asyncio.shield(asyncio.wrap_future(lookup))
-            )
+            return lookup.result() if lookup.done() else await asyncio.shield(asyncio.wrap_future(lookup))
         except (OSError, UnicodeError) as error:
             self._names.pop(target.host, None)
             raise Unreachable("the host name does not resolve") from error

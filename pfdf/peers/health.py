@@ -26,11 +26,11 @@ class Health:
         try:
             yield
         except Unreachable as error:
-            await self._note(str(error))
+            await self.note(str(error))
             raise
-        await self._note(None)
+        await self.note(None)
 
-    async def _note(self, error: str | None) -> None:
+    async def note(self, error: str | None) -> None:
         if error and not self.failing:
             log.warning("%s fails, and will be retried: %s", self._name, error)
         elif self.failing and not error:

@@ -9,11 +9,14 @@ from urllib.parse import urlencode
 import orjson
 
 from pfdf.domain.backoff import backoff
-from pfdf.domain.notifications import cause_of
 from pfdf.errors import Unreachable
-from pfdf.outbound.http import MAX_ANSWER, Answer, Request
+from pfdf.outbound.messages import MAX_ANSWER, Answer, Request
 from pfdf.peers.health import Health
 from pfdf.service import Service
+
+
+class NoToken(Unreachable):
+    """The NRF gave none."""
 
 
 class Peer:
@@ -22,6 +25,7 @@ class Peer:
     def __init__(self, service: Service, kind: str, scope: str | None) -> None:
         self._service, self._kind = service, kind
         self._scope = scope if service.settings.nrf_url else None
+        self._http = service.to_peers if scope else service.to_others
         self.health = Health(service.store, kind)
         # An NRF issues tokens only to those it knows, so a registration cannot wait for one.
         self._wants_token = bool(self._scope and service.settings.peer_tokens and scope != "nnrf-nfm")
@@ -39,15 +43,20 @@ class Peer:
         limit: int = MAX_ANSWER,
         nullable: bool = False,
         stretch: int = 1,
+        named: bool = False,
+        needs_body: bool = True,
     ) -> Answer:
-        """Raises Unreachable unless the status is one of `also`, or a success with no body or a JSON one."""
+        """Raises Unreachable unless the status is one of `also`, or a success with no body or a JSON one.
+
+        Unless it `needs_body`, a JSON media type is enough: free5GC's UDR sends its JSON twice.
+        """
         headers = {"User-Agent": self._service.user_agent} | ({} if body is None else {"Content-Type": media_type})
-        request = Request(method, uri, None if body is None else orjson.dumps(body), headers, limit, stretch)
+        request = Request(method, uri, None if body is None else orjson.dumps(body), headers, limit, stretch, named)
         answer = await self._send(request, self._wants_token)
         if answer.status == 401 and self._scope:
             self._token_until, self._wants_token = 0.0, self._scope != "nnrf-nfm"
             answer = await self._send(request, with_token=True)
-        if answer.status not in also:
+        if answer.status not in also and (needs_body or not (answer.ok and answer.media_type.endswith("json"))):
             _check(answer, nullable)
         return answer
 
@@ -58,15 +67,15 @@ class Peer:
             try:
                 async with self.health.watching():
                     pause, failures = await step(), 0
-            except Unreachable:
+            except Unreachable as error:
                 failures += 1
-                pause = backoff(failures)
+                pause = backoff(failures, error.retry_after)
             await asyncio.sleep(pause)
 
     async def _send(self, request: Request, with_token: bool) -> Answer:
         if with_token or time.monotonic() < self._token_until:
             request = request._replace(headers={**request.headers, "Authorization": f"Bearer {await self._bearer()}"})
-        return await self._service.to_peers.send(request)
+        return await self._http.send(request)
 
     async def _bearer(self) -> str:
         """TS 29.510 clause 5.4.2.2."""
@@ -78,9 +87,9 @@ class Peer:
                     if not (token.isascii() and token.isprintable()):
                         raise ValueError
                 except Unreachable as error:
-                    raise Unreachable(f"the NRF gave no access token: {error}") from error
+                    raise NoToken(f"the NRF gave no access token: {error}") from error
                 except (KeyError, TypeError, ValueError, AttributeError):
-                    raise Unreachable("the NRF gave no access token: its answer lacks one") from None
+                    raise NoToken("the NRF gave no access token: its answer lacks one") from None
                 self._token, self._token_until = token, time.monotonic() + life * 0.8
             return self._token
 
@@ -95,8 +104,7 @@ class Peer:
 def _check(answer: Answer, nullable: bool) -> Any:
     content = answer.json()
     if not answer.ok:
-        answer.check_final(cause_of(content))
-        raise Unreachable(f"it answered {answer.status} {cause_of(content) or ''}".strip())
+        raise answer.failure()
     if not (isinstance(content, dict | list) or answer.body.strip() in (b"", b"null" if nullable else b"")):
         raise Unreachable(f"it answered {answer.status} with something other than a JSON object or array")
     return content

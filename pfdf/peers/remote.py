@@ -28,7 +28,7 @@ class RemoteResource:
         state = json.dumps([uri, body])
         if uri and (state != self._confirmed[0] or time.monotonic() > self._confirmed[1]):
             own_id = {id_member: uri.rpartition("/")[2]} if id_member else {}
-            if (await self._peer.call("PUT", uri, body | own_id, also=[404])).status == 404:
+            if (await self._peer.call("PUT", uri, body | own_id, also=[404], needs_body=False)).status == 404:
                 return False
             self._confirmed = state, time.monotonic() + self._check_every
         return bool(uri)
@@ -47,7 +47,7 @@ class RemoteResource:
         """If that fails the note stays, so the resource is taken up again rather than made twice."""
         if uri := await asyncio.to_thread(self._store.take_note, self._name):
             try:
-                await self._peer.call("DELETE", uri, also=[404])
+                await self._peer.call("DELETE", uri, also=[404], needs_body=False)
             except Unreachable:
                 await asyncio.to_thread(self._store.set_note, self._name, uri)
                 raise

@@ -1,6 +1,9 @@
 """Granian's embedded server on a socket that is already listening. This uses a private part of it."""
 
 import os
+import socket
+import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -53,3 +56,26 @@ def serve_on(
     )
     server.descriptor = os.dup(descriptor)
     return server
+
+
+def copies_of(listener: int) -> list[int]:
+    """The descriptors by which the servers of this process accept from that socket."""
+    copies, wanted = [], os.fstat(listener)
+    for descriptor in (int(each.name) for each in Path("/proc/self/fd").iterdir()):
+        with suppress(OSError):
+            if descriptor != listener and os.path.samestat(os.fstat(descriptor), wanted):
+                copies.append(descriptor)
+    return copies
+
+
+def stop_accepting(descriptors: list[int]) -> None:
+    """Granian can only stop altogether, which closes idle connections under their clients' next requests.
+
+    So its descriptors are pointed at a socket to which nobody can connect, and it goes on serving those that it has.
+    """
+    with socket.socket(socket.AF_UNIX) as deserted, tempfile.TemporaryDirectory() as folder:
+        deserted.bind(f"{folder}/s")
+        deserted.listen()
+        deserted.setblocking(False)
+        for descriptor in descriptors:
+            os.dup2(deserted.fileno(), descriptor, inheritable=False)

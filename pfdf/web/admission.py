@@ -4,6 +4,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from pfdf.errors import Problem, Unavailable
 from pfdf.web.bodies import BODY_READ, MAX_BYTES, PATIENCE, SMALL_BODY, too_slow
+from pfdf.web.codings import GZIP, unpacking
 from pfdf.web.transfers import LARGE, STALLED, Budget, GaveWay, Transfer, send_in_pieces
 
 _MAX_FORM = 32_000  # bytes
@@ -21,6 +22,8 @@ class Admission:
         for_the_core = operation is not None and operation.api == "smf"  # That waits for no upload at all.
         if self._requests >= self._most and not self._uploads.displace(0 if for_the_core else STALLED):
             raise Unavailable("The PFDF has too many requests in hand.")
+        if operation and scope["pfdf"].header(b"content-encoding").lower() in GZIP:
+            receive = unpacking(receive)
         self._requests += 1
         try:
             with self._uploads.transfer() as upload:

@@ -5,11 +5,14 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import AbstractAsyncContextManager, ExitStack, contextmanager
+from urllib.parse import unquote, urlsplit
 
 from starlette.types import Message, Receive, Scope, Send
 
 from pfdf.console import install_console
 from pfdf.errors import Problem
+from pfdf.handlers.representations import WEBSOCKET_ROOT
+from pfdf.openapi.bundle import SOURCES
 from pfdf.service import Service
 from pfdf.web.admission import Admission
 from pfdf.web.background import background_work
@@ -49,12 +52,23 @@ class Application:
         if "admin" in apis:
             install_console(backend.flask, service)
         self._in_hand = 0
+        self._smf_api = service.release.root("smf").rpartition("/")[0].encode()
+        self._prefix = urlsplit(self.settings.api_root or "").path.encode()
+        served = *map(service.release.root, SOURCES), WEBSOCKET_ROOT, *self._pages.routes, "/readyz"
+        self._tops = {path.split("/")[1].encode() for path in served}
         self.busy = Counter[tuple[str, int]]()
         """The clients whose connections may be quiet for long: they wait for an answer, or hold a WebSocket."""
 
     def running(self) -> AbstractAsyncContextManager[None]:
         """Requests may be served only within this."""
         return background_work(self._service, [guard.keys.follow for guard in self._tokens.values()])
+
+    def read_certificates(self) -> None:
+        self._service.read_certificates()
+
+    @property
+    def certificates(self) -> list[bytes]:
+        return self._service.certificates
 
     async def finish_requests(self, within: float) -> None:
         deadline = time.monotonic() + within
@@ -64,6 +78,8 @@ class Application:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         """Each step may end the request with a Problem. One coroutine, since each further one slows every Fetch."""
+        if self._prefix and scope["type"] != "lifespan":
+            self._strip_prefix(scope)
         if scope["type"] != "http":
             return await self._other(scope, receive, send)
         began, operation, status, settings = time.perf_counter(), None, 500, self.settings
@@ -93,11 +109,19 @@ class Application:
             else:
                 status = await self._status_of(self._backend, scope, receive, send)
         except Exception as error:
-            status = await send_problem(scope, lingering(scope, receive, send), error)
+            # TS 29.500 clause 6.10.8.2: by this, an SMF tells our errors from an SCP's.
+            origin = {"Server": self._service.user_agent} if scope["raw_path"].startswith(self._smf_api) else {}
+            status = await send_problem(scope, lingering(scope, receive, send), error, origin)
         finally:
             self._in_hand -= 1
             self._metrics.observe(operation, status, time.perf_counter() - began)
         return None
+
+    def _strip_prefix(self, scope: Scope) -> None:
+        """All is served under the path of the API root, and without it: a proxy or an NRF may have dropped it."""
+        rest = scope["raw_path"].removeprefix(self._prefix)
+        if rest != scope["raw_path"] and rest[:1] == b"/" and rest.split(b"/", 2)[1] in self._tops:
+            scope["raw_path"], scope["path"] = rest, scope["path"].removeprefix(unquote(self._prefix))
 
     async def _other(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "websocket":

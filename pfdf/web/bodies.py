@@ -27,7 +27,7 @@ _STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
 async def read_body(receive: Receive, declared_length: str) -> bytes:
     """Stops at the first chunk that takes it past the size or the depth."""
     if declared_length.isdecimal() and int(declared_length[:20]) > MAX_BYTES:
-        raise _too_large()
+        raise too_large()
     chunks: list[bytes] = []
     size, gauge = 0, DepthGauge()
     while True:
@@ -41,7 +41,7 @@ async def read_body(receive: Receive, declared_length: str) -> bytes:
         chunks.append(message.get("body", b""))
         size += len(chunks[-1])
         if size > MAX_BYTES:
-            raise _too_large()
+            raise too_large()
         if gauge.feed(chunks[-1]) > MAX_DEPTH:
             raise _malformed(f"JSON may be nested {MAX_DEPTH} deep at most")
         if not message.get("more_body"):
@@ -131,5 +131,5 @@ def too_slow() -> Problem:
     return Problem(408, "TIMED_OUT_REQUEST", "The body did not arrive in time.")
 
 
-def _too_large() -> Problem:
+def too_large() -> Problem:
     return Problem(413, "MAX_JSON_SIZE_EXCEEDED", f"A body may have {MAX_BYTES} bytes at most.")

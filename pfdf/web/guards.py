@@ -66,7 +66,7 @@ class TokenGuard:
             raise Denied("invalid_token", "The token is not signed by a trusted key.")
         settings, identity = self._service.settings, self._service.identity
         if self._api == "smf":
-            return smf_caller(claims, identity.instance_id, settings.sbi_token_issuers, time.time())
+            return smf_caller(claims, identity.instance_id, settings.sbi_token_issuers, time.time(), settings.strict)
         return af_caller(claims, identity.aef_id, settings.af_token_issuers, time.time())
 
     def _refusal(self, denial: Denied, scope: Scope, headers: dict[bytes, bytes]) -> Problem:

@@ -12,6 +12,7 @@ from pfdf.openapi.release import Release
 from pfdf.openapi.schemas import Schema
 
 MERGE_PATCH = "application/merge-patch+json"
+_VERSION = re.compile(rb"/[^/]+/(v\d[^/]*)")
 _VARIABLE = re.compile(r"\{(\w+)\}")
 
 
@@ -44,6 +45,7 @@ class Operations:
         self._roots: dict[bytes, list[tuple[re.Pattern[bytes], dict[str, Operation]]]] = {}
         self._items: dict[tuple[str, bytes], Operation] = {}  # those whose one variable ends the path, by the rest
         self._literals: set[bytes] = set()
+        self._versions = {release.root(api).rpartition("/")[2].encode() for api in apis}
         for api in apis:
             document, root = release.documents[api], release.root(api)
             resources: dict[str, dict[str, Operation]] = {path: {} for path in literal_first(document)}
@@ -71,6 +73,8 @@ class Operations:
                 if operation := methods.get(method):
                     return operation, dict(zip(operation.variables, map(_decoded, match.groups()), strict=True))
                 allowed = allowed or methods
+        if (version := _VERSION.match(raw_path)) and version[1] not in self._versions:  # TS 29.500 table 5.2.7.2-1
+            raise Problem(400, "INVALID_API", "This version of the API is not served.")
         raise not_allowed(list(allowed)) if allowed else no_such_path()
 
 

@@ -43,6 +43,7 @@ class Pages:
         to_docs = partial(respond, status=302, body=b"", headers={"Location": "docs/"})
         self.routes: dict[str, Callable[[Send], Awaitable[None]]] = {
             "/healthz": partial(respond, status=200, body=b'{"status":"alive"}\n'),
+            "/metrics": self._scrape,
             "/": to_docs,
             "/docs": to_docs,
             "/docs/": partial(respond, status=200, body=page, media_type="text/html; charset=utf-8", headers=_POLICY),
@@ -50,7 +51,7 @@ class Pages:
         }
         if "admin" in apis:
             to_console = partial(respond, status=302, body=b"", headers={"Location": "console/"})
-            self.routes |= {"/": to_console, "/console": to_console, "/metrics": self._scrape}
+            self.routes |= {"/": to_console, "/console": to_console}
         for api in apis:
             here = {**documents[api], "servers": [{"url": f"..{service.release.root(api)}"}]}
             self.routes[f"/docs/{api}.json"] = partial(respond, status=200, body=orjson.dumps(here, default=str))

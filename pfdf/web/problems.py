@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
+from collections.abc import Mapping
 from http import HTTPStatus
 
 import orjson
@@ -20,7 +21,7 @@ _QUIET = 10.0  # seconds between two log lines about refused requests
 _logged_at = -_QUIET
 
 
-async def send_problem(scope: Scope, send: Send, error: Exception) -> int:
+async def send_problem(scope: Scope, send: Send, error: Exception, headers: Mapping[str, str] = {}) -> int:
     """Returns the status."""
     problem = _as_problem(scope, error)
     body: smf.ProblemDetails = {
@@ -31,7 +32,7 @@ async def send_problem(scope: Scope, send: Send, error: Exception) -> int:
     }
     if problem.faults:
         body["invalidParams"] = [{"param": place, "reason": reason} for place, reason in problem.faults]
-    await respond(send, problem.status, orjson.dumps(body), "application/problem+json", problem.headers)
+    await respond(send, problem.status, orjson.dumps(body), "application/problem+json", {**problem.headers, **headers})
     return problem.status
 
 

@@ -74,7 +74,7 @@ class TokenKeys:
         self._is_url = source.startswith(("http://", "https://"))
         self._health = Health(service.store, setting)
         self._reading = asyncio.Lock()
-        self._content, self._read_at = b"", -_SOONEST
+        self._content, self._read_at, self._rest_until = b"", -_SOONEST, 0.0
         self.keys: list[Key] = []
         self.verified: dict[bytes, Any] = {}
         """For the user of these keys to remember results in. It is emptied when they change."""
@@ -95,7 +95,7 @@ class TokenKeys:
     async def refresh(self) -> None:
         """A URL is asked once a second at most, however many unknown tokens come."""
         async with self._reading:
-            if self._is_url and time.monotonic() < self._read_at + _SOONEST:
+            if self._is_url and time.monotonic() < max(self._read_at + _SOONEST, self._rest_until):
                 return
             with suppress(Unreachable):
                 async with self._health.watching():
@@ -114,9 +114,10 @@ class TokenKeys:
             raise Unreachable(f"cannot read the file: {error.strerror}") from error
 
     async def _download(self) -> bytes:
-        answer = await self._service.to_peers.send(Request("GET", self._source))
+        answer = await self._service.to_others.send(Request("GET", self._source))
         if not answer.ok:
-            raise Unreachable(f"it answered {answer.status}")
+            self._rest_until = time.monotonic() + answer.retry_after
+            raise answer.failure()
         return answer.body
 
     def _adopt(self, content: bytes) -> None:

@@ -27,6 +27,7 @@ class EmbeddedStore:
     def __init__(self, folder: Path, max_memory: int = 0, log_format: str = "text") -> None:
         self.folder, self._options = folder.expanduser().resolve(), (max_memory, log_format)
         self._lock: BinaryIO | None = None
+        self._lender: os.stat_result | None = None
         self._keeper: subprocess.Popen[bytes] | None = None
         self.socket = self.folder / "run" / "store.sock"
         if len(bytes(self.socket)) > _MAX_SOCKET_PATH:
@@ -37,8 +38,9 @@ class EmbeddedStore:
         """Returns once the server has loaded its data."""
         try:
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._borrow()
             self._claim()
-            _make_private(self.socket.parent)
+            _make_private(self.socket.parent, self._lender)
         except OSError as error:
             raise SetupError(f"cannot use the data folder {self.folder}: {error.strerror}") from error
         keeper = self._start_keeper(subprocess.PIPE)
@@ -64,6 +66,9 @@ class EmbeddedStore:
         if keeper and keeper.stdin:
             keeper.stdin.close()
             keeper.wait()
+        if self._lock and self._lender:
+            for path in filter(os.path.lexists, (*self.folder.rglob("*"), self.socket.parent)):
+                os.lchown(path, self._lender.st_uid, self._lender.st_gid)
         self.disown()
 
     def disown(self) -> None:
@@ -80,6 +85,14 @@ class EmbeddedStore:
         self._keeper = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=output, start_new_session=True)
         return self._keeper
 
+    def _borrow(self) -> None:
+        """Root may use a stopped service's folder, and hands back at the end whatever it made there."""
+        if os.geteuid() == 0 and (found := self.folder.stat()).st_uid != 0:
+            for path in self.folder.rglob("*"):
+                if path.is_symlink() or (path.is_file() and path.stat().st_nlink > 1):
+                    raise SetupError(f"{path} is a link, which root must not follow: run this as the folder's owner")
+            self._lender = found
+
     def _claim(self) -> None:
         """The kernel frees the lock when its owner dies, which after kill -9 takes a moment."""
         lock = (self.folder / "pfdf.lock").open("a+b")
@@ -95,9 +108,9 @@ class EmbeddedStore:
         raise FolderInUse(f"another pfdf is already using {self.folder}: stop it, or choose another --data-dir")
 
 
-def _make_private(folder: Path) -> None:
+def _make_private(folder: Path, lender: os.stat_result | None) -> None:
     folder.mkdir(mode=0o700, exist_ok=True)
     found = folder.lstat()
-    if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.geteuid():
+    if not stat.S_ISDIR(found.st_mode) or found.st_uid not in (os.geteuid(), lender and lender.st_uid):
         raise SetupError(f"{folder} must be a folder of this user's, since it holds the store's socket")
     folder.chmod(0o700)
