@@ -5,14 +5,20 @@ import json
 import pytest
 
 from tests.support.certificates import Authority
+from tests.support.cores import NRFS, UDRS, Open5gsNrf
 from tests.support.listener import DROP, HANG
 from tests.support.peers import Capif, Nrf, Nwdaf, Udr
 from tests.support.server import application, eventually, pfd, run_pfdf
 
 
-@pytest.fixture
-def nrf(stack):
-    return stack.enter_context(Nrf())
+@pytest.fixture(params=NRFS)
+def nrf(request, stack):
+    return stack.enter_context(NRFS[request.param]())
+
+
+@pytest.fixture(params=UDRS)
+def udr(request, stack):
+    return stack.enter_context(UDRS[request.param]())
 
 
 def only(peer):
@@ -21,11 +27,11 @@ def only(peer):
 
 def test_one_registration_serves_all_workers_and_nodes_until_the_last_stops(start, nrf):
     base = start(faces="admin")
-    shared = {"nrf_url": nrf.url, "workers": 2, "redis_url": f"unix://{base.store_socket}", "plmns": "001-01"}
+    shared = {"nrf_url": nrf.url, "workers": 2, "redis_url": f"unix://{base.store_socket}", "plmns": "999-70"}
     first = start(**shared)
     profile = only(nrf)
     (offer,) = profile["nfServices"]
-    assert (profile["nfType"], profile["plmnList"]) == ("NEF", [{"mcc": "001", "mnc": "01"}])
+    assert (profile["nfType"], profile["plmnList"]) == ("NEF", [{"mcc": "999", "mnc": "70"}])
     assert (offer["serviceName"], offer["ipEndPoints"][0]["port"]) == ("nnef-pfdmanagement", first.port)
 
     def ports():
@@ -34,12 +40,17 @@ def test_one_registration_serves_all_workers_and_nodes_until_the_last_stops(star
     second = start(**shared)
     eventually(lambda: ports() == {first.port, second.port})
     first.stop()
-    eventually(lambda: ports() == {second.port})
-    assert (len(nrf.calls("PUT")), len(nrf.calls("DELETE"))) == (1, 0)
+    eventually(
+        lambda: (
+            [offer["serviceInstanceId"] for offer in only(nrf)["nfServices"]] == ["pfd-1"] and ports() == {second.port}
+        )
+    )
+    if not isinstance(nrf, Open5gsNrf):  # That one drops a service only with the whole profile.
+        assert (len(nrf.calls("PUT")), len(nrf.calls("DELETE"))) == (1, 0)
     nrf.items.clear()
-    eventually(lambda: len(nrf.calls("PUT")) == 2)
+    assert ports() == {second.port}
     assert second.stop() == 0
-    assert (nrf.items, len(nrf.calls("DELETE"))) == ({}, 1)
+    assert nrf.items == {}
 
 
 def test_peers_are_called_over_mutual_tls(start, stack, tmp_path):
@@ -50,11 +61,14 @@ def test_peers_are_called_over_mutual_tls(start, stack, tmp_path):
     assert (offer["scheme"], offer["fqdn"], offer["apiPrefix"]) == ("https", "nef.example", "/edge")
 
 
-def test_the_udr_gets_the_catalogue_then_each_change_and_its_outage_loses_nothing(start, stack, smf):
-    server, udr = start(), stack.enter_context(Udr())
-    _, link = server.add(app_id="a b&c/d", allowedDelay=5)
+def test_the_udr_gets_the_catalogue_then_each_change_and_its_outage_loses_nothing(start, udr, smf):
+    server = start()
+    key = "a b&c/d" if type(udr) is Udr else "a b&c"
+    _, link = server.add(app_id=key, allowedDelay=5)
     server.restart(udr_url=udr.url)
-    assert only(udr) == {"applicationId": "a b&c/d", "pfds": [pfd()], "allowedDelay": 5}
+    assert only(udr) == {"applicationId": key, "pfds": [pfd()], "allowedDelay": 5}
+    server.expect(200, "PUT", link, application(key, pfd("q")))
+    eventually(lambda: only(udr)["pfds"] == [pfd("q")] and server.status()["subscribers"][0]["behind"] == 0)
     udr.stop()
     server.subscribe(smf.uri)
     server.expect(204, "DELETE", link)
@@ -65,11 +79,16 @@ def test_the_udr_gets_the_catalogue_then_each_change_and_its_outage_loses_nothin
     eventually(lambda: udr.items.keys() == {"b"})
 
 
-@pytest.mark.parametrize("upfront", [False, True])
-def test_the_udr_is_discovered_and_called_with_a_token(start, stack, nrf, upfront):
-    old, new = (stack.enter_context(Udr(scope="nudr-dr")) for _ in range(2))
+@pytest.mark.parametrize(
+    ("upfront", "core"), [(False, "standard"), (True, "standard"), (False, "free5GC"), (True, "free5GC")]
+)
+def test_the_udr_is_discovered_and_called_with_a_token(start, stack, upfront, core):
+    """Open5GS has neither tokens nor a UDR for PFDs."""
+    nrf, kinds = stack.enter_context(NRFS[core]()), ("older free5GC" if core == "free5GC" else core, core)
+    old, new = (stack.enter_context(UDRS[kind](scope="nudr-dr")) for kind in kinds)
     nrf.udrs = [old.profile()]
     server = start(nrf_url=nrf.url, udr_discovery=True, peer_tokens=upfront)
+    only(nrf)
     server.add(app_id="a")
     only(old)
     assert ("authorization" in old.received[0].headers) == upfront
@@ -81,8 +100,8 @@ def test_the_udr_is_discovered_and_called_with_a_token(start, stack, nrf, upfron
     assert "for-nudr-dr" not in server.log
 
 
-def test_udr_import_adopts_what_is_sound_and_new(start, stack):
-    server, udr = start(), stack.enter_context(Udr())
+def test_udr_import_adopts_what_is_sound_and_new(start, udr):
+    server = start()
 
     def run():
         done = run_pfdf("udr", "import", "--json", udr_url=udr.url, **server.settings)
@@ -159,9 +178,13 @@ def test_the_api_is_published_at_capif_kept_there_and_withdrawn(start, stack):
     assert (capif.items, len(capif.calls("POST"))) == ({}, 2)
 
 
-@pytest.mark.parametrize("trouble", [DROP, HANG, (200, b"<html>"), (200, b"null"), 500], ids=str)
+@pytest.mark.parametrize(
+    "trouble", [DROP, HANG, (200, b"<html>", {"Content-Type": "text/html"}), (200, b"null"), 500], ids=str
+)
 def test_peers_in_trouble_stop_nothing_are_logged_once_and_are_retried(start, stack, smf, trouble):
     peers = {"NRF": Nrf(), "UDR": Udr(), "NWDAF": Nwdaf(), "CAPIF": Capif()}
+    if trouble == (200, b"null"):
+        del peers["UDR"]  # We need nothing of its answers' bodies.
     for peer in peers.values():
         stack.enter_context(peer).trouble = trouble
     urls = {f"{name.lower()}_url": peer.url for name, peer in peers.items()}

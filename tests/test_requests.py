@@ -90,7 +90,7 @@ def test_a_huge_allowed_delay_is_capped(server):
         {"Content-Type": "text/plain"},
         {"Content-Type": None},
         {"Content-Type": "application/json; charset=utf-16"},
-        {"Content-Encoding": "gzip"},
+        {"Content-Encoding": "br"},
     ],
 )
 def test_a_body_of_another_type_is_415(server, headers):
@@ -115,9 +115,7 @@ def test_405_lists_all_methods_of_the_resource(server, method, path, allowed):
     assert (answer.status_code, answer.headers["Allow"]) == (405, allowed)
 
 
-@pytest.mark.parametrize(
-    "path", ["/nothing", f"{SMF}/nothing", f"{SMF}/applications/a/b", "/nnef-pfdmanagement/v2/applications"]
-)
+@pytest.mark.parametrize("path", ["/nothing", f"{SMF}/nothing", f"{SMF}/applications/a/b"])
 def test_an_unknown_path_is_404(server, path):
     assert server.expect(404, "GET", path)["cause"] == "RESOURCE_URI_STRUCTURE_NOT_FOUND"
 

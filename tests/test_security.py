@@ -114,10 +114,11 @@ def test_each_node_serves_only_its_faces(start, smf, tmp_path):
         (inside, f"{AF}/af/transactions"),
         *(
             (outside, path)
-            for path in (f"{SMF}/applications/a", "/docs/smf.json", "/metrics", "/console/", "/pfdf-admin/v1/status")
+            for path in (f"{SMF}/applications/a", "/docs/smf.json", "/console/", "/pfdf-admin/v1/status")
         ),
     ):
         assert node.expect(404, "GET", path)["cause"] == "RESOURCE_URI_STRUCTURE_NOT_FOUND"
+    assert outside.expect(403, "GET", "/metrics")["cause"] == "ADMIN_TOKEN_NOT_SET"
     with pytest.raises(InvalidStatus):
         connect(
             created["websockNotifConfig"]["websocketUri"].replace(str(outside.port), str(inside.port), 1), proxy=None

@@ -55,7 +55,9 @@ class Nrf(StandIn):
         if key == "token":
             (scope,) = parse_qs(request.content.decode())["scope"]
             return 200, {"access_token": f"for-{scope}", "token_type": "Bearer", "expires_in": 3600}
-        if request.method == "GET":
+        if request.method == "GET" and key in self.items:
+            return 200, self.items[key]
+        if "nnrf-disc" in request.target:
             found = {"validityPeriod": 60, "nfInstances": self.udrs}
             official().check_type("TS29510_Nnrf_NFDiscovery.yaml", "SearchResult", found)
             return 200, found
@@ -72,6 +74,14 @@ class Nrf(StandIn):
 
 class Udr(StandIn):
     file, root = "TS29519_Application_Data.yaml", "/nudr-dr/v2"
+
+    def check(self, request):
+        assert request.headers["user-agent"].startswith("NEF-")
+        official().check_request(self.file, request, request.target[: len(self.root)])
+
+    def _answer(self, request):
+        served = request.target.startswith(self.root) or self.trouble
+        return super()._answer(request) if served else (404, b"404 page not found", {"Content-Type": "text/plain"})
 
     def serve(self, request, key):
         if request.method == "GET":

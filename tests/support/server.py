@@ -4,6 +4,7 @@ import json
 import os
 import re
 import secrets
+import shutil
 import signal
 import socket
 import subprocess
@@ -13,6 +14,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import quote
 
+import pytest
 import requests
 
 from pfdf.store.embedded import EmbeddedStore
@@ -38,6 +40,14 @@ def eventually(condition, within=20, what=None):
         assert time.monotonic() < deadline, f"still not so after {within} s: {what() if what else condition}"
         time.sleep(0.02)
     return value
+
+
+def needed(program):
+    """Its path. Without it a test is skipped, but fails in CI."""
+    if not (found := shutil.which(program, path=f"{os.environ['PATH']}:/usr/sbin:/sbin")):
+        assert os.environ.get("CI") != "true", f"CI must install {program}"
+        pytest.skip(f"this test needs {program}")
+    return found
 
 
 def environment(**settings):
