@@ -56,4 +56,4 @@ def run(rig):
     for name, seconds in (loops | times).items():
         rig.show(name, seconds * 1000, "ms")
     rig.judge("1,000 subscribers / the faster loop", times[clean] / min(loops.values()), at_most=3)
-    rig.judge("with / without those that hang", times.ratio(hanging, clean), at_most=1.2)
+    rig.compare("with / without those that hang", times, hanging, clean, at_most=1.2)

@@ -52,10 +52,10 @@ def run(rig):
     print(f"  An answer has {file.stat().st_size} bytes.")
     for name, rate in rates.items():
         rig.show(name, rate, "requests/s")
-    rig.judge("one application / constant bytes", rates.ratio(ONE, CONSTANT), at_least=0.6)
-    rig.judge("applications a second, 50 at a time / one at a time", 50 * rates.ratio(MANY, ONE), at_least=10)
-    rig.judge("under writes / quiet", rates.ratio(WRITES, ONE), at_least=0.6)
-    rig.judge("with / without tokens", rates.ratio(TOKENS, ONE), at_least=0.8)
+    rig.compare("one application / constant bytes", rates, ONE, CONSTANT, at_least=0.6)
+    rig.compare("applications a second, 50 at a time / one at a time", rates, MANY, ONE, factor=50, at_least=10)
+    rig.compare("under writes / quiet", rates, WRITES, ONE, at_least=0.6)
+    rig.compare("with / without tokens", rates, TOKENS, ONE, at_least=0.8)
 
 
 def under_writes(rig, server, urls):

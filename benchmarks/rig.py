@@ -47,10 +47,6 @@ class Medians(dict):
         super().__init__({name: statistics.median(each[name] for each in rounds) for name in rounds[0]})
         self.rounds = rounds
 
-    def ratio(self, name, base):
-        """Taken within each round, since a shared machine's speed drifts from one to the next."""
-        return statistics.median(each[name] / each[base] for each in self.rounds)
-
 
 class Rig(ExitStack):
     def __init__(self, folder, rounds):
@@ -128,8 +124,13 @@ class Rig(ExitStack):
     def show(self, name, value, unit):
         print(f"  {name:<66}{value:>12,.{0 if value >= 100 else 2}f} {unit}", flush=True)
 
-    def judge(self, name, value, at_least=None, at_most=None):
+    def compare(self, name, medians, measure, base, factor=1, **target):
+        """Judges the median of the ratios within each round, since a shared machine's speed drifts between rounds."""
+        ratios = [factor * each[measure] / each[base] for each in medians.rounds]
+        self.judge(name, statistics.median(ratios), **target, spread=f"; rounds {min(ratios):.3g} to {max(ratios):.3g}")
+
+    def judge(self, name, value, at_least=None, at_most=None, spread=""):
         met = value >= at_least if at_most is None else value <= at_most
         self.misses += not met
         target = f"at least {at_least}" if at_most is None else f"at most {at_most}"
-        print(f"  {name:<66}{value:>12,.2f} ({target}) {'met' if met else 'MISSED'}", flush=True)
+        print(f"  {name:<66}{value:>12,.3g} ({target}) {'met' if met else 'MISSED'}{spread}", flush=True)

@@ -42,7 +42,7 @@ def writes(rig, small, large):
     for name, seconds in (changes | posts).items():
         rig.show(name, seconds * 1000, "ms")
     rig.judge("the dearest change / the cheapest", max(changes.values()) / min(changes.values()), at_most=1.5)
-    rig.judge("one POST of 1,000 / 100 single POSTs", posts.ratio(*reversed(posts)), at_most=1)
+    rig.compare("one POST of 1,000 / 100 single POSTs", posts, *reversed(posts), at_most=1)
 
 
 def growth(rig, medium, large):
@@ -67,4 +67,4 @@ def growth(rig, medium, large):
     rig.judge("a worker's peak MB at 10,000, bulk loading included", max(peak, memory["10,000"]), at_most=250)
     rig.judge("memory, 100,000 / 10,000", memory["100,000"] / memory["10,000"], at_most=10)
     rig.judge("start time, 100,000 / 10,000", starts["100,000"] / starts["10,000"], at_most=10)
-    rig.judge("Fetch, 100,000 / 10,000", rates.ratio("100,000", "10,000"), at_least=0.8)
+    rig.compare("Fetch, 100,000 / 10,000", rates, "100,000", "10,000", at_least=0.8)

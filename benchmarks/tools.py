@@ -19,7 +19,7 @@ def run(rig):
     for name in ("apply", "apply again", "check of the files"):
         rig.judge(f"{name}: ten times the catalogue / the real one", large[name] / small[name], at_most=12)
     for name, times in (("the real catalogue", small), ("ten times it", large)):
-        rig.judge(f"one match / one Fetch through Connexion, {name}", times.ratio("one match", "one Fetch"), at_most=5)
+        rig.compare(f"one match / one Fetch through Connexion, {name}", times, "one match", "one Fetch", at_most=5)
     return None
 
 

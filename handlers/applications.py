@@ -56,8 +56,8 @@ def _write(
     def edit(held: Holdings) -> Wish:
         if taken := {key: body for key in named if held.taken(key)}:
             return Wish(held.transaction, taken)
-        data = revise(as_provisioned(held.application(app_id)))
-        check_application(app_id, data)
+        data = revise(present := as_provisioned(held.application(app_id)))
+        check_application(app_id, data, present["pfds"])
         return Wish(held.transaction, {app_id: data})
 
     after, reports, _ = call.service.transactions.write(

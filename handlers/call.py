@@ -3,14 +3,16 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
+from pfdf.domain.subscription import Subscription
 from pfdf.errors import Fault, Forbidden
 from pfdf.links import escape
 from pfdf.service import Service
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Call:
     service: Service
     root: str
@@ -27,6 +29,12 @@ class Call:
         """The SMF that calls, by its token, or else if it says so as TS 29.500 clause 5.2.2.2 asks."""
         kind, _, instance = self.user_agent.partition(" ")[0].partition("-")
         return self.caller or (instance[:128] if kind == "SMF" and instance else None)
+
+    @cached_property
+    def subscriptions(self) -> list[Subscription]:
+        mirror, _ = self.service.replica.current()
+        with mirror.lock:
+            return list(mirror.subscriptions.values())
 
     def check_application_ids(self, af: str, places: Mapping[str, str]) -> None:
         """Refuses a write that names, at one of these places, an id which the AF or the token's owner may not use."""

@@ -8,7 +8,7 @@ from typing import cast
 from pfdf.domain.application import Application, Delta
 from pfdf.domain.fetching import View, expiry, no_such_application
 from pfdf.domain.notifications import notification
-from pfdf.domain.revisions import revision_at, timestamp
+from pfdf.domain.revisions import revision_at
 from pfdf.generated import smf
 from pfdf.handlers.call import NO_CONTENT, Call, Reply, handles
 from pfdf.openapi.release import RETRIEVAL_PULL
@@ -30,12 +30,10 @@ def fetch_one(call: Call, app_id: str, supported_features: str | None = None) ->
 @handles("smf", "POST", "/applications/partialpull", only_reads=True)
 def partial_pull(call: Call, body: list[smf.ApplicationForPfdRequest]) -> Reply:
     held = {asked["applicationId"]: revision_at(asked.get("pfdTimestamp", "")) for asked in body}
-    now = call.service.store.revision()  # Read first: an application that is unknown after that was so then too.
-    view, entries = call.service.release.view(None), []
-    for key, application in call.service.store.applications(list(held)).items():
-        if delta := application.pulled(held[key]):
-            revision = application.revision if application.revisions else now
-            entries.append({**_entry(call, view, application, delta), "pfdTimestamp": timestamp(revision)})
+    head = call.service.store.revision()  # Read first: an application that is unknown after that was so then too.
+    view, caching_time, now = call.service.release.view(None), call.service.policy.caching_time, int(time.time())
+    found = call.service.store.applications(list(held)).items()
+    entries = [entry for key, each in found if (entry := view.pulled(each, held[key], head, caching_time(key), now))]
     return Reply(200, entries) if entries else NO_CONTENT
 
 

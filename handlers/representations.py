@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 from pfdf.domain.application import Application
 from pfdf.domain.features import AfFeature, mask, negotiate
 from pfdf.domain.pfds import without
-from pfdf.domain.subscription import Subscription
 from pfdf.domain.transaction import Transaction
 from pfdf.generated import af
 from pfdf.handlers.call import Call
@@ -73,12 +71,6 @@ class Presenter:
         # Table 5.11.2.1.3-1: an SMF that only pulls may keep the old PFDs for longer than the AF allows.
         delay, caching_time = data.get("allowedDelay"), self._call.service.policy.caching_time(application.id)
         cached_too_long = delay is not None and caching_time is not None and delay < caching_time
-        if caching_time and cached_too_long and not any(s.covers(application.id) for s in self._subscriptions):
+        if caching_time and cached_too_long and not any(s.covers(application.id) for s in self._call.subscriptions):
             data["cachingTime"] = caching_time
         return data
-
-    @cached_property
-    def _subscriptions(self) -> list[Subscription]:
-        mirror, _ = self._call.service.replica.current()
-        with mirror.lock:
-            return list(mirror.subscriptions.values())

@@ -5,14 +5,22 @@ import secrets
 from datetime import timedelta
 
 import flask
+from flask.sessions import SecureCookieSession, SecureCookieSessionInterface
 
 from pfdf.console import login, views
 from pfdf.service import Service
 
 
+class _ConsoleSessions(SecureCookieSessionInterface):
+    """The APIs share the Flask application, and should not pay for a session."""
+
+    def open_session(self, app: flask.Flask, request: flask.Request) -> SecureCookieSession | None:
+        return None if "pfdf" in request.environ["asgi.scope"] else super().open_session(app, request)
+
+
 def install_console(app: flask.Flask, service: Service) -> None:
     token, instance = service.settings.admin_token, service.identity.instance_id
-    app.extensions["pfdf"] = service
+    app.extensions["pfdf"], app.session_interface = service, _ConsoleSessions()
     app.config.update(
         # From the token, so that all nodes accept a login and a new token ends it.
         SECRET_KEY=hmac.digest(token.get_secret_value().encode(), instance.encode(), "sha256")

@@ -32,6 +32,15 @@ class View:
             entry["partialFlag"] = True
         return entry
 
+    def pulled(
+        self, application: Application, held: int | None, head: int, caching_time: int | None, now: int
+    ) -> smf.PfdDataForApp | None:
+        """For a partial pull; None if unchanged. An application that never was gets the store's `head` as its time."""
+        if not (delta := application.pulled(held)):
+            return None
+        revision = application.revision if application.revisions else head
+        return {**self.entry(application, delta, caching_time, now), "pfdTimestamp": timestamp(revision)}
+
     def annotate(self, entry: smf.PfdDataForApp, revision: int, caching_time: int | None, now: int) -> None:
         features = self.features or SmfFeature(0)
         if caching_time is not None:

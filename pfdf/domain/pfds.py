@@ -28,11 +28,12 @@ def check_applications(datas: Mapping[str, af.PfdData]) -> None:
     )
 
 
-def check_application(external_id: str, data: af.PfdData) -> None:
-    _refuse(application_faults(external_id, data))
+def check_application(external_id: str, data: af.PfdData, stored: Mapping[str, Any] = {}) -> None:
+    """PFDs that are `stored` already have passed before."""
+    _refuse(application_faults(external_id, data, stored))
 
 
-def application_faults(key: str, data: Mapping[str, Any]) -> Iterator[Finding]:
+def application_faults(key: str, data: Mapping[str, Any], stored: Mapping[str, Any] = {}) -> Iterator[Finding]:
     """Members may be missing, since this also judges the result of a patch."""
     yield from _id_faults(key, data, "externalAppId")
     if not key or len(key.encode()) > MAX_ID_BYTES:
@@ -40,7 +41,7 @@ def application_faults(key: str, data: Mapping[str, Any]) -> Iterator[Finding]:
     if not data.get("pfds"):
         yield INCORRECT if "pfds" in data else MISSING, ("pfds",), "an application needs at least one PFD"
     for pfd_id, pfd in data.get("pfds", {}).items():
-        for cause, path, reason in pfd_faults(pfd_id, pfd):
+        for cause, path, reason in () if stored.get(pfd_id) == pfd else pfd_faults(pfd_id, pfd):
             yield cause, ("pfds", pfd_id, *path), reason
 
 

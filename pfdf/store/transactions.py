@@ -3,6 +3,7 @@
 import secrets
 import time
 from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
@@ -23,6 +24,7 @@ from pfdf.store.connection.blocking import LARGE
 from pfdf.store.store import Store
 
 _HOLDINGS = Script("holdings")
+_MANY, _SMALL = 200, 50  # transactions in a round trip, and the most applications of each
 _CLEARINGS = "clearings"  # A POST depends on it, so one that is still on its way fails once all were deleted.
 
 
@@ -99,15 +101,20 @@ class Transactions:
         return self._read_each([Target(af, key.decode(), whole=True) for key in ids])
 
     def _read_each(self, targets: list[Target]) -> Iterator[_Reading]:
-        for target in targets:
-            try:
-                yield self._read(target)
-            except NotFound:  # It ended since we learnt its id.
-                continue
+        """Each at an instant of its own. Small ones come many to a round trip."""
+        for at in range(0, len(targets), _MANY):
+            page = targets[at : at + _MANY]
+            calls = [self._holdings_call(target, _SMALL) for target in page]
+            for target, found in zip(page, self._store.connection.run_each(_HOLDINGS, calls), strict=True):
+                with suppress(NotFound):  # It ended since we learnt its id.
+                    yield self._read(target, found)
 
-    def _read(self, target: Target) -> _Reading:
-        name = records.TRANSACTION + target.transaction_id
-        stored, *found = self._run_holdings(name, target)
+    def _read(self, target: Target, found: list[Any] | int = 0) -> _Reading:
+        """A large transaction is read at a second try, once the other workers know that this will take a while."""
+        while isinstance(found, int):
+            call, size = self._holdings_call(target, found + LARGE), max(found, len(target.external_ids))
+            found = self._store.connection.run(_HOLDINGS, *call, records=size)
+        name, (stored, *found) = records.TRANSACTION + target.transaction_id, found
         transaction = Transaction(target.transaction_id, target.af) if target.new else records.decode(name, stored)
         if transaction is None or transaction.af != target.af:
             raise NotFound("This AF has no such transaction.")
@@ -119,20 +126,13 @@ class Transactions:
         usage = Usage(*(int(count or 0) for count in found[:2]))
         return _Reading(Holdings(transaction, applications, usage), stored, found[:2], entries)
 
-    def _run_holdings(self, name: str, target: Target) -> list[Any]:
-        """A large transaction is read at a second try, once the other workers know that this will take a while."""
-        keys, members = self._keys, 0
-        pairs = [(key, self._policy.internal_id(key)) for key in target.external_ids]
-        while True:
-            found = self._store.connection.run(
-                _HOLDINGS,
-                [keys.records, keys.owners, keys.counts, keys.members(target.transaction_id)],
-                [name, *count_fields(target.af), members + LARGE if target.whole else 0, orjson.dumps(pairs)],
-                records=max(members, len(pairs)),
-            )
-            if isinstance(found, list):
-                return found
-            members = found
+    def _holdings_call(self, target: Target, members: int) -> tuple[list[str], list[Any]]:
+        keys, pairs = self._keys, [(key, self._policy.internal_id(key)) for key in target.external_ids]
+        name, members = records.TRANSACTION + target.transaction_id, members if target.whole else 0
+        return (
+            [keys.records, keys.owners, keys.counts, keys.members(target.transaction_id)],
+            [name, *count_fields(target.af), members, orjson.dumps(pairs)],
+        )
 
     def _apply(
         self, change: Change, reading: _Reading, edit: Callable[[Holdings], Wish], author: str, link: str

@@ -1,10 +1,15 @@
 """How much a worker takes on at a time, besides Fetch from memory. The rest is refused at once."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from pfdf.errors import Problem, Unavailable
 from pfdf.web.bodies import BODY_READ, MAX_BYTES, PATIENCE, SMALL_BODY, too_slow
 from pfdf.web.codings import GZIP, unpacking
+from pfdf.web.exchange import Exchange
 from pfdf.web.transfers import LARGE, STALLED, Budget, GaveWay, Transfer, send_in_pieces
 
 _MAX_FORM = 32_000  # bytes
@@ -19,27 +24,20 @@ class Admission:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         operation = scope["pfdf"].operation if "pfdf" in scope else None
-        for_the_core = operation is not None and operation.api == "smf"  # That waits for no upload at all.
-        if self._requests >= self._most and not self._uploads.displace(0 if for_the_core else STALLED):
-            raise Unavailable("The PFDF has too many requests in hand.")
-        if operation and scope["pfdf"].header(b"content-encoding").lower() in GZIP:
-            receive = unpacking(receive)
-        self._requests += 1
-        try:
-            with self._uploads.transfer() as upload:
-                metered = self._metered(scope, receive, upload)
-                start, parts = await self._answer(scope, metered if operation else await _with_form(metered))
-        finally:
-            self._requests -= 1
+        with self.slot(scope, receive) as metered:
+            start, parts = await self._answer(scope, metered if operation else await _with_form(metered))
         if (size := sum(map(len, parts))) < LARGE:
             await send(start)
             return await send({"type": "http.response.body", "body": b"".join(parts)})
         if operation:
             scope["pfdf"].arguments.clear()
-        with self._answers.transfer() as answer:
+        answer = self._answers.begin()
+        try:
             if not self._answers.hold(answer, size) and not (operation and operation.writes):
                 raise Unavailable("The PFDF has too many large answers in hand.")
             return await send_in_pieces(send, start, parts, answer)
+        finally:
+            self._answers.end(answer)
 
     async def _answer(self, scope: Scope, receive: Receive) -> tuple[Message, list[bytes]]:
         messages: list[Message] = []
@@ -52,21 +50,39 @@ class Admission:
         messages.clear()  # Cycles in the layers above keep `collect` alive until the next collection.
         return answer
 
-    def _metered(self, scope: Scope, receive: Receive, upload: Transfer) -> Receive:
-        async def metered() -> Message:
-            try:
-                message = await upload.wait(receive(), PATIENCE)
-            except GaveWay:
-                raise Unavailable("The PFDF has too many requests in hand, and this one's body is slow.") from None
-            except TimeoutError:
-                raise too_slow() from None
-            scope[BODY_READ] = not message.get("more_body")
-            upload.moved(size := len(message.get("body", b"")))
-            if not self._uploads.hold(upload, size) and upload.held > SMALL_BODY:
-                raise Unavailable("The PFDF has too many large requests in hand.")
-            return message
+    @contextmanager
+    def slot(self, scope: Scope, receive: Receive) -> Iterator[Receive]:
+        """Counts a request in. Gives what its body is to be read with."""
+        exchange: Exchange | None = scope.get("pfdf")
+        for_the_core = exchange is not None and exchange.operation.api == "smf"  # That waits for no upload at all.
+        if self._requests >= self._most and not self._uploads.displace(0 if for_the_core else STALLED):
+            raise Unavailable("The PFDF has too many requests in hand.")
+        length = exchange.headers.get(b"content-length") if exchange else None
+        if exchange and exchange.header(b"content-encoding").lower() in GZIP:
+            receive, length = unpacking(receive), None
+        self._requests += 1
+        upload = self._uploads.begin()
+        try:
+            yield partial(self._metered, scope, receive, upload, length)
+        finally:
+            self._requests -= 1
+            self._uploads.end(upload)
 
-        return metered
+    async def _metered(self, scope: Scope, receive: Receive, upload: Transfer, length: bytes | None) -> Message:
+        try:
+            message = await upload.wait(receive(), PATIENCE)
+        except GaveWay:
+            raise Unavailable("The PFDF has too many requests in hand, and this one's body is slow.") from None
+        except TimeoutError:
+            raise too_slow() from None
+        upload.moved(size := len(message.get("body", b"")))
+        fits = self._uploads.hold(upload, size)
+        if length == b"%d" % upload.held:  # Asking the server for the end would take as long as the body did.
+            message["more_body"] = False
+        scope[BODY_READ] = not message.get("more_body")
+        if not fits and upload.held > SMALL_BODY:
+            raise Unavailable("The PFDF has too many large requests in hand.")
+        return message
 
 
 async def _with_form(receive: Receive) -> Receive:

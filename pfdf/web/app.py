@@ -45,9 +45,9 @@ class Application:
         self._operations = Operations(service.release, apis, self.settings.strict)
         self._metrics = Metrics(service, self._operations)
         self._rates = RateLimits(service)
-        self._fast_lane = FastLane(service, self._operations)
         backend = Backend(service, self._operations)
         self._backend = Admission(backend, self.settings.max_pending_requests)
+        self._fast_lane = FastLane(service, self._operations, self._backend)
         self._pages = Pages(service, apis, self._metrics, console=self._backend)
         if "admin" in apis:
             install_console(backend.flask, service)
@@ -104,8 +104,7 @@ class Application:
             if (accept := exchange.headers.get(b"accept")) and operation.method != "DELETE":
                 check_accept(accept)
             if operation in self._fast_lane.operations:
-                await self._fast_lane(scope, exchange, send)
-                status = 200
+                status = await self._fast_lane(scope, exchange, receive, send)
             else:
                 status = await self._status_of(self._backend, scope, receive, send)
         except Exception as error:

@@ -1,9 +1,8 @@
 """Sets Connexion up on the release's documents, with our validators in its map and our handlers at its end."""
 
-import asyncio
 from collections.abc import Callable
 from functools import partial
-from inspect import Signature, signature
+from inspect import signature
 from typing import Any
 from urllib.parse import quote
 
@@ -11,7 +10,6 @@ import flask
 import orjson
 from connexion import FlaskApp
 from connexion.datastructures import MediaTypeDict
-from connexion.middleware.context import ContextMiddleware
 from connexion.middleware.request_validation import RequestValidationMiddleware
 from connexion.middleware.routing import RoutingMiddleware
 from connexion.resolver import Resolution, Resolver
@@ -20,11 +18,12 @@ from starlette.types import Receive, Scope, Send
 from pfdf.errors import Problem
 from pfdf.handlers.call import Call
 from pfdf.service import Service
-from pfdf.web.bodies import SMALL_BODY, parse_json, read_body
+from pfdf.web.bodies import accept_body
 from pfdf.web.exchange import JSON, Exchange, api_root
 from pfdf.web.media import check_content_type
 from pfdf.web.operations import Operation, Operations, literal_first
 from pfdf.web.queries import read_query
+from pfdf.web.threads import InThreads
 
 
 class Backend:
@@ -37,7 +36,7 @@ class Backend:
             "body": MediaTypeDict({"*/*": partial(_BodyValidator, self._strict)}),
         }
         # Tokens, errors and the API docs are handled further out, where the fast lane shares them.
-        layers = [RoutingMiddleware, RequestValidationMiddleware, ContextMiddleware]
+        layers = [RoutingMiddleware, RequestValidationMiddleware]
         self._connexion = FlaskApp(
             __name__, middlewares=layers, validator_map=validators, server_args={"static_folder": None}
         )
@@ -47,8 +46,12 @@ class Backend:
             ordered = {**document, "paths": {path: document["paths"][path] for path in literal_first(document)}}
             views = {(o.method, o.path): _view(service, o) for o in operations.all if o.api == api}
             self._connexion.add_api(ordered, base_path=service.release.root(api), resolver=_ByMethodAndPath(views))
+        self._connexion._middleware_app.asgi_app = InThreads(self.flask.wsgi_app)
         stack = self._connexion.middleware  # Built now, the workers share it and no first request waits for it.
         stack.app, stack.middleware_stack = stack._build_middleware_stack()
+        # Our views take their arguments from the validators, so Connexion need not work them out once more.
+        wrapped: dict[str, Any] = self.flask.view_functions
+        wrapped.update({name: view._fn for name, view in wrapped.items()})
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         inner = self._prepared(scope) if "pfdf" in scope else {**scope, "query_string": _ascii(scope["query_string"])}
@@ -84,17 +87,8 @@ class _BodyValidator:
 
     async def wrap_receive(self, receive: Receive, *, scope: Scope) -> tuple[Receive, Scope]:
         exchange: Exchange = scope["pfdf"]
-        body = await read_body(receive, exchange.header(b"content-length"))
-        if len(body) > SMALL_BODY:
-            await asyncio.to_thread(self._accept, exchange, body)
-        else:
-            self._accept(exchange, body)
+        await accept_body(exchange, receive, self._strict)
         return receive, scope
-
-    def _accept(self, exchange: Exchange, body: bytes) -> None:
-        assert exchange.operation.body
-        exchange.arguments["body"] = parse_json(body, self._strict)
-        exchange.operation.body.check(exchange.arguments["body"])
 
 
 class _ByMethodAndPath(Resolver):  # type: ignore[misc]
@@ -125,5 +119,4 @@ def _view(service: Service, operation: Operation) -> Callable[..., flask.Respons
             del response.headers["Content-Type"]
         return response
 
-    view.__signature__ = Signature()  # type: ignore[attr-defined]  # Or Connexion would read the body once more.
     return view

@@ -12,6 +12,7 @@ import orjson
 from starlette.types import Message, Receive, Scope, Send
 
 from pfdf.errors import BadRequest, Fault, Problem, pointer
+from pfdf.web.exchange import Exchange
 
 MAX_BYTES = 16_000_000
 MAX_DEPTH = 32
@@ -24,27 +25,41 @@ _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
 
 
-async def read_body(receive: Receive, declared_length: str) -> bytes:
-    """Stops at the first chunk that takes it past the size or the depth."""
+async def accept_body(exchange: Exchange, receive: Receive, strict: bool, inline: int = SMALL_BODY) -> None:
+    """Makes the validated body an argument. One of more than `inline` bytes is parsed in a thread."""
+
+    def accept() -> None:
+        assert exchange.operation.body
+        exchange.arguments["body"] = parse_json(body, strict)
+        exchange.operation.body.check(exchange.arguments["body"])
+
+    body = await read_body(receive, exchange.header(b"content-length"), patience=None)
+    await asyncio.to_thread(accept) if len(body) > inline else accept()
+
+
+async def read_body(receive: Receive, declared_length: str, patience: float | None = PATIENCE) -> bytes:
+    """Stops at the first chunk that takes it past the size or the depth. Without `patience`, `receive` has its own."""
     if declared_length.isdecimal() and int(declared_length[:20]) > MAX_BYTES:
         raise too_large()
     chunks: list[bytes] = []
     size, gauge = 0, DepthGauge()
     while True:
         try:
-            async with asyncio.timeout(PATIENCE):
-                message = await receive()
+            message = await (receive() if patience is None else asyncio.wait_for(receive(), patience))
         except TimeoutError:
             raise too_slow() from None
         if message["type"] != "http.request":
             raise _malformed("the body was cut off")
-        chunks.append(message.get("body", b""))
-        size += len(chunks[-1])
+        chunks.append(chunk := message.get("body", b""))
+        size += len(chunk)
         if size > MAX_BYTES:
             raise too_large()
-        if gauge.feed(chunks[-1]) > MAX_DEPTH:
+        more = message.get("more_body")
+        if (more or len(chunks) > 1 or chunk.count(b"{") + chunk.count(b"[") > MAX_DEPTH) and gauge.feed(
+            chunk
+        ) > MAX_DEPTH:
             raise _malformed(f"JSON may be nested {MAX_DEPTH} deep at most")
-        if not message.get("more_body"):
+        if not more:
             return b"".join(chunks)
 
 

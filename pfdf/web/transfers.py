@@ -2,8 +2,9 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Iterable, Iterator
-from contextlib import contextmanager
+from bisect import bisect_right
+from collections.abc import Awaitable, Iterator, Sequence
+from itertools import accumulate
 from typing import TypeVar
 
 from starlette.types import Message, Send
@@ -12,7 +13,7 @@ T = TypeVar("T")
 LARGE = 256_000  # bytes, from which an answer is sent in pieces, as the client takes them
 STALLED = 1.0  # seconds of lateness, from which a transfer gives way to others
 _SLOWEST = 2000  # bytes a second. A transfer that is slower gets late.
-_PIECE = 64_000  # bytes
+_PIECE = 128_000  # bytes
 _READER_PATIENCE = 300.0  # seconds. The kernel's buffers hide a slow reader's progress for long.
 
 
@@ -53,14 +54,14 @@ class Budget:
         self._left = self._size = size
         self._transfers: set[Transfer] = set()
 
-    @contextmanager
-    def transfer(self) -> Iterator[Transfer]:
+    def begin(self) -> Transfer:
         self._transfers.add(transfer := Transfer())
-        try:
-            yield transfer
-        finally:
-            self._transfers.discard(transfer)
-            self._left += transfer.held
+        return transfer
+
+    def end(self, transfer: Transfer) -> None:
+        self._transfers.discard(transfer)
+        self._left += transfer.held
+        transfer.held = 0
 
     def hold(self, transfer: Transfer, size: int) -> bool:
         """Counts bytes. False if they exceed the budget, though all that have stalled gave way."""
@@ -76,14 +77,13 @@ class Budget:
         latest = max(waiting, key=lambda each: each.lateness, default=None)
         if not (latest and latest.limit and latest.lateness >= lateness):
             return False
-        self._transfers.remove(latest)
-        self._left += latest.held
-        latest.held, latest.displaced = 0, True
+        self.end(latest)
+        latest.displaced = True
         latest.limit.reschedule(0)
         return True
 
 
-async def send_in_pieces(send: Send, start: Message, parts: Iterable[bytes | memoryview], transfer: Transfer) -> None:
+async def send_in_pieces(send: Send, start: Message, parts: Sequence[bytes | memoryview], transfer: Transfer) -> None:
     """`start` must state the length, so that a client notices if the answer is cut off."""
     await send(start)
     try:
@@ -97,13 +97,12 @@ async def send_in_pieces(send: Send, start: Message, parts: Iterable[bytes | mem
     await send({"type": "http.response.body", "body": b""})
 
 
-def _pieces(parts: Iterable[bytes | memoryview]) -> Iterator[bytes]:
-    gathered = bytearray()
-    for part in parts:
-        for at in range(0, len(part), _PIECE):
-            gathered += part[at : at + _PIECE]
-            if len(gathered) >= _PIECE:
-                yield bytes(gathered)
-                gathered.clear()
-    if gathered:
-        yield bytes(gathered)
+def _pieces(parts: Sequence[bytes | memoryview]) -> Iterator[bytes]:
+    ends, first = list(accumulate(map(len, parts))), 0
+    while first < len(parts):
+        last = max(first + 1, bisect_right(ends, ends[first] - len(parts[first]) + _PIECE))
+        if len(part := parts[first]) > _PIECE:
+            yield from (bytes(part[at : at + _PIECE]) for at in range(0, len(part), _PIECE))
+        else:
+            yield b"".join(parts[first:last])
+        first = last

@@ -4,9 +4,10 @@ import secrets
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
+import hiredis
 import redis
 
 from pfdf.errors import StoreFull, StoreUnavailable, TooFewReplicas
@@ -18,7 +19,7 @@ from pfdf.store.keys import Keys
 LARGE = 2000  # records in one script, from which it may keep others waiting
 _LONGEST_JOB = 60.0  # seconds
 _REST = 0.5  # After a time-out, fail at once for this long, so that queued requests do not each wait their turn.
-_NOTICE = Script("notice")
+_NOTICE, _QUIETLY = Script("notice"), nullcontext()
 
 
 class Connection:
@@ -76,7 +77,7 @@ class Connection:
             client = self._client = self.topology.client(address, self.patience.timeout, self.patience)
             if address != self.address:  # Another thread has just followed a failover.
                 self.reset()
-        with self._announced(_LONGEST_JOB if bulky else 0):
+        with self._announced(_LONGEST_JOB) if bulky else _QUIETLY:
             try:
                 yield client
             except redis.exceptions.OutOfMemoryError as error:
@@ -106,11 +107,22 @@ class Connection:
         travel = travel_time(size_of(arguments)) if replicas or records > LARGE else 0
         wait = int(1000 * (0.75 * self.patience.timeout + min(travel, 10)))
         job = min(_LONGEST_JOB, 2 + travel + records / LARGE) if records > LARGE else 0
-        with self._announced(job), self.client(bulky=bulky) as client:
+        with self._announced(job) if job else _QUIETLY, self.client(bulky=bulky) as client:
             try:
                 return _call(client, ("EVALSHA", script.digest, len(keys), *keys, *arguments), replicas, wait)
             except redis.exceptions.NoScriptError:
                 return _call(client, ("EVAL", script.source, len(keys), *keys, *arguments), replicas, wait)
+
+    def run_each(self, script: Script, calls: Sequence[tuple[Sequence[str], Sequence[Any]]]) -> list[Any]:
+        """Runs a short script with each of these keys and arguments, in one round trip."""
+        with self.client() as client:
+            pipeline = client.pipeline(transaction=False)
+            for number, (keys, arguments) in enumerate(calls):  # The first call leaves it with the server.
+                pipeline.execute_command(
+                    *(("EVALSHA", script.digest) if number else ("EVAL", script.source)), len(keys), *keys, *arguments
+                )
+            results: list[Any] = pipeline.execute()
+            return results
 
     def now(self) -> int:
         """The store's clock in milliseconds, or a little less."""
@@ -132,9 +144,6 @@ class Connection:
     @contextmanager
     def _announced(self, seconds: float) -> Iterator[None]:
         """Tells all workers that the store will be busy, so that they wait for it and do not take it for dead."""
-        if not seconds:
-            yield
-            return
         name = secrets.token_hex(8)
         self.run(_NOTICE, [self.keys.notices], [name, seconds])
         self.patience.expect_job(name, seconds)
@@ -152,7 +161,12 @@ def size_of(arguments: Sequence[Any]) -> int:
 
 def _call(client: Any, command: tuple[Any, ...], replicas: int, milliseconds: int) -> Any:
     if not replicas:
-        return client.execute_command(*command)
+        connection = client.connection_pool.get_connection()  # The client's own way costs as much as a script does.
+        try:
+            connection.send_packed_command([hiredis.pack_command(command)], check_health=False)
+            return connection.read_response()
+        finally:
+            client.connection_pool.release(connection)
     pipeline = client.pipeline(transaction=False)  # WAIT counts the writes of its own connection.
     pipeline.execute_command(*command).wait(replicas, milliseconds)
     result, reached = pipeline.execute(raise_on_error=False)

@@ -16,6 +16,7 @@ from pfdf.store.store import Store
 
 log = logging.getLogger(__name__)
 _HEAD_TICKS, _RETRY_TICKS, _PAGE_TICKS, _SLEEP_TICKS = 4, 12, 12, 8  # A retry may have to connect and log in first.
+_BREATH = 0.005  # seconds between two looks that no request waits for, so that a run of writes is read together
 _LONGEST_WAIT = 15.0  # seconds for which requests wait while changes are still coming in
 
 
@@ -78,6 +79,7 @@ class Replica:
 
     async def follow(self) -> None:
         """Sleeps on the log until there is a change. Each second without one is a health check."""
+        looked = 0.0
         try:
             while True:
                 with suppress(StoreUnavailable):
@@ -86,6 +88,9 @@ class Replica:
                     else:
                         wake = "XREAD", "COUNT", 1, "BLOCK", 1000, "STREAMS", self._keys.log, self.mirror.head
                         await self._wakes.ask(_SLEEP_TICKS, *wake)
+                if (pause := looked + _BREATH - time.monotonic()) > 0:
+                    await asyncio.sleep(pause)
+                looked = time.monotonic()
                 if await self.fresh():
                     await self.corrections.make(self.mirror)
         finally:

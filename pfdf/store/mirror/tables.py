@@ -9,6 +9,7 @@ import orjson
 
 from pfdf.domain.application import Application
 from pfdf.domain.reports import Deadline, Message
+from pfdf.domain.revisions import timestamp
 from pfdf.domain.subscription import Subscription
 from pfdf.domain.transaction import Transaction
 from pfdf.store import records
@@ -17,14 +18,26 @@ from pfdf.store import records
 class Entry:
     """An application as stored bytes, which take a fraction of the memory of decoded PFDs."""
 
-    __slots__ = ("body", "head", "id", "rendered", "revision", "written")
+    __slots__ = ("_timestamp", "body", "head", "id", "rendered", "revision", "written")
 
     def __init__(self, application_id: str, record: bytes) -> None:
         self.id = application_id
         self.head, _, self.body = record.partition(b"\n")
         self.written, bookkeeping = records.split(self.head)
         self.revision: int = orjson.loads(bookkeeping)["revisions"][-1] or self.written
+        self._timestamp = ""
         self.rendered: Any = None  # for the fast lane, so that what it derives ends with the entry
+
+    @property
+    def timestamp(self) -> str:
+        """Kept, since a polling SMF asks about it again and again."""
+        if not self._timestamp:
+            self._timestamp = timestamp(self.revision)
+        return self._timestamp
+
+    @property
+    def revisions(self) -> list[int]:
+        return [each or self.written for each in orjson.loads(records.split(self.head)[1])["revisions"]]
 
     def application(self) -> Application:
         return records.decode_application(self.id, self.head + b"\n" + self.body)
