@@ -4,6 +4,7 @@ import time
 from functools import partial
 
 from benchmarks.rig import app_id
+from benchmarks.scale import start_time
 from tests.support.server import eventually
 
 
@@ -16,13 +17,20 @@ def run(rig):
         return time.monotonic() - began
 
     match = f"match?target=https://s1.v0.{app_id(7)}.example.com/video/1"
-    for name, page, sign in (
-        ("building the index", match, "being indexed"),
-        ("the first check", "findings", "being checked"),
-    ):
+
+    def until_gone(sign, page):
         began = time.monotonic()
-        eventually(lambda page=page, sign=sign: time.sleep(0.5) or sign not in server.get(f"/console/{page}").text, 600)
-        rig.show(f"{name}, once, in the background", time.monotonic() - began, "s")
+        eventually(lambda: sign not in server.get(f"/console/{page}").text or time.sleep(0.1), 600)
+        return time.monotonic() - began
+
+    first = {
+        "the node's start": partial(start_time, server),
+        "the first match": partial(until_gone, "being indexed", match),
+    }
+    times = rig.medians(first, rounds=3)
+    for name, seconds in (times | {"the first check": until_gone("being checked", "findings")}).items():
+        rig.show(name, seconds, "s")
+    rig.compare("the first match / the node's start", times, *reversed(times), at_most=5)
     pages = {
         "overview": "",
         "applications, page 1,000": "applications?page=1000",

@@ -45,14 +45,15 @@ def writes(rig, small, large):
     rig.compare("one POST of 1,000 / 100 single POSTs", posts, *reversed(posts), at_most=1)
 
 
-def growth(rig, medium, large):
-    def start_time(server):
-        server.stop()
-        began = time.monotonic()
-        server.start()
-        eventually(lambda: server.get("/readyz").ok)
-        return time.monotonic() - began
+def start_time(server):
+    server.stop()
+    began = time.monotonic()
+    server.start()
+    eventually(lambda: server.get("/readyz").ok)
+    return time.monotonic() - began
 
+
+def growth(rig, medium, large):
     servers = {"10,000": medium, "100,000": large}
     peak = megabytes(medium.workers()[0], "VmHWM")
     starts = rig.medians({name: lambda server=server: start_time(server) for name, server in servers.items()})

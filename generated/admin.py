@@ -29,6 +29,7 @@ class Finding(TypedDict):
     message: str
     upfs: list[str]
     other: str | None
+    relation: str | None
 
 
 class Findings(TypedDict):

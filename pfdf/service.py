@@ -1,9 +1,12 @@
 """The parts that handlers, deliveries and peers work with, put together from the settings."""
 
+import os
+import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
+from pfdf.analyst.wire import Brief
 from pfdf.counters import Counters, Outcomes
 from pfdf.domain.application import Application
 from pfdf.domain.callbacks import CallbackRule
@@ -54,6 +57,9 @@ class Service:
         self.counters = Counters()
         self.deliveries = Outcomes(self.counters)
         self.policy = settings.policy()
+        connection, address = store.connection, f"\0pfdf-{secrets.token_hex(16)}"
+        way_to_the_store = connection.topology.url, settings.redis_prefix, settings.store_timeout
+        self.analyst = Brief(address, os.getpid(), *way_to_the_store, settings.log_level, settings.log_format)
         self.replica = Replica(store)
         self.transactions = Transactions(store, self.policy, settings.tombstone_time)
         self.subscriptions = Subscriptions(store, settings.max_subscriptions)

@@ -241,7 +241,7 @@ components:
         findings: {type: array, items: {$ref: '#/components/schemas/Finding'}}
     Finding:
       type: object
-      required: [kind, application, pfd, entry, message, upfs, other]
+      required: [kind, application, pfd, entry, message, upfs, other, relation]
       properties:
         kind: {type: string, enum: [broad, overlap, invalid, unanchored, upf]}
         application: *text
@@ -250,3 +250,4 @@ components:
         message: *text
         upfs: *texts
         other: *maybe-text
+        relation: {type: string, nullable: true, description: 'Of an overlap: `same`, `partly`, or `contains` if `application` contains `other`.'}

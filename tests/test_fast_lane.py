@@ -1,5 +1,6 @@
 """The fast lane cannot be told from the handlers."""
 
+import gzip
 import http.client
 import json
 from contextlib import closing
@@ -21,12 +22,13 @@ IDS |= st.sampled_from(["%FF", "%", "a+b%26c%2Fd", "pl%61in", "."])
 LISTS = st.lists(st.lists(IDS, min_size=1, max_size=4).map(lambda ids: "application-ids=" + ",".join(ids)), max_size=2)
 MASKS = st.integers(0, 0xFF).map("{:x}".format) | st.sampled_from(["", "7F", "z", "%37"])
 EXTRAS = st.lists(MASKS.map("supported-features={}".format) | st.sampled_from(["x=1", "", "%FF"]), max_size=2)
+JSON = {"Content-Type": "application/json"}
 HEADERS = st.sampled_from([{}, {}, {"Accept": "*/*"}, {"Accept": "text/html"}, {"Content-Type": "text/plain"}])
 
 
-def raw(server, method, target, headers):
+def raw(server, method, target, headers, body=None):
     with closing(http.client.HTTPConnection("127.0.0.1", server.port)) as connection:
-        connection.request(method, target, headers=headers)
+        connection.request(method, target, body, headers)
         answer = connection.getresponse()
         return answer.status, sorted(item for item in answer.getheaders() if item[0] != "date"), answer.read()
 
@@ -51,7 +53,7 @@ def test_on_and_off_give_the_same_status_headers_and_body(start, release, option
     datas = writer.provision(*(application(key, special.get(key, pfd())) for key in (*KNOWN, "removed")))["pfdDatas"]
     writer.expect(204, "DELETE", datas["removed"]["self"])
     suggest(shared["redis_url"], "suggested")
-    statuses = set()
+    statuses, pulls = set(), set()
 
     @settings(max_examples=150)
     @given(st.sampled_from(["GET"] * 9 + ["POST"]), st.none() | IDS, LISTS, EXTRAS, HEADERS, st.integers(0, 9))
@@ -63,7 +65,39 @@ def test_on_and_off_give_the_same_status_headers_and_body(start, release, option
         assert handled in (before, after)  # `cachingTime` may have passed into the next second.
         statuses.add(handled[0])
 
+    stamps = [None, "2001-01-01T00:00:00Z", "yesterday", 5]
+
+    @settings(max_examples=60)
+    @given(
+        st.data(),
+        st.sampled_from([*[JSON] * 8, {}, {**JSON, "Content-Encoding": "gzip"}]),
+        st.sampled_from([None] * 9 + [b"", b"[]", b"{"]),
+    )
+    def same_pull(data, headers, body):
+        name, target = data.draw(st.sampled_from("abc")), f"{SMF}/applications/partialpull"
+        changed = application("changing", pfd(name), pfd("kept"), pfd(urls=["x" * 300_000 * (name == "c") + "x"]))
+        writer.expect(200, "PUT", datas["changing"]["self"], changed)
+        stamps.append(now := writer.fetch("changing", "10")["pfdTimestamp"])
+        keys = data.draw(
+            st.lists(st.sampled_from([*KNOWN, *["changing"] * 9, "removed", "unknown"]), min_size=1, max_size=3)
+        )
+        held = [
+            data.draw(st.sampled_from([*stamps[:4], *stamps[-3:] * 2, now, now.replace("Z", "+00:00")][::-1]))
+            for _ in keys
+        ]
+        asked = [
+            {"applicationId": key} | ({"pfdTimestamp": at} if at else {}) for key, at in zip(keys, held, strict=True)
+        ]
+        body = json.dumps(asked).encode() if body is None else body
+        body = gzip.compress(body) if "Content-Encoding" in headers else body
+        before, handled, after = (raw(server, "POST", target, headers, body) for server in (fast, slow, fast))
+        assert handled in (before, after)
+        pulls.add("partial" if b"partialFlag" in handled[2] else handled[0])
+
     same()
+    if release not in ("Rel-15", "Rel-16"):
+        same_pull()
+        assert pulls >= {200, "partial", 204, 400}
     assert statuses >= {200, 400, 404, 405, 406}
     (entry,) = json.loads(raw(fast, "GET", f"{SMF}/applications?application-ids=suggested", {})[2])
     assert ("sourceNfType" in entry["pfds"][0]) == (release is None)

@@ -55,6 +55,8 @@ class Builder:
     """PfdData by id."""
     errors: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    overlaps: list[tuple[str, str]] = field(default_factory=list)
+    """Pairs of ids, with `*` and `?`, that are meant to overlap."""
     places: dict[tuple[str, ...], Place] = field(default_factory=dict)
     """Of each (application), (application, PFD) and (application, PFD, member, entry)."""
 

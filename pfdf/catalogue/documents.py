@@ -62,6 +62,11 @@ def _json_tree(text: str) -> Node:
     return tree
 
 
+def _items(node: Node) -> list[Node]:
+    """One item needs no brackets."""
+    return node.value if isinstance(node, SequenceNode) else [] if node.tag == _NULL else [node]
+
+
 class _Reader:
     def __init__(self, builder: Builder, home: Place) -> None:
         self._builder, self._home, self._verbatim = builder, home, False
@@ -69,6 +74,9 @@ class _Reader:
     def body(self, node: Node) -> None:
         top = {name: (place, value) for name, place, value in self._members(node)}
         self._verbatim = "pfdDatas" in top
+        if "applications" in top and "overlaps" in top:
+            for name, _, others in self._members(top.pop("overlaps")[1]):
+                self._builder.overlaps += [(name, self._text(other)) for other in _items(others)]
         if "applications" in top and len(top) > 1 and not self._verbatim:
             name = next(name for name in top if name != "applications")
             return self._builder.error(top[name][0], f"{name!r} stands beside `applications`: indent it")
@@ -106,7 +114,7 @@ class _Reader:
 
     def _pfd_member(self, key: str, pfd_id: str | None, name: str, place: Place, node: Node) -> None:
         if (member := meaning(name)) in DEFAULT_PFD:
-            for item in node.value if isinstance(node, SequenceNode) else [] if node.tag == _NULL else [node]:
+            for item in _items(node):
                 self._builder.add(self._place(item), key, pfd_id, member, self._text(item), verbatim=self._verbatim)
         elif member == "dnProtocol":
             owner = DEFAULT_PFD["domainNames"] if pfd_id is None else pfd_id

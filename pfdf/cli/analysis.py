@@ -2,13 +2,16 @@
 
 import sys
 import time
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 import click
 
+from pfdf.catalogue.builder import Builder
 from pfdf.cli.catalogue import encoding_option, read_files
-from pfdf.cli.output import counted, json_option, progress, remark, say, say_json
+from pfdf.cli.findings import show_findings
+from pfdf.cli.output import json_option, progress, remark, say, say_json
 from pfdf.cli.remote import Remote, remote_options
 from pfdf.matching.check import check_catalogue
 from pfdf.matching.findings import KINDS, UPFS
@@ -61,6 +64,8 @@ def match(remote: Remote, target: tuple[str, ...], port: int | None, protocol: s
     help="Mind only this UPF's spellings.",
 )
 @click.option("--ignore", multiple=True, type=click.Choice(KINDS), help="Leave out this kind of finding.")
+@click.option("--meant", type=Path, metavar="PATH", help="Files whose `overlaps` name the overlaps that are meant.")
+@click.option("--all", "everything", is_flag=True, help="Show every finding, not the largest groups.")
 @encoding_option
 @json_option
 @remote_options("PFDF_ADMIN_TOKEN")
@@ -69,6 +74,8 @@ def check(
     path: Path | None,
     upfs: tuple[str, ...],
     ignore: tuple[str, ...],
+    meant: Path | None,
+    everything: bool,
     encoding: str | None,
     as_json: bool,
 ) -> None:
@@ -82,22 +89,29 @@ def check(
       pfdf check
       pfdf check examples/catalogue --upf Open5GS --ignore overlap
     """
-    found = _in_files(path, encoding) if path else _in_service(remote)
+    read = read_files(path, encoding) if path else None
+    wanted = [*(read.overlaps if read else ()), *(read_files(meant, encoding).overlaps if meant else ())]
+    found = _in_files(read) if read else _in_service(remote)
     found = [
         f for f in found if f["kind"] not in ignore and not (upfs and f["upfs"] and set(upfs).isdisjoint(f["upfs"]))
     ]
+    unmeant = [f for f in found if not (f["other"] and is_meant(f["application"], f["other"], wanted))]
     if as_json:
-        say_json({"findings": found})
+        say_json({"findings": unmeant, "meant": len(found) - len(unmeant)})
     else:
-        for each in found:
-            place = f"{each['place']}: " if "place" in each else ""
-            say(f"{place}{each['kind']}: {each['application']} (PFD {each['pfd']}): {each['entry']}  {each['message']}")
-        say(f"{counted(len(found), 'finding')}." if found else "Nothing found.")
-    sys.exit(1 if found else 0)
+        show_findings(unmeant, len(found) - len(unmeant), everything=everything)
+    sys.exit(1 if unmeant else 0)
 
 
-def _in_files(path: Path, encoding: str | None) -> list[Any]:
-    read = read_files(path, encoding)
+def is_meant(one: str, other: str, wanted: list[tuple[str, str]]) -> bool:
+    return any(
+        fnmatchcase(a, first) and fnmatchcase(b, second)
+        for first, second in wanted
+        for a, b in ((one, other), (other, one))
+    )
+
+
+def _in_files(read: Builder) -> list[Any]:
     with progress("Checking"):
         findings = check_catalogue(read.applications, lambda key: read.applications[key]["pfds"])
     return [
@@ -111,6 +125,6 @@ def _in_service(remote: Remote) -> list[Any]:
         result = remote.admin("GET", "findings")
         asked = result["latest"]
         while result["checked"] < min(asked, result["latest"]):
-            time.sleep(0.5)
+            time.sleep(0.2)
             result = remote.admin("GET", "findings")
     return list(result["findings"])

@@ -10,7 +10,7 @@ PROTOCOLS = {
     "icmp": 1, "igmp": 2, "tcp": 6, "udp": 17, "dccp": 33, "gre": 47, "esp": 50, "ah": 51,
     "icmpv6": 58, "ipv6-icmp": 58, "ospf": 89, "sctp": 132, "udplite": 136,
 }  # fmt: skip
-_WITH_PORTS = {None, 6, 17, 33, 132, 136}
+WITH_PORTS = {None, 6, 17, 33, 132, 136}
 _TCP, _ICMP = {None, 6}, {None, 1, 58}
 # Each option: the protocols it can match (None: all) and the words of its argument (None: it takes none).
 _OPTIONS: dict[str, tuple[set[int | None] | None, set[str] | None]] = {
@@ -68,7 +68,7 @@ def parse_flow(rule: str) -> Flow:
     if source.network and destination.network and source.network.width != destination.network.width:
         raise FlowError("one address is IPv4 and the other IPv6, so nothing can match")
     has_ports = source.ports or destination.ports
-    if has_ports and protocol not in _WITH_PORTS:
+    if has_ports and protocol not in WITH_PORTS:
         raise FlowError(f"protocol {protocol} has no ports")
     if "frag" in options and (has_ports or "tcpflags" in options):
         raise FlowError("'frag' cannot go with ports or TCP flags")

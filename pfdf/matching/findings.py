@@ -7,7 +7,8 @@ from typing import Any, Literal, NamedTuple
 from pfdf.domain.flows import Flow, parse_flow
 from pfdf.domain.pfds import FILTERS
 from pfdf.matching.match import server_side
-from pfdf.matching.patterns import Pattern, alternatives, domain_pattern, url_pattern
+from pfdf.matching.patterns import PLAIN_NAME, Pattern, domain_pattern, url_pattern
+from pfdf.matching.regexes import alternatives, required_texts
 
 Kind = Literal["broad", "overlap", "invalid", "unanchored", "upf"]
 KINDS: tuple[Kind, ...] = ("broad", "overlap", "invalid", "unanchored", "upf")  # the dearest first
@@ -44,6 +45,13 @@ class Finding(NamedTuple):
     message: str
     upfs: tuple[str, ...] = ()
     other: str | None = None
+    relation: Literal["same", "partly", "contains"] | None = None
+    """Of an overlap. With `contains`, it is `application` that contains `other`."""
+
+
+def cost(kind: Kind, relation: str | None) -> tuple[int, bool]:
+    """Sorts the costliest first. One application within another is as a rule meant, so that comes last."""
+    return len(KINDS) if relation == "contains" else KINDS.index(kind), relation != "same"
 
 
 def rule_findings(application_id: str, pfds: Mapping[str, Any]) -> Iterator[Finding]:
@@ -53,6 +61,8 @@ def rule_findings(application_id: str, pfds: Mapping[str, Any]) -> Iterator[Find
         broad: dict[str, str] = {}
         for member, read in (("domainNames", domain_pattern), ("urls", url_pattern)):
             for entry in pfd.get(member, ()):
+                if member == "domainNames" and "." in entry and PLAIN_NAME.fullmatch(entry):
+                    continue
                 pattern = read(entry)
                 if fault := _pattern_fault(member, entry, pattern):
                     yield Finding(fault[0], application_id, key, entry, fault[1])
@@ -99,11 +109,16 @@ def _pattern_fault(member: str, entry: str, pattern: Pattern) -> tuple[Kind, str
 def _is_broad_pattern(member: str, entry: str, pattern: Pattern) -> bool:
     if member == "urls":
         any_host = pattern.kind == "glob" and not entry.split("://")[-1].partition("/")[0].strip("*.")
-        return any_host or any(map(pattern.matches, _STRANGE_URLS))
+        return any_host or _matches_any(pattern, _STRANGE_URLS)
     if pattern.is_name and "." in pattern.source:
         return False
     country = pattern.kind != "literal" and re.fullmatch(r"(x\.)?[a-z]{2}", pattern.example or "")
-    return bool(country) or any(map(pattern.matches, _STRANGERS))
+    return bool(country) or _matches_any(pattern, _STRANGERS)
+
+
+def _matches_any(pattern: Pattern, texts: list[str]) -> bool:
+    needed = "" if pattern.is_name else max(required_texts(pattern.source), key=len, default="")
+    return any(needed in text and pattern.matches(text) for text in texts)
 
 
 def _is_broad(flow: Flow) -> bool:

@@ -1,15 +1,53 @@
 """Narrows a catalogue down to the few applications that some traffic could match."""
 
+import re
+import socket
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from pfdf.domain.flows import parse_flow
 from pfdf.matching.match import server_side
-from pfdf.matching.patterns import Pattern, domain_pattern, required_texts, url_pattern
+from pfdf.matching.patterns import PLAIN_NAME, domain_pattern, url_pattern
+from pfdf.matching.regexes import found_in, required_texts
 from pfdf.matching.traffic import Traffic
 
+T = TypeVar("T")
 _WINDOWS = 8, 3  # lengths of the pieces of text under which patterns are filed
-_ANYWHERE = ("any address",)
+_ANYWHERE = hash(("any address",))
+_USUAL_FLOW = re.compile(r"permit out \w+ from ([0-9.]+)(?:/([1-9][0-9]?))? [0-9, -]*to assigned")
+
+
+class PatternIndex(Generic[T]):
+    """Finds the regular expressions that match a text, and tries few others."""
+
+    def __init__(self) -> None:
+        self._filed: dict[str, list[tuple[T, str]]] = {}
+        self._windows: set[int] = set()
+
+    def add(self, owner: T, source: str) -> None:
+        """Of the pieces of text that a match must contain, it goes under one that has few."""
+        texts, filed, key = required_texts(source), self._filed, ""
+        for size in _WINDOWS:
+            pieces = [text[at : at + size] for text in texts for at in range(len(text) - size, -1, -4)]
+            pieces += [text[:size] for text in texts if len(text) > size]
+            if pieces:
+                self._windows.add(size)
+                key = next((piece for piece in pieces if piece not in filed), "")
+                key = key or min(pieces, key=lambda piece: len(filed[piece]))
+                break
+        filed.setdefault(key, []).append((owner, source))
+
+    def candidates(self, text: str) -> Iterator[tuple[T, str]]:
+        """Each with its expression, which `has` must still confirm."""
+        lowered = text.lower()
+        pieces = {lowered[at : at + size] for size in self._windows for at in range(len(lowered) - size + 1)}
+        for piece in sorted(self._filed.keys() & (pieces | {""})):
+            yield from self._filed[piece]
+
+
+def has(text: str, source: str) -> bool:
+    """Whether the expression is found in it. Compiling is dear, so its required text is looked for first."""
+    return all(map(text.lower().__contains__, required_texts(source))) and found_in(source, text)
 
 
 class Index:
@@ -20,21 +58,22 @@ class Index:
 
     def __init__(self) -> None:
         self._owners: dict[int, str | list[str]] = {}
-        self._patterns: dict[int, list[tuple[str, str, str]]] = {}  # application, longest required text, regex
+        self._hosts, self._urls = PatternIndex[str](), PatternIndex[str]()
         self._prefixes: set[tuple[int, int]] = set()
-        self._windows: set[tuple[str, int]] = set()
 
     def add(self, application_id: str, pfds: Mapping[str, Any]) -> None:
         keys = set()
         for pfd in pfds.values():
-            for pattern in map(domain_pattern, pfd.get("domainNames", ())):
-                if pattern.is_name:
+            for entry in pfd.get("domainNames", ()):
+                if PLAIN_NAME.fullmatch(entry):
+                    keys.add(hash(entry))
+                elif (pattern := domain_pattern(entry)).is_name:
                     keys.add(hash(pattern.source if pattern.kind == "literal" else f".{pattern.source}"))
                 else:
-                    self._file(application_id, "host", pattern.source)
-            for pattern in map(url_pattern, pfd.get("urls", ())):
-                self._file(application_id, "url", pattern.source)
-            keys.update(hash(self._flow_key(rule)) for rule in pfd.get("flowDescriptions", ()))
+                    self._hosts.add(application_id, pattern.source)
+            for entry in pfd.get("urls", ()):
+                self._urls.add(application_id, url_pattern(entry).source)
+            keys.update(map(self._flow_key, pfd.get("flowDescriptions", ())))
         for key in keys:
             owners = self._owners.setdefault(key, application_id)
             if isinstance(owners, list):
@@ -44,41 +83,23 @@ class Index:
 
     def candidates(self, traffic: Traffic, besides: str | None = None) -> Iterator[str]:
         """One may come more than once."""
-        for owners in filter(None, map(self._owners.get, map(hash, self._exact_keys(traffic)))):
+        for owners in filter(None, map(self._owners.get, self._exact_keys(traffic))):
             yield from (key for key in (owners if isinstance(owners, list) else (owners,)) if key != besides)
-        for subject, text in (("host", traffic.host), ("url", traffic.url)):
+        for index, text in ((self._hosts, traffic.host), (self._urls, traffic.url)):
             if text:
-                yield from self._by_pattern(subject, text, besides)
+                yield from (key for key, source in index.candidates(text) if key != besides and has(text, source))
 
-    def _by_pattern(self, subject: str, text: str, besides: str | None) -> Iterator[str]:
-        lowered = text.lower()
-        for filed in filter(None, map(self._patterns.get, self._text_keys(subject, lowered))):
-            for key, needed, source in filed:
-                if needed in lowered and key != besides and Pattern("regex", source).matches(text):
-                    yield key
-
-    def _flow_key(self, rule: str) -> object:
-        server = server_side(parse_flow(rule))
-        if not server.network or server.negated:
+    def _flow_key(self, rule: str) -> int:
+        if usual := _USUAL_FLOW.fullmatch(rule):
+            width, address, prefix = 32, int.from_bytes(socket.inet_aton(usual[1])), int(usual[2] or 32)
+        elif (server := server_side(parse_flow(rule))).network and not server.negated:
+            width, address, prefix = server.network
+        else:
             return _ANYWHERE
-        width, address, prefix = server.network
         self._prefixes.add((width, prefix))
-        return width, prefix, address >> (width - prefix)
+        return hash((width, prefix, address >> (width - prefix)))
 
-    def _file(self, application_id: str, subject: str, source: str) -> None:
-        """Of the pieces of text that a match must contain, it goes under the one that has the fewest."""
-        texts, key = required_texts(source), hash(subject)
-        for size in _WINDOWS:
-            starts = (
-                (text, at) for text in texts for at in (*range(0, len(text) - size, 4), len(text) - size) if at >= 0
-            )
-            if keys := [hash((subject, text[at : at + size])) for text, at in starts]:
-                self._windows.add((subject, size))
-                key = min(keys, key=lambda each: len(self._patterns.get(each, ())))
-                break
-        self._patterns.setdefault(key, []).append((application_id, max(texts, key=len, default=""), source))
-
-    def _exact_keys(self, traffic: Traffic) -> list[object]:
+    def _exact_keys(self, traffic: Traffic) -> list[int]:
         keys: list[object] = []
         if traffic.host:
             labels = traffic.host.split(".")
@@ -86,11 +107,4 @@ class Index:
         if address := traffic.address:
             number, bits = int(address), address.max_prefixlen
             keys += [(bits, prefix, number >> (bits - prefix)) for width, prefix in self._prefixes if width == bits]
-        return [*keys, _ANYWHERE]
-
-    def _text_keys(self, subject: str, text: str) -> set[int]:
-        sizes = [size for size in _WINDOWS if (subject, size) in self._windows]
-        return {
-            hash(subject),
-            *(hash((subject, text[at : at + size])) for size in sizes for at in range(len(text) - size + 1)),
-        }
+        return [*map(hash, keys), _ANYWHERE]

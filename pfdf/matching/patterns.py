@@ -1,24 +1,29 @@
-"""Reads an entry of `domainNames` or `urls` as a literal, a glob or a regular expression.
-
-RE2 runs them all, in time linear in the text, so no pattern can hang anything.
-"""
+"""Reads an entry of `domainNames` or `urls` as a literal, a glob or a regular expression."""
 
 import re
 from contextlib import suppress
-from functools import lru_cache
-from typing import Any, Literal, NamedTuple
-
-import re2
+from typing import Literal, NamedTuple
 
 from pfdf.matching.names import wire_name, wire_path
+from pfdf.matching.regexes import alternatives, error_in, found_in, required_texts
 
-_PLAIN_NAME = re.compile(r"(?!\.\*)[\w.*-]+")
+PLAIN_NAME = re.compile(r"[a-z0-9_-]++(?:\.[a-z0-9_-]++)*+")
+"""A literal that is written as it appears on the wire."""
+_NAME_OR_GLOB = re.compile(r"(?!\.\*)[\w.*-]+")
 _WITH_SUBDOMAINS = re.compile(r"\(\^\|\\\.\)((?:[a-z0-9_-]+\\\.)*[a-z0-9_-]+)\$")
 _URL_REGEX = re.compile(r"^\^|\$$|[\\{}|]|\(\?|\)[?*+]|\.[*+]|(?<!//)\[")
 _URL_PARTS = re.compile(r"(?:([a-z*][a-z0-9+.*-]*)://)?([^/?]*)(.*)", re.IGNORECASE | re.DOTALL)
-_TOKENS = re.compile(r"\\.|\[\^?\]?(?:\[:\^?\w+:\]|\\.|[^\]\\])*\]|\{\d+,?\d*\}|.", re.DOTALL)
-_OPTIONS = re2.Options()
-_OPTIONS.log_errors, _OPTIONS.never_capture, _OPTIONS.max_mem = False, True, 1 << 20
+_NAMED_ENDING = re.compile(r"(?<!\\)((?:\\\.[a-zA-Z0-9-]+)+)\$$")
+__all__ = [
+    "PLAIN_NAME",
+    "Pattern",
+    "alternatives",
+    "domain_pattern",
+    "named_ending",
+    "required_texts",
+    "url_pattern",
+    "with_subdomains",
+]
 
 
 class Pattern(NamedTuple):
@@ -28,17 +33,18 @@ class Pattern(NamedTuple):
     example: str | None = None
     """Something that it matches, where that is plain."""
     is_name: bool = False
+    host: str | None = None
+    """Of a literal or a glob: the name, with any stars, and without a port."""
+    path: str = ""
 
     def matches(self, text: str) -> bool:
         if self.is_name:
             return text == self.source or (self.kind == "subdomains" and text.endswith(f".{self.source}"))
-        program = _compiled(self.source)
-        return not isinstance(program, str) and program.search(text) is not None
+        return found_in(self.source, text)
 
     @property
     def error(self) -> str | None:
-        program = None if self.is_name else _compiled(self.source)
-        return program if isinstance(program, str) else None
+        return None if self.is_name else error_in(self.source)
 
 
 def with_subdomains(name: str) -> str:
@@ -47,21 +53,23 @@ def with_subdomains(name: str) -> str:
 
 
 def domain_pattern(entry: str) -> Pattern:
+    if PLAIN_NAME.fullmatch(entry):
+        return Pattern("literal", entry, entry, True, entry)
     if found := _WITH_SUBDOMAINS.fullmatch(entry):
         name = found[1].replace("\\", "")
         return Pattern("subdomains", name, name, is_name=True)
-    if entry and not _PLAIN_NAME.fullmatch(entry):
+    if entry and not _NAME_OR_GLOB.fullmatch(entry):
         return Pattern("regex", f"(?i){entry}")
     name = f"*{entry}" if entry.startswith(".") else entry
     with suppress(ValueError):
         name = wire_name(name, wildcards=True)
     if "*" in name:
-        return Pattern("glob", f"^{_glob(name)}$", name.replace("*", "x"))
-    return Pattern("literal", name, name, is_name=True)
+        return Pattern("glob", f"^{_glob(name)}$", name.replace("*", "x"), host=name)
+    return Pattern("literal", name, name, True, name)
 
 
 def url_pattern(entry: str) -> Pattern:
-    if _URL_REGEX.search(entry):
+    if entry[:1] == "^" or _URL_REGEX.search(entry):
         return Pattern("regex", entry)
     parts = _URL_PARTS.fullmatch(entry)
     assert parts
@@ -77,52 +85,18 @@ def url_pattern(entry: str) -> Pattern:
     example = f"{scheme.replace('*', 's') if scheme.strip('*') else 'https'}://{host or 'x'}{path or '/'}".replace(
         "*", "x"
     )
-    return Pattern("glob" if "*" in entry else "literal", source, example)
+    return Pattern(
+        "glob" if "*" in entry else "literal", source, example, host=re.sub(r":\d+$", "", host) or "*", path=path
+    )
 
 
-def alternatives(source: str) -> list[str]:
-    """A regular expression, split at each `|` that is in no group."""
-    parts, depth = [""], 0
-    for token in _TOKENS.findall(source):
-        depth += (token == "(") - (token == ")")
-        if token == "|" and not depth:
-            parts.append("")
-        else:
-            parts[-1] += token
-    return parts
-
-
-def required_texts(source: str) -> list[str]:
-    """Stretches of text, in lower case, that whatever matches a regular expression must contain."""
-    runs, depth = [""], 0
-    for token in _TOKENS.findall(source):
-        depth += (token == "(") - (token == ")")
-        escape = token[0] == "\\" and len(token) == 2
-        if (token == "|" and not depth) or (escape and token[1] in "QxpP01234567"):
-            return []
-        if token in ("?", "*") or (token[0] == "{" and len(token) > 1):  # What came last is optional.
-            runs[-1] = runs[-1][:-1]
-            runs.append("")
-        elif (
-            not depth
-            and token.isascii()
-            and (not token[1].isalnum() if escape else token not in ".^$+)" and len(token) == 1)
-        ):
-            runs[-1] += token[-1].lower()
-        elif runs[-1]:
-            runs.append("")
-    return list(filter(None, runs))
+def named_ending(entry: str) -> str | None:
+    """The name below which all that a domain's glob or regular expression matches must lie, where that is plain."""
+    if (glob := domain_pattern(entry).host) is not None:
+        return glob.rpartition("*")[2].partition(".")[2] or None
+    ending = len(alternatives(entry)) == 1 and _NAMED_ENDING.search(entry[-300:])
+    return ending[1].replace("\\", "")[1:].lower() if ending else None
 
 
 def _glob(text: str, star: str = ".*") -> str:
     return star.join(re.sub(r"[\\.+?()|\[\]{}^$]", r"\\\g<0>", part) for part in text.split("*"))
-
-
-@lru_cache(maxsize=1024)
-def _compiled(source: str) -> Any:
-    """The program, or why there is none."""
-    try:
-        return re2.compile(source, _OPTIONS)
-    except re2.error as error:
-        reason = error.args[0]
-        return (reason.decode(errors="replace") if isinstance(reason, bytes) else str(reason))[:120]

@@ -15,6 +15,7 @@ AF_FILE, SMF_FILE = "TS29122_PfdManagement.yaml", "TS29551_Nnef_PFDmanagement.ya
 WHERE_TO_GET = {
     "PFDF_3GPP_SPECS": "a folder with Rel-15 to Rel-19, each holding that branch of forge.3gpp.org/rep/all/5G_APIs",
     "PFDF_DOMAIN_LISTS": "the data folder of github.com/v2fly/domain-list-community",
+    "PFDF_SAMPLES": "a folder with providers, lists and captures, as docs/development.md describes",
 }
 
 

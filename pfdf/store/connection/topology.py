@@ -22,7 +22,7 @@ class Topology:
     """Reads `redis[s][+sentinel|+cluster]://[user:password@]host:port[,host:port][/name][/db][?option=value]`."""
 
     def __init__(self, url: str, key: str, timeout: float = TIMEOUT) -> None:
-        self._key, self._timeout = key, timeout
+        self.url, self._key, self._timeout = url, key, timeout
         try:
             self._parse(url)
             self.client(self.seeds[0], 1).connection_pool.make_connection()  # Refuses unknown options.

@@ -1,0 +1,64 @@
+"""A worker's way to the analyst."""
+
+import json
+import socket
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from typing import Any
+
+from pfdf.analyst.wire import Brief, trusted
+from pfdf.errors import Unavailable
+
+_PATIENCE = 30.0  # seconds for its start, and for an answer
+
+
+class Analyst:
+    def __init__(self, brief: Brief) -> None:
+        self._brief = brief
+        self._idle: list[Connection] = []
+        self._starting = threading.Lock()
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def ask(self, *question: Any) -> Any:
+        for _ in range(2):  # An idle connection may lead to one that has ended.
+            with suppress(OSError, EOFError):
+                connection = self._connection()
+                connection.send(question)
+                if not connection.poll(_PATIENCE):
+                    break
+                answer = connection.recv()
+                self._idle.append(connection)
+                if isinstance(answer, str):
+                    raise Unavailable(answer)
+                return answer
+            self._idle.clear()
+        raise Unavailable("The process that analyses the catalogue does not answer.")
+
+    def _connection(self) -> Connection:
+        with suppress(IndexError):
+            return self._idle.pop()
+        deadline = time.monotonic() + _PATIENCE
+        while True:
+            with socket.socket(socket.AF_UNIX) as peer:
+                if not peer.connect_ex(self._brief.address):
+                    return trusted(peer)
+            if time.monotonic() > deadline:
+                raise TimeoutError
+            self._start()
+            time.sleep(0.01)
+
+    def _start(self) -> None:
+        """If two workers do so at once, only one process gets the address."""
+        with self._starting:
+            if self._process is None or self._process.poll() is not None:
+                command = [sys.executable, "-P", "-m", "pfdf.analyst.server"]
+                self._process = subprocess.Popen(
+                    command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
+                )
+                assert self._process.stdin
+                with self._process.stdin as pipe:
+                    pipe.write(json.dumps(self._brief).encode())
