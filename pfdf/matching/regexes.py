@@ -148,6 +148,7 @@ def alternatives(source: str) -> list[str]:
     return parts
 
 
+@lru_cache(maxsize=256)
 def required_texts(source: str) -> list[str]:
     """Stretches of text, in lower case, that whatever matches a regular expression must contain."""
     if simple := _SIMPLE.fullmatch(source):
