@@ -64,5 +64,5 @@ def _write(
         Target(af_id, transaction_id, named), edit, call.caller or af_id
     )
     for code, report in reports.items():
-        return Reply(_STATUS.get(code, 500), report)
+        return Reply(_STATUS.get(code, 500), report, reports.headers)
     return Reply(200, Presenter(call, after.transaction).application(after.application(app_id)))

@@ -38,7 +38,7 @@ def create(call: Call, scs_as_id: str, body: af.PfdManagement) -> Reply:
         raise BadRequest(MISSING, Fault("/supportedFeatures", "this member is required in a POST"))
     _check_ids(call, scs_as_id, body["pfdDatas"])
     reply = _write(call, Target.for_new(scs_as_id, body["pfdDatas"]), _replacing(call, body))
-    return Reply(201, reply.body, {"Location": reply.body["self"]}) if reply.status == 200 else reply
+    return Reply(201, reply.body, {**reply.headers, "Location": reply.body["self"]}) if reply.status == 200 else reply
 
 
 @handles("af", "DELETE", ALL)
@@ -104,7 +104,7 @@ def _write(call: Call, target: Target, edit: Callable[[Holdings], Wish]) -> Repl
     link = transaction_link(call, target.af, target.transaction_id)
     after, reports, refused = call.service.transactions.write(target, edit, call.caller or target.af, link)
     if refused:
-        return Reply(500, list(reports.values()))
+        return Reply(500, list(reports.values()), reports.headers)
     if not after.transaction.size:
         return NO_CONTENT
-    return Reply(200, Presenter(call, after.transaction).transaction(after.owned, reports))
+    return Reply(200, Presenter(call, after.transaction).transaction(after.owned, reports), reports.headers)

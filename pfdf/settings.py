@@ -27,6 +27,9 @@ from pydantic_settings import BaseSettings, NoDecode, PydanticBaseSettingsSource
 from pfdf.domain.policy import Limits, Policy
 from pfdf.errors import SetupError
 from pfdf.files import marked_encoding
+from pfdf.matching.confinement import Confines
+from pfdf.matching.names import wire_name
+from pfdf.matching.vetting import REFUSABLE, Vetting
 
 T = TypeVar("T")
 _NEEDS = [
@@ -69,6 +72,13 @@ def api_root(url: str) -> str:
     return url.rstrip("/")
 
 
+def _refusable(word: str) -> str:
+    for kind in REFUSABLE:
+        if kind.lower() == word.lower():
+            return kind
+    raise ValueError(f"expected any of {', '.join(REFUSABLE)}")
+
+
 def _words(value: Any) -> Any:
     return value.replace(",", " ").split() if isinstance(value, str) else value
 
@@ -90,6 +100,13 @@ class AfSettings(BaseModel):
     max_pfds: Seconds | None = None
     applications: list[str] | None = None
     scs_as_ids: list[str] = []
+    domains: list[Annotated[str, AfterValidator(wire_name)]] | None = None
+    networks: list[IPvAnyNetwork] | None = None
+
+    @property
+    def confines(self) -> Confines | None:
+        unset = self.domains is None and self.networks is None
+        return None if unset else Confines(self.domains or (), self.networks or ())
 
 
 class Settings(BaseSettings):
@@ -135,6 +152,7 @@ class Settings(BaseSettings):
     default_allowed_delay: Seconds = 30
     max_applications: Seconds | None = None
     max_pfds: Seconds | None = None
+    refuse: Many[Annotated[str, AfterValidator(_refusable)]] = []
     afs: dict[str, AfSettings] = {}
     internal_ids: dict[str, Annotated[str, Field(min_length=1)]] = {}
 
@@ -225,7 +243,9 @@ class Settings(BaseSettings):
     def policy(self) -> Policy:
         limits = Limits(self.min_allowed_delay, self.max_applications, self.max_pfds)
         own = {af: its.model_dump(include=set(Limits._fields), exclude_none=True) for af, its in self.afs.items()}
+        confines = {af: found for af, its in self.afs.items() if (found := its.confines)}
         return Policy(
+            objection=Vetting(confines, self.refuse).objection,
             default_limits=limits,
             af_limits={af: limits._replace(**its) for af, its in own.items()},
             default_caching_time=self.caching_time,

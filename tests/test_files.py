@@ -188,7 +188,7 @@ HEAD = "Application,PFD,Domain,URL,Flow\n"
         ({"t.yaml": "# nothing"}, "t.yaml:1: there are no applications"),
         ({"t.yaml": "applications:"}, "t.yaml:1: there are no applications"),
         ({"t.json": " "}, "t.json: the file is empty"),
-        ({"a": "a.com\nhttp://b.com/"}, "a:2: expected a name"),
+        ({"a": "a.com\nftp://b.com/"}, "a:2: expected a name"),
         ({"a": "a.com\n192.0.2.1/24"}, "a:2: 192.0.2.1/24 has address bits"),
         ({"a": "192.0.2.300"}, "a:1: '192.0.2.300' is not an IP address"),
         ({"a": "regexp:(?=a)"}, "a:1: not a valid regular expression"),

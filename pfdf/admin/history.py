@@ -57,7 +57,8 @@ def roll_back(service: Service, application_id: str, revision: int) -> admin.Ver
         except NotFound:
             result = service.transactions.write(Target.for_new(owner.af, [key]), edit, author)
         for code in result.reports:
-            raise Problem(409, "ROLLBACK_REFUSED", f"The rollback fails as the AF's own write would: {code}.")
+            reason = result.reports.reasons.get(key, code)
+            raise Problem(409, "ROLLBACK_REFUSED", f"The rollback fails as the AF's own write would: {reason}.")
     return history(service, application_id)[0]
 
 

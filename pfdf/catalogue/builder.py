@@ -8,15 +8,16 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, NamedTuple
 
+from pfdf.catalogue.addresses import EVERYWHERE, Scope, networks_of
 from pfdf.catalogue.text import looks_western
-from pfdf.domain.flows import FlowError, parse_flow, parse_network
+from pfdf.domain.flows import parse_flow
 from pfdf.domain.pfds import application_faults, on_the_wire
 from pfdf.domain.provisioning import MAX_DELAY
 from pfdf.matching.names import wire_name
 from pfdf.matching.patterns import domain_pattern
 
 DEFAULT_PFD = {"domainNames": "domains", "urls": "urls", "flowDescriptions": "flows"}
-_DN_PROTOCOLS = ("DNS_QNAME", "TLS_SNI", "TLS_SAN", "TLS_SCN", "TSL_SCN")
+DN_PROTOCOLS = ("DNS_QNAME", "TLS_SNI", "TLS_SAN", "TLS_SCN", "TSL_SCN")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\xad"))
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
 _MEANINGS = {
@@ -28,6 +29,8 @@ _MEANINGS = {
     "externalAppId": "application applications app appid applicationid externalappid",
     "pfdId": "pfd pfdid",
     "pfds": "pfds",
+    "ports": "port ports portnumber portrange destinationport destinationports dstport serverport serverports",
+    "protocol": "protocol protocols proto ipprotocol transport transportprotocol",
 }
 SPELLINGS = {spelling: member for member, spellings in _MEANINGS.items() for spelling in spellings.split()}
 
@@ -57,6 +60,8 @@ class Builder:
     notes: list[str] = field(default_factory=list)
     overlaps: list[tuple[str, str]] = field(default_factory=list)
     """Pairs of ids, with `*` and `?`, that are meant to overlap."""
+    sourced: set[str] = field(default_factory=set)
+    """The applications that take entries from a source."""
     places: dict[tuple[str, ...], Place] = field(default_factory=dict)
     """Of each (application), (application, PFD) and (application, PFD, member, entry)."""
 
@@ -92,25 +97,46 @@ class Builder:
         return self.application(place, key)["pfds"].setdefault(pfd_id, {"pfdId": pfd_id})
 
     def add(
-        self, place: Place, key: str, pfd_id: str | None, member: str, entry: str, *, verbatim: bool = False
+        self,
+        place: Place,
+        key: str,
+        pfd_id: str | None,
+        member: str,
+        entry: str,
+        *,
+        verbatim: bool = False,
+        scope: Scope = EVERYWHERE,
     ) -> None:
         """Without a PFD's id, each kind of filter forms a PFD of its own, so that any one of them matches."""
         pfd_id = DEFAULT_PFD[member] if pfd_id is None else pfd_id
         entries = self.pfd(place, key, pfd_id).setdefault(member, [])
         try:
-            entry = entry if verbatim else _written_out(member, entry)
-            if member == "flowDescriptions":
-                parse_flow(entry)
+            written = [entry] if verbatim else _written_out(member, entry, scope)
+            for rule in written if member == "flowDescriptions" else ():
+                parse_flow(rule)
         except ValueError as error:
             self.error(place, str(error))
-            entry = "permit out ip from any to any"  # So that one fault is not reported twice.
-        if verbatim or (key, pfd_id, member, entry) not in self.places:
-            entries.append(entry)
-            self.places.setdefault((key, pfd_id, member, entry), place)
+            written = ["permit out ip from any to any"]  # So that one fault is not reported twice.
+        for each in written:
+            if verbatim or (key, pfd_id, member, each) not in self.places:
+                entries.append(each)
+                self.places.setdefault((key, pfd_id, member, each), place)
+
+    def add_within(self, place: Place, key: str, member: str, entry: str, scope: Scope) -> str:
+        """Returns the PFD's id. A name has no ports, so it goes into a PFD with a flow that has them."""
+        pfd_id = DEFAULT_PFD[member] + ("" if member == "flowDescriptions" else scope.suffix)
+        if pfd_id != DEFAULT_PFD[member] and (key, pfd_id) not in self.places:
+            self.confine(place, key, pfd_id, scope)
+        self.add(place, key, pfd_id, member, entry, scope=scope)
+        return pfd_id
+
+    def confine(self, place: Place, key: str, pfd_id: str, scope: Scope) -> None:
+        for rule in scope.rules("any"):
+            self.add(place, key, pfd_id, "flowDescriptions", rule)
 
     def set_protocol(self, place: Place, key: str, pfd_id: str, value: str, *, verbatim: bool = False) -> None:
-        if not verbatim and (value := value.upper()) not in _DN_PROTOCOLS:
-            return self.error(place, f"dnProtocol is one of {', '.join(_DN_PROTOCOLS[:4])}, not {value!r}")
+        if not verbatim and (value := value.upper()) not in DN_PROTOCOLS:
+            return self.error(place, f"dnProtocol is one of {', '.join(DN_PROTOCOLS[:4])}, not {value!r}")
         return self._set(
             place, self.pfd(place, key, pfd_id), "dnProtocol", on_the_wire({"dnProtocol": value})["dnProtocol"]
         )
@@ -143,24 +169,19 @@ class Builder:
             self.error(place, f"{member} is {value} here but {holder[member]} further up")
 
 
-def address_rule(text: str) -> str | None:
-    """The flow description for an address or CIDR block; None if the text does not look like one."""
-    if not re.fullmatch(r"[0-9.]+(/.*)?|[0-9a-fA-F]*:[0-9a-fA-F.]*:[0-9a-fA-F:.]*(/.*)?", text):
-        return None
-    width, address, prefix = parse_network(text)
-    if address % (1 << (width - prefix)):
-        raise FlowError(f"{text} has address bits beyond its prefix length: is the host meant, or the network?")
-    return f"permit out ip from {text} to assigned"
-
-
-def _written_out(member: str, entry: str) -> str:
+def _written_out(member: str, entry: str, scope: Scope) -> list[str]:
     if not entry:
         raise ValueError("a filter is empty")
     if member == "flowDescriptions":
-        return address_rule(entry) or entry
+        if networks := networks_of(entry):
+            return [rule for network in networks for rule in scope.rules(network)]
+        if scope != EVERYWHERE:
+            raise ValueError("a port or a protocol goes with an address; a whole flow description has its own")
     if member == "domainNames":
         if re.search(r"\s|/|^[\w.*-]+([,;][\w.*-]+)+$", entry):
             raise ValueError(f"{entry[:80]!r} is not one domain name or pattern")
+        if entry[0].isdecimal() and networks_of(entry):
+            raise ValueError(f"{entry[:80]!r} is an address, which belongs among the flows")
         if not entry.isascii() and domain_pattern(entry).kind != "regex":
-            return wire_name(entry, wildcards=True)
-    return entry
+            return [wire_name(entry, wildcards=True)]
+    return [entry]

@@ -1,79 +1,63 @@
-"""YAML and JSON: the short form, or PfdManagement bodies, which are taken exactly as written.
+"""YAML and JSON: the short form, or the standard's own shapes, which are taken exactly as written."""
 
-Both are read as a tree of nodes that know their line. Every scalar stays text, so `no` and `1.10` are names.
-"""
-
-import json
-import re
 from collections.abc import Iterator
+from pathlib import Path
 
-import yaml
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
+from pfdf.catalogue.addresses import read_scope
 from pfdf.catalogue.builder import DEFAULT_PFD, Builder, Place, meaning
+from pfdf.catalogue.sources import Source, Sources, advice
+from pfdf.catalogue.trees import NULL, TOP, blame_odd_space, read_trees
 
-_JSON_TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"|[\[\]{}\n]|[^\s,:\[\]{}]+')
-_NULL = "tag:yaml.org,2002:null"
-_FROM_THE_SERVICE = {"self", "cachingTime"}
-_TOP = yaml.Mark("", 0, 0, 0, None, 0)
-
-
-def read_document(builder: Builder, home: Place, text: str, is_json: bool) -> None:
-    try:
-        roots = (
-            [_json_tree(text)]
-            if is_json
-            else list(yaml.compose_all(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)))
-        )
-    except json.JSONDecodeError as error:
-        return builder.error(home.at(error.lineno), f"not valid JSON: {error.msg}")
-    except yaml.MarkedYAMLError as error:
-        hint = "; a name that starts with * needs quotes" if "alias" in str(error) else ""
-        line = error.problem_mark.line + 1 if error.problem_mark else 0
-        return builder.error(home.at(line), f"not valid YAML: {error.problem}{hint}")
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
-        return builder.error(home, f"cannot be read: {str(error).splitlines()[0]}")
-    for root in roots or [ScalarNode(_NULL, "", _TOP)]:
-        for body in root.value if isinstance(root, SequenceNode) else [root]:
-            _Reader(builder, home).body(body)
-    return None
+_FROM_THE_SERVICE = {"self", "cachingTime", "cachingTimer", "pfdTimestamp", "supportedFeatures"}
+_SHAPES = {"applications", "pfdDatas", "pfdDataForApp", "externalAppId", "applicationId"}
 
 
-def _json_tree(text: str) -> Node:
-    json.dumps(json.loads(text), ensure_ascii=False).encode()  # Refuses bad syntax, and half a surrogate pair.
-    root = SequenceNode("", [])
-    open_nodes: list[Node] = [root]
-    mark = _TOP
-    for token in _JSON_TOKEN.findall(text):
-        if token == "\n":
-            mark = yaml.Mark("", 0, mark.line + 1, 0, None, 0)
-        elif token in "[{":
-            open_nodes[-1].value.append(node := (SequenceNode if token == "[" else MappingNode)("", [], mark))
-            open_nodes.append(node)
-        elif token in "]}":
-            closed = open_nodes.pop()
-            closed.value = (
-                list(zip(closed.value[::2], closed.value[1::2], strict=True)) if token == "}" else closed.value
-            )
-        else:
-            value = json.loads(token) if token[0] == '"' else token
-            open_nodes[-1].value.append(ScalarNode(_NULL if token == "null" else "", value, mark))
-    tree: Node = root.value[0]
-    return tree
+def read_document(builder: Builder, home: Place, text: str, is_json: bool, sources: Sources) -> None:
+    if (roots := read_trees(builder, home, text, is_json)) is None:
+        return
+    bodies = [
+        body
+        for root in roots or [ScalarNode(NULL, "", TOP)]
+        for body in (root.value if isinstance(root, SequenceNode) else [root])
+    ]
+    if is_json and not any(map(_is_ours, bodies)) and (hint := advice(Path(home.file).name, text)):
+        builder.error(home, hint)
+        return
+    before = len(builder.errors)
+    for body in bodies:
+        _Reader(builder, home, sources).body(body)
+    if not is_json and (count := len(builder.errors)) > before and blame_odd_space(builder, home, text):
+        del builder.errors[before:count]  # They all follow from that.
+
+
+def _is_ours(body: Node) -> bool:
+    members = body.value if isinstance(body, MappingNode) else ()
+    inner = (name.value for _, value in members if isinstance(value, MappingNode) for name, _ in value.value)
+    known = (*DEFAULT_PFD, "pfds")
+    return any(name.value in _SHAPES for name, _ in members) or any(
+        name == "from" or meaning(name) in known for name in inner
+    )
 
 
 def _items(node: Node) -> list[Node]:
     """One item needs no brackets."""
-    return node.value if isinstance(node, SequenceNode) else [] if node.tag == _NULL else [node]
+    return node.value if isinstance(node, SequenceNode) else [] if node.tag == NULL else [node]
 
 
 class _Reader:
-    def __init__(self, builder: Builder, home: Place) -> None:
-        self._builder, self._home, self._verbatim = builder, home, False
+    def __init__(self, builder: Builder, home: Place, sources: Sources) -> None:
+        self._builder, self._home, self._sources, self._verbatim = builder, home, sources, False
 
     def body(self, node: Node) -> None:
         top = {name: (place, value) for name, place, value in self._members(node)}
-        self._verbatim = "pfdDatas" in top
+        alone = any(isinstance(top[name][1], ScalarNode) for name in top.keys() & {"externalAppId", "applicationId"})
+        self._verbatim = alone or not top.keys().isdisjoint({"pfdDatas", "pfdDataForApp"})
+        if alone or "pfdDataForApp" in top:  # The second is in free5GC's uerouting.yaml, among much else.
+            for each in [node] if alone else _items(top["pfdDataForApp"][1]):
+                self._self_named(each)
+            return None
         if "applications" in top and "overlaps" in top:
             for name, _, others in self._members(top.pop("overlaps")[1]):
                 self._builder.overlaps += [(name, self._text(other)) for other in _items(others)]
@@ -81,34 +65,79 @@ class _Reader:
             name = next(name for name in top if name != "applications")
             return self._builder.error(top[name][0], f"{name!r} stands beside `applications`: indent it")
         wrapped = top.get("pfdDatas") or top.get("applications")
-        if (wrapped[1] if wrapped else node).tag == _NULL and not (self._builder.applications and not wrapped):
+        if (wrapped[1] if wrapped else node).tag == NULL and not (self._builder.applications and not wrapped):
             return self._builder.error(
                 self._place(node), "there are no applications here; if that is meant, write `applications: {}`"
             )
         members = self._members(wrapped[1]) if wrapped else ((name, *rest) for name, rest in top.items())
         for key, place, value in members:
-            if key in self._builder.applications:
-                self._builder.error(place, f"the application {key!r} is also in {self._builder.places[key,]}")
-            else:
-                self._application(place, key, value)
+            self._application(place, key, value)
         return None
 
+    def _self_named(self, node: Node) -> None:
+        """A PfdData, or an entry of a Fetch answer."""
+        if names := [self._text(value) for name, _, value in self._members(node) if meaning(name) == "externalAppId"]:
+            self._application(self._place(node), names[0], node)
+        else:
+            self._builder.error(self._place(node), "this has no applicationId")
+
+    def _pfds(self, node: Node) -> Iterator[tuple[str, Place, Node]]:
+        """By name for an AF; as a list for an SMF, in which they need no id."""
+        if not (isinstance(node, SequenceNode) and self._verbatim):
+            yield from self._members(node)
+            return
+        for number, pfd in enumerate(node.value, 1):
+            members = {meaning(name) or name: value for name, _, value in self._members(pfd)}
+            if "sourceNfType" in members:
+                self._builder.notes.append(f"{self._home}: left out PFDs that came from an NWDAF")
+            else:
+                yield self._text(members["pfdId"]) if "pfdId" in members else f"pfd-{number}", self._place(pfd), pfd
+
+    def _source(self, key: str, node: Node) -> None:
+        place, faults = self._place(node), len(self._builder.errors)
+        stated = (
+            {"source": node}
+            if isinstance(node, ScalarNode)
+            else {name: value for name, _, value in self._members(node)}
+        )
+        given = {meaning(name) or name: value for name, value in stated.items()}
+        if "source" not in given or given.keys() - {"source", "select", "ports", "protocol"}:
+            return self._builder.error(place, "each item of `from` has source, and may have select, ports and protocol")
+        protocol, ports = (
+            ",".join(map(self._text, _items(given[name]))) if name in given else "" for name in ("protocol", "ports")
+        )
+        try:
+            select = self._text(given["select"]) if "select" in given else None
+            source = Source(self._text(given["source"]), select, read_scope(protocol, ports))
+        except ValueError as error:
+            return self._builder.error(place, str(error))
+        return self._sources.add(place, key, source) if len(self._builder.errors) == faults else None
+
     def _application(self, at: Place, key: str, node: Node) -> None:
+        if key in self._builder.applications:
+            self._builder.error(at, f"the application {key!r} is also in {self._builder.places[key,]}")
+            return
         self._builder.application(at, key)
         stated = list(self._members(node))
         for name, place, value in sorted(stated, key=lambda member: meaning(member[0]) == "pfds"):
             if (member := meaning(name)) == "pfds":
-                for pfd_id, pfd_place, pfd in self._members(value):
+                for pfd_id, pfd_place, pfd in self._pfds(value):
                     if pfd_id in self._builder.applications[key]["pfds"]:
                         self._builder.error(pfd_place, f"the PFD {pfd_id!r} is also made by the list of that name")
                     self._builder.pfd(pfd_place, key, pfd_id)
                     for inner in self._members(pfd):
                         self._pfd_member(key, pfd_id, *inner)
             elif member == "allowedDelay":
-                if value.tag != _NULL:
+                if value.tag != NULL:
                     self._builder.set_delay(place, key, self._text(value))
             elif member == "externalAppId":
                 self._same(place, name, value, key)
+            elif name == "from":
+                for item in _items(value):
+                    self._source(key, item)
+            elif name in ("partialFlag", "removalFlag"):
+                if self._text(value) != "false":
+                    self._builder.error(place, "this is a change of an application, not all of its PFDs")
             elif name not in _FROM_THE_SERVICE:
                 self._pfd_member(key, None, name, place, value)
 
@@ -122,7 +151,7 @@ class _Reader:
         elif member == "pfdId" and pfd_id is not None:
             self._same(place, name, node, pfd_id)
         else:
-            more = ", allowedDelay or pfds" if pfd_id is None else ""
+            more = ", allowedDelay, from or pfds" if pfd_id is None else ""
             self._builder.error(place, f"{name!r} is unknown here; expected domains, urls, flows, dnProtocol{more}")
 
     def _same(self, place: Place, name: str, node: Node, key: str) -> None:
@@ -131,7 +160,7 @@ class _Reader:
 
     def _members(self, node: Node) -> Iterator[tuple[str, Place, Node]]:
         if not isinstance(node, MappingNode):
-            if node.tag != _NULL:
+            if node.tag != NULL:
                 self._builder.error(self._place(node), "expected names, each with a colon and its value")
             return
         seen = set()
@@ -143,7 +172,7 @@ class _Reader:
                 yield name, self._place(key), value
 
     def _text(self, node: Node) -> str:
-        if not isinstance(node, ScalarNode) or (node.tag == _NULL and node.value in ("", "~", "null")):
+        if not isinstance(node, ScalarNode) or (node.tag == NULL and node.value in ("", "~", "null")):
             self._builder.error(self._place(node), "expected text here; quote it if it has brackets or a colon")
             return "?"
         if self._verbatim and not self._home.guessed:

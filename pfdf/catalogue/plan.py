@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from pfdf.domain.differences import Difference, differences
+from pfdf.domain.pfds import FILTERS
 
 
 class Plan(NamedTuple):
@@ -17,6 +18,12 @@ class Plan(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.add) + len(self.change) + len(self.remove)
+
+
+def shrinkage(plan: Plan, present: Mapping[str, Any], key: str) -> tuple[int, int]:
+    """How many of an application's entries would go, and how many it has."""
+    going, held = plan.change.get(key, ()), differences(present.get(key, {}), {})
+    return sum(d.sign == "-" and d.member in FILTERS for d in going), sum(d.member in FILTERS for d in held)
 
 
 def make_plan(wanted: Mapping[str, Any], present: Mapping[str, Any], *, prune: bool) -> Plan:

@@ -1,15 +1,21 @@
 """Reads a file or a folder of them into applications, or says everything that is wrong."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from pfdf.catalogue.builder import Builder, Place
 from pfdf.catalogue.documents import read_document
+from pfdf.catalogue.lines import is_geofeed
 from pfdf.catalogue.lists import Lists
+from pfdf.catalogue.sources import Sources
 from pfdf.catalogue.tables import delimiter_of, read_csv
 from pfdf.catalogue.text import Undecodable, decode
+from pfdf.catalogue.trees import PAYLOAD
 from pfdf.errors import FaultyFiles
 
+MAX_BYTES = 256_000_000
+_DOCUMENTS = ".yaml", ".yml", ".json"
 _NOT_OURS = re.compile(r"\..*|~\$.*|.*~|.*\.(md|bak)|(README|LICENSE)(\..*)?|Thumbs\.db|desktop\.ini|__MACOSX")
 
 
@@ -19,8 +25,9 @@ def read_catalogue(path: Path, code_page: str | None = None) -> Builder:
         files = _files(path) if path.is_dir() else [path]
     except OSError as error:
         raise FaultyFiles([f"{error.filename}: {error.strerror}"]) from error
-    for file in files:
-        reader.add(file)
+    for file in sorted(files, key=lambda file: not reader.names_sources(file)):
+        if not (reader.sources.files and file.resolve() in reader.sources.files):
+            reader.add(file)
     builder = reader.builder
     builder.finish()
     if builder.errors or not files:
@@ -33,10 +40,24 @@ def _files(folder: Path) -> list[Path]:
     return [file for child in children for file in (_files(child) if child.is_dir() else [child])]
 
 
+def _is_geofeed(text: str) -> bool:
+    """RFC 8805 has no header row."""
+    first = re.search(r"(?m)^\s*[^#\s].*", text)
+    return bool(first and is_geofeed(first[0]))
+
+
 class _Reader:
     def __init__(self, code_page: str | None) -> None:
         self._code_page, self.builder = code_page, Builder()
         self._lists = Lists(self.builder, self._text)
+        self.sources = Sources(self.builder, self._lists, code_page)
+
+    def names_sources(self, path: Path) -> bool:
+        """Such a file is read first, since its sources may lie in the same folder."""
+        with suppress(OSError):
+            if path.suffix.lower() in _DOCUMENTS and path.is_file() and path.stat().st_size <= MAX_BYTES:
+                return bool(re.search(rb"from[\"']? *:", path.read_bytes().replace(b"\0", b"")))
+        return False
 
     def add(self, path: Path) -> None:
         suffix, builder = path.suffix.lower(), self.builder
@@ -49,14 +70,16 @@ class _Reader:
 
             if (raw := self._bytes(path)) is not None:
                 read_workbook(builder, Place(str(path)), raw)
-        elif suffix not in (".yaml", ".yml", ".json", ".csv", ".tsv", ".txt"):
+        elif suffix not in (*_DOCUMENTS, ".csv", ".tsv", ".txt"):
             self._lists.add(path)
         elif found := self._text(path):
             text, home = found
             if not text.strip():
                 builder.error(home, "the file is empty")
-            elif suffix in (".yaml", ".yml", ".json"):
-                read_document(builder, home, text, is_json=suffix == ".json")
+            elif PAYLOAD.search(text) or (suffix == ".csv" and _is_geofeed(text)):
+                self._lists.add(path, path.stem)
+            elif suffix in _DOCUMENTS:
+                read_document(builder, home, text, suffix == ".json", self.sources)
             elif suffix != ".txt" or delimiter_of(text):  # Excel's "Unicode Text" is a table.
                 read_csv(builder, home, text)
             else:
@@ -64,10 +87,14 @@ class _Reader:
 
     def _bytes(self, path: Path) -> bytes | None:
         try:
-            return path.read_bytes()
+            with path.open("rb") as file:
+                size = path.stat().st_size or MAX_BYTES  # A pipe has none.
+                if size <= MAX_BYTES and len(raw := file.read(size + 1)) <= MAX_BYTES:
+                    return raw
+            self.builder.error(Place(str(path)), f"a file may have {MAX_BYTES:,} bytes at most")
         except OSError as error:
             self.builder.error(Place(str(path)), error.strerror or "cannot be read")
-            return None
+        return None
 
     def _text(self, path: Path) -> tuple[str, Place] | None:
         if (raw := self._bytes(path)) is None:

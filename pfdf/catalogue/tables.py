@@ -7,13 +7,15 @@ from collections.abc import Iterator, Sequence
 from difflib import get_close_matches
 from itertools import islice, zip_longest
 
-from pfdf.catalogue.builder import DEFAULT_PFD, SPELLINGS, Builder, Place, meaning
+from pfdf.catalogue.addresses import EVERYWHERE, Scope, read_scope
+from pfdf.catalogue.builder import DEFAULT_PFD, DN_PROTOCOLS, SPELLINGS, Builder, Place, meaning
 
 Row = tuple[int, Sequence[str]]
 FORMULA_START = "=+-@\t\r\n'"
 """On export a cell that starts so gets an apostrophe in front, which reading takes off again."""
 NO_HEADER = "found no header row: it needs the column Application, and Domain, URL or Flow"
 _TITLE_ROWS = 50
+_Scopes = dict[tuple[str, str], list[tuple[Place, Scope, bool]]]  # for each named PFD's rows: whether with a flow
 
 
 def is_header(cells: Sequence[str]) -> bool:
@@ -58,11 +60,23 @@ def read_rows(builder: Builder, home: Place, rows: Iterator[Row]) -> bool:
             break
     else:
         return False
-    columns = _columns(builder, home.at(line), header)
+    columns, scopes = _columns(builder, home.at(line), header), _Scopes()
     for line, cells in rows:
         if _titles(cells) != _titles(header):  # Joined files repeat their header.
-            _read_row(builder, home.at(line), list(zip_longest(columns, cells, fillvalue="")))
+            _read_row(builder, home.at(line), list(zip_longest(columns, cells, fillvalue="")), scopes)
+    for (key, pfd_id), rows_of_it in scopes.items():
+        _confine(builder, key, pfd_id, rows_of_it)
     return True
+
+
+def _confine(builder: Builder, key: str, pfd_id: str, rows: list[tuple[Place, Scope, bool]]) -> None:
+    """The names of a PFD share its flows. So a row's port holds for its name only if all rows have that port."""
+    for place, scope, has_flow in rows:
+        if scope != EVERYWHERE and not has_flow:
+            if any(other != scope for _, other, _ in rows):
+                return builder.error(place, f"the PFD {pfd_id!r} has other ports in another row: give this one its own")
+            return None if any(flow for _, _, flow in rows) else builder.confine(place, key, pfd_id, scope)
+    return None
 
 
 def _titles(cells: Sequence[str]) -> list[str]:
@@ -77,14 +91,16 @@ def _columns(builder: Builder, place: Place, header: Sequence[str]) -> list[str]
         if member and member in columns:
             builder.error(place, f"there are two columns for {title!r}")
         elif title and not member:
-            if close := get_close_matches(title.lower(), SPELLINGS, 1, 0.8):
+            if re.search(r"\b(ports?|protocols?)\b|^(tcp|udp|src|source)ports?$", title.lower().replace("_", " ")):
+                builder.error(place, f"the column {title!r} cannot be ignored: name it Port or Protocol, or remove it")
+            elif close := get_close_matches(title.lower(), [name for name in SPELLINGS if "port" not in name], 1, 0.8):
                 builder.error(place, f"the column {title!r} is unknown; is it {close[0]!r}?")
             builder.notes.append(f"{place}: the column {title!r} is ignored")
         columns.append(member or (title and "ignored"))
     return columns
 
 
-def _read_row(builder: Builder, place: Place, cells: list[tuple[str, str]]) -> None:
+def _read_row(builder: Builder, place: Place, cells: list[tuple[str, str]], scopes: _Scopes) -> None:
     if cells and cells[0][1].startswith("#") and not any(cell.strip() for _, cell in cells[1:]):
         return None
     row = {member: value for member, cell in cells if member != "ignored" and (value := builder.clean(place, cell))}
@@ -100,11 +116,22 @@ def _read_row(builder: Builder, place: Place, cells: list[tuple[str, str]]) -> N
     key, pfd_id = row["externalAppId"], row.get("pfdId")
     if "\n" in key + (pfd_id or ""):
         return builder.error(place, "the name of an application or a PFD runs over several lines")
+    if row.get("protocol", "").upper() in DN_PROTOCOLS and "dnProtocol" not in row:
+        row["dnProtocol"] = row.pop("protocol")
+    try:
+        scope = read_scope(row.get("protocol", ""), row.get("ports", ""))
+    except ValueError as error:
+        return builder.error(place, str(error))
+    if is_named := pfd_id is not None:
+        scopes.setdefault((key, row["pfdId"]), []).append((place, scope, "flowDescriptions" in row))
     for member in filters:
         for entry in filter(None, map(str.strip, row[member].split("\n"))):
-            builder.add(place, key, pfd_id, member, entry)
-    if "dnProtocol" in row:
-        builder.set_protocol(place, key, pfd_id or DEFAULT_PFD[filters[0]], row["dnProtocol"])
+            if is_named:
+                builder.add(place, key, pfd_id, member, entry, scope=scope)
+            else:
+                pfd_id = builder.add_within(place, key, member, entry, scope)
+    if "dnProtocol" in row and pfd_id:
+        builder.set_protocol(place, key, pfd_id, row["dnProtocol"])
     if "allowedDelay" in row:
         builder.set_delay(place, key, row["allowedDelay"])
     return None

@@ -9,15 +9,13 @@ import click
 from pfdf.cli.analysis import check, match
 from pfdf.cli.catalogue import apply, diff, export
 from pfdf.cli.operations import history, rollback, status
-from pfdf.cli.output import remark
+from pfdf.cli.output import remark, remark_some
 from pfdf.cli.serve import serve
 from pfdf.cli.storage import backup, restore
 from pfdf.cli.udr import udr
 from pfdf.cli.watch import watch
 from pfdf.errors import FaultyFiles, PfdfError
 from pfdf.exiting import exit_now
-
-_MAX_FAULTS = 50
 
 
 @click.group(
@@ -44,8 +42,7 @@ def main() -> None:
     try:
         pfdf(prog_name="pfdf")
     except PfdfError as error:
-        for line in error.lines[:_MAX_FAULTS] if isinstance(error, FaultyFiles) else ():
-            remark(line)
+        remark_some(error.lines if isinstance(error, FaultyFiles) else ())
         remark(f"pfdf: {error}")
         status = 2
     except SystemExit as end:

@@ -9,12 +9,12 @@ import click
 
 from pfdf.catalogue.builder import Builder
 from pfdf.catalogue.export import export as render
-from pfdf.catalogue.plan import Plan, make_plan
+from pfdf.catalogue.plan import Plan, make_plan, shrinkage
 from pfdf.catalogue.reading import read_catalogue
-from pfdf.cli.output import COLOURS, counted, json_option, progress, remark, say, say_json
+from pfdf.cli.output import COLOURS, counted, json_option, progress, remark_some, say, say_json
 from pfdf.cli.provisioner import Provisioner
 from pfdf.cli.remote import Remote, remote_options
-from pfdf.errors import PfdfError, SetupError
+from pfdf.errors import FaultyFiles, PfdfError, SetupError
 from pfdf.files import replacing
 
 _FORMATS = ["yaml", "json", "csv", "xlsx"]
@@ -41,8 +41,7 @@ def read_files(path: Path, encoding: str | None) -> Builder:
         raise SetupError(f"--encoding: {encoding!r} is unknown; try a name such as cp1251 or shift_jis") from None
     with progress("Reading the files"):
         read = read_catalogue(path, code_page)
-    for note in dict.fromkeys(read.notes):
-        remark(f"note: {note}")
+    remark_some(list(dict.fromkeys(read.notes)), "note: ")
     return read
 
 
@@ -51,10 +50,13 @@ def read_files(path: Path, encoding: str | None) -> Builder:
 @af_option
 @prune_option
 @click.option("--yes", "-y", is_flag=True, help="Do not ask before changing anything.")
+@click.option("--allow-shrink", is_flag=True, help="Let a source remove more than half of an application's entries.")
 @encoding_option
 @json_option
 @remote_options("PFDF_TOKEN")
-def apply(remote: Remote, path: Path, af: str, prune: bool, yes: bool, encoding: str | None, as_json: bool) -> None:
+def apply(
+    remote: Remote, path: Path, af: str, prune: bool, yes: bool, allow_shrink: bool, encoding: str | None, as_json: bool
+) -> None:
     """Show a plan, then make an AF's applications match the file or folder PATH.
 
     It changes only what differs, so after an interruption just run it again. It exits with 1 if the PFDF refused an
@@ -65,8 +67,11 @@ def apply(remote: Remote, path: Path, af: str, prune: bool, yes: bool, encoding:
       pfdf apply examples/catalogue --af demo
       pfdf apply zero-rated.xlsx --af marketing --prune --yes
     """
-    wanted, service = read_files(path, encoding).applications, Provisioner(remote, af)
-    plan, failed = make_plan(wanted, service.read(), prune=prune), dict[str, str]()
+    read, service = read_files(path, encoding), Provisioner(remote, af)
+    wanted, present = read.applications, service.read()
+    plan, failed = make_plan(wanted, present, prune=prune), dict[str, str]()
+    if not allow_shrink and (shrinking := _shrinking(read, plan, present)):
+        raise FaultyFiles(shrinking)
     if not as_json:
         _show(plan, most=_SHOWN)
     if plan.size:
@@ -75,13 +80,22 @@ def apply(remote: Remote, path: Path, af: str, prune: bool, yes: bool, encoding:
         with progress("Applying", plan.size) as advance:
             failed = service.carry_out(plan, wanted, advance)
             if failed:  # Removals may have made room since, or a repeated POST may have met its own first try.
-                failed = service.carry_out(make_plan(wanted, service.read(), prune=prune), wanted, lambda _: None)
+                failed = service.carry_out(
+                    make_plan(wanted, service.read(), prune=prune), wanted, lambda _: None, few=True
+                )
             failed = dict.fromkeys(make_plan(wanted, service.read(), prune=False).change, "STILL_DIFFERS") | failed
     if as_json:
-        say_json({**_as_json(plan), "failed": failed})
+        say_json(
+            {
+                **_as_json(plan),
+                "failed": failed,
+                "reasons": {key: service.reasons[key] for key in failed if key in service.reasons},
+            }
+        )
     elif plan.size:
         for key, code in failed.items():
-            say(f"! {key}: {code}" + (f" ({_EXPLANATIONS[code]})" if code in _EXPLANATIONS else ""), "red")
+            reason = service.reasons.get(key) or _EXPLANATIONS.get(code)
+            say(f"! {key}: {code}" + (f" ({reason})" if reason else ""), "red")
         say(
             f"Applied {counted(plan.size - len(failed), 'change')}" + (f"; {len(failed):,} refused." if failed else ".")
         )
@@ -103,7 +117,9 @@ def diff(remote: Remote, path: Path, af: str, prune: bool, encoding: str | None,
       pfdf diff examples/catalogue --af demo
       pfdf diff catalogue.csv --af demo --prune --json
     """
-    plan = make_plan(read_files(path, encoding).applications, Provisioner(remote, af).read(), prune=prune)
+    read, present = read_files(path, encoding), Provisioner(remote, af).read()
+    plan = make_plan(read.applications, present, prune=prune)
+    remark_some(_shrinking(read, plan, present), "note: ")
     if as_json:
         say_json(_as_json(plan))
     else:
@@ -144,6 +160,17 @@ def export(remote: Remote, file: Path | None, af: str, output: Path | None, form
         )
     else:
         click.echo(content, nl=False)
+
+
+def _shrinking(read: Builder, plan: Plan, present: dict[str, Any]) -> list[str]:
+    """A provider's file that is cut short, or has changed its shape, must not empty an application unattended."""
+    counts = {key: shrinkage(plan, present, key) for key in sorted(read.sourced & plan.change.keys())}
+    return [
+        f"{read.places[key,]}: {key!r} would lose {going:,} of its {held:,} entries; "
+        "if its source is right, apply needs --allow-shrink"
+        for key, (going, held) in counts.items()
+        if 2 * going > held
+    ]
 
 
 def _confirm(plan: Plan) -> None:

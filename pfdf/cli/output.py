@@ -1,7 +1,9 @@
 """What commands print. Results go to standard output, all else to standard error, and no text steers the terminal."""
 
 import json
+import re
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -11,6 +13,7 @@ import click
 from pfdf.logs import printable
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+_FOR_A_FILE, _IN_ALL = 10, 30
 COLOURS = {"+": "green", "-": "red", "~": "yellow"}
 
 
@@ -20,6 +23,18 @@ def say(line: str = "", colour: str | None = None) -> None:
 
 def remark(line: str) -> None:
     click.echo(printable(line), err=True)
+
+
+def remark_some(lines: Sequence[str], prefix: str = "") -> None:
+    """Each begins with its file. One bad file neither floods the screen nor hides the others."""
+    shown, seen = 0, Counter[str]()
+    for line in lines:
+        seen[file := re.split(r"(?::\d+)?: ", line, maxsplit=1)[0]] += 1
+        if seen[file] <= _FOR_A_FILE and shown < _IN_ALL:
+            remark(prefix + line)
+            shown += 1
+    if shown < len(lines):
+        remark(f"{prefix}... and {len(lines) - shown:,} more")
 
 
 def say_json(value: Any) -> None:

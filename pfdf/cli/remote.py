@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,6 +29,7 @@ _PATIENCE = 30.0  # seconds of 429 and 503
 class Answer(NamedTuple):
     status: int
     body: Any
+    headers: Mapping[str, str] = {}
 
 
 @dataclass
@@ -93,7 +94,7 @@ class Remote:
         is_problem = "problem" in answer.headers.get("Content-Type", "")
         if answer.status_code >= 300 and (is_problem or answer.status_code not in also):
             raise refusal(answer.status_code, content)
-        return Answer(answer.status_code, content)
+        return Answer(answer.status_code, content, answer.headers)
 
     def admin(self, method: str, *segments: str, body: Any = None, **query: Any) -> Any:
         return self.call(method, "/".join([ADMIN_ROOT, *map(escape, segments)]), body, **query).body

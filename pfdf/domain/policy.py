@@ -1,8 +1,8 @@
 """The operator's choices that bear on provisioning and fetching."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Limits(NamedTuple):
@@ -25,6 +25,8 @@ class Policy:
     caching_times: Mapping[str, int] = field(default_factory=dict)
     internal_ids: Mapping[str, str] = field(default_factory=dict)
     default_allowed_delay: int = 30
+    objection: Callable[[Collection[str], Mapping[str, Any]], str | None] = lambda _afs, _pfds: None
+    """Why these AFs may not provision these PFDs."""
 
     def limits(self, af: str) -> Limits:
         return self.af_limits.get(af, self.default_limits)

@@ -4,16 +4,37 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from itertools import accumulate, islice
+from typing import Any, NamedTuple
+from urllib.parse import urlencode
 
 from pfdf.domain.application import Application, Owner, Stamp
-from pfdf.domain.pfds import on_the_wire
+from pfdf.domain.pfds import FILTERS, on_the_wire
 from pfdf.domain.policy import Limits, Policy
 from pfdf.domain.transaction import Transaction
 from pfdf.errors import NotFound
 from pfdf.generated import af
 
 MAX_DELAY = 2**31 - 1  # 68 years. The schema sets no bound, but every SMF's integers do.
+
+
+REASONS = "Pfdf-Reasons"  # A PfdReport has no member for them, so they go in this header.
+
+
+class Reports(dict[str, "af.PfdReport"]):
+    """By failure code."""
+
+    def __init__(self, reports: Mapping[str, af.PfdReport], reasons: Mapping[str, str]) -> None:
+        super().__init__(reports)
+        self.reasons = reasons
+        """For each application that failed with OTHER_REASON."""
+
+    @property
+    def headers(self) -> dict[str, str]:
+        """As many reasons as a proxy's buffer takes."""
+        pairs = [urlencode([pair]) for pair in islice(self.reasons.items(), 50)]
+        fitting = [pair for pair, end in zip(pairs, accumulate(map(len, pairs)), strict=True) if end < 3000]
+        return {REASONS: "&".join(fitting)} if fitting else {}
 
 
 class Usage(NamedTuple):
@@ -60,7 +81,7 @@ class Plan(NamedTuple):
     """`refused` means that every application failed, and then nothing changes."""
 
     after: Holdings
-    reports: dict[str, af.PfdReport]
+    reports: Reports
     refused: bool = False
 
 
@@ -72,6 +93,7 @@ def plan(before: Holdings, wish: Wish, policy: Policy, stamp: Stamp) -> Plan:
     applications, usage = dict(before.applications), before.usage
     claimed: set[str] = set()
     failed: dict[str, list[str]] = {}
+    reasons: dict[str, str] = {}
 
     # What frees room goes first, so that the order of a map decides nothing about a quota.
     for key in sorted(datas, key=lambda key: max(growth[key]) > 0):
@@ -82,6 +104,10 @@ def plan(before: Holdings, wish: Wish, policy: Policy, stamp: Stamp) -> Plan:
         elif code := _failure(data, before.taken(key) or old.id in claimed, usage, grown, limits):
             failed.setdefault(code, []).append(key)
             continue
+        elif reason := _objection(policy, {transaction.af, stamp.author}, old, data):
+            failed.setdefault("OTHER_REASON", []).append(key)
+            reasons[key] = reason
+            continue
         else:
             delay = data.get("allowedDelay")
             owner = Owner(transaction.af, transaction.id, key, delay and min(delay, MAX_DELAY))
@@ -90,7 +116,7 @@ def plan(before: Holdings, wish: Wish, policy: Policy, stamp: Stamp) -> Plan:
             claimed.add(old.id)
         usage = Usage(usage.applications + grown.applications, usage.pfds + grown.pfds)
 
-    reports = {code: _report(code, keys, limits) for code, keys in failed.items()}
+    reports = Reports({code: _report(code, keys, limits) for code, keys in failed.items()}, reasons)
     if failed and sum(map(len, failed.values())) == len(wish.datas):
         return Plan(before, reports, refused=True)
     size = transaction.size + usage.applications - before.usage.applications
@@ -113,6 +139,21 @@ def _failure(data: af.PfdData, taken: bool, usage: Usage, growth: Usage, limits:
         if most is not None and more > 0 and used + more > most:
             return "RESOURCE_LIMITATION"
     return None
+
+
+def _objection(policy: Policy, afs: set[str], old: Application, data: af.PfdData) -> str | None:
+    """Removing PFDs or entries is always allowed, even if what stays would not be."""
+    if not (reason := policy.objection(afs, data["pfds"])):
+        return None
+    held, wanted = old.provisioned, {key: on_the_wire(pfd) for key, pfd in data["pfds"].items()}
+    return None if wanted != held and all(_is_part(pfd, held.get(key, {})) for key, pfd in wanted.items()) else reason
+
+
+def _is_part(pfd: Mapping[str, Any], whole: Mapping[str, Any]) -> bool:
+    """Dropping a whole list would widen it."""
+    return pfd.keys() == whole.keys() and all(
+        set(value) <= set(whole[name]) if name in FILTERS else value == whole[name] for name, value in pfd.items()
+    )
 
 
 def _report(code: str, external_ids: list[str], limits: Limits) -> af.PfdReport:

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from pfdf.domain.flows import WITH_PORTS, parse_flow
+from pfdf.domain.flows import WITH_PORTS, Network, parse_flow
 from pfdf.matching.match import server_side
 from pfdf.matching.patterns import PLAIN_NAME, Pattern, domain_pattern, url_pattern
 from pfdf.matching.regexes import example, found_in
@@ -83,12 +83,17 @@ def boxes_of(rule: str) -> tuple[Box, ...]:
     flow = parse_flow(rule)
     server, spans = server_side(flow), [ANY_ADDRESS]
     if network := server.network:
-        first, size = 0 if network.width == 32 else IPV6_START, 1 << (network.width - network.prefix)
-        low = first + network.address // size * size
-        spans = [(first, low), (low + size, first + (1 << network.width))] if server.negated else [(low, low + size)]
+        (low, high), (first, end) = span_of(network), span_of(Network(network.width, 0, 0))
+        spans = [(first, low), (high, end)] if server.negated else [(low, high)]
     ports = [(low, high + 1) for low, high in server.ports] or [ANY_PORT]
     boxes = (Box(span, each, flow.protocol, rule) for span in spans if span[0] < span[1] for each in ports)
     return tuple(boxes) if flow.action == "permit" else ()
+
+
+def span_of(network: Network) -> Span:
+    size = 1 << (network.width - network.prefix)
+    low = (0 if network.width == 32 else IPV6_START) + network.address // size * size
+    return low, low + size
 
 
 def only(name: str) -> Span:

@@ -7,7 +7,9 @@ from typing import Any, Literal, NamedTuple
 from pfdf.domain.flows import Flow, parse_flow
 from pfdf.domain.pfds import FILTERS
 from pfdf.matching.match import server_side
-from pfdf.matching.patterns import PLAIN_NAME, Pattern, domain_pattern, url_pattern
+from pfdf.matching.owners import has_one_owner, is_registry
+from pfdf.matching.patterns import PLAIN_NAME, Pattern, domain_pattern, named_ending, url_pattern
+from pfdf.matching.possible import why_never
 from pfdf.matching.regexes import alternatives, required_texts
 
 Kind = Literal["broad", "overlap", "invalid", "unanchored", "upf"]
@@ -15,11 +17,11 @@ KINDS: tuple[Kind, ...] = ("broad", "overlap", "invalid", "unanchored", "upf")  
 UPFS = ("Open5GS", "free5GC", "eUPF", "upg-vpp", "SD-Core")
 
 # From reading these UPFs' parsers, not from running them.
-_SPELLINGS: list[tuple[str, Callable[[Flow, list[str]], bool], tuple[str, ...]]] = [
+_SPELLINGS: list[tuple[str, Callable[[Flow, str], bool], tuple[str, ...]]] = [
     ("'deny'", lambda flow, _: flow.action == "deny", ("Open5GS", "free5GC", "eUPF")),
     ("the direction 'in'", lambda flow, _: flow.direction == "in", ("Open5GS", "eUPF")),
-    ("a protocol by name", lambda _, words: words[2] in ("tcp", "udp"), ("free5GC", "upg-vpp")),
-    ("a protocol by number", lambda _, words: words[2] in ("6", "17"), ("eUPF",)),
+    ("a protocol by name", lambda _, rule: rule.split()[2] in ("tcp", "udp"), ("free5GC", "upg-vpp")),
+    ("a protocol by number", lambda _, rule: rule.split()[2] in ("6", "17"), ("eUPF",)),
     (
         "a list of ports",
         lambda flow, _: len(flow.source.ports) > 1 or len(flow.destination.ports) > 1,
@@ -30,6 +32,9 @@ _SPELLINGS: list[tuple[str, Callable[[Flow, list[str]], bool], tuple[str, ...]]]
         lambda flow, _: flow.direction == "out" and flow.source.assigned,
         ("Open5GS", "upg-vpp", "eUPF"),
     ),
+    ("an option", lambda flow, _: bool(flow.options), ("eUPF",)),
+    ("'!'", lambda _, rule: "!" in rule, ("eUPF",)),
+    ("two spaces in a row, or a final one", lambda _, rule: "  " in rule or rule.endswith(" "), ("eUPF",)),
 ]
 # Nobody's names: a rule that matches one matches strangers.
 _STRANGERS = [f"{host}.{tld}" for host in ("qzx7vk3w", "www.jw9fq2zk") for tld in ("com", "net", "org")]
@@ -61,7 +66,12 @@ def rule_findings(application_id: str, pfds: Mapping[str, Any]) -> Iterator[Find
         broad: dict[str, str] = {}
         for member, read in (("domainNames", domain_pattern), ("urls", url_pattern)):
             for entry in pfd.get(member, ()):
-                if member == "domainNames" and "." in entry and PLAIN_NAME.fullmatch(entry):
+                if (
+                    member == "domainNames"
+                    and "." in entry
+                    and PLAIN_NAME.fullmatch(entry)
+                    and not entry[-1].isdecimal()
+                ):
                     continue
                 pattern = read(entry)
                 if fault := _pattern_fault(member, entry, pattern):
@@ -69,13 +79,13 @@ def rule_findings(application_id: str, pfds: Mapping[str, Any]) -> Iterator[Find
                 if _is_broad_pattern(member, entry, pattern):
                     broad.setdefault(member, entry)
         for rule in pfd.get("flowDescriptions", ()):
-            flow, words = parse_flow(rule), rule.split()
+            flow = parse_flow(rule)
             if _is_broad(flow):
                 broad.setdefault("flowDescriptions", rule)
             if (net := server_side(flow).network) and net.address % (1 << (net.width - net.prefix)):
                 yield Finding("invalid", application_id, key, rule, "has address bits beyond its prefix length")
             for name, applies, upfs in _SPELLINGS:
-                if name not in spellings and applies(flow, words):
+                if name not in spellings and applies(flow, rule):
                     message = f"has {name}, which is refused by {', '.join(upfs)}"
                     spellings[name] = Finding("upf", application_id, key, rule, message, upfs)
         if broad and all(member in broad for member in FILTERS if member in pfd):  # A narrow list would hold it in.
@@ -88,15 +98,26 @@ def _pattern_fault(member: str, entry: str, pattern: Pattern) -> tuple[Kind, str
         return "invalid", "is empty"
     if pattern.kind == "regex" and pattern.error:
         return "invalid", f"is not a valid regular expression: {pattern.error}"
-    if pattern.kind == "glob":
-        host = entry if member == "domainNames" else entry.split("://")[-1].partition("/")[0]
-        loose = re.match(r"\*[^.]", host) or host.endswith("*")
-        return ("unanchored", "has a star that lets it match other owners' names") if loose else None
-    if pattern.kind == "regex" and member == "domainNames" and "/" in entry:
+    if pattern.kind == "regex" and member == "domainNames" and "/" in entry.replace("[^/]", ""):
         return "invalid", "has a slash, which no host name has"
+    if reason := why_never(pattern, is_url=member == "urls"):
+        return "invalid", f"can never match: {reason}"
+    if (
+        pattern.kind == "subdomains"
+        and "." in pattern.source
+        and not (has_one_owner(pattern.source) or is_registry(pattern.source))
+    ):
+        return "unanchored", "covers a public suffix, under which the names have many owners"
+    if pattern.kind == "glob" and "*" in (host := pattern.host or ""):
+        below = host.rpartition("*")[2].partition(".")[2]
+        # A whole registry is `broad`, if anything.
+        whole_registry = host == f"*.{below}" and ("." not in below or is_registry(below))
+        loose = not (has_one_owner(below) or whole_registry)
+        return ("unanchored", "has a star that lets it match other owners' names") if loose else None
     for part in alternatives(entry.removeprefix("(?i)")) if pattern.kind == "regex" else ():
         ends = part.rstrip(")").endswith(("$", r"\z"))
-        if member == "domainNames" and not (_STARTS_AT_A_LABEL.match(part) and ends):
+        starts = _STARTS_AT_A_LABEL.match(part) and not re.match(r"\^\.[*+][\w-]", part)
+        if member == "domainNames" and not ((starts and ends) or has_one_owner(named_ending(part) or "")):
             return "unanchored", r"is a regular expression without ^ or (^|\.) and $, so it matches inside other names"
         if member == "urls" and not re.match(r"\(?(\^|\\A)", part):
             return "unanchored", "is a regular expression without ^, so it matches inside other URLs"
@@ -110,9 +131,10 @@ def _is_broad_pattern(member: str, entry: str, pattern: Pattern) -> bool:
     if member == "urls":
         any_host = pattern.kind == "glob" and not entry.split("://")[-1].partition("/")[0].strip("*.")
         return any_host or _matches_any(pattern, _STRANGE_URLS)
+    name = pattern.source if pattern.kind == "subdomains" else (pattern.host or "").removeprefix("*.")
+    country = pattern.kind != "literal" and re.fullmatch(r"([\w-]+\.)?[a-z]{2}", name) and is_registry(name)
     if pattern.is_name and "." in pattern.source:
-        return False
-    country = pattern.kind != "literal" and re.fullmatch(r"(x\.)?[a-z]{2}", pattern.example or "")
+        return bool(country)
     return bool(country) or _matches_any(pattern, _STRANGERS)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from pfdf.domain.flows import Endpoint, Flow, parse_flow
+from pfdf.domain.flows import Endpoint, Flow, Network, parse_flow
 from pfdf.matching.patterns import domain_pattern, url_pattern
 from pfdf.matching.traffic import Traffic
 
@@ -38,7 +38,18 @@ def match_pfds(pfds: Mapping[str, Any], traffic: Traffic) -> Iterator[Match]:
 def server_side(flow: Flow) -> Endpoint:
     """The standard has the server first in an `out` rule. People write it either way, so the more telling end wins."""
     ends = (flow.source, flow.destination) if flow.direction == "out" else (flow.destination, flow.source)
-    return max(ends, key=lambda end: (not end.assigned, bool(end.network and end.network.prefix), bool(end.ports)))
+    end = max(ends, key=lambda end: (not end.assigned, bool(end.network and end.network.prefix), bool(end.ports)))
+    return end._replace(network=unmapped(end.network)) if end.network and end.network.width == 128 else end
+
+
+def unmapped(network: Network) -> Network:
+    """`::ffff:10.1.2.3` is 10.1.2.3."""
+    width, address, prefix = network
+    return (
+        Network(32, address & 0xFFFFFFFF, prefix - 96)
+        if width == 128 and address >> 32 == 0xFFFF and prefix >= 96
+        else network
+    )
 
 
 def _domains(entries: list[str], traffic: Traffic) -> Verdict:

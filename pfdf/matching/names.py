@@ -1,7 +1,7 @@
 """Host names and paths as they appear on the wire."""
 
 import re
-from urllib.parse import quote
+from urllib.parse import quote, unquote_to_bytes
 
 import idna
 
@@ -24,5 +24,15 @@ def wire_name(name: str, *, wildcards: bool = False) -> str:
 
 
 def wire_path(path: str) -> str:
-    """With spaces and all that is not ASCII escaped, and escapes in upper case."""
-    return re.sub(r"%[0-9a-fA-F]{2}|[^!-~]+", lambda found: quote(found[0], "%", errors="replace").upper(), path)
+    """In the normal form of RFC 3986 clause 6.2.2: the fewest escapes, in upper case, and `..` resolved."""
+    path, mark, query = re.sub(r"%[0-9a-fA-F]{2}|[^!-~]+", _normal, path).partition("?")
+    if "/." in path:
+        kept: list[str] = []
+        for segment in (segments := path.split("/")[1:]):
+            kept = kept[:-1] if segment == ".." else kept if segment == "." else [*kept, segment]
+        path = "/" + "/".join(kept + [""] * (segments[-1] in (".", "..")))
+    return path + mark + query
+
+
+def _normal(found: re.Match[str]) -> str:
+    return quote(unquote_to_bytes(found[0]), "") if found[0][0] == "%" else quote(found[0], errors="replace")

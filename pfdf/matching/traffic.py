@@ -91,5 +91,6 @@ def _protocol(word: str) -> int:
 def _address(text: str) -> IPv4Address | IPv6Address | None:
     if text[:1].isdecimal() or ":" in text:
         with suppress(ValueError):
-            return ip_address(text)
+            address = ip_address(text)
+            return getattr(address, "ipv4_mapped", None) or address
     return None

@@ -42,7 +42,7 @@ def adopt(service: Service, af: str, held: list[Any]) -> Adoption:
             if code == "APP_ID_DUPLICATED":
                 result.present.extend(report["externalAppIds"])
             else:
-                result.refused.update(dict.fromkeys(report["externalAppIds"], code))
+                result.refused.update({key: reports.reasons.get(key, code) for key in report["externalAppIds"]})
     return result
 
 

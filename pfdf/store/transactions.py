@@ -1,11 +1,12 @@
 """Reads and writes AFs' transactions, with the indexes that say who owns what."""
 
+import logging
 import secrets
 import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import orjson
@@ -24,6 +25,8 @@ from pfdf.store.connection.blocking import LARGE
 from pfdf.store.store import Store
 
 _HOLDINGS = Script("holdings")
+log = logging.getLogger(__name__)
+_LOGGED = 20  # refusals of one write
 _MANY, _SMALL = 200, 50  # transactions in a round trip, and the most applications of each
 _CLEARINGS = "clearings"  # A POST depends on it, so one that is still on its way fails once all were deleted.
 
@@ -84,7 +87,12 @@ class Transactions:
                 change.read_field(self._keys.counts, _CLEARINGS)
             return self._apply(change, self._read(target), edit, author, link)
 
-        return self._store.write(decide, acknowledged=True)
+        result = self._store.write(decide, acknowledged=True)
+        for key, reason in islice(result.reports.reasons.items(), _LOGGED):
+            log.warning("refused the application %s of the AF %s: %s", key[:200], target.af[:200], reason)
+        if (more := len(result.reports.reasons) - _LOGGED) > 0:
+            log.warning("refused %d more applications of the AF %s", more, target.af[:200])
+        return result
 
     def delete_all(self, af: str, author: str) -> None:
         def decide(change: Change) -> None:
