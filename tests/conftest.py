@@ -5,6 +5,8 @@ from itertools import count
 import pytest
 from hypothesis import HealthCheck, settings
 
+from pfdf.catalogue.reading import read_catalogue
+from pfdf.errors import FaultyFiles
 from tests.support.official import WHERE_TO_GET, missing
 from tests.support.parties import Smf
 from tests.support.server import Server
@@ -67,3 +69,27 @@ def subscribe(server, stack):
         return link
 
     return subscribed
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Writes files into a folder, and reads it as a catalogue."""
+
+    def reading(files, code_page=None):
+        for name, content in files.items():
+            (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_catalogue(tmp_path, code_page)
+
+    return reading
+
+
+@pytest.fixture
+def faults(read, tmp_path):
+    """What is wrong with such files, without the folder's name."""
+
+    def reading(files):
+        with pytest.raises(FaultyFiles) as raised:
+            read(files)
+        return [line.replace(f"{tmp_path}/", "") for line in raised.value.lines]
+
+    return reading

@@ -24,13 +24,14 @@ def test_each_alert_fires_on_its_fault_and_not_before():
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-def test_systemd_accepts_the_unit_and_makes_its_user(tmp_path):
-    unit = (ROOT / "deploy" / "pfdf.service").read_text()
-    (tmp_path / "pfdf.service").write_text(unit.replace("/opt/pfdf/bin", str(Path(sys.executable).parent)))
-    done = subprocess.run(
-        [needed("systemd-analyze"), "verify", tmp_path / "pfdf.service"], capture_output=True, text=True
-    )
-    assert (done.returncode, "pfdf.service" in done.stdout + done.stderr) == (0, False), done.stderr
+def test_systemd_accepts_the_units_and_makes_the_user(tmp_path):
+    units = [path for path in (ROOT / "deploy").iterdir() if path.suffix in (".service", ".timer")]
+    for path in units:
+        (tmp_path / path.name).write_text(path.read_text().replace("/opt/pfdf/bin", str(Path(sys.executable).parent)))
+    command = [needed("systemd-analyze"), "verify", *(tmp_path / path.name for path in units)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, "pfdf" in done.stdout + done.stderr) == (0, False), done.stderr
+    unit = (tmp_path / "pfdf.service").read_text()
     (tmp_path / "etc").mkdir()
     command = [needed("systemd-sysusers"), "--dry-run", "--root", tmp_path, ROOT / "deploy" / "pfdf.sysusers"]
     assert "user 'pfdf'" in subprocess.run(command, capture_output=True, text=True, check=True).stderr

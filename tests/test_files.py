@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import re
+import zipfile
 from datetime import date
 
 import openpyxl
@@ -14,7 +15,7 @@ from hypothesis import strategies as st
 from pfdf.catalogue.export import export
 from pfdf.catalogue.reading import read_catalogue
 from pfdf.errors import FaultyFiles, SetupError
-from tests.support.server import application, pfd
+from tests.support.server import application, pfd, run_pfdf
 
 FLOW = "permit out 6 from 192.0.2.0/24 80,443 to assigned"
 EXPECTED = {
@@ -59,16 +60,6 @@ def workbook(rows, edit=lambda _: None):
 def merge_names(book):
     book.active.merge_cells("A2:A3")
     book.create_sheet("Notes", 0)["A1"] = "Ask before changing."
-
-
-@pytest.fixture
-def read(tmp_path):
-    def reading(files, code_page=None):
-        for name, content in files.items():
-            (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_catalogue(tmp_path, code_page)
-
-    return reading
 
 
 FORMS = {
@@ -188,7 +179,7 @@ HEAD = "Application,PFD,Domain,URL,Flow\n"
         ({"t.yaml": "# nothing"}, "t.yaml:1: there are no applications"),
         ({"t.yaml": "applications:"}, "t.yaml:1: there are no applications"),
         ({"t.json": " "}, "t.json: the file is empty"),
-        ({"a": "a.com\nftp://b.com/"}, "a:2: expected a name"),
+        ({"a": "a.com\nhttp://b.com/"}, "a:2: expected a name"),
         ({"a": "a.com\n192.0.2.1/24"}, "a:2: 192.0.2.1/24 has address bits"),
         ({"a": "192.0.2.300"}, "a:1: '192.0.2.300' is not an IP address"),
         ({"a": "regexp:(?=a)"}, "a:1: not a valid regular expression"),
@@ -248,3 +239,113 @@ def test_an_export_reads_back_exactly_or_a_table_says_that_it_cannot(tmp_path_fa
     for key, data in read_catalogue(file).applications.items():
         for name, each in applications[key]["pfds"].items():
             assert {m: set(v) for m, v in data["pfds"][name].items()} == {m: set(v) for m, v in each.items()}
+
+
+def flows_of(found, pfd_id="flows"):
+    return [rule.removeprefix("permit out ") for rule in found["pfds"][pfd_id]["flowDescriptions"]]
+
+
+@pytest.mark.parametrize("form", ["csv", "xlsx"])
+def test_port_and_protocol_columns_narrow_the_rule(read, form):
+    rows = [
+        ["Application", "Flow", "Domain", "Port", "Protocol"],
+        ["a", "192.0.2.0/24", "", "443", "TCP"],
+        ["a", "192.0.2.9", "", "5060-5061, 80", ""],
+        ["a", "2001:db8::/32", "", "", "tcp/udp"],
+        ["a", "198.51.100.1", "", "any", "any"],
+        ["a", "", "a.example", "8443", "tcp"],
+    ]
+    catalogue = read({f"t.{form}": table(rows) if form == "csv" else workbook(rows)})
+    found = catalogue.applications["a"]
+    assert flows_of(found) == [
+        "6 from 192.0.2.0/24 443 to assigned",
+        "ip from 192.0.2.9 5060-5061 to assigned",
+        "ip from 192.0.2.9 80 to assigned",
+        "6 from 2001:db8::/32 to assigned",
+        "17 from 2001:db8::/32 to assigned",
+        "ip from 198.51.100.1 to assigned",
+    ]
+    assert found["pfds"]["domains-tcp-8443"]["domainNames"] == ["a.example"]
+    assert flows_of(found, "domains-tcp-8443") == ["6 from any 8443 to assigned"]
+    assert not catalogue.notes
+
+
+@pytest.mark.parametrize(
+    ("row", "expected"),
+    [
+        ("a,,,192.0.2.1,https,", "the port 'https' is not a number"),
+        ("a,,,192.0.2.1,90-80,", "the port '90-80' is not a number"),
+        ("a,,,192.0.2.1,,https", "the protocol 'https' is not tcp, udp"),
+        ("a,,,192.0.2.1,80,icmp", "protocol 1 has no ports"),
+        ("a,,,permit out ip from any to assigned,80,", "a port or a protocol goes with an address"),
+        ("a,p,a.example,,80,\na,p,b.example,,81,", "the PFD 'p' has other ports in another row"),
+    ],
+)
+def test_a_port_that_is_not_understood_is_a_fault(faults, row, expected):
+    assert faults({"t.csv": f"Application,PFD,Domain,Flow,Port,Protocol\n{row}"})[0].startswith(f"t.csv:2: {expected}")
+
+
+def test_a_column_that_would_narrow_the_rule_is_never_ignored(faults):
+    assert "cannot be ignored" in faults({"t.csv": "Application,Flow,Source port\na,192.0.2.1,80"})[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("PfdData", application("a", pfd("p"))),
+        ("Fetch of one", {"applicationId": "a", "pfds": [pfd("p")], "cachingTime": "2030-01-01T00:00:00Z"}),
+        ("Fetch", [{"applicationId": "a", "pfds": [pfd("p")], "pfdTimestamp": "2030-01-01T00:00:00Z"}]),
+        ("free5GC", {"info": {"version": 1}, "pfdDataForApp": [{"applicationId": "a", "pfds": [pfd("p")]}]}),
+    ],
+)
+def test_the_standards_other_shapes(read, name, content):
+    assert read({f"{name}.json": json.dumps(content)}).applications == {"a": application("a", pfd("p"))}
+
+
+def test_a_partial_pull_is_no_catalogue(faults):
+    entry = {"applicationId": "a", "partialFlag": True, "pfds": [pfd("p")]}
+    assert "not all of its PFDs" in faults({"t.json": json.dumps([entry])})[0]
+
+
+def test_aliases_work_up_to_a_limit(read, faults):
+    shared = read({"t.yaml": "a: {domains: &names [a.example]}\nb: {domains: *names}"}).applications
+    assert shared["b"]["pfds"] == shared["a"]["pfds"]
+    names, pfds = ", ".join(f"n{n}.example" for n in range(500)), ", ".join(f"p{n}: *p" for n in range(500))
+    text = f"a: &a {{pfds: {{p: &p {{domains: [{names}]}}, {pfds}}}}}\n" + "".join(f"a{n}: *a\n" for n in range(500))
+    assert faults({"t.yaml": text}) == ["t.yaml:2: aliases may stand for 500,000 values at most"]
+    assert faults({"t.yaml": "a: &a {pfds: *a}"}) == ["t.yaml:1: aliases may stand for 500,000 values at most"]
+
+
+def test_a_range_merged_over_whole_columns_is_named(faults):
+    source, changed = zipfile.ZipFile(io.BytesIO(workbook(ROWS, merge_names))), io.BytesIO()
+    with zipfile.ZipFile(changed, "w") as archive:
+        for name in source.namelist():
+            archive.writestr(name, source.read(name).replace(b"A2:A3", b"F1:Z1048576"))
+    assert faults({"t.xlsx": changed.getvalue()}) == [
+        "t.xlsx: merged or linked ranges may span 200,000 cells at most: unmerge F1:Z1048576"
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "what"),
+    [
+        ("a:\n\tdomains: [a.example]\n", 2, "a tab"),
+        ("a:\n  domains:\n  \t- a.example\n", 3, "a tab"),
+        ("a:\n\xa0\xa0domains: [a.example]\n", 2, "a no-break space"),
+        ("a:\n  domains:\xa0[a.example]\n", 2, "a no-break space"),
+        ("a:\n  domains:\n    -\xa0a.example\n", 3, "a no-break space"),
+    ],
+)
+def test_a_space_that_is_none_is_named(faults, text, line, what):
+    assert faults({"t.yaml": text}) == [
+        f"t.yaml:{line}: not valid YAML: this line has {what} where YAML needs plain spaces"
+    ]
+
+
+def test_the_faults_that_are_printed_are_capped(tmp_path):
+    (tmp_path / "a.txt").write_text("".join(f"what is {n}?\n" for n in range(3000)))
+    (tmp_path / "b.txt").write_text("192.0.2.300\n")
+    done = run_pfdf("check", tmp_path)
+    lines = done.stderr.splitlines()
+    assert (done.returncode, len(lines), lines[-2]) == (2, 13, "... and 2,990 more")
+    assert "b.txt:1: " in lines[-3]

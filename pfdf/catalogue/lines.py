@@ -46,11 +46,9 @@ def is_geofeed(line: str) -> bool:
 
 
 def plain_entries(word: str) -> list[Entry]:
-    """An address, a URL, or a rule as v2fly's domain-list-community writes it."""
+    """An address, or a rule as v2fly's domain-list-community writes it."""
     if networks := networks_of(word):
         return flows(networks)
-    if re.match("https?://", word, re.IGNORECASE):
-        return [url_entry(word)]
     kind, _, value = word.partition(":") if ":" in word else ("domain", "", word.removeprefix("+."))
     return [("domainNames", _domain(kind.lower(), f"*{value}" if word[0] == "." else value))]
 

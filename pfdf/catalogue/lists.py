@@ -59,7 +59,9 @@ class Lists:
         """Without a `path`, it can include no other list."""
         if (payload := payload_of(self._builder, home, text)) is not None:
             return self._each(home, payload, lambda at, item: [Rule(at, *each) for each in lines.payload_entries(item)])
-        numbered = [(number, line) for number, each in enumerate(text.split("\n"), 1) if (line := each.strip())]
+        numbered = [
+            (number, line) for number, each in enumerate(text.split("\n"), 1) if (line := each.strip()).strip(",")
+        ]
         numbered = [each for each in numbered if not _COMMENT.match(each[1])]
         is_adblock = bool(_ADBLOCK.search(text))
         headings = set() if is_adblock else _headings(numbered)

@@ -80,7 +80,7 @@ def _check_size(text: str) -> None:
     open_nodes: list[tuple[str | None, int]] = []
     values = repeated = 0
     for event in yaml.parse(text, _LOADER):
-        line = event.start_mark.line + 1
+        line = event.start_mark.line + 1 if event.start_mark else 0
         if isinstance(event, yaml.ScalarEvent):
             values, sizes[event.anchor] = values + 1, 1
         elif isinstance(event, yaml.CollectionStartEvent):

@@ -87,6 +87,8 @@ class _Reader:
             return "outside" if phase == "slash" else "colon" if character == ":" else "scheme", tail
         if character == "/":
             return "inside" if self.is_inside(state) else "outside", ""
+        if character in "?&":  # No host has them, and a path always follows the host.
+            return None
         if (character == ":" and phase == "host") or (character.isdecimal() and phase == "port"):
             return "port", tail
         return self.host_step((phase, tail if phase == "host" else ""), character)

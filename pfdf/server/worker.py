@@ -43,7 +43,10 @@ class GranianWorker(Worker):  # type: ignore[misc]
         self._most, idle_time = affordable(self.wsgi.settings.max_connections), self.wsgi.settings.idle_time
         jobs = [asyncio.create_task(self._watch_master())]
         async with self.wsgi.running():
-            first = self._start_server(self._fit_files())
+            try:
+                first = self._start_server(self._fit_files())
+            except OSError:  # A renewal began just after the files were checked.
+                first = self._start_server(self._fit_files())
             self._servers[first].add_done_callback(self._server_ended)
             jobs.append(asyncio.create_task(self._renew_certificates(first)))
             jobs.append(
