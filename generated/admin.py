@@ -110,12 +110,14 @@ class Match(TypedDict):
     pfd: str
     reasons: list[Reason]
     unknown: list[str]
+    winner: bool
 
 
 class MatchResult(TypedDict):
     traffic: dict[str, str]
     matches: list[Match]
     possible: list[Match]
+    winner: str | None
 
 
 class Status(TypedDict):

@@ -8,6 +8,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED = {
+    "pfdf.cli.smf": "pfdf.cli.watcher",
     "pfdf.peers.http": "pfdf.outbound.http",
     "pfdf.peers.targets": "pfdf.outbound.targets",
     "pfdf.peers.tls": "pfdf.outbound.tls",

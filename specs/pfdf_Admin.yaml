@@ -214,19 +214,21 @@ components:
 
     MatchResult:
       type: object
-      required: [traffic, matches, possible]
+      required: [traffic, matches, possible, winner]
       properties:
         traffic: {type: object, additionalProperties: *text, description: What the target was taken to say.}
         matches: &matches {type: array, items: {$ref: '#/components/schemas/Match'}}
         possible: *matches
+        winner: {type: string, nullable: true, description: The application with the most specific match.}
     Match:
       type: object
-      required: [application, pfd, reasons, unknown]
+      required: [application, pfd, reasons, unknown, winner]
       properties:
         application: *text
         pfd: *text
         reasons: {type: array, items: {$ref: '#/components/schemas/Reason'}}
         unknown: *texts
+        winner: {type: boolean}
     Reason:
       type: object
       required: [member, entry, readAs]

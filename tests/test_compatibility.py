@@ -5,6 +5,8 @@ from importlib import import_module
 import pytest
 
 RELEASED = {
+    "pfdf.cli.remote": "AF_ROOT SMF_ROOT ADMIN_ROOT Answer Remote refusal remote_options",
+    "pfdf.cli.smf": "Watcher",
     "pfdf.peers.http": "Answer HttpClient Request",
     "pfdf.peers.targets": "Resolver parse_target",
     "pfdf.peers.tls": "check_tls_files client_tls outbound_tls",

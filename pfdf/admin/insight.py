@@ -26,10 +26,15 @@ class Insight:
         except ValueError as error:
             raise BadRequest("MANDATORY_QUERY_PARAM_INCORRECT", Fault("query target", str(error))) from error
         found: list[tuple[str, Match]] = self._analyst.ask("match", traffic)
+        certain = [_shown(*each) for each in found if not each[1].unknown][:_MAX_MATCHES]
+        possible = [_shown(*each) for each in found if each[1].unknown][:_MAX_MATCHES]
+        for first in certain[:1]:
+            first["winner"] = True
         return {
             "traffic": {name: str(value) for name, value in traffic._asdict().items() if value is not None},
-            "matches": [_shown(*each) for each in found if not each[1].unknown][:_MAX_MATCHES],
-            "possible": [_shown(*each) for each in found if each[1].unknown][:_MAX_MATCHES],
+            "matches": sorted(certain, key=lambda each: each["application"]),
+            "possible": sorted(possible, key=lambda each: each["application"]),
+            "winner": certain[0]["application"] if certain else None,
         }
 
     def findings(self) -> tuple[int, int, list[Finding]]:
@@ -49,4 +54,10 @@ def _shown(application_id: str, match: Match) -> admin.Match:
     reasons: list[admin.Reason] = [
         {"member": each.member, "entry": each.entry, "readAs": each.read_as} for each in match.reasons
     ]
-    return {"application": application_id, "pfd": match.pfd_id, "reasons": reasons, "unknown": match.unknown}
+    return {
+        "application": application_id,
+        "pfd": match.pfd_id,
+        "reasons": reasons,
+        "unknown": match.unknown,
+        "winner": False,
+    }

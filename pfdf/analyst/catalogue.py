@@ -19,7 +19,7 @@ class Catalogue:
         self.head = b""
         self.revision = 0
         """That of the last change of an application."""
-        self.index = Index()
+        self.index = Index[str]()
         self.unindexed: set[str] = set()
         self._indexed = 0
 

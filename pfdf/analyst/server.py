@@ -18,7 +18,7 @@ from pfdf.errors import StoreUnavailable
 from pfdf.logs import configure_logging
 from pfdf.matching.check import check_catalogue
 from pfdf.matching.findings import Finding
-from pfdf.matching.match import Match, match_pfds
+from pfdf.matching.match import Match, match_pfds, precedence
 from pfdf.matching.traffic import Traffic
 from pfdf.store.connection import Connection as StoreConnection
 
@@ -68,12 +68,14 @@ class Server:
             worker.close()
 
     def _match(self, traffic: Traffic) -> list[tuple[str, Match]] | str:
+        """The winner comes first."""
         catalogue, self._indexing = self._catalogue, True
         catalogue.index_for(_PATIENCE)
         if catalogue.unindexed:
             return "The catalogue is still being indexed."
         keys = sorted(set(catalogue.index.candidates(traffic)))
-        return [(key, match) for key in keys for match in match_pfds(catalogue.pfds(key), traffic)][:_MAX_MATCHES]
+        found = [(key, match) for key in keys for match in match_pfds(catalogue.pfds(key), traffic)]
+        return sorted(found, key=lambda each: (bool(each[1].unknown), precedence(each[0], each[1].rank)))[:_MAX_MATCHES]
 
     def _findings(self, held: int) -> tuple[int, int, list[Finding] | None]:
         """The revision that was checked, the present one, and what was found unless the worker has that."""

@@ -8,6 +8,8 @@ import click
 
 from pfdf.cli.analysis import check, match
 from pfdf.cli.catalogue import apply, diff, export
+from pfdf.cli.classify import classify
+from pfdf.cli.enforce import enforce
 from pfdf.cli.operations import history, rollback, status
 from pfdf.cli.output import remark, remark_some
 from pfdf.cli.serve import serve
@@ -19,7 +21,23 @@ from pfdf.exiting import exit_now
 
 
 @click.group(
-    commands=[serve, apply, diff, export, match, check, watch, status, history, rollback, backup, restore, udr],
+    commands=[
+        serve,
+        apply,
+        diff,
+        export,
+        match,
+        check,
+        classify,
+        enforce,
+        watch,
+        status,
+        history,
+        rollback,
+        backup,
+        restore,
+        udr,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
 @click.version_option(package_name="pfdf")

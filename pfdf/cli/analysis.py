@@ -26,7 +26,7 @@ _INDEXING = 300  # seconds to wait for the service to index a large catalogue
 @json_option
 @remote_options("PFDF_ADMIN_TOKEN")
 def match(remote: Remote, target: tuple[str, ...], port: int | None, protocol: str | None, as_json: bool) -> None:
-    """Say which applications and PFDs some traffic matches, and why. Exits with 1 if none does.
+    """Say which applications and PFDs some traffic matches, why, and which wins. Exits with 1 if none does.
 
     TARGET is a URL, a host name, or an address with port and protocol. A server's address may follow a URL or a name.
 
@@ -46,7 +46,8 @@ def match(remote: Remote, target: tuple[str, ...], port: int | None, protocol: s
         remark("Taken as: " + ", ".join(f"{name} {value}" for name, value in result["traffic"].items()))
         for each in (*result["matches"], *result["possible"]):
             doubt = f", if the {' and '.join(each['unknown'])} fit too" if each["unknown"] else ""
-            say(f"{each['application']}  (PFD {each['pfd']}{doubt})", "yellow" if doubt else "green")
+            wins = "  wins" if each.get("winner") else ""
+            say(f"{each['application']}  (PFD {each['pfd']}{doubt}){wins}", "yellow" if doubt else "green")
             for reason in each["reasons"]:
                 say(f"    {reason['member']} {reason['entry']}  read as {reason['readAs']}")
         if not result["matches"]:

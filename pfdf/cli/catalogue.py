@@ -28,6 +28,9 @@ _EXPLANATIONS = {
 
 af_option = click.option("--af", required=True, metavar="ID", help="The AF (scsAsId) whose applications these are.")
 prune_option = click.option("--prune", is_flag=True, help="Also remove the AF's applications that the files lack.")
+traffic_option = click.option(
+    "--traffic", type=Path, metavar="CAPTURE", help="Show how much of this capture would move between applications."
+)
 encoding_option = click.option(
     "--encoding", metavar="NAME", help="The code page of files that are not Unicode, such as cp1251."
 )
@@ -51,11 +54,20 @@ def read_files(path: Path, encoding: str | None) -> Builder:
 @prune_option
 @click.option("--yes", "-y", is_flag=True, help="Do not ask before changing anything.")
 @click.option("--allow-shrink", is_flag=True, help="Let a source remove more than half of an application's entries.")
+@traffic_option
 @encoding_option
 @json_option
 @remote_options("PFDF_TOKEN")
 def apply(
-    remote: Remote, path: Path, af: str, prune: bool, yes: bool, allow_shrink: bool, encoding: str | None, as_json: bool
+    remote: Remote,
+    path: Path,
+    af: str,
+    prune: bool,
+    yes: bool,
+    allow_shrink: bool,
+    encoding: str | None,
+    as_json: bool,
+    traffic: Path | None = None,
 ) -> None:
     """Show a plan, then make an AF's applications match the file or folder PATH.
 
@@ -72,8 +84,10 @@ def apply(
     plan, failed = make_plan(wanted, present, prune=prune), dict[str, str]()
     if not allow_shrink and (shrinking := _shrinking(read, plan, present)):
         raise FaultyFiles(shrinking)
+    effect = _effect(traffic, remote, plan, present, wanted)
     if not as_json:
         _show(plan, most=_SHOWN)
+        _show_effect(effect, traffic)
     if plan.size:
         if not yes:
             _confirm(plan)
@@ -88,6 +102,7 @@ def apply(
         say_json(
             {
                 **_as_json(plan),
+                **effect,
                 "failed": failed,
                 "reasons": {key: service.reasons[key] for key in failed if key in service.reasons},
             }
@@ -106,24 +121,30 @@ def apply(
 @click.argument("path", type=Path)
 @af_option
 @prune_option
+@traffic_option
 @encoding_option
 @json_option
 @remote_options("PFDF_TOKEN")
-def diff(remote: Remote, path: Path, af: str, prune: bool, encoding: str | None, as_json: bool) -> None:
+def diff(
+    remote: Remote, path: Path, af: str, prune: bool, encoding: str | None, as_json: bool, traffic: Path | None = None
+) -> None:
     """Show all that `apply` would do. Exits with 0 if nothing differs, 1 if something does, and 2 on an error.
 
     \b
     Examples:
       pfdf diff examples/catalogue --af demo
+      pfdf diff examples/catalogue --af demo --traffic examples/phone.pcap
       pfdf diff catalogue.csv --af demo --prune --json
     """
     read, present = read_files(path, encoding), Provisioner(remote, af).read()
     plan = make_plan(read.applications, present, prune=prune)
     remark_some(_shrinking(read, plan, present), "note: ")
+    effect = _effect(traffic, remote, plan, present, read.applications)
     if as_json:
-        say_json(_as_json(plan))
+        say_json(_as_json(plan) | effect)
     else:
         _show(plan, most=None)
+        _show_effect(effect, traffic)
     sys.exit(1 if plan.size else 0)
 
 
@@ -171,6 +192,23 @@ def _shrinking(read: Builder, plan: Plan, present: dict[str, Any]) -> list[str]:
         for key, (going, held) in counts.items()
         if 2 * going > held
     ]
+
+
+def _effect(
+    capture: Path | None, remote: Remote, plan: Plan, present: dict[str, Any], wanted: dict[str, Any]
+) -> dict[str, Any]:
+    if not capture:
+        return {}
+    from pfdf.cli.traffic import moved
+
+    return {"traffic": moved(capture, remote, plan, present, wanted)}
+
+
+def _show_effect(effect: dict[str, Any], capture: Path | None) -> None:
+    if capture:
+        from pfdf.cli.traffic import show_moves
+
+        show_moves(effect["traffic"], capture)
 
 
 def _confirm(plan: Plan) -> None:

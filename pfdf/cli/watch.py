@@ -1,20 +1,26 @@
 """`pfdf watch`."""
 
+from collections.abc import Callable
+
 import click
 
 from pfdf.cli.output import json_option
 from pfdf.cli.remote import Remote, remote_options
 
 
+def subscriber_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives the command the arguments `listen`, `notify_root` and `scp`."""
+    where = "Where to take notifications.  [default: any port, on the way to the PFDF]"
+    how = "How the PFDF reaches that, if otherwise. With https, we serve --cert."
+    through = "Send requests through this SCP."
+    command = click.option("--scp", metavar="URL", envvar="PFDF_SCP_URL", show_envvar=True, help=through)(command)
+    command = click.option("--notify-root", metavar="URL", help=how)(command)
+    return click.option("--listen", metavar="HOST:PORT", help=where)(command)
+
+
 @click.command()
 @click.argument("apps", nargs=-1)
-@click.option(
-    "--listen", metavar="HOST:PORT", help="Where to take notifications.  [default: any port, on the way to the PFDF]"
-)
-@click.option(
-    "--notify-root", metavar="URL", help="How the PFDF reaches that, if otherwise. With https, we serve --cert."
-)
-@click.option("--scp", metavar="URL", envvar="PFDF_SCP_URL", show_envvar=True, help="Send requests through this SCP.")
+@subscriber_options
 @json_option
 @remote_options("PFDF_TOKEN")
 def watch(
@@ -32,6 +38,6 @@ def watch(
     """
     import uvloop
 
-    from pfdf.cli.smf import Watcher
+    from pfdf.cli.watcher import Watcher
 
     uvloop.run(Watcher(remote, list(dict.fromkeys(apps)), as_json, scp).run(listen, notify_root))

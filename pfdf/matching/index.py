@@ -50,18 +50,18 @@ def has(text: str, source: str) -> bool:
     return all(map(text.lower().__contains__, required_texts(source))) and found_in(source, text)
 
 
-class Index:
+class Index(Generic[T]):
     """It may name too many, never too few. So it only grows: what an application no longer has does no harm.
 
     Keys are kept as hashes, which take a third of the memory.
     """
 
     def __init__(self) -> None:
-        self._owners: dict[int, str | list[str]] = {}
-        self._hosts, self._urls = PatternIndex[str](), PatternIndex[str]()
+        self._owners: dict[int, T | list[T]] = {}
+        self._hosts, self._urls = PatternIndex[T](), PatternIndex[T]()
         self._prefixes: set[tuple[int, int]] = set()
 
-    def add(self, application_id: str, pfds: Mapping[str, Any]) -> None:
+    def add(self, application_id: T, pfds: Mapping[str, Any]) -> None:
         keys = set()
         for pfd in pfds.values():
             for entry in pfd.get("domainNames", ()):
@@ -81,7 +81,7 @@ class Index:
             elif owners != application_id:
                 self._owners[key] = [owners, application_id]
 
-    def candidates(self, traffic: Traffic, besides: str | None = None) -> Iterator[str]:
+    def candidates(self, traffic: Traffic, besides: T | None = None) -> Iterator[T]:
         """One may come more than once."""
         for owners in filter(None, map(self._owners.get, self._exact_keys(traffic))):
             yield from (key for key in (owners if isinstance(owners, list) else (owners,)) if key != besides)

@@ -22,6 +22,10 @@ class Traffic(NamedTuple):
     address: IPv4Address | IPv6Address | None = None
     port: int | None = None
     protocol: int | None = None
+    named_by: str | None = None
+    """Where the host name was seen, as a `dnProtocol`. This and the rest are not looked at if they are None."""
+    phone: IPv4Address | IPv6Address | None = None
+    phone_port: int | None = None
 
     def filled_from(self, other: "Traffic") -> "Traffic":
         known: Any = {name: value for name, value in self._asdict().items() if value is not None}

@@ -1,0 +1,126 @@
+"""Sets up the parts of `pfdf enforce`, and prints what they do."""
+
+import json
+import os
+import sys
+from collections import Counter
+from dataclasses import dataclass
+from datetime import datetime
+from socket import if_nameindex
+from typing import Any
+
+import click
+import uvloop
+
+from pfdf.cli.output import counted, remark
+from pfdf.client.catalogue import read_all, read_named
+from pfdf.client.remote import Remote
+from pfdf.client.smf import Subscriber, until_signalled
+from pfdf.logs import printable
+from pfdf.packets.enforcer import Counts, Enforcer
+from pfdf.packets.metrics import serve_metrics
+from pfdf.packets.rules import Rules
+from pfdf.packets.ruleset import TABLE, Layout, script
+from pfdf.packets.verdicts import Skipped
+
+_SHOWN = 20  # lines at a time
+
+
+@dataclass
+class Enforcement:
+    remote: Remote
+    apps: list[str]
+    marks: dict[str, int]
+    interface: str
+    resolvers: list[str]
+    min_ttl: int
+    interval: float
+    metrics: str | None
+    listen: str | None
+    notify_root: str | None
+    scp: str | None
+    as_json: bool
+
+    def __post_init__(self) -> None:
+        layout = Layout(self.interface, self.resolvers, self.marks)
+        self._rules, self._has_begun = Rules(layout, learns=bool(self.resolvers), floor=self.min_ttl), False
+
+    def print_ruleset(self) -> None:
+        held = read_named(self.remote, self.apps, self.scp) if self.apps else read_all(self.remote, remark).applications
+        self._rules.change(held)
+        ruleset = script({}, self._rules.table(0)[0])
+        skipped = {key: each.skipped for key, each in self._rules.applications.items()}
+        if self.as_json:
+            left_out = [{"application": key, **each._asdict()} for key in skipped for each in skipped[key]]
+            return click.echo(json.dumps({"ruleset": ruleset, "unenforced": left_out}, indent=2))
+        self._tell_skipped(skipped, most=None)
+        for key in {*self.apps, *self.marks} - held.keys():
+            remark(f"note: the PFDF has no application {key!r}")
+        return click.echo(ruleset, nl=False)
+
+    def run(self) -> None:
+        uvloop.run(self._run())
+
+    async def _run(self) -> None:
+        enforcer = Enforcer(self._rules, self, self.interval, learns=bool(self.resolvers))
+        smf, stop = Subscriber(self.remote, self.apps, enforcer.changed, remark, self.scp), until_signalled()
+        if self.interface not in (name for _, name in if_nameindex()):
+            remark(f"note: there is no interface {self.interface} yet; nothing is counted until there is")
+        if self.metrics:
+            serve_metrics(self.metrics, enforcer, smf)
+        async with smf.listening(self.listen, self.notify_root):
+            await enforcer.run(smf, stop)
+        remark(f"Unsubscribed. The rules stay; `nft delete table {TABLE}` removes them.")
+
+    def remark(self, line: str) -> None:
+        remark(line)
+
+    def enforced(self, changes: dict[str, list[Skipped] | None]) -> None:
+        if not self._has_begun:
+            self._has_begun = True
+            what = ", ".join(self.apps) or "all applications"
+            remark(f"Enforcing {what} of {self.remote.url} on {self.interface}. Stop with Ctrl-C.")
+        events, lines = [], []
+        for key, skipped in changes.items():
+            event = "removed" if skipped is None else "enforced"
+            events.append({"event": event, "application": key, "unenforced": [s._asdict() for s in skipped or ()]})
+            lines.append(
+                f"{key} {event}" + (f", mark {self.marks[key]}" if skipped is not None and key in self.marks else "")
+            )
+        self._print(events, lines)
+        if not self.as_json:
+            self._tell_skipped({key: skipped or [] for key, skipped in changes.items()}, most=_SHOWN)
+
+    def counted(self, counts: dict[str, Counts]) -> None:
+        largest = sorted(counts.items(), key=lambda each: -each[1].bytes_up - each[1].bytes_down)
+        events, lines = [], []
+        for key, each in largest:
+            packets, size = each.packets_up + each.packets_down, each.bytes_up + each.bytes_down
+            events.append({"event": "counted", "application": key, "packets": packets, "bytes": size})
+            lines.append(f"{key}: {counted(packets, 'packet')}, {each.bytes_up:,} bytes up, {each.bytes_down:,} down")
+        self._print(events, lines)
+
+    def _print(self, events: list[Any], lines: list[str]) -> None:
+        """A reader that has gone away must not end the enforcing."""
+        lines[_SHOWN:] = [f"... and {len(lines) - _SHOWN:,} more"] if len(lines) > _SHOWN else []
+        try:
+            for line in (
+                map(json.dumps, events) if self.as_json else (f"{datetime.now():%H:%M:%S} {each}" for each in lines)
+            ):
+                click.echo(printable(line))
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+    def _tell_skipped(self, skipped: dict[str, list[Skipped]], most: int | None) -> None:
+        """While running, it gives one line for a PFD's entries that have the same reason."""
+        lines = []
+        for key, found in skipped.items():
+            alike = Counter((each.pfd, each.reason) for each in found)
+            for each in found:
+                if count := (alike.pop((each.pfd, each.reason), 0) if most else 1):
+                    more = f" and {count - 1:,} more" if count > 1 else ""
+                    lines.append(f"cannot enforce {key} (PFD {each.pfd}) {each.entry}{more}: {each.reason}")
+        for line in lines[:most]:
+            remark(line)
+        if most and len(lines) > most:
+            remark(f"cannot enforce entries of {len(lines) - most:,} more PFDs; --dry-run shows all")
