@@ -151,8 +151,10 @@ def test_what_was_there_before_can_be_removed_but_not_brought_back(start):
     server = start()
     both = pfd("both", domainNames=[".*"], flowDescriptions=[flow("192.0.2.7")])
     wide = pfd(domainNames=["bank.example", "shop.example"])
-    link = server.provision(application("app", wide, pfd("q"), both), af="own")["pfdDatas"]["app"]["self"]
+    created = server.provision(old := application("app", wide, pfd("q"), both), application("other"), af="own")
+    link = created["pfdDatas"]["app"]["self"]
     server.restart(afs={"own": OWN})
+    assert list(server.expect(200, "PUT", created["self"], transaction(old))["pfdDatas"]) == ["app"]
     server.expect(200, "PATCH", link, {"externalAppId": "app", "pfds": {"q": None}})
     server.expect(200, "PUT", link, application("app", OUTSIDE, both))
     server.expect(500, "PUT", link, application("app", OUTSIDE, pfd("both", domainNames=[".*"])))

@@ -114,7 +114,8 @@ def test_the_name_that_the_phone_asked_for_beats_a_shared_address_or_certificate
     assert classify(dns + flow, a=named("*.a.example"), **others)["a"] == whole(flow)
 
 
-def test_a_dns_answer_names_what_follows_it(classify):
+@pytest.mark.parametrize("protocol", [None, "DNS_QNAME"])
+def test_a_dns_answer_names_what_follows_it(classify, protocol):
     before, after = (
         [udp(CLIENT, ("192.0.2.8", 9))],
         [udp(("2001:db8::7", 9), (PHONE6, 9)), udp(CLIENT, ("192.0.2.7", 9))],
@@ -122,7 +123,9 @@ def test_a_dns_answer_names_what_follows_it(classify):
     dns = lookup("a.example", "a.long-name-of-a-cdn.example", "192.0.2.7", "192.0.2.8") + lookup(
         "a.example", "2001:db8::7"
     )
-    counts = classify(before + dns + after, a=named("a.example"), cdn=named("*.long-name-of-a-cdn.example"))
+    counts = classify(
+        before + dns + after, a=named("a.example", protocol), cdn=named("*.long-name-of-a-cdn.example", protocol)
+    )
     assert counts == {"a": whole(after), None: whole(before + dns)}
 
 
@@ -146,6 +149,21 @@ def test_fragments_and_icmp_errors_count_once(classify):
     for wrap in (bytes, on_n3):
         counts = classify([*outer, *map(wrap, [*inner, error, stray])], a={"flowDescriptions": rules})
         assert counts == {"a": whole([large, *inner]), None: whole([error, stray])}
+
+
+def test_a_fragmented_tunnel_packet_counts_once_with_a_snap_length(tmp_path):
+    large = udp(SERVER, CLIENT, bytes(1472))
+    (tmp_path / "full").write_bytes(pcap(fragments("172.16.0.1", "172.16.0.2", 17, captures.tunnelled(large))))
+    subprocess.run([needed("editcap"), "-s", "256", tmp_path / "full", tmp_path / "short.pcapng"], check=True)
+    rest = classified(Capture(tmp_path / "short.pcapng"), {}, 10)["unclassified"]
+    assert (rest["packets"], rest["bytes"]) == whole([large])
+
+
+def test_a_connection_to_the_phone_counts_for_the_far_ends_address(classify):
+    packets = connection((SERVER[0], 50000), (PHONE, 8080), get("camera.example", "/"))
+    assert classify(packets, a={"flowDescriptions": [f"permit out ip from {SERVER[0]} to any"]}) == {
+        "a": whole(packets)
+    }
 
 
 def test_names_in_packets_stay_text(classify):
@@ -183,6 +201,14 @@ def test_the_service_gives_the_same_as_its_files_with_or_without_the_admin_api(s
     done = run_pfdf("classify", EXAMPLE, url=server.url)
     assert done.stdout == run_pfdf("classify", EXAMPLE, "--catalogue", CATALOGUE).stdout
     assert ("immRep" in done.stderr, server.status()["subscribers"] if not settings else []) == (bool(settings), [])
+
+
+def test_without_the_admin_api_diff_still_knows_an_application_by_its_internal_id(start, tmp_path):
+    server = start(internal_ids={"video": "app-17"}, admin_token="not ours")
+    server.add(pfd(domainNames=["*.video.example.com"]), app_id="video")
+    (tmp_path / "t.yaml").write_text("video: {domains: [other.example]}")
+    done = run_pfdf("diff", tmp_path / "t.yaml", "--af", "af", "--traffic", EXAMPLE, url=server.url)
+    assert "bytes from app-17 to (unclassified)" in done.stdout
 
 
 def test_diff_and_apply_show_what_would_move(start, tmp_path):

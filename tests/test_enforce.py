@@ -10,11 +10,14 @@ import dns.message
 import pytest
 import requests
 
+from pfdf.packets.kernel import Kernel
+from pfdf.packets.rules import Rules
+from pfdf.packets.ruleset import Layout
 from tests.support.captures import PHONE, RESOLVER, answer_to, udp
 from tests.support.checkout import ROOT
 from tests.support.listener import Listener
 from tests.support.namespaces import ROGUE, Enforcing, Network
-from tests.support.server import PFDF, application, environment, free_port, needed, pfd, run_pfdf, unique
+from tests.support.server import PFDF, application, environment, eventually, free_port, needed, pfd, run_pfdf, unique
 
 ONE, TWO, THREE, SIX = "198.51.100.1", "198.51.100.2", "198.51.100.3", "2001:db8::1"
 
@@ -99,6 +102,7 @@ def test_counters_and_marks_follow_a_name(network, start, enforce):
     running.until(lambda: len(running.events("enforced", "video")) == 2)
     assert [network.marks(each) for each in (ONE, SIX)] == [{7}, {0}]
     assert packets(network, "video") == [3, 3]
+    network.ttl = 2**31 - 1  # More than nft takes
     network.look_up("new.example", TWO)
     running.until(lambda: network.marks(TWO) == {7})
 
@@ -222,6 +226,31 @@ def test_ids_stay_text(network, start, enforce):
     running.until(lambda: all(running.events("enforced", key) for key in keys))
     assert network.marks(ONE) == {5}
     assert network.upf.run("nft list counters table inet pfdf").count("packets") == 2 * len(keys)
+
+
+def test_a_long_id_is_found_again_in_the_table(network):
+    keys = ["\u8996\u983b" * 30, 'a"b']
+    rules = Rules(Layout("ogstun", [], {}), learns=False, floor=1)
+    rules.change({key: {"p": flows(ONE)} for key in keys})
+    Kernel().write(*rules.table(0))
+    assert Kernel().applications() == keys
+
+
+def test_it_names_a_mark_without_an_application_and_outlives_its_reader(network, start):
+    server, command = start(), [*PFDF, "enforce", "--interface", "ogstun", "--mark", "typo=3", "--mark", "a=1"]
+    server.add(flows(TWO), app_id="a")
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with subprocess.Popen(command, env=environment(url=server.url), **options) as process:
+        try:
+            assert "no application 'typo'" in next(line for line in process.stdout if "note:" in line)
+            process.stdout.close()
+            for address in (ONE, THREE):
+                link = server.add(flows(address), pfd(urls=["u"]), app_id="typo")[1]
+                eventually(lambda address=address: network.marks(address) == {3})
+                server.expect(204, "DELETE", link)
+        finally:
+            process.terminate()
+    assert process.returncode == 0
 
 
 def test_the_how_to_limits_one_applications_rate(network, start, enforce):

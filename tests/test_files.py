@@ -275,6 +275,7 @@ def test_port_and_protocol_columns_narrow_the_rule(read, form):
     [
         ("a,,,192.0.2.1,https,", "the port 'https' is not a number"),
         ("a,,,192.0.2.1,90-80,", "the port '90-80' is not a number"),
+        ('a,,,192.0.2.1,"8,080",', "the port '8,080' has a thousands separator"),
         ("a,,,192.0.2.1,,https", "the protocol 'https' is not tcp, udp"),
         ("a,,,192.0.2.1,80,icmp", "protocol 1 has no ports"),
         ("a,,,permit out ip from any to assigned,80,", "a port or a protocol goes with an address"),
@@ -285,8 +286,10 @@ def test_a_port_that_is_not_understood_is_a_fault(faults, row, expected):
     assert faults({"t.csv": f"Application,PFD,Domain,Flow,Port,Protocol\n{row}"})[0].startswith(f"t.csv:2: {expected}")
 
 
-def test_a_column_that_would_narrow_the_rule_is_never_ignored(faults):
-    assert "cannot be ignored" in faults({"t.csv": "Application,Flow,Source port\na,192.0.2.1,80"})[0]
+@pytest.mark.parametrize("title", ["Source port", "DestPort", "dport", "PortNo", "Porst", "L4 protocol"])
+def test_a_column_that_would_narrow_the_rule_is_never_ignored(faults, read, title):
+    assert "cannot be ignored" in faults({"t.csv": f"Application,Flow,{title}\na,192.0.2.1,80"})[0]
+    assert read({"t.csv": "Application,Flow,Support,Portal\na,192.0.2.1,x,y"}).applications
 
 
 @pytest.mark.parametrize(

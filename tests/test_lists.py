@@ -46,6 +46,8 @@ def entries(catalogue):
         ("DOMAIN-KEYWORD,a.b", [r".*a\.b.*"]),
         ("IP-CIDR,192.0.2.0/24,DIRECT,no-resolve\nIP-CIDR6,2001:db8::/32", ["192.0.2.0/24", "2001:db8::/32"]),
         ("192.0.2.0/24,US,US-TX,Richardson,\n2001:db8::/32,,,,\n,,,,", ["192.0.2.0/24", "2001:db8::/32"]),
+        ("192.0.2.0/24 ; SBL1", ["192.0.2.0/24"]),
+        ("192.0.2.10 nas nas.example", ["nas.example"]),
         ("cn\ndomain:google", [below("cn"), below("google")]),
     ],
 )
@@ -61,6 +63,11 @@ def test_a_line_becomes_exactly_what_it_states(read, line, expected):
         "shop.example#@#.banner",
         "shop.example,b.example#?#div:has(a)",
         "shop.example#$#body { color: red }",
+        "shop.example## .banner",
+        "shop.example#div(id=ad)",
+        "server=/shop.example/192.0.2.53",
+        "**********",
+        "NETFLIX",
         "@@||shop.example^",
         "||shop.example/ads/",
         "||shop.example^$third-party",
@@ -87,7 +94,17 @@ def test_a_heading_is_no_top_level_domain(read, heading):
 
 
 @pytest.mark.parametrize(
-    "line", ["192.0.2.9-192.0.2.1", "192.0.*.1", "192.0.2", "192.0.2.1:443", "a.example:443", "a.example/x", "a.b c.d"]
+    "line",
+    [
+        "192.0.2.9-192.0.2.1",
+        "192.0.*.1",
+        "192.0.2",
+        "192.0.2.1:443",
+        "a.example:443",
+        "a.example/x",
+        "a.b c.d",
+        "192.0.2.0/24,,tcp,443",
+    ],
 )
 def test_what_is_half_understood_is_a_fault(faults, line):
     (fault,) = faults({"list.txt": f"{KEPT}\n{line}\n"})
@@ -99,6 +116,22 @@ def test_in_a_clash_payload_a_bare_name_is_that_name_alone(read):
     catalogue = read({"rules.yaml": text})
     assert entries(catalogue) == ["a.example", below("b.example"), r"^[^.]+\.c\.example$", "192.0.2.0/24"]
     assert "rules.yaml:6: left out 1 line " in catalogue.notes[0]
+
+
+def test_so_it_is_in_a_clash_list_of_names(read):
+    assert entries(read({"a.list": "+.a.example\nb.example # one\n"})) == [below("a.example"), "b.example"]
+
+
+def test_pieces_of_urls_in_an_adblock_list_are_left_out(read):
+    assert entries(read({"a.txt": "||a.example^\n.300.250.\n/ads/*\n-banner.js\n"})) == [below("a.example")]
+
+
+def test_a_geofeed_may_start_with_one_address(read):
+    assert entries(read({"feed.csv": "192.0.2.5,US,US-AL,Alabaster,\n"})) == ["192.0.2.5"]
+
+
+def test_an_empty_payload_under_a_banner_is_a_fault(faults):
+    assert len(faults({"a.yaml": f"payload:\n{'#' * 80}\n# nothing yet\n"})) == 1
 
 
 @given(st.integers(0, 2**32 - 600), st.integers(0, 599))

@@ -50,7 +50,8 @@ def test_the_most_specific_entry_wins_and_then_the_id():
     assert [key for key, _ in Matcher(dict(reversed(catalogue.items()))).matches(traffic)] == list(catalogue)
 
 
-def test_match_marks_the_winner(server):
+def test_match_marks_the_winner(start):
+    server = start()
     wide, narrow, name = unique("a"), unique("b"), f"{unique()}.example"
     server.provision(
         application(wide, pfd(domainNames=[f"*.{name}"])), application(narrow, pfd(domainNames=[f"www.{name}"]))

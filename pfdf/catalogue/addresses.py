@@ -37,6 +37,8 @@ EVERYWHERE = Scope()
 
 def read_scope(protocols: str, ports: str) -> Scope:
     """Raises ValueError with the reason."""
+    if re.search(r"\d,0\d\d\b", ports):
+        raise ValueError(f"the port {ports[:40]!r} has a thousands separator: write it in plain digits")
     numbers = [] if protocols.lower() in _ANY else list(map(_protocol, _words(protocols.lower())))
     ranges = [] if ports.lower() in _ANY else list(map(_ports, _words(re.sub(r" ?[-\u2013] ?", "-", ports))))
     if ranges and (bare := set(numbers) - WITH_PORTS):

@@ -14,9 +14,9 @@ from pfdf.matching.patterns import domain_pattern, url_pattern, with_subdomains
 Entry = tuple[str, str]
 """The member of a PFD, and the entry; for a flow, just its network."""
 
-COSMETIC = re.compile(r"[^\s#]*(#[@$?%]*#|\$@?\$)\S")
+COSMETIC = re.compile(r"[^\s#]*(#[@$?%]*#|\$@?\$|#[\w*]+\()")
 _OWN_HOST = re.compile(r"localhost\d?(\.localdomain\d?)?|local|broadcasthost|ip6-[a-z]+|0\.0\.0\.0")
-_GEOFEED = re.compile(r'"?([0-9a-fA-F.:/]+)"?\s*,\s*"?([a-zA-Z]{2})?"?\s*(,.*)?')
+_GEOFEED = re.compile(r'"?([0-9a-fA-F.:/]+)"?\s*,\s*("?[a-zA-Z]{2}"?\s*(,.*)?|[\s,"]*)')
 _TYPED = re.compile(r"([A-Z][A-Z0-9-]+|(?:domain|host)-[a-z]+|ip6?-cidr6?)\s*,\s*(.*)")
 _TYPES = {"": "full", "-SUFFIX": "domain", "-KEYWORD": "keyword", "-REGEX": "regexp"}
 
@@ -29,6 +29,10 @@ def foreign_entries(line: str) -> list[Entry] | None:
     """For a line without its comment; None if it is in none of the dialects of other programs."""
     if line.startswith(("||", "|", "@@")):
         return _adblock(line)
+    if re.match("(server|address|local|ipset|nftset)=/", line):
+        raise LeftOut("dnsmasq option")
+    if re.fullmatch(r"[-*=_~+]{2,}", line):
+        raise LeftOut("heading")
     if networks := networks_of(line) if "," not in line and "@" not in line and "/" not in line else None:
         return flows(networks)
     if (found := _GEOFEED.fullmatch(line)) and (networks := networks_of(found[1])):
@@ -42,7 +46,7 @@ def foreign_entries(line: str) -> list[Entry] | None:
 
 
 def is_geofeed(line: str) -> bool:
-    return bool((found := _GEOFEED.fullmatch(line.strip())) and "/" in found[1])
+    return bool((found := _GEOFEED.fullmatch(line.strip())) and re.search("[0-9][.:]", found[1]))
 
 
 def plain_entries(word: str) -> list[Entry]:
@@ -110,7 +114,7 @@ def _clash(kind: str, value: str, *options: str) -> list[Entry]:
 def _hosts(address: str, words: list[str]) -> list[Entry]:
     """The address is where a name is sent, not what is meant. A name without a dot is an alias on that machine."""
     names = [host_name(word) for word in words if not _OWN_HOST.fullmatch(word.lower())]
-    if names and "." not in names[0] and not address.startswith(("127.", "0.", "::")):
+    if names and not any("." in name for name in names) and not address.startswith(("127.", "0.", "::")):
         raise ValueError(f"only host names, as in a hosts file, or @attributes may follow an address, not {names[0]!r}")
     if names and not any("." in name for name in names):
         raise LeftOut("host name without a dot")

@@ -58,11 +58,13 @@ class Lists:
     def rules_in(self, text: str, home: Place, path: Path | None = None) -> list[Rule]:
         """Without a `path`, it can include no other list."""
         if (payload := payload_of(self._builder, home, text)) is not None:
-            return self._each(home, payload, lambda at, item: [Rule(at, *each) for each in lines.payload_entries(item)])
+            return self._each(home, payload, _as_in_a_payload)
         numbered = [
             (number, line) for number, each in enumerate(text.split("\n"), 1) if (line := each.strip()).strip(",")
         ]
         numbered = [each for each in numbered if not _COMMENT.match(each[1])]
+        if re.search(r"(?m)^\+\.", text):  # Only Clash writes this, and there a bare name is that name alone.
+            return self._each(home, [(at, line.partition(" #")[0].rstrip()) for at, line in numbered], _as_in_a_payload)
         is_adblock = bool(_ADBLOCK.search(text))
         headings = set() if is_adblock else _headings(numbered)
         return self._each(home, numbered, partial(self._line, path, is_adblock, headings))
@@ -93,9 +95,13 @@ class Lists:
         if lines.COSMETIC.match(line):
             raise LeftOut("rule that hides part of a page")
         if not (
-            line := self._builder.clean(place, re.split(r"#|\s//" if not is_adblock else r"\s#", line, maxsplit=1)[0])
+            line := self._builder.clean(
+                place, re.split(r"#|\s//|\s;" if not is_adblock else r"\s#", line, maxsplit=1)[0]
+            )
         ):
             return []
+        if is_adblock and line[0] in "./-_&?=":  # A piece of a URL
+            raise LeftOut("Adblock rule with a path, a pattern or options")
         if (entries := lines.foreign_entries(line)) is not None:
             return [Rule(place, *each) for each in entries]
         if (
@@ -134,6 +140,10 @@ class Lists:
         raise ValueError(f"there is no list named {name!r} in this folder")
 
 
+def _as_in_a_payload(place: Place, item: str) -> list[Rule]:
+    return [Rule(place, *each) for each in lines.payload_entries(item)]
+
+
 def _headings(numbered: list[tuple[int, str]]) -> set[int]:
     """Their line numbers. A bare word in lower case is a top-level domain, unless it can only be a column's title."""
     bare = {number: found[1] for number, line in numbered if "." not in line and (found := _WORDS.fullmatch(line))}
@@ -146,7 +156,7 @@ def _headings(numbered: list[tuple[int, str]]) -> set[int]:
         elif text.islower():
             is_heading = is_title and (not is_registry(word) or (is_first and len(bare) == 1 < len(numbered)))
         else:
-            is_heading = is_title or not (text.isupper() and is_registry(word))
+            is_heading = is_title or not (text.isupper() and is_registry(word) and len(bare) == len(numbered))
         if is_heading:
             headings.add(number)
     return headings

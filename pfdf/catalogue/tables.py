@@ -15,6 +15,10 @@ FORMULA_START = "=+-@\t\r\n'"
 """On export a cell that starts so gets an apostrophe in front, which reading takes off again."""
 NO_HEADER = "found no header row: it needs the column Application, and Domain, URL or Flow"
 _TITLE_ROWS = 50
+_NARROWING = re.compile(
+    r"\b(d|dst|dest|destination|remote|server|local|src|source|ip|l4|tcp|udp)?"
+    r"(ports?|porst|prots?|protos?|protocols?)(no|nr|nums?|numbers?|ranges?|list)?\b"
+)
 _Scopes = dict[tuple[str, str], list[tuple[Place, Scope, bool]]]  # for each named PFD's rows: whether with a flow
 
 
@@ -91,7 +95,7 @@ def _columns(builder: Builder, place: Place, header: Sequence[str]) -> list[str]
         if member and member in columns:
             builder.error(place, f"there are two columns for {title!r}")
         elif title and not member:
-            if re.search(r"\b(ports?|protocols?)\b|^(tcp|udp|src|source)ports?$", title.lower().replace("_", " ")):
+            if _NARROWING.search(title.lower().replace("_", " ")):
                 builder.error(place, f"the column {title!r} cannot be ignored: name it Port or Protocol, or remove it")
             elif close := get_close_matches(title.lower(), [name for name in SPELLINGS if "port" not in name], 1, 0.8):
                 builder.error(place, f"the column {title!r} is unknown; is it {close[0]!r}?")

@@ -11,7 +11,7 @@ from pfdf.catalogue.builder import Builder, Place
 NULL = "tag:yaml.org,2002:null"
 TOP = yaml.Mark("", 0, 0, 0, None, 0)
 MAX_REPEATED, MAX_DEPTH = 500_000, 100  # values that aliases may stand for; levels
-PAYLOAD = re.compile(r"(?m)^payload:\s*(#.*\s*)*[-\[]")
+PAYLOAD = re.compile(r"(?m)^payload:\s*+(?:#.*+\s*+)*+[-\[]")
 _JSON_TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"|[\[\]{}\n]|[^\s,:\[\]{}]+')
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _ODD_SPACE = re.compile(r"(?m)^(?: *-?|[^#\n]*?:) *([\t\xa0\u2007\u202f])[ \t\xa0]*[^\s#]")

@@ -34,6 +34,8 @@ def moved(path: Path, remote: Remote, plan: Plan, present: dict[str, Any], wante
         remark(f"note: only this AF's applications are compared, since the others cannot be read: {error}")
         held, external_ids = {}, {}
     ids = {external: key for key, external in external_ids.items()}
+    for key in present.keys() - held.keys() - ids.keys():  # SMFs know it by another id, and only its PFDs say which.
+        ids[key] = next((each for each in held if held[each] == present[key]["pfds"] and each not in present), key)
     before = {ids.get(key, key): data["pfds"] for key, data in present.items()} | held
     after: dict[str, Any] = before | {ids.get(key, key): {} for key in plan.remove}
     after |= {ids.get(key, key): wanted[key]["pfds"] for key in (*plan.add, *plan.change)}

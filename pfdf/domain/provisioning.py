@@ -94,6 +94,7 @@ def plan(before: Holdings, wish: Wish, policy: Policy, stamp: Stamp) -> Plan:
     claimed: set[str] = set()
     failed: dict[str, list[str]] = {}
     reasons: dict[str, str] = {}
+    removes = None in datas.values()
 
     # What frees room goes first, so that the order of a map decides nothing about a quota.
     for key in sorted(datas, key=lambda key: max(growth[key]) > 0):
@@ -104,7 +105,7 @@ def plan(before: Holdings, wish: Wish, policy: Policy, stamp: Stamp) -> Plan:
         elif code := _failure(data, before.taken(key) or old.id in claimed, usage, grown, limits):
             failed.setdefault(code, []).append(key)
             continue
-        elif reason := _objection(policy, {transaction.af, stamp.author}, old, data):
+        elif reason := _objection(policy, {transaction.af, stamp.author}, old, data, removes):
             failed.setdefault("OTHER_REASON", []).append(key)
             reasons[key] = reason
             continue
@@ -141,12 +142,16 @@ def _failure(data: af.PfdData, taken: bool, usage: Usage, growth: Usage, limits:
     return None
 
 
-def _objection(policy: Policy, afs: set[str], old: Application, data: af.PfdData) -> str | None:
-    """Removing PFDs or entries is always allowed, even if what stays would not be."""
+def _objection(policy: Policy, afs: set[str], old: Application, data: af.PfdData, removes: bool) -> str | None:
+    """Removing entries, PFDs or, with `removes`, other applications is allowed even if what stays would not be."""
     if not (reason := policy.objection(afs, data["pfds"])):
         return None
     held, wanted = old.provisioned, {key: on_the_wire(pfd) for key, pfd in data["pfds"].items()}
-    return None if wanted != held and all(_is_part(pfd, held.get(key, {})) for key, pfd in wanted.items()) else reason
+    return (
+        None
+        if (removes or wanted != held) and all(_is_part(pfd, held.get(key, {})) for key, pfd in wanted.items())
+        else reason
+    )
 
 
 def _is_part(pfd: Mapping[str, Any], whole: Mapping[str, Any]) -> bool:

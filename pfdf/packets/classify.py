@@ -46,13 +46,13 @@ def claimants(matcher: Matcher, flow: Conversation) -> list[str]:
 def _by_name(matcher: Matcher, flow: Conversation, place: Traffic) -> list[tuple[str, Match]]:
     """A PFD without dnProtocol takes any name, but a less reliable one only if no better one has matched."""
     found: list[tuple[str, Match]] = []
+    resolved = False  # Once a name of a DNS answer has matched, its aliases do not count.
     for group, is_own in flow.evidence():
-        is_open = is_own and not found
-        for key, match in (each for named in group for each in matcher.matches(named.filled_from(place))):
-            if (match.rank.name or match.rank.url) and (
-                is_open or "dnProtocol" in matcher.catalogue[key][match.pfd_id]
-            ):
-                found.append((key, match))
+        is_open, is_dns = is_own and not found, any(each.named_by == "DNS_QNAME" for each in group)
+        matches = (each for seen in group for each in matcher.matches(seen.filled_from(place)))
+        named = [] if is_dns and resolved else [each for each in matches if each[1].rank.name or each[1].rank.url]
+        found += [(key, it) for key, it in named if is_open or "dnProtocol" in matcher.catalogue[key][it.pfd_id]]
+        resolved |= is_dns and bool(named)
     return found
 
 

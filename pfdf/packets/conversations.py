@@ -40,10 +40,8 @@ class Conversation:
 
     def servers(self) -> list[End]:
         """The likelier first, where a capture does not show which end is the phone."""
-        if self.asked:
-            return [self.asked]
         outside = [end for end in self.ends if not _is_local(end[0])]
-        likely = [*filter(None, [self.called]), *(outside if len(outside) == 1 else ())]
+        likely = [*filter(None, [self.asked or self.called]), *(outside if len(outside) == 1 else ())]
         return list(dict.fromkeys(likely)) or sorted((self.ends[1], self.ends[0]), key=lambda end: end[1] or 0)
 
     def evidence(self) -> Iterator[tuple[list[Traffic], bool]]:
@@ -102,7 +100,7 @@ class Conversations:
     def _read(self, flow: Conversation, source: End, destination: End, texts: Texts) -> None:
         if names := _names(texts.server_names):
             flow.asked, flow.server_names = destination, tuple(dict.fromkeys(flow.server_names + names))[:_NAMES]
-        for url in texts.urls:
+        for url in texts.urls if flow.asked != source else ():  # Later versions of tshark repeat it in the response.
             with suppress(ValueError):
                 request = parse_traffic(url.partition(" ")[0][:4000])
                 request = Traffic(request.host, request.url, named_by="HTTP")

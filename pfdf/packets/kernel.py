@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import subprocess
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -44,8 +45,10 @@ class Kernel:
 
     def applications(self) -> list[str]:
         """Those that an earlier run left in the table."""
-        rules = (each["rule"] for each in self._list("table", TABLE) if "rule" in each)
-        return list(filter(None, (application_in(rule["chain"], rule.get("comment", "")) for rule in rules)))
+        comments = defaultdict[str, str](str)
+        for rule in (each["rule"] for each in self._list("table", TABLE) if "rule" in each):
+            comments[rule["chain"]] += rule.get("comment", "")
+        return list(filter(None, map(application_in, comments, comments.values())))
 
     def learnt(self) -> Iterator[tuple[str, list[str], float]]:
         """What an earlier run had learnt: an address, its names, and the seconds until the kernel forgets it."""

@@ -15,6 +15,7 @@ from pfdf.packets.ruleset import MAX_COMMENT, Layout, Table, address_text
 from pfdf.packets.verdicts import WIDTHS, Enforceable, Profile, enforceable, intervals, named_claims, ranked
 
 MAX_LEARNT, _NAMES = 100_000, 8  # addresses; lookups that are kept for one
+MAX_TTL = 7 * 86_400
 GRACE = 30
 """Seconds by which the kernel's time-out of a learnt address is later than ours. It matters only once we are gone."""
 
@@ -59,7 +60,7 @@ class Rules:
 
     def learn(self, lookup: Lookup, now: float) -> bool:
         """False if there is no room for it."""
-        return self.recall(lookup.names, lookup.addresses, now + max(lookup.ttl, self._floor))
+        return self.recall(lookup.names, lookup.addresses, now + max(min(lookup.ttl, MAX_TTL), self._floor))
 
     def recall(self, names: tuple[str, ...], addresses: Iterable[str], until: float) -> bool:
         for parsed in map(ip_address, addresses) if any(map(self._names.matches, map(Traffic, names))) else ():

@@ -48,7 +48,7 @@ def counters_of(application: str) -> tuple[str, str]:
 
 
 def application_in(chain: str, comment: str) -> str | None:
-    """The id that a rule's comment has, unless it was too long for that."""
+    """The id in a chain's comments, if it is an application's."""
     return application if chain_of(application := unquote(comment)) == chain else None
 
 
@@ -94,10 +94,11 @@ class Layout:
         return table
 
     def application(self, key: str) -> Table:
-        """`accept` ends only this table's part. Every other table still sees the packet."""
-        (up, down), comment = counters_of(key), quote(key, safe="", errors="replace")[:MAX_COMMENT]
+        """`accept` ends only this table's part. Other tables still see the packet. The comments have the id."""
+        (up, down), comment = counters_of(key), quote(key, safe="", errors="replace")
         marking = (f"meta mark set {self._marks[key]}",) if key in self._marks else ()
-        rules = f"{self._from} counter name {up} accept", f'counter name {down} accept comment "{comment}"'
+        notes = (f'return comment "{comment[at : at + MAX_COMMENT]}"' for at in range(0, len(comment), MAX_COMMENT))
+        rules = f"{self._from} counter name {up} accept", f"counter name {down} accept", *notes
         return {up: Item("counter"), down: Item("counter"), chain_of(key): Item("chain", "", marking + rules)}
 
     def flows(self, intervals: Mapping[int, Sequence[Interval]]) -> Table:

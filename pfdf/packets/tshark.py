@@ -92,6 +92,7 @@ class Capture:
         self.size = os.fstat(self._file.fileno()).st_size
         self.notes: list[str] = []
         self._frames = 0
+        self._tunnels: set[tuple[object, ...]] = set()
         self._pieces: dict[tuple[object, ...], tuple[Heading, int, int]] = {}
 
     def packets(self, advance: Callable[[int], None] = lambda _: None) -> Iterator[Packet]:
@@ -107,7 +108,8 @@ class Capture:
                 except BaseException:
                     process.kill()
                     raise
-            yield from ((*rest, None) for rest in self._pieces.values())
+            # Fragments are left over if one is missing, or if only the start of each was captured.
+            yield from ((*rest, None) for key, rest in self._pieces.items() if key[:2] not in self._tunnels)
             errors.seek(0)
             if process.returncode:
                 self._explain(errors.read().decode(errors="replace"))
@@ -144,6 +146,8 @@ class Capture:
                 if layout.fragment == "piece":
                     self._pieces[key] = layout.heading, count, size
                     return []
+                if layout is not layouts[-1]:
+                    self._tunnels.add(key[:2])
         return [(layout.heading, count, size, _texts(texts) if texts and not layout.quotes else None)]
 
     def _explain(self, said: str) -> None:

@@ -81,7 +81,7 @@ class Network(ExitStack):
         self.upf.run("ip route add default via 10.99.0.2; ip route add default via fd99::2")
         self.server.run("ip route add local 198.51.100.0/24 dev lo; ip route add local 2001:db8::/32 dev lo")
         self.enter_context(self.upf.entered())
-        self.zone, self._done = {}, threading.Event()
+        self.zone, self.ttl, self._done = {}, 1, threading.Event()
         self.callback(self._done.set)
         return self
 
@@ -123,11 +123,11 @@ class Network(ExitStack):
             self.serve(address, ECHO_PORT, bytes)
 
     def resolver(self, address=RESOLVER, where=None):
-        """It answers from `zone`, with a time to live of 1 s."""
+        """It answers from `zone`, with the time to live `ttl`."""
 
         def reply(data):
             query = dns.message.from_wire(data)
-            return answer_to(query, *self.zone[query.question[0].name.to_text(True).lower()], ttl=1).to_wire()
+            return answer_to(query, *self.zone[query.question[0].name.to_text(True).lower()], ttl=self.ttl).to_wire()
 
         self.serve(address, 53, reply, where)
 
@@ -142,11 +142,12 @@ class Network(ExitStack):
         self.zone[name.lower()] = values
         self.exchange(at, 53, dns.message.make_query(name, "AAAA" if ":" in values[-1] else "A").to_wire())
 
-    def inject(self, side, packets):
+    def inject(self, side, packets, times=1):
+        frames = [frame(packet, bytes.fromhex(_UPF_MAC.replace(":", ""))) for packet in packets]
         with side.socket(socket.AF_PACKET, socket.SOCK_RAW) as wire:
             wire.bind(("eth0", 0))
-            for packet in packets:
-                wire.send(frame(packet, bytes.fromhex(_UPF_MAC.replace(":", ""))))
+            for each in frames * times:
+                wire.send(each)
 
     def watch_marks(self):
         """A table of the test's own notes the length and mark of each packet that leaves."""
