@@ -239,3 +239,17 @@ def test_a_slow_smf_is_not_swamped_anew_by_each_worker_that_takes_over(start, st
     nodes[0].provision(*(application(str(number)) for number in range(1100)))
     eventually(lambda: len(smf.held) == 1100, 40)
     assert sum(len(request.body) == 1000 for request in smf.received) == 1
+
+
+def test_a_slow_smfs_backlog_is_not_started_over_after_a_crash(start, stack):
+    def work(request):
+        return HANG if len(request.body) > 10 else time.sleep(0.02 * len(request.body))
+
+    server, smf = start(notify_timeout=0.4, resend_times="600", lease_time=2), stack.enter_context(Smf(work))
+    server.subscribe(smf.uri)
+    server.provision(*(application(str(number)) for number in range(300)))
+    eventually(lambda: len(smf.held) > 200, 60)
+    server.restart(signal.SIGKILL)
+    eventually(lambda: len(smf.held) == 300, 60)
+    taken = sum(len(request.body) for request in smf.received if len(request.body) <= 10)
+    assert taken < 450

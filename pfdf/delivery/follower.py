@@ -23,6 +23,7 @@ from pfdf.store.mirror.replica import Replica
 
 _ABOUT_THE_CONTENT = {400: UNSPECIFIED, 413: "INSUFFICIENT_RESOURCES"}
 _MAX_REFUSED = 3  # applications in a row, each on its own
+_MAX_OWED = 5000  # applications of a backlog that are noted one by one
 Taken = dict[str, Entry | None]
 
 
@@ -68,6 +69,7 @@ class Follower:
         self._failures = self._reports = 0
         self._retry_owed_at = 0.0
         self._trying_since: float | None = None  # without any answer
+        self._behind_since: float | None = None
 
     def wake(self) -> None:
         self._work.set()
@@ -123,7 +125,8 @@ class Follower:
         ids = [e.id for e in due(mirror, subscription, progress.cursor) if self._sent.get(e.id) != e.revision]
         if retrying := bool(progress.owed) and time.monotonic() >= self._retry_owed_at:
             ids = list(dict.fromkeys([*ids, *progress.owed]))
-        if not await self._send_all(subscription, ids):
+        self._behind_since = self._behind_since or time.monotonic()
+        if not await self._send_all(subscription, ids, target):
             return self.wake()
         if not any(progress.owed.values()):
             self._reports, self._retry_owed_at = 0, 0.0
@@ -131,7 +134,7 @@ class Follower:
             self._reports += 1
             self._retry_owed_at = time.monotonic() + backoff(self._reports)
         self._sent = {key: revision for key, revision in self._sent.items() if revision > target}
-        progress.cursor, self.inherited = target, False
+        progress.cursor, self.inherited, self._behind_since = target, False, None
         return self._leader.progressed(subscription.id)
 
     async def _resend(self) -> None:
@@ -141,12 +144,15 @@ class Follower:
         if ripe := list(islice(untroubled, most)) or list(islice(self.doubts.ripe(now), most)):
             subscription = self.subscription
             self.doubts.resent([key for key in ripe if not subscription.covers(key)], time.monotonic())
-            await self._send_all(subscription, list(filter(subscription.covers, ripe)), resending=True)
+            await self._send_all(subscription, list(filter(subscription.covers, ripe)), None)
 
-    async def _send_all(self, subscription: Subscription, ids: list[str], *, resending: bool = False) -> bool:
-        """False if cut short. A request refused for its content is halved, so one application holds up no other."""
+    async def _send_all(self, subscription: Subscription, ids: list[str], target: int | None) -> bool:
+        """False if cut short. A request refused for its content is halved, so one application holds up no other.
+
+        `ids` are all that are due up to the revision `target`. Without one, they are being resent.
+        """
         queue = deque(sorted(ids, key=lambda key: self._troubled.get(key, -1)) if self._troubled else ids)
-        most, refused = self._channel.batch, 0
+        most, refused, resending = self._channel.batch, 0, target is None
         while queue:
             taken = self._take(queue, min(most, self._pace.count))
             self._owed_anew.clear()
@@ -172,7 +178,17 @@ class Follower:
                     self._channel.recovered(subscription)
                 self._failures = refused = 0
                 self.progress.failing_since = self.progress.last_cause = None
+                if target is not None and self.subscription is subscription:
+                    self._checkpoint(queue, target)
         return True
+
+    def _checkpoint(self, unsent: deque[str], target: int) -> None:
+        """A slow follower is owed the rest of its backlog, so that the next leader need not start that over."""
+        is_slow = self._behind_since and time.monotonic() > self._behind_since + self._channel.timeout
+        if is_slow and self.progress.cursor < target and 4 * self._pace.count < len(unsent) <= _MAX_OWED:
+            self.progress.owed = dict.fromkeys(unsent, "") | self.progress.owed
+            self.progress.cursor = target
+            self._leader.progressed(self.subscription.id)
 
     def _take(self, queue: deque[str], most: int) -> Taken:
         taken: Taken = {}
