@@ -27,7 +27,7 @@ class Rules:
     def __init__(self, layout: Layout, *, learns: bool, floor: float) -> None:
         self._layout, self._learns, self._floor = layout, learns, floor
         self.applications: dict[str, Enforceable] = {}
-        self._names, self._own, self._flows = Matcher({}), Table(), layout.flows({})
+        self._names, self._own, self._flows = Matcher({}), Table(), layout.flows(dict.fromkeys(WIDTHS, ()))
         self._lookups: dict[Address, dict[tuple[str, ...], float]] = {}
         self._verdicts: dict[Address, tuple[Profile, str]] = {}
         """For each learnt address, the claims on it, and the names behind those."""

@@ -16,12 +16,14 @@ from urllib.parse import quote, unquote
 
 from pfdf.domain.flows import WITH_PORTS, Endpoint, Ranges
 from pfdf.matching.spans import Union
-from pfdf.packets.verdicts import WIDTHS, Claim, Interval, Profile, port_winners
+from pfdf.packets.verdicts import Claim, Interval, Profile, port_winners
 
 TABLE, LOG_GROUP = "inet pfdf", 29551
 MAX_COMMENT = 128
 _IP, _TYPE = {32: "ip", 128: "ip6"}, {32: "ipv4_addr", 128: "ipv6_addr"}
 _SHARD = 509  # intervals in a map, on average. A prime, since addresses are mostly multiples of powers of two.
+_WAYS = {"uplink": "daddr", "downlink": "saddr"}  # where a packet has the server's address
+_ANSWERS = "udp sport 53 jump dns_answers"
 _PORTED = sorted(filter(None, WITH_PORTS))
 
 
@@ -72,21 +74,14 @@ class Layout:
     def frame(self) -> Table:
         """What does not depend on the PFDs. Packets from phones are marked before routing, which can then use it."""
         hook = "type filter hook {} priority mangle; policy accept;".format
-        lookups = [
-            (*(f"{_IP[width]} {end} vmap @{learnt_map(width)}" for width in WIDTHS if self._resolvers), "goto flows")
-            for end in ("daddr", "saddr")
-        ]
         queries = (f"udp dport 53 {self._from} jump dns_queries",) if self._resolvers else ()
-        answer = "udp sport 53 jump dns_answers"
         table = {
             "prerouting": Item("chain", hook("prerouting"), (f"{self._from} fib daddr type != local goto uplink",)),
             "forward": Item("chain", hook("forward"), (*queries, f"{self._not_from} {self._to} goto downlink")),
-            "uplink": Item("chain", "", lookups[0]),
-            "downlink": Item("chain", "", (answer,) * bool(self._resolvers) + lookups[1]),
         }
         if self._resolvers:
             table["input"] = Item("chain", hook("input"), queries)
-            table["output"] = Item("chain", hook("output"), (f"{self._to} {answer}",))
+            table["output"] = Item("chain", hook("output"), (f"{self._to} {_ANSWERS}",))
             for name, end in (("dns_queries", "daddr"), ("dns_answers", "saddr")):
                 log = f'log prefix "{name}" group {LOG_GROUP} queue-threshold 1'
                 rules = (f"{'ip6' if ':' in each else 'ip'} {end} {each} {log}" for each in self._resolvers)
@@ -103,7 +98,8 @@ class Layout:
 
     def flows(self, intervals: Mapping[int, Sequence[Interval]]) -> Table:
         """Intervals are cut into shards where their own addresses say, so a change leaves the other cuts alone."""
-        table, rules, earlier, self._shards = Table(), list[str](), self._shards, {}
+        table, earlier, self._shards = Table(), self._shards, {}
+        rules = {"uplink": [], "downlink": [_ANSWERS] if self._resolvers else []}
         for width, found in intervals.items():
             cuts = [at for at, each in enumerate(found) if not at or each[0] % _SHARD == 1]
             elements = []
@@ -111,9 +107,11 @@ class Layout:
                 name, items = self._shards[width, shard] = earlier.get((width, shard)) or self._shard(width, shard)
                 elements.append(f"{_addresses(width, shard[0][0], shard[-1][1])} : goto {name}")
                 table |= items
-            if elements:
-                rules += self._both_ways(f"{_IP[width]} {{}}addr vmap ", f"{{ {', '.join(elements)} }}")
-        return table | {"flows": Item("chain", "", tuple(rules))}
+            for way, end in _WAYS.items():
+                maps = [f"@{learnt_map(width)}"] if self._resolvers else []
+                maps += [f"{{ {', '.join(f'{each}_{way}' for each in elements)} }}"] if elements else []
+                rules[way] += [f"{_IP[width]} {end} vmap {each}" for each in maps]
+        return table | {way: Item("chain", "", tuple(rules[way])) for way in _WAYS}
 
     def learnt(self, width: int, elements: Iterable[str]) -> Table:
         item = Item("map", f"type {_TYPE[width]} : verdict; flags timeout;", tuple(elements))
@@ -127,7 +125,8 @@ class Layout:
             table |= items
         name = f"flows_{_digest(elements)}"
         table[f"{name}_map"] = Item("map", f"type {_TYPE[width]} : verdict; flags interval;", tuple(elements))
-        table[name] = Item("chain", "", self._both_ways(f"{_IP[width]} {{}}addr vmap ", f"@{name}_map"))
+        for way, field in _WAYS.items():
+            table[f"{name}_{way}"] = Item("chain", "", (f"{_IP[width]} {field} vmap @{name}_map",))
         return name, table
 
     def _target(self, profile: Profile) -> tuple[str, Table]:
