@@ -56,8 +56,9 @@ class Analyst:
         with self._starting:
             if self._process is None or self._process.poll() is not None:
                 command = [sys.executable, "-P", "-m", "pfdf.analyst.server"]
+                # In a session of its own it would get a fair share of the core, however low its priority.
                 self._process = subprocess.Popen(
-                    command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
+                    command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, process_group=0
                 )
                 assert self._process.stdin
                 with self._process.stdin as pipe:
