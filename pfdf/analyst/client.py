@@ -24,7 +24,7 @@ class Analyst:
         self._process: subprocess.Popen[bytes] | None = None
 
     def ask(self, *question: Any) -> Any:
-        for _ in range(2):  # An idle connection may lead to one that has ended.
+        for _ in range(3):  # One that is ending breaks first an idle connection, and then perhaps a new one.
             with suppress(OSError, EOFError):
                 connection = self._connection()
                 connection.send(question)

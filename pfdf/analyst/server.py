@@ -4,6 +4,7 @@ import gc
 import json
 import multiprocessing
 import os
+import signal
 import socket
 import sys
 import threading
@@ -25,6 +26,7 @@ from pfdf.store.connection import Connection as StoreConnection
 _PATIENCE = 1.0  # seconds for which a question waits for long work
 _IDLE = 3600.0  # seconds
 _MAX_MATCHES = 20_000
+_SHORT_CHECK = 0.25  # seconds of processor time
 
 
 class Server:
@@ -88,13 +90,13 @@ class Server:
         return self._checked[0], self._catalogue.revision, None if held == self._checked[0] else self._checked[1]
 
     def _check(self, results: Connection) -> None:
-        """In a child, which runs only when nothing else wants the core, and whose memory goes with it."""
+        """In a child, whose memory goes with it. A long one runs only when nothing else wants the core."""
         for inherited in (self._listener, self._checking, *self._workers):
             assert inherited
             inherited.close()
         threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
-        with suppress(OSError):
-            os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+        signal.signal(signal.SIGVTALRM, _give_way)
+        signal.setitimer(signal.ITIMER_VIRTUAL, _SHORT_CHECK)
         gc.disable()
         results.send((self._catalogue.revision, check_catalogue(self._catalogue.bodies, self._catalogue.pfds)))
 
@@ -104,6 +106,11 @@ class Server:
             self._checked = self._checking.recv()
         self._checking = None
         multiprocessing.active_children()
+
+
+def _give_way(*_: object) -> None:
+    with suppress(OSError):
+        os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
 
 
 def _end_with(parent: int) -> None:
