@@ -3,12 +3,13 @@
 import random
 import re
 import statistics
+import subprocess
 import time
 from functools import partial
 from urllib.parse import quote
 
 from tests.support.official import missing, reference_folder
-from tests.support.server import SMF, eventually, run_pfdf
+from tests.support.server import PFDF, SMF, environment, eventually
 
 
 def run(rig):
@@ -44,8 +45,8 @@ def measure(rig, folder):
     chance, servers = random.Random(1), []
 
     def command(*arguments):
-        began = time.monotonic()
-        done = run_pfdf(*arguments, url=servers[-1].url)
+        began, variables = time.monotonic(), environment(url=servers[-1].url)
+        done = subprocess.run([*PFDF, *map(str, arguments)], env=variables, capture_output=True, text=True)
         assert done.returncode == (arguments[0] == "check"), done.stderr
         return time.monotonic() - began
 

@@ -115,7 +115,9 @@ def test_match_and_check_follow_the_live_catalogue(start):
 def test_check_of_files_needs_no_service_and_names_the_line(tmp_path):
     assert run_pfdf("check", EXAMPLES).stdout == "Nothing found.\n"
     (tmp_path / "wide").write_text("a.example\ncom\n")
-    assert run_pfdf("check", tmp_path).stdout.startswith(f"{tmp_path}/wide:2: broad: wide")
+    printed = run_pfdf("check", tmp_path).stdout
+    assert printed.startswith("1 finding.\n  1  broad: ")
+    assert printed.splitlines()[-1].lstrip().startswith(f"{tmp_path}/wide:2: wide")
 
 
 def test_history_and_rollback(server, smf, subscribe):

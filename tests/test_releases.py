@@ -10,7 +10,7 @@ from pfdf.openapi.compare import compare
 from tests.support.checkout import copy_checkout, regenerate
 from tests.support.official import AF_FILE, SMF_FILE, reference_folder
 from tests.support.parties import Smf
-from tests.support.server import AF, SMF, Server, application, eventually, pfd, unique
+from tests.support.server import AF, SERVE, SMF, Server, application, eventually, pfd, unique
 
 FEATURES = {
     "Rel-15": ("1", "0"),
@@ -74,7 +74,7 @@ def test_a_copy_regenerated_from_official_files_does_the_main_job(stack, tmp_pat
     assert "Rebuilt" in report
     assert "no handler" not in report
     assert regenerate(checkout, "--specs", specs, "--check").returncode == 0  # The same bytes a second time.
-    server = stack.enter_context(Server(checkout, release=release))
+    server = stack.enter_context(Server(checkout, SERVE, release=release))
     main_job(server, stack)
 
 

@@ -14,6 +14,7 @@ import redis
 
 from tests.support.server import (
     AF,
+    SERVE,
     Server,
     application,
     command_line,
@@ -97,7 +98,7 @@ def test_a_taken_port_and_a_taken_folder_are_refused(server, tmp_path):
 
 
 def test_the_embedded_store_is_private_synced_and_ends_with_the_server(tmp_path):
-    with Server(tmp_path / (" a long päth" * 10)) as server:
+    with Server(tmp_path / (" a long päth" * 10), SERVE) as server:
         path, store = server.store_socket, server.store()
         assert stat.S_IMODE(path.parent.stat().st_mode) == 0o700
         with redis.Redis(unix_socket_path=str(path)) as client:
@@ -109,7 +110,7 @@ def test_the_embedded_store_is_private_synced_and_ends_with_the_server(tmp_path)
 
 @pytest.mark.parametrize("victims", [(), ("keeper",), ("keeper", "store")])
 def test_a_start_after_kill_9_has_every_acknowledged_write(start, victims):
-    server = start()
+    server = start(command=SERVE)
     key, _ = server.add()
     for pid in [getattr(server, victim)() for victim in victims]:
         os.kill(pid, signal.SIGKILL)
@@ -118,14 +119,14 @@ def test_a_start_after_kill_9_has_every_acknowledged_write(start, victims):
 
 
 def test_a_graceful_stop_finishes_the_request_in_hand(start):
-    server, body = start(), json.dumps(transaction(application("late"))).encode()
+    server, body = start(command=SERVE), json.dumps(transaction(application("late"))).encode()
     head = (
         f"POST {AF}/af/transactions HTTP/1.1\r\nHost: x\r\nContent-Type: application/json\r\nExpect: 100-continue\r\n"
     )
     with socket.create_connection(("127.0.0.1", server.port), timeout=20) as connection:
         connection.sendall(f"{head}Content-Length: {len(body)}\r\n\r\n".encode())
         assert b" 100 " in connection.recv(1000)
-        server.process.terminate()
+        server.process.send_signal(signal.SIGTERM)
         with pytest.raises(TimeoutError):
             connection.settimeout(0.7)
             connection.recv(1000)

@@ -12,16 +12,19 @@ import sys
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from urllib.parse import quote
 
 import pytest
 import requests
 
 from pfdf.store.embedded import EmbeddedStore
+from tests.support.forked import Forked
 from tests.support.official import official
 
 AF, SMF = "/3gpp-pfd-management/v1", "/nnef-pfdmanagement/v1"
 PFDF = [sys.executable, "-m", "pfdf"]
+SERVE = [*PFDF, "serve"]
 _ports = iter(range(10**9))
 
 
@@ -57,10 +60,11 @@ def environment(**settings):
 
 
 def run_pfdf(*arguments, stdin="", **settings):
-    command = [*PFDF, *map(str, arguments)]
-    return subprocess.run(
-        command, env=environment(**settings), input=stdin, capture_output=True, text=True, timeout=200
-    )
+    with TemporaryDirectory() as folder:
+        given, *printed = (Path(folder, name) for name in ("stdin", "stdout", "stderr"))
+        given.write_text(stdin)
+        status = Forked(list(map(str, arguments)), environment(**settings), Path.cwd(), given, *printed).wait(200)
+        return subprocess.CompletedProcess(arguments, status, *(path.read_text() for path in printed))
 
 
 def unique(prefix="app"):
@@ -169,7 +173,7 @@ class Client:
 
 
 class Server(Client):
-    """Its callbacks are confined to loopback, whatever a test sends."""
+    """Its callbacks are confined to loopback, whatever a test sends. Without a command it is `Forked`."""
 
     def __init__(self, folder, command=None, release="Rel-19", tls=None, host="127.0.0.1", **settings):
         self.port, self.folder = free_port(), Path(folder)
@@ -178,7 +182,7 @@ class Server(Client):
             self.session.verify, self.session.cert = str(tls.ca), (str(tls.cert), str(tls.key))
             settings |= {"tls_cert": tls.cert, "tls_key": tls.key}
         self.folder.mkdir(parents=True, exist_ok=True)
-        self.command = command or [*PFDF, "serve"]
+        self.command = command
         self.settings = {
             "bind": f"{host}:{self.port}",
             "data_dir": self.folder / "data",
@@ -191,9 +195,12 @@ class Server(Client):
 
     def start(self, wait=True, **changes):
         self.settings |= changes
+        variables = environment(**self.settings)
         with (self.folder / "log").open("ab") as log:
-            variables = environment(**self.settings)
-            self.process = subprocess.Popen(self.command, env=variables, stdout=log, stderr=log, cwd=self.folder)
+            if self.command:
+                self.process = subprocess.Popen(self.command, env=variables, stdout=log, stderr=log, cwd=self.folder)
+            else:
+                self.process = Forked(["serve"], variables, self.folder, os.devnull, log.name, log.name)
         if wait:
             eventually(self.answers, 90, lambda: self.log)
         return self
