@@ -15,7 +15,7 @@ import requests
 from tests.chaos.actors import Af, ChaosSmf, Reader, ids_of
 from tests.chaos.faults import FAULTS
 from tests.support.links import Network
-from tests.support.server import Server, eventually
+from tests.support.server import SERVE, Server, eventually
 from tests.support.stores import Cluster, Sentinels
 
 SETUPS = {"sentinel": Sentinels, "cluster": partial(Cluster, failover=True)}
@@ -36,7 +36,7 @@ class World(ExitStack):
         for name in ("node1", "node2"):
             url = f"{self.stores.url}&client_name={name}"
             self.nodes[name] = self.enter_context(
-                Server(folder / name, release=None, redis_url=url, workers=2, **SETTINGS)
+                Server(folder / name, SERVE, release=None, redis_url=url, workers=2, **SETTINGS)
             )
         eventually(self.stores.acquainted, 60)
         for name, features in FEATURES.items():
