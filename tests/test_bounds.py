@@ -125,6 +125,14 @@ def test_silent_connections_are_closed_and_live_ones_stay(start, stack):
     assert live.get(f"{server.url}/healthz").build().send().status == 200
 
 
+@pytest.mark.parametrize("target", [f"{SMF}/applications/a", f"{SMF}/applications?application-ids=a"])
+def test_a_fetch_that_waits_for_the_store_is_not_taken_for_silent(start, store, stack, target):
+    server = start(redis_url=store.url, idle_time=1.5, store_timeout=10)
+    server.add(app_id="a")
+    store.ask("CLIENT", "PAUSE", 3000)
+    assert connect(stack, server, f"GET {target} HTTP/1.1\r\nHost: x\r\n\r\n").recv(12) == b"HTTP/1.1 200"
+
+
 def test_ten_thousand_silent_connections_do_not_stop_the_probes(start, stack):
     server, (soft, hard) = start(), resource.getrlimit(resource.RLIMIT_NOFILE)
     if 0 <= hard < 11_000:

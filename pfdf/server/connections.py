@@ -9,7 +9,7 @@ import os
 import resource
 import socket
 import struct
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
@@ -30,8 +30,8 @@ def affordable(wanted: int) -> int:
     return min(wanted, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2)
 
 
-async def close_idle(port: int, idle_time: float, most: int, busy: Container[tuple[str, int]]) -> None:
-    """`busy` has the peers that are waiting for us."""
+async def close_idle(port: int, idle_time: float, most: int, busy: Callable[[], Container[tuple[str, int]]]) -> None:
+    """`busy` gives the peers that are waiting for us."""
     loop, next_look = asyncio.get_running_loop(), 0.0
     while True:
         await asyncio.sleep(min(0.5, idle_time / 4))
@@ -46,7 +46,8 @@ async def close_idle(port: int, idle_time: float, most: int, busy: Container[tup
                 if number % 100 == 99:
                     await asyncio.sleep(0)
             excess = len(found) - most * 9 // 10 if len(found) > most else 0
-            idle = sorted((each for each in found if each.peer not in busy), key=lambda c: (c.has_spoken, -c.quiet))
+            spared = busy()
+            idle = sorted((each for each in found if each.peer not in spared), key=lambda c: (c.has_spoken, -c.quiet))
             for each in (each for rank, each in enumerate(idle) if rank < excess or each.quiet > idle_time):
                 with suppress(OSError), _borrowed(each.descriptor) as connection:
                     if connection.getpeername()[:2] == each.peer:  # The number may have been used again.

@@ -2,9 +2,7 @@
 
 import asyncio
 import time
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import AbstractAsyncContextManager, ExitStack, contextmanager
+from contextlib import AbstractAsyncContextManager
 from urllib.parse import unquote, urlsplit
 
 from starlette.types import Message, Receive, Scope, Send
@@ -19,7 +17,7 @@ from pfdf.web.background import background_work
 from pfdf.web.binding import Backend
 from pfdf.web.bodies import lingering
 from pfdf.web.drain import may_redirect, redirect
-from pfdf.web.exchange import Exchange
+from pfdf.web.exchange import ANSWERING, Exchange
 from pfdf.web.fast_lane import FastLane
 from pfdf.web.guards import AdminGuard, Guard, SecretPathGuard, token_guards
 from pfdf.web.media import check_accept
@@ -51,13 +49,17 @@ class Application:
         self._pages = Pages(service, apis, self._metrics, console=self._backend)
         if "admin" in apis:
             install_console(backend.flask, service)
-        self._in_hand = 0
+        self._in_hand: dict[int, Scope] = {}
+        self._websockets: dict[int, Scope] = {}
         self._smf_api = service.release.root("smf").rpartition("/")[0].encode()
         self._prefix = urlsplit(self.settings.api_root or "").path.encode()
         served = *map(service.release.root, SOURCES), WEBSOCKET_ROOT, *self._pages.routes, "/readyz"
         self._tops = {path.split("/")[1].encode() for path in served}
-        self.busy = Counter[tuple[str, int]]()
+
+    def busy(self) -> set[tuple[str, int]]:
         """The clients whose connections may be quiet for long: they wait for an answer, or hold a WebSocket."""
+        scopes = *self._in_hand.values(), *self._websockets.values()
+        return {(each["client"][0], int(each["client"][1])) for each in scopes if ANSWERING not in each}
 
     def running(self) -> AbstractAsyncContextManager[None]:
         """Requests may be served only within this."""
@@ -83,7 +85,7 @@ class Application:
         if scope["type"] != "http":
             return await self._other(scope, receive, send)
         began, operation, status, settings = time.perf_counter(), None, 500, self.settings
-        self._in_hand += 1
+        self._in_hand[id(scope)] = scope
         try:
             if len(scope["raw_path"]) + len(scope["query_string"]) > MAX_URI:
                 raise Problem(414, "URI_TOO_LONG", f"A URI may have {MAX_URI} bytes at most.")
@@ -98,6 +100,7 @@ class Application:
             if settings.write_rate_limit or settings.read_rate_limit:
                 await self._rates.count(scope, exchange)
             if settings.drain_to and may_redirect(self._service, scope, exchange):
+                scope[ANSWERING] = True
                 await redirect(settings.drain_to, scope, exchange, lingering(scope, receive, send))
                 status = 307
                 return None
@@ -108,11 +111,12 @@ class Application:
             else:
                 status = await self._status_of(self._backend, scope, receive, send)
         except Exception as error:
+            scope[ANSWERING] = True
             # TS 29.500 clause 6.10.8.2: by this, an SMF tells our errors from an SCP's.
             origin = {"Server": self._service.user_agent} if scope["raw_path"].startswith(self._smf_api) else {}
             status = await send_problem(scope, lingering(scope, receive, send), error, origin)
         finally:
-            self._in_hand -= 1
+            del self._in_hand[id(scope)]
             self._metrics.observe(operation, status, time.perf_counter() - began)
         return None
 
@@ -124,8 +128,11 @@ class Application:
 
     async def _other(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "websocket":
-            with self._busy_with(scope):
+            self._websockets[id(scope)] = scope
+            try:
                 await serve_socket(self._service, self._tokens.get("af"), scope, receive, send)
+            finally:
+                del self._websockets[id(scope)]
         elif scope["type"] == "lifespan":
             await receive()
             async with self.running():
@@ -139,22 +146,8 @@ class Application:
         async def noting(message: Message) -> None:
             nonlocal status
             if "status" in message:
-                status = message["status"]
-                working.close()  # From here on, it is we who wait for the client.
+                status, scope[ANSWERING] = message["status"], True
             await send(message)
 
-        with ExitStack() as working:
-            working.enter_context(self._busy_with(scope))
-            await app(scope, receive, noting)
+        await app(scope, receive, noting)
         return status
-
-    @contextmanager
-    def _busy_with(self, scope: Scope) -> Iterator[None]:
-        client = scope["client"][0], int(scope["client"][1])
-        self.busy[client] += 1
-        try:
-            yield
-        finally:
-            self.busy[client] -= 1
-            if not self.busy[client]:
-                del self.busy[client]

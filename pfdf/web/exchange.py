@@ -10,6 +10,8 @@ from pfdf.links import authority
 from pfdf.web.operations import Operation
 
 JSON = "application/json"
+ANSWERING = "pfdf.answering"
+"""Set in the ASGI scope once it is we who may have to wait for the client."""
 _HOST = re.compile(r"([\w.-]{1,253}|\[[0-9a-fA-F:.]+\])(:\d{1,5})?", re.ASCII)
 
 

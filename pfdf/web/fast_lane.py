@@ -22,7 +22,7 @@ from pfdf.service import Service
 from pfdf.store.mirror import Entry
 from pfdf.web.admission import Admission
 from pfdf.web.bodies import accept_body
-from pfdf.web.exchange import JSON, Exchange, respond
+from pfdf.web.exchange import ANSWERING, JSON, Exchange, respond
 from pfdf.web.media import check_content_type
 from pfdf.web.operations import Operation, Operations
 from pfdf.web.queries import read_query
@@ -52,7 +52,7 @@ class FastLane:
         if key is None:
             if exchange.operation.body:
                 return await self._pull(scope, exchange, receive, send)
-            return await self._many(exchange.operation, scope["query_string"], send)
+            return await self._many(scope, exchange.operation, send)
         view = self._view(exchange.operation, scope["query_string"])
         fresh = await self._replica.fresh()
         entry = self._replica.mirror.applications.get(key)
@@ -62,7 +62,7 @@ class FastLane:
             self._replica.corrections.gave_out(key, entry)
         now = int(time.time()) if self._caches else 0
         if len(entry.body) >= LARGE:
-            return await _send_parts(send, self._parts(entry, view, now))
+            return await _send_parts(scope, send, self._parts(entry, view, now))
         body = self._render(entry, view, now)
         headers = [_CONTENT_TYPE, (b"content-length", b"%d" % len(body))]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
@@ -72,8 +72,8 @@ class FastLane:
     def _view_for(self, operation: Operation, query: bytes) -> View:
         return self._release.view(read_query(operation, query).get("supported_features"))
 
-    async def _many(self, operation: Operation, query: bytes, send: Send) -> int:
-        arguments = read_query(operation, query)
+    async def _many(self, scope: Scope, operation: Operation, send: Send) -> int:
+        arguments = read_query(operation, scope["query_string"])
         view = self._release.view(arguments.get("supported_features"))
         fresh = await self._replica.fresh()
         find, now = self._replica.mirror.applications.get, int(time.time()) if self._caches else 0
@@ -91,7 +91,7 @@ class FastLane:
                 parts[1::2] = bodies
             else:
                 parts = [part for e in map(find, ids) if e and e.body for part in (b",", *self._parts(e, view, now))]
-            return await _send_parts(send, [b"[", *parts[1:], b"]"])
+            return await _send_parts(scope, send, [b"[", *parts[1:], b"]"])
         if not plain:
             bodies = [self._render(entry, view, now) for entry in map(find, ids) if entry and entry.body]
         bodies = bodies or [b""]
@@ -112,7 +112,7 @@ class FastLane:
             changed = [(key, stamp, entry) for (key, stamp), entry in entries if not entry or entry.timestamp != stamp]
             parts = await self._pulled(changed, mirror.revision) if changed else None
         if parts:
-            return await _send_parts(send, [b"[", *parts[1:], b"]"])
+            return await _send_parts(scope, send, [b"[", *parts[1:], b"]"])
         await send({"type": "http.response.start", "status": 204, "headers": []})
         await send({"type": "http.response.body", "body": b""})
         return 204
@@ -167,8 +167,9 @@ class FastLane:
         return StoreUnavailable(self._replica.trouble or "the mirror is not current")
 
 
-async def _send_parts(send: Send, parts: Sequence[bytes | memoryview]) -> int:
+async def _send_parts(scope: Scope, send: Send, parts: Sequence[bytes | memoryview]) -> int:
     """The parts are the mirror's own bytes, so an answer that is not read holds next to no memory."""
+    scope[ANSWERING] = True
     if (size := sum(map(len, parts))) < LARGE:
         await respond(send, 200, b"".join(parts))
     else:
