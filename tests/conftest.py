@@ -1,3 +1,4 @@
+import gc
 import os
 from contextlib import ExitStack
 from itertools import count
@@ -21,6 +22,12 @@ settings.load_profile("seeded")
 def pytest_configure():
     if os.environ.get("CI") == "true" and (lines := list(filter(None, map(missing, WHERE_TO_GET)))):
         raise pytest.UsageError(f"CI must run every check: {'; '.join(lines)}")
+
+
+def pytest_collection_finish():
+    """A collection that walks every imported module would stall the stand-ins, which run in this process."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 def pytest_terminal_summary(terminalreporter):

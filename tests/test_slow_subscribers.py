@@ -45,11 +45,11 @@ def test_batches_shrink_until_a_slow_smf_takes_them(start, stack, cost):
 
 
 def test_batches_grow_again_after_an_smf_hung(start, stack):
-    server = start(notify_timeout=0.3)
+    server = start(notify_timeout=1.5)
     smf = stack.enter_context(Smf(lambda _: HANG if len(smf.received) < 4 else None, release=None))
     server.subscribe(smf.uri)
     server.provision(*(application(str(number)) for number in range(2000)))
-    eventually(lambda: len(smf.held) == 2000)
+    eventually(lambda: len(smf.held) == 2000, 40)
     assert len(smf.received) < 40
 
 

@@ -2,6 +2,7 @@
 
 import secrets
 from urllib.parse import parse_qs, unquote, urlsplit
+from uuid import uuid4
 
 from tests.support.listener import Listener
 from tests.support.official import official
@@ -46,6 +47,9 @@ class Nrf(StandIn):
     def __init__(self, **options):
         super().__init__(**options)
         self.udrs = []
+        # Reading the profile's fifteen files now keeps that out of the time of the first request.
+        profile = {"nfInstanceId": str(uuid4()), "nfType": "NEF", "nfStatus": "REGISTERED", "fqdn": "nef.example"}
+        official().check_type("TS29510_Nnrf_NFManagement.yaml", "NFProfile", profile)
 
     def check(self, request):
         name = {"oauth2": "AccessToken", "nnrf-disc": "NFDiscovery"}.get(request.target.split("/")[1], "NFManagement")
