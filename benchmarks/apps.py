@@ -11,7 +11,7 @@ from types import SimpleNamespace
 class Constant:
     """Answers every request with the bytes of a file."""
 
-    running, busy, settings = nullcontext, (), SimpleNamespace(max_connections=9000, idle_time=30)
+    running, busy, settings = nullcontext, set, SimpleNamespace(max_connections=9000, idle_time=30)
 
     def __init__(self, file):
         self.body = Path(file).read_bytes()
