@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from itertools import islice
 
 from pfdf.delivery.channel import Channel
 from pfdf.delivery.follower import Follower, Taken
@@ -21,6 +22,7 @@ from pfdf.store.mirror import Entry, Update
 from pfdf.store.progress import DELIVERY, ProgressBook, Unsaved
 
 _SAVE_DELAY = 0.1  # seconds. Progress that a crash loses only makes a notification come twice.
+_WAKE_AT_A_TIME, _WAKE_PAUSE = 100, 0.001  # followers, seconds
 
 
 class Dispatcher:
@@ -32,6 +34,7 @@ class Dispatcher:
         self._book, self._smfs, self._waits = ProgressBook(leases), SmfChannel(service), service.settings.resend_times
         self._followers: dict[str, tuple[Follower, asyncio.Task[None]]] = {}
         self._unsaved: set[str] = set()
+        self._to_wake: dict[Follower, None] = {}
         self._delivered = self._rewound = False
         self._secured = 0
         self._save_soon = asyncio.Event()
@@ -128,13 +131,25 @@ class Dispatcher:
                 self._followers[key][0].redefine(subscriptions[key])
         changed = set(update.ids.get(records.APPLICATION, ()))
         if changed or update.reloaded:
+            already_waking = bool(self._to_wake)
             for follower, _ in self._followers.values():
                 wanted = follower.subscription
                 if update.reloaded:
                     self._distrust(follower.progress)
                 if update.reloaded or wanted.others or not wanted.named.keys().isdisjoint(changed):
-                    follower.wake()
+                    self._to_wake[follower] = None
+            if not already_waking:
+                self._wake_some()
         return None
+
+    def _wake_some(self) -> None:
+        """In slices, so that answers and Fetch are served in between, and fewer requests are in memory at once."""
+        for follower in list(islice(self._to_wake, _WAKE_AT_A_TIME)):
+            del self._to_wake[follower]
+            follower.wake()
+        if self._to_wake:
+            loop = asyncio.get_running_loop()
+            loop.call_soon(loop.call_later, _WAKE_PAUSE, self._wake_some)  # The pause begins once these have run.
 
     def _start_over(self) -> None:
         """Our cursors are of a past that the store lost. The duty starts again from those that it holds."""
