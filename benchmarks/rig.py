@@ -15,7 +15,7 @@ from pathlib import Path
 
 from pyreqwest.client import SyncClientBuilder
 
-from tests.support.server import AF, PFDF, SMF, Server, application, eventually, pfd, transaction
+from tests.support.server import AF, SERVE, SMF, Server, application, eventually, pfd, transaction
 
 ROOT = Path(__file__).resolve().parent.parent
 SERVER_CORE, LOAD_CORE = sorted(os.sched_getaffinity(0))[:2]
@@ -61,7 +61,7 @@ class Rig(ExitStack):
         return self.folder / str(next(self._names))
 
     def server(self, applications=0, **settings):
-        server = self.enter_context(Server(self.path(), [*ON_SERVER_CORE, *PFDF, "serve"], release=None, **settings))
+        server = self.enter_context(Server(self.path(), [*ON_SERVER_CORE, *SERVE], release=None, **settings))
         server.links = {}
         for first in range(0, applications, 1000):
             created = server.provision(*map(sample, range(first, min(first + 1000, applications))))

@@ -1,17 +1,15 @@
 """Where free5GC and Open5GS depart from the standard, as stand-ins; and calls through an SCP."""
 
-import json
-import subprocess
 import time
 from email.utils import formatdate
 
 import pytest
 
-from tests.support.cores import SCPS, Free5gcNrf, Free5gcUdr, Open5gsNrf, Open5gsUdr
+from tests.support.cores import SCPS, Free5gcNrf, Free5gcUdr, Open5gsNrf, Open5gsUdr, watch_once
 from tests.support.listener import HANG, Listener
 from tests.support.parties import Af, Smf
 from tests.support.peers import Capif, Nrf, Nwdaf, Udr
-from tests.support.server import PFDF, SMF, application, environment, eventually, pfd, run_pfdf
+from tests.support.server import SMF, application, eventually, pfd, run_pfdf
 
 
 @pytest.fixture(params=SCPS)
@@ -151,12 +149,8 @@ def test_the_callback_guard_judges_the_real_target_behind_an_scp(start, stack, s
 
 def test_watch_goes_through_an_scp(server, scp):
     key, _ = server.add(app_id=f"a b/{scp.port}")
-    command = [*PFDF, "watch", key, "--json", "--url", server.url, "--scp", scp.url]
-    with subprocess.Popen(command, env=environment(), stdout=subprocess.PIPE) as watching:
-        try:
-            assert json.loads(watching.stdout.readline())["pfds"] == [pfd()]
-        finally:
-            watching.terminate()
+    first, _ = watch_once(server, scp, key)
+    assert first["pfds"] == [pfd()]
     assert [request.method for request in scp.received] == ["POST", "GET", "DELETE"]
 
 

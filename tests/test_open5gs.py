@@ -15,7 +15,8 @@ import yaml
 from pyreqwest.client import SyncClientBuilder
 
 from tests.support.checkout import ROOT
-from tests.support.server import PFDF, SMF, application, environment, eventually, free_port, pfd, run_pfdf
+from tests.support.cores import watch_once
+from tests.support.server import SMF, application, eventually, free_port, pfd, run_pfdf
 
 pytestmark = pytest.mark.skipif(
     not (shutil.which("open5gs-nrfd") and shutil.which("open5gs-scpd")),
@@ -154,10 +155,6 @@ def test_the_manuals_configuration_works(start, nrf, scp, tmp_path):
     server = start(config=tmp_path / "pfdf.toml")
     eventually(lambda: server.status()["peers"][0]["state"] == "working")
     key, _ = server.add(app_id="a b/c")
-    command = [*PFDF, "watch", key, "--json", "--url", server.url, "--scp", scp.url]
-    with subprocess.Popen(command, env=environment(), stdout=subprocess.PIPE) as watching:
-        try:
-            assert json.loads(watching.stdout.readline())["pfds"] == [pfd()]
-        finally:
-            watching.terminate()
-    assert watching.returncode == 0
+    first, status = watch_once(server, scp, key)
+    assert first["pfds"] == [pfd()]
+    assert status == 0

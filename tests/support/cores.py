@@ -2,6 +2,7 @@
 
 import json
 import socket
+import subprocess
 import time
 from urllib.parse import parse_qs, unquote, urlsplit
 
@@ -10,6 +11,7 @@ from pyreqwest.exceptions import PyreqwestError
 
 from tests.support.listener import DROP, Listener
 from tests.support.peers import Nrf, Udr
+from tests.support.server import PFDF, environment
 from tests.support.tokens import Issuer
 
 NO_ROUTE = 404, b"404 page not found", {"Content-Type": "text/plain"}
@@ -150,3 +152,14 @@ class Open5gsScp(Scp):
 NRFS = {"standard": Nrf, "free5GC": Free5gcNrf, "Open5GS": Open5gsNrf}
 UDRS = {"standard": Udr, "free5GC": Free5gcUdr, "older free5GC": OldFree5gcUdr}
 SCPS = {"standard": Scp, "Open5GS": Open5gsScp}
+
+
+def watch_once(server, scp, key):
+    """What `pfdf watch` prints first through that SCP, and its exit status when it is then stopped."""
+    command = [*PFDF, "watch", key, "--json", "--url", server.url, "--scp", scp.url]
+    with subprocess.Popen(command, env=environment(), stdout=subprocess.PIPE) as watching:
+        try:
+            first = json.loads(watching.stdout.readline())
+        finally:
+            watching.terminate()
+    return first, watching.returncode
