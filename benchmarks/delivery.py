@@ -37,7 +37,7 @@ def run(rig):
 
     def fan_out(hanging):
         """Those that hang are new each time, so that none is resting between retries."""
-        links = [server.subscribe(f"{sink}/hang") for _ in range(hanging)]
+        links = [server.subscribe(f"{sink}/hang?{number}") for number in range(hanging)]
         time.sleep(0.3)
         began, _, arrived = change(SUBSCRIBERS)
         for link in links:

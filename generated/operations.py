@@ -35,6 +35,7 @@ OPERATIONS: list[tuple[str, str, str, str | None]] = [
     ("admin", "GET", "/applications/{appId}", "ReadApplication"),
     ("admin", "GET", "/applications/{appId}/history", "ReadHistory"),
     ("admin", "POST", "/applications/{appId}/rollback", "RollBack"),
+    ("admin", "DELETE", "/subscriptions/{subscriptionId}", "Unsubscribe"),
     ("admin", "GET", "/match", "Match"),
     ("admin", "GET", "/findings", "ReadFindings"),
     ("nwdaf", "POST", "/notifications/{secret}", "NotifyPfdDetermination"),

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from pfdf.admin import applications, history
+from pfdf.admin import applications, history, subscriptions
 from pfdf.admin.insight import insight
 from pfdf.admin.status import status
 from pfdf.generated import admin
-from pfdf.handlers.call import Call, Reply, handles
+from pfdf.handlers.call import NO_CONTENT, Call, Reply, handles
 
 
 @handles("admin", "GET", "/status")
@@ -32,6 +32,12 @@ def read_history(call: Call, app_id: str) -> Reply:
 @handles("admin", "POST", "/applications/{appId}/rollback")
 def roll_back(call: Call, app_id: str, body: admin.Rollback) -> Reply:
     return Reply(200, history.roll_back(call.service, app_id, body["revision"]))
+
+
+@handles("admin", "DELETE", "/subscriptions/{subscriptionId}")
+def unsubscribe(call: Call, subscription_id: str) -> Reply:
+    subscriptions.unsubscribe(call.service, subscription_id)
+    return NO_CONTENT
 
 
 @handles("admin", "GET", "/match")

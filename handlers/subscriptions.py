@@ -22,6 +22,8 @@ def subscribe(call: Call, body: smf.PfdSubscription) -> Reply:
     offered, answer = call.service.release.smf_features, _confirmation(call, body)
     shown = partial(_report_at_once, call, answer)
     subscription = call.service.subscriptions.create(call.consumer, lambda new: new.replaced(body, offered), shown)
+    same_uri = [other for other in call.subscriptions if other.notify_uri == subscription.notify_uri]
+    call.service.subscriptions.remove_surplus(same_uri)
     return Reply(201, answer, {"Location": call.link("smf", "subscriptions", subscription.id)})
 
 

@@ -62,7 +62,7 @@ class Service:
         self.analyst = Brief(address, os.getpid(), *way_to_the_store, settings.log_level, settings.log_format)
         self.replica = Replica(store)
         self.transactions = Transactions(store, self.policy, settings.tombstone_time)
-        self.subscriptions = Subscriptions(store, settings.max_subscriptions)
+        self.subscriptions = Subscriptions(store, settings.max_subscriptions, settings.max_identical_subscriptions)
 
         denied = settings.denied_callback_networks
         smfs = Resolver(CallbackRule(settings.smf_callback_networks, denied, private=True))

@@ -166,6 +166,7 @@ class Settings(BaseSettings):
     dead_subscriber_time: Period = 7 * 86400
     report_retention: Period = 86400
     max_subscriptions: Count = 10_000
+    max_identical_subscriptions: Count = 4
     smf_locations: dict[str, dict[str, Any]] = {}
 
     # Security

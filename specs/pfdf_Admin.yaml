@@ -84,6 +84,16 @@ paths:
           description: The version that is now the latest.
           content: {application/json: {schema: {$ref: '#/components/schemas/Version'}}}
 
+  /subscriptions/{subscriptionId}:
+    delete:
+      operationId: Unsubscribe
+      summary: End an SMF's subscription, whoever made it
+      parameters:
+        - {name: subscriptionId, in: path, required: true, description: Its id in the status., schema: *text}
+      responses:
+        <<: *error
+        '204': {description: The subscription has ended. Its SMF is not told.}
+
   /match:
     get:
       operationId: Match

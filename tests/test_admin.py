@@ -84,7 +84,9 @@ def test_every_answer_fits_the_admin_spec(start, smf):
     ask("POST", "/applications/a/rollback", {"revision": ask("GET", "/applications/a/history")[0]["revision"]})
     assert len(ask("GET", "/match?target=p.example.com")["matches"]) == 2
     eventually(lambda: ask("GET", "/findings")["findings"])
-    ask("GET", "/status")
+    subscription_id = ask("GET", "/status")["subscribers"][0]["id"]
+    server.expect(204, "DELETE", f"{ADMIN}/subscriptions/{subscription_id}")
+    seen.add("Unsubscribe")
     assert seen == {name for api, *_, name in OPERATIONS if api == "admin"}
     server.expect(400, "GET", f"{ADMIN}/applications?limit=0")
 

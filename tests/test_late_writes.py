@@ -105,7 +105,7 @@ def test_a_subscription_that_is_repeated_after_a_503_exists_once(start, stack, s
 
 
 def test_equal_subscriptions_that_were_each_acknowledged_stay_apart(start, smf):
-    server = start(workers=2)
+    server = start(workers=2, max_identical_subscriptions=24)
     with ThreadPoolExecutor(8) as pool:
         links = set(pool.map(lambda _: Client(server.url).subscribe(smf.uri), range(24)))
     assert len(links) == len(server.status()["subscribers"]) == 24

@@ -157,8 +157,8 @@ def test_a_hiccup_does_not_leave_an_http2_subscriber_taken_for_http1(server, sub
 def test_requests_that_hang_do_not_use_up_a_shared_connection(start, stack):
     server = start(notify_timeout=600)
     smf = stack.enter_context(Smf(lambda request: HANG if "hang" in request.target else None))
-    for _ in range(110):  # The listener allows 100 streams on a connection.
-        server.subscribe(f"{smf.url}/hang")
+    for number in range(110):  # The listener allows 100 streams on a connection.
+        server.subscribe(f"{smf.url}/hang/{number}")
     server.subscribe(smf.uri)
     key, _ = server.add()
     eventually(lambda: key in smf.held)
@@ -167,8 +167,8 @@ def test_requests_that_hang_do_not_use_up_a_shared_connection(start, stack):
 def test_requests_that_timed_out_do_not_use_up_a_shared_connection(start, stack):
     server = start(notify_timeout=0.3)
     smf = stack.enter_context(Smf(lambda _: HANG))
-    for _ in range(60):
-        server.subscribe(smf.uri)
+    for number in range(60):
+        server.subscribe(f"{smf.uri}/{number}")
     key, _ = server.add()
     smf.wait(200)
     smf.behave = lambda _: None

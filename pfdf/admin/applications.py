@@ -7,15 +7,17 @@ from itertools import islice
 
 import orjson
 
-from pfdf.admin.status import address_of, followers
+from pfdf.admin.status import followers
 from pfdf.domain.application import Application
 from pfdf.domain.pfds import FILTERS
+from pfdf.domain.progress import Cursor, Progress
 from pfdf.domain.revisions import timestamp
-from pfdf.domain.subscription import Progress, Subscription, is_due
+from pfdf.domain.subscription import Subscription
 from pfdf.errors import NotFound
 from pfdf.generated import admin
 from pfdf.service import Service
 from pfdf.store.mirror import Entry
+from pfdf.store.progress import read_progress
 
 _MEMBERS = [
     f'"{name}":'.encode() for name in ("applicationId", "pfds", "pfdId", "dnProtocol", "sourceNfType", *FILTERS)
@@ -45,7 +47,7 @@ def detail(service: Service, application_id: str) -> admin.ApplicationDetail:
     application = service.store.applications([application_id])[application_id]
     if not application.revisions:
         raise no_such_application()
-    progress = service.subscriptions.progress()
+    progress = read_progress(service.store)
     service.replica.current()
     covering = (each for each in followers(service) if each.covers(application_id))
     return {
@@ -93,15 +95,16 @@ def _holder(subscription: Subscription, progress: Progress, application: Applica
     key, live = application.id, bool(application.pfds)
     holder: admin.Holder = {
         "id": subscription.id,
-        "address": address_of(subscription),
+        "address": subscription.address,
         "consumer": subscription.consumer,
         "state": "current",
         "cause": None,
     }
-    if progress.owed.get(key):
-        holder["state"], holder["cause"] = "failed", progress.owed[key]
-    elif key in progress.owed or is_due(subscription, progress.cursor, key, application.revision, live):
+    missing = progress.missing.get(key)
+    if missing and missing.cause:
+        holder["state"], holder["cause"] = "failed", missing.cause
+    elif missing or progress.cursor.is_due(subscription, key, application.revision, live=live):
         holder["state"], holder["cause"] = "behind", progress.last_error
-    elif not is_due(subscription, 0, key, application.revision, live):
+    elif not Cursor().is_due(subscription, key, application.revision, live=live):
         holder["state"] = "unnotified"
     return holder

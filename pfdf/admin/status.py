@@ -6,18 +6,17 @@ import time
 from collections.abc import Container, Iterator, Mapping
 from contextlib import suppress
 from itertools import islice
-from urllib.parse import urlsplit
 
-from pfdf.delivery.backlog import due
-from pfdf.domain.subscription import Progress, Subscription, everything
+from pfdf.admin.backlogs import Backlogs
+from pfdf.domain.progress import Progress
+from pfdf.domain.subscription import Subscription, subscription_to_everything
 from pfdf.domain.timeline import Timeline
 from pfdf.errors import StoreUnavailable
 from pfdf.generated import admin
 from pfdf.peers.health import last_known
 from pfdf.service import Service
 from pfdf.store.leases import holders
-from pfdf.store.mirror import Mirror
-from pfdf.store.progress import DELIVERY, seconds_since_delivery
+from pfdf.store.progress import DELIVERY, read_progress, seconds_since_delivery
 
 
 def status(service: Service) -> admin.Status:
@@ -27,11 +26,11 @@ def status(service: Service) -> admin.Status:
     try:
         if fresh:
             quiet, duties, peers = seconds_since_delivery(service.store), holders(service.store), list(_peers(service))
-            progress = service.subscriptions.progress()
+            progress = read_progress(service.store)
     except StoreUnavailable as trouble:
         error = trouble.reason
     kind = (topology.kind or "external") if service.settings.redis_url else "embedded"
-    backlogs, timeline = _Backlogs(mirror), service.replica.timeline
+    backlogs, timeline = Backlogs(mirror), service.replica.timeline
     subscribers = [
         _subscriber(each, None if progress is None else progress.get(each.id, Progress()), backlogs, timeline)
         for each in followers(service)
@@ -76,7 +75,7 @@ def _stall(
     if DELIVERY not in duties:
         wait = " (its lease needs the store's replicas)" if service.settings.wait_replicas else ""
         return f"no worker holds the delivery duty{wait}"
-    if any(not (each.failing_since or any(each.owed.values())) for each in waiting.values()):
+    if any(not (each.failing_since or each.failed_applications()) for each in waiting.values()):
         return "subscribers are waiting, and nothing is sent to them"
     newest = min(each["lagSeconds"] for each in subscribers if each["id"] in waiting)
     if any(each.failing_since for each in waiting.values()) and (
@@ -89,39 +88,11 @@ def _stall(
 def followers(service: Service) -> list[Subscription]:
     mirror, udr = service.replica.mirror, service.settings.udr_follower
     with mirror.lock:
-        return [*([everything(udr)] if udr else []), *mirror.subscriptions.values()]
-
-
-def address_of(subscription: Subscription) -> str:
-    """A user or a query may be a secret."""
-    uri = urlsplit(subscription.notify_uri)
-    return f"{uri.scheme}://{uri.netloc.rpartition('@')[2]}{uri.path}" if uri.scheme else subscription.id
-
-
-class _Backlogs:
-    """Subscribers to everything that stand at the same cursor share one walk through the log."""
-
-    def __init__(self, mirror: Mirror) -> None:
-        self._mirror = mirror
-        self._known: dict[object, dict[str, int]] = {}
-
-    def of(self, subscription: Subscription, progress: Progress) -> tuple[int, int | None]:
-        """How many applications it lacks, and the revision of the oldest change among them."""
-        plain = not subscription.named and progress.cursor >= max(subscription.others or 0, subscription.replay or 0)
-        key = progress.cursor if plain else subscription.id
-        if key not in self._known:
-            with self._mirror.lock:
-                self._known[key] = {
-                    entry.id: entry.revision for entry in due(self._mirror, subscription, progress.cursor)
-                }
-        entries = self._mirror.applications
-        owed = {key: entry.revision if (entry := entries.get(key)) else progress.cursor for key in progress.owed}
-        lacking = self._known[key] | owed if owed else self._known[key]
-        return len(lacking), min(lacking.values(), default=None)
+        return [*([subscription_to_everything(udr)] if udr else []), *mirror.subscriptions.values()]
 
 
 def _subscriber(
-    subscription: Subscription, progress: Progress | None, backlogs: _Backlogs, timeline: Timeline
+    subscription: Subscription, progress: Progress | None, backlogs: Backlogs, timeline: Timeline
 ) -> admin.Subscriber:
     behind, oldest = backlogs.of(subscription, progress) if progress else (None, None)
     progress, now = progress or Progress(), time.time()
@@ -130,14 +101,14 @@ def _subscriber(
     lag = max(0.0, age, now - (progress.failing_since or now)) if oldest else 0.0
     return {
         "id": subscription.id,
-        "address": address_of(subscription),
+        "address": subscription.address,
         "consumer": subscription.consumer,
         "features": [str(feature.name) for feature in subscription.features],
         "applications": None if subscription.others else len(subscription.named),
         "behind": behind,
         "lagSeconds": round(lag, 1),
         "lastError": progress.last_error,
-        "failed": dict(islice(((key, cause) for key, cause in progress.owed.items() if cause), 100)),
+        "failed": dict(islice(progress.failed_applications().items(), 100)),
     }
 
 

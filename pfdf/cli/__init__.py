@@ -10,7 +10,7 @@ from pfdf.cli.analysis import check, match
 from pfdf.cli.catalogue import apply, diff, export
 from pfdf.cli.classify import classify
 from pfdf.cli.enforce import enforce
-from pfdf.cli.operations import history, rollback, status
+from pfdf.cli.operations import history, rollback, status, unsubscribe
 from pfdf.cli.output import remark, remark_some
 from pfdf.cli.serve import serve
 from pfdf.cli.storage import backup, restore
@@ -32,6 +32,7 @@ from pfdf.exiting import exit_now
         enforce,
         watch,
         status,
+        unsubscribe,
         history,
         rollback,
         backup,

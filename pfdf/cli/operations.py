@@ -1,4 +1,4 @@
-"""`pfdf status`, `pfdf history` and `pfdf rollback`."""
+"""`pfdf status`, `pfdf unsubscribe`, `pfdf history` and `pfdf rollback`."""
 
 import sys
 from typing import Any
@@ -8,6 +8,7 @@ import click
 from pfdf.cli.output import COLOURS, counted, json_option, say, say_json, say_table
 from pfdf.cli.remote import Remote, remote_options
 from pfdf.domain.differences import Difference
+from pfdf.errors import PfdfError
 
 admin_options = remote_options("PFDF_ADMIN_TOKEN")
 
@@ -26,6 +27,34 @@ def status(remote: Remote, as_json: bool) -> None:
     found = remote.admin("GET", "status")
     say_json(found) if as_json else _show_status(found)
     sys.exit(1 if found["store"]["error"] else 0)
+
+
+@click.command()
+@click.argument("names", metavar="SUBSCRIPTION...", nargs=-1, required=True)
+@json_option
+@admin_options
+def unsubscribe(remote: Remote, names: tuple[str, ...], as_json: bool) -> None:
+    """End subscriptions that their SMFs no longer use.
+
+    Name each by its id, or by its address to end all that have that address. `pfdf status` shows both.
+    The SMF is not told, and gets no more notifications until it subscribes again.
+
+    \b
+    Examples:
+      pfdf unsubscribe 83271c1f-6616-497f-bafc-228d618ca091
+      pfdf unsubscribe http://smf1.example:8000/notify
+    """
+    subscribers = remote.admin("GET", "status")["subscribers"]
+    chosen = [subscriber for subscriber in subscribers if subscriber["id"] in names or subscriber["address"] in names]
+    for name in names:
+        if not any(name in (subscriber["id"], subscriber["address"]) for subscriber in chosen):
+            raise PfdfError(f"no subscription has the id or address {name}, so none was ended: see `pfdf status`")
+    for subscriber in chosen:
+        remote.admin("DELETE", "subscriptions", subscriber["id"])
+        if not as_json:
+            say(f"Ended the subscription {subscriber['id']} for {subscriber['address']}.")
+    if as_json:
+        say_json([{"id": subscriber["id"], "address": subscriber["address"]} for subscriber in chosen])
 
 
 @click.command()
@@ -103,12 +132,13 @@ def _show_status(found: Any) -> None:
             each["applications"] or "all",
             "?" if each["behind"] is None else each["behind"],
             f"{each['lagSeconds']:g} s",
+            each["id"],
             each["lastError"] or "-",
         ]
         for each in found["subscribers"]
     ]
     say_table(
-        [["Subscriber", "Consumer", "Covers", "Behind", "Lag", "Last error"], *rows]
+        [["Subscriber", "Consumer", "Covers", "Behind", "Lag", "Id", "Last error"], *rows]
         if rows
         else [["No SMF has subscribed."]]
     )

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import click
 
-from pfdf.cli.output import json_option
+from pfdf.cli.output import json_option, remark
 from pfdf.cli.serve import config_option, data_dir_option, export_flags
 from pfdf.errors import SetupError, StoreUnavailable, Unavailable
 
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from pfdf.settings import Settings
     from pfdf.store.backup import Snapshot
     from pfdf.store.store import Store
+
+_MAX_SHOWN_ADDRESSES = 20
 
 
 class Opened(NamedTuple):
@@ -79,29 +81,55 @@ def backup(file: Path, as_json: bool, **flags: str | bool | None) -> None:
 @click.command()
 @click.argument("file", type=Path)
 @click.option("--yes", is_flag=True, help="Replace what the store holds without asking.")
+@click.option(
+    "--copy",
+    "is_copy",
+    is_flag=True,
+    help="Leave out subscriptions, AFs' notification addresses, waiting reports and the PFDF's identities, "
+    "so that the copy can run beside the original.",
+)
 @data_dir_option
 @config_option
 @json_option
-def restore(file: Path, yes: bool, as_json: bool, **flags: str | bool | None) -> None:
-    """Make the store hold what the backup FILE holds. Subscribed SMFs are brought in line.
+def restore(file: Path, yes: bool, is_copy: bool, as_json: bool, **flags: str | bool | None) -> None:
+    """Make the store hold what the backup FILE holds.
+
+    Without --copy, the restored PFDF takes the place of the original, and sends its SMFs the backup's PFDs.
 
     \b
     Examples:
-      pfdf restore pfdf.backup --data-dir ./new-data
+      pfdf restore pfdf.backup --copy --data-dir ./copy
       PFDF_REDIS_URL=redis://127.0.0.1:6379 pfdf restore pfdf.backup --yes
     """
-    from pfdf.store.backup import read_file
+    from pfdf.store.backup import read_file, take_snapshot
+    from pfdf.store.restore import as_copy, notified_addresses
     from pfdf.store.restore import restore as restore_snapshot
 
     snapshot = read_file(file)
+    if is_copy:
+        snapshot = as_copy(snapshot)
     with opened_store(flags) as (store, name, _):
+        addresses = notified_addresses(take_snapshot(store), snapshot)
+        _say_who_is_notified(addresses, is_copy)
         if store.revision() and not yes:
             click.confirm(f"Replace all that {name} holds?", abort=True, err=True)
         restore_snapshot(store, snapshot)
-    _summarise(snapshot, f"Restored {name} from {file}", as_json)
+    _summarise(snapshot, f"Restored {name} from {file}", as_json, notifies=addresses)
 
 
-def _summarise(snapshot: "Snapshot", what: str, as_json: bool) -> None:
+def _say_who_is_notified(addresses: list[str], is_copy: bool) -> None:
+    if not addresses:
+        return
+    remark("A PFDF that runs on the restored store will notify these SMFs and AFs:")
+    for address in addresses[:_MAX_SHOWN_ADDRESSES]:
+        remark(f"  {address}")
+    if len(addresses) > _MAX_SHOWN_ADDRESSES:
+        remark(f"  ... and {len(addresses) - _MAX_SHOWN_ADDRESSES:,} more, which --json lists")
+    if not is_copy:
+        remark("If the original is still running, restore into an empty store with --copy instead.")
+
+
+def _summarise(snapshot: "Snapshot", what: str, as_json: bool, **json_members: object) -> None:
     from pfdf.store.records import APPLICATION, SUBSCRIPTION, TRANSACTION
 
     found = snapshot.counts()
@@ -110,4 +138,7 @@ def _summarise(snapshot: "Snapshot", what: str, as_json: bool) -> None:
         "transactions": found[TRANSACTION],
         "subscriptions": found[SUBSCRIPTION],
     }
-    click.echo(json.dumps(counts) if as_json else f"{what}: {', '.join(f'{n} {name}' for name, n in counts.items())}.")
+    if as_json:
+        click.echo(json.dumps(counts | json_members))
+    else:
+        click.echo(f"{what}: {', '.join(f'{count} {name}' for name, count in counts.items())}.")

@@ -9,12 +9,14 @@ from flask import render_template, request
 from flask.typing import ResponseReturnValue
 
 from pfdf.admin import applications as catalogue
+from pfdf.admin import subscriptions
 from pfdf.admin.history import history, preview, roll_back
 from pfdf.admin.insight import insight
 from pfdf.admin.status import status
 from pfdf.console.login import service
 from pfdf.errors import BadRequest, Problem, Unavailable
 from pfdf.matching.findings import KINDS
+from pfdf.store.subscriptions import no_such_subscription
 
 _PAGE = 50
 _RECENT = 8
@@ -25,6 +27,7 @@ def add_to(console: flask.Blueprint) -> None:
     for view in (applications, application, subscribers, match, findings):
         console.add_url_rule(f"/{view.__name__}", view_func=view)
     console.add_url_rule("/rollback", view_func=rollback, methods=["GET", "POST"])
+    console.add_url_rule("/unsubscribe", view_func=unsubscribe, methods=["GET", "POST"])
     console.register_error_handler(Problem, _problem)
     console.add_app_template_filter(lambda number: f"{number:,}", "number")
 
@@ -61,6 +64,19 @@ def rollback() -> ResponseReturnValue:
 def subscribers() -> str:
     rows = sorted(status(service())["subscribers"], key=lambda each: (not each["lastError"], -each["lagSeconds"]))
     return render_template("subscribers.html", rows=rows[(_page() - 1) * _PAGE :][:_PAGE], paging=_paging(len(rows)))
+
+
+def unsubscribe() -> ResponseReturnValue:
+    """GET asks whether to end a subscription; POST ends it."""
+    subscription_id = request.values.get("id", "")
+    if request.method == "POST":
+        ended = subscriptions.unsubscribe(service(), subscription_id)
+        flask.flash(f"Ended the subscription for {ended.address}.")
+        return flask.redirect(flask.url_for(".subscribers"), 303)
+    for subscriber in status(service())["subscribers"]:
+        if subscriber["id"] == subscription_id:
+            return render_template("unsubscribe.html", subscriber=subscriber)
+    raise no_such_subscription()
 
 
 def match() -> str:

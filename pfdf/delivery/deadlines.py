@@ -3,63 +3,115 @@
 import asyncio
 import random
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
-from pfdf.delivery.duties import woken
+from pfdf.delivery.waiting import wait_for_event
 from pfdf.domain.features import AfFeature
-from pfdf.domain.reports import Deadline, failure_reports
-from pfdf.domain.subscription import Progress, Subscription
+from pfdf.domain.progress import Progress
+from pfdf.domain.reports import Deadline, SubscriberProgress, failure_reports
+from pfdf.domain.subscription import Subscription
+from pfdf.generated import af
 from pfdf.service import Service
 from pfdf.store import outbox, records
+from pfdf.store.mirror import Update
+from pfdf.store.progress import read_progress
 
-_BATCH = 200
-_FAR, _SWEEP = 60, 2.0  # seconds. Deadlines that far off would pile up, so they are looked at early, that often.
-_PAUSE = 0.1  # seconds between two looks, so that a burst of writes is judged together
+_MAX_JUDGED_AT_ONCE = 200
+# Deadlines that are far off would pile up in the store. So we look at them early, and drop those that are already met.
+_FAR_OFF_SECONDS = 60
+_EARLY_LOOK_SECONDS = 2.0
+_PAUSE_SECONDS = 0.1  # between two looks, so that a burst of writes is judged together
+
+
+class _Countdown(NamedTuple):
+    """A deadline, and how many seconds it has left."""
+
+    seconds_left: float
+    deadline: Deadline
 
 
 async def watch_deadlines(service: Service) -> None:
-    replica, added, sweep_at = service.replica, asyncio.Event(), 0.0
-    with replica.listening(lambda update: added.set() if update.concerns(records.DEADLINE) else None):
+    """Judge each deadline when it falls due, until cancelled."""
+    added = asyncio.Event()
+    next_early_look = 0.0
+
+    def mirror_changed(update: Update) -> None:
+        if update.concerns(records.DEADLINE):
+            added.set()
+
+    with service.replica.listening(mirror_changed):
         while True:
-            now, mirror = time.monotonic(), replica.mirror
-            left = {key: each.wait - replica.timeline.age(each.revision, now) for key, each in mirror.deadlines.items()}
-            waiting = sorted(mirror.deadlines.values(), key=lambda deadline: left[deadline.id])
-            if due := [each for each in waiting if left[each.id] <= 0 or each.transaction not in mirror.transactions]:
-                await _judge(service, due[:_BATCH], due=True)
-            elif now >= sweep_at and (far := [each for each in waiting if left[each.id] > _FAR]):
-                cleared = await _judge(service, random.sample(far, min(len(far), _BATCH)), due=False)
-                sweep_at = now if cleared == _BATCH else now + _SWEEP
+            now = time.monotonic()
+            countdowns = _countdowns(service, now)
+            due = [countdown.deadline for countdown in countdowns if countdown.seconds_left <= 0]
+            far_off = [countdown.deadline for countdown in countdowns if countdown.seconds_left > _FAR_OFF_SECONDS]
+            if due:
+                await _settle(service, due[:_MAX_JUDGED_AT_ONCE], are_due=True)
+            elif far_off and now >= next_early_look:
+                sample = random.sample(far_off, min(len(far_off), _MAX_JUDGED_AT_ONCE))
+                settled_count = await _settle(service, sample, are_due=False)
+                if settled_count < _MAX_JUDGED_AT_ONCE:
+                    next_early_look = now + _EARLY_LOOK_SECONDS
+            elif countdowns:
+                await wait_for_event(added, min(countdowns[0].seconds_left, _EARLY_LOOK_SECONDS))
             else:
-                await woken(added, min(left[waiting[0].id], _SWEEP) if waiting else None)
-            await asyncio.sleep(_PAUSE)
+                await wait_for_event(added, None)
+            await asyncio.sleep(_PAUSE_SECONDS)
 
 
-async def _judge(service: Service, deadlines: list[Deadline], *, due: bool) -> int:
-    """Settles those that are due, and early those that have nothing to report. Returns how many."""
-    progress = await asyncio.to_thread(service.subscriptions.progress)
+def _countdowns(service: Service, now: float) -> list[_Countdown]:
+    """All deadlines, the nearest first. One whose transaction has ended is due at once."""
+    mirror = service.replica.mirror
+    countdowns = []
+    for deadline in mirror.deadlines.values():
+        seconds_left = 0.0
+        if deadline.transaction in mirror.transactions:
+            seconds_left = deadline.wait - service.replica.timeline.age(deadline.revision, now)
+        countdowns.append(_Countdown(seconds_left, deadline))
+    return sorted(countdowns, key=lambda countdown: countdown.seconds_left)
+
+
+async def _settle(service: Service, deadlines: Sequence[Deadline], *, are_due: bool) -> int:
+    """End deadlines, and queue their reports. One that is not due ends only if it is met. Return how many ended."""
+    progress = await asyncio.to_thread(read_progress, service.store)
     if not await service.replica.fresh():
         return 0
-    mirror = service.replica.mirror
-    subscribers = [(each, progress.get(key, Progress())) for key, each in mirror.subscriptions.items()]
-    reports = {}
+    subscribers = [
+        SubscriberProgress(subscription, progress.get(subscription.id) or Progress())
+        for subscription in service.replica.mirror.subscriptions.values()
+    ]
+    reports_by_deadline = {}
     for deadline in deadlines:
-        transaction = mirror.transactions.get(deadline.transaction)
-        wanted = transaction is not None and transaction.wants_reports
-        located = transaction and AfFeature.FailureLocation_5G in transaction.features & service.release.af_features
-        locate = partial(_location, service.settings.smf_locations if located else {})
-        found = failure_reports(deadline, subscribers, locate) if wanted else []
-        if due or not found:
-            reports[deadline.id] = found
-    await asyncio.to_thread(outbox.settle, service.store, reports)
+        reports = _reports_for(service, deadline, subscribers)
+        if are_due or not reports:
+            reports_by_deadline[deadline.id] = reports
+    await asyncio.to_thread(outbox.settle, service.store, reports_by_deadline)
     await service.replica.fresh()
-    return len(reports)
+    return len(reports_by_deadline)
+
+
+def _reports_for(service: Service, deadline: Deadline, subscribers: Sequence[SubscriberProgress]) -> list[af.PfdReport]:
+    mirror = service.replica.mirror
+    transaction = mirror.transactions.get(deadline.transaction)
+    if transaction is None or not transaction.wants_reports:
+        return []
+
+    def revisions_of(application_id: str) -> Sequence[int]:
+        application = mirror.applications.get(application_id)
+        return application.revisions if application else ()
+
+    wants_locations = AfFeature.FailureLocation_5G in transaction.features & service.release.af_features
+    locations = service.settings.smf_locations if wants_locations else {}
+    return failure_reports(deadline, subscribers, revisions_of, partial(_location, locations))
 
 
 def _location(locations: Mapping[str, Mapping[str, Any]], subscription: Subscription) -> Mapping[str, Any]:
-    """An SMF is known by its instance id, or by where it wants its notifications."""
+    """The configured area of an SMF, which is known by its instance id or by where it wants its notifications."""
     uri = urlsplit(subscription.notify_uri)
-    names = (subscription.consumer, subscription.notify_uri, uri.netloc, uri.hostname)
-    return next((locations[name] for name in names if name and name in locations), {})
+    for name in (subscription.consumer, subscription.notify_uri, uri.netloc, uri.hostname):
+        if name and name in locations:
+            return locations[name]
+    return {}

@@ -1,17 +1,22 @@
-"""The delivery duty: keeps a follower running for each subscription, saves their progress, and trims the log."""
+"""The background task that delivers changes: it keeps a loop running for each subscriber, and trims the log."""
 
 import asyncio
+import random
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from itertools import islice
+from typing import NamedTuple
 
 from pfdf.delivery.channel import Channel
-from pfdf.delivery.follower import Follower, Taken
-from pfdf.delivery.reach import Reach
-from pfdf.delivery.smf import SmfChannel
-from pfdf.domain.doubts import Doubts
-from pfdf.domain.subscription import Progress, Subscription, everything
+from pfdf.delivery.leader_health import LeaderHealth
+from pfdf.delivery.saver import ProgressSaver
+from pfdf.delivery.smf import SmfChannel, replace_subscription
+from pfdf.delivery.subscriber_sync import SubscriberSync
+from pfdf.domain.delivery.change_log import ChangeLog, LogEntry
+from pfdf.domain.delivery.steps import Send
+from pfdf.domain.delivery.subscriber import SubscriberState
+from pfdf.domain.progress import Progress
+from pfdf.domain.subscription import Subscription, subscription_to_everything
 from pfdf.errors import StoreUnavailable
 from pfdf.service import Service
 from pfdf.store import records, tombstones
@@ -19,187 +24,246 @@ from pfdf.store.change import Conflict
 from pfdf.store.leases import Leases
 from pfdf.store.log import revision_of
 from pfdf.store.mirror import Entry, Update
-from pfdf.store.progress import DELIVERY, ProgressBook, Unsaved
+from pfdf.store.progress import DELIVERY, ProgressStore, read_progress
 
-_SAVE_DELAY = 0.1  # seconds. Progress that a crash loses only makes a notification come twice.
-_WAKE_AT_A_TIME, _WAKE_PAUSE = 100, 0.001  # followers, seconds
+# All requests in flight together hold at most this much. Each subscriber has an equal share and never more, so those
+# that hang take nothing from the others. An application that is larger than a share is sent from one shared copy.
+BYTES_IN_FLIGHT = 32_000_000
+# This many subscribers make a request in each round of the event loop. Fetches are answered between the rounds.
+_TURNS_IN_A_ROUND = 16
+_RETRY_SECONDS = 0.1
+
+
+class _Running(NamedTuple):
+    """A subscriber's loop, and the task that runs it."""
+
+    sync: SubscriberSync
+    task: asyncio.Task[None]
 
 
 class Dispatcher:
-    """`standing` are followers that the settings ask for, such as the UDR. Each gets the whole catalogue first."""
+    """The leader of deliveries. It lives for one term of leadership, and starts from what the store holds.
 
-    def __init__(self, service: Service, leases: Leases, standing: Mapping[str, Channel], reach: Reach) -> None:
-        self._service, self._leases, self._standing = service, leases, standing
-        self.replica, self.reach = service.replica, reach
-        self._book, self._smfs, self._waits = ProgressBook(leases), SmfChannel(service), service.settings.resend_times
-        self._followers: dict[str, tuple[Follower, asyncio.Task[None]]] = {}
-        self._unsaved: set[str] = set()
-        self._to_wake: dict[Follower, None] = {}
-        self._delivered = self._rewound = False
-        self._secured = 0
-        self._save_soon = asyncio.Event()
-        self._saving, self._securing = asyncio.Lock(), asyncio.Lock()
+    `configured` are the subscribers that the settings ask for, such as the UDR, by name. They get every application.
+    """
+
+    def __init__(
+        self, service: Service, leases: Leases, configured: Mapping[str, Channel], health: LeaderHealth
+    ) -> None:
+        self.health = health
+        self._service = service
+        self._replica = service.replica
+        self._mirror = service.replica.mirror
+        self._leases = leases
+        self._configured = configured
+        self._smf_channel = SmfChannel(service)
+        self._progress_store = ProgressStore(leases)
+        self._saver = ProgressSaver(self._progress_store, lambda: self._mirror.head)
+        self._log = ChangeLog()
+        self._running: dict[str, _Running] = {}
         self._tasks = asyncio.TaskGroup()
+        self._turns = asyncio.Semaphore(_TURNS_IN_A_ROUND)
+        self._clock_offset = time.time() - time.monotonic()
+        self._replicated_revision = 0
+        self._asking_replicas = asyncio.Lock()
 
     async def run(self) -> None:
-        while not await self.replica.fresh():  # noqa: ASYNC110 (each try waits for the store)
-            await asyncio.sleep(0.1)
-        mirror = self.replica.mirror
-        inherited = await asyncio.to_thread(self._book.open)
-        stored = await asyncio.to_thread(self._service.subscriptions.progress)
-        doubts = await asyncio.to_thread(self._book.doubts, list(stored))
-        if not await self.replica.fresh() or self.replica.mirror is not mirror:
+        """Deliver until cancelled. Raises Conflict when the lease has lapsed, or the mirror has been replaced."""
+        while not await self._replica.fresh():  # noqa: ASYNC110 (each try waits for the store)
+            await asyncio.sleep(_RETRY_SECONDS)
+        self._mirror = self._replica.mirror
+        after_takeover = await asyncio.to_thread(self._progress_store.open)
+        saved = await asyncio.to_thread(read_progress, self._service.store)
+        resend_ids = await asyncio.to_thread(self._progress_store.resend_ids, list(saved))
+        if not await self._replica.fresh() or not self.may_send():
             return
         try:
             async with self._tasks:
-                everyone = [*map(everything, self._standing), *mirror.subscriptions.values()]
-                for each in everyone:
-                    self._start(each, stored.pop(each.id, Progress()), doubts.get(each.id, ()), inherited)
-                self._unsaved.update(stored)  # What is left belongs to nobody.
-                self._tasks.create_task(self._save_always())
-                with self.replica.listening(self._changed):
-                    await self._trim_always()
+                self._start_all(saved, resend_ids, after_takeover)
+                self._tasks.create_task(self._saver.run())
+                self._tasks.create_task(self._remove_surplus_subscriptions())
+                with self._replica.listening(self._mirror_changed):
+                    await self._trim_log_while_leader()
         finally:
-            self.reach.idle()
-            for key, (follower, _) in self._followers.items() if not self.may_send() else ():
-                follower.doubts.unsaved |= dict.fromkeys(follower.doubts, True)  # A failover may have lost some.
-                self._unsaved.add(key)
-            with suppress(StoreUnavailable, Conflict):
-                await self._save(closing=not any(follower.inherited for follower, _ in self._followers.values()))
+            await self._hand_over()
+
+    # What the subscribers' loops use. `subscriber_sync.Leader` describes each method.
+
+    def now(self) -> float:
+        return time.monotonic() + self._clock_offset
 
     def may_send(self) -> bool:
-        return self._leases.holds(DELIVERY) and not self._rewound
+        return self._leases.holds(DELIVERY) and self._replica.mirror is self._mirror
 
-    async def secure(self) -> None:
+    def share_of_bytes(self) -> int:
+        return max(1, BYTES_IN_FLIGHT // len(self._running))
+
+    async def wait_for_turn(self) -> None:
+        async with self._turns:
+            await asyncio.sleep(0)
+
+    def applications_of(self, request: Send) -> list[Entry | None]:
+        find = self._mirror.applications.get
+        return [find(entry.application_id) for entry in request.entries]
+
+    async def wait_for_replicas(self) -> None:
         """An SMF must not get a write that a failover then loses, along with every worker that knew of it."""
         if not self._service.settings.wait_replicas:
             return
-        wanted = self.replica.mirror.revision
-        async with self._securing:
-            while self._secured < wanted and self.may_send():
-                head = self.replica.mirror.head
+        wanted_revision = self._mirror.revision
+        async with self._asking_replicas:
+            while self._replicated_revision < wanted_revision and self.may_send():
+                head = self._mirror.head
                 try:
-                    await asyncio.to_thread(self._book.await_replicas, head)
+                    await asyncio.to_thread(self._progress_store.wait_for_replicas, head)
                 except StoreUnavailable:
-                    await asyncio.sleep(_SAVE_DELAY)
+                    await asyncio.sleep(_RETRY_SECONDS)
                 else:
-                    self._secured = revision_of(head)
+                    self._replicated_revision = revision_of(head)
 
-    def progressed(self, follower: str, *, delivered: bool = False) -> None:
-        self._unsaved.add(follower)
-        self._delivered |= delivered
-        self._save_soon.set()
+    def state_changed(self, state: SubscriberState, *, delivered: bool = False) -> None:
+        if state.subscription.id in self._running:
+            self._saver.state_changed(state, delivered=delivered)
 
-    def overran(self, sent: Taken) -> None:
-        """The next holder cannot know when these land, and may have sent newer versions long before."""
-        for key, entry in sent.items():
-            self.replica.corrections.gave_out(key, entry, self._waits)
+    def lease_lapsed_during(self, request: Send, applications: Sequence[Entry | None]) -> None:
+        for entry, application in zip(request.entries, applications, strict=True):
+            self._replica.corrections.gave_out(entry.application_id, application, self._service.settings.resend_times)
+
+    async def give_up(self, state: SubscriberState, failing_seconds: float) -> None:
+        reason = f"is removed: its subscriber has been dead for {failing_seconds:.0f} s"
+        await replace_subscription(self._service, state.subscription, None, reason)
+
+    # Starting and ending
+
+    def _start_all(self, saved: dict[str, Progress], resend_ids: Mapping[str, list[str]], after_takeover: bool) -> None:
+        self._log.extend(map(log_entry, self._mirror.applications.values()), self._mirror.revision)
+        subscriptions = [*map(subscription_to_everything, self._configured), *self._mirror.subscriptions.values()]
+        for subscription in subscriptions:
+            self._start(subscription, saved.get(subscription.id), resend_ids.get(subscription.id, ()), after_takeover)
+        for subscription_id in saved.keys() - self._running.keys():
+            self._saver.subscription_ended(subscription_id)
 
     def _start(
-        self, subscription: Subscription, progress: Progress, doubted: Iterable[str] = (), inherited: bool = False
+        self,
+        subscription: Subscription,
+        saved: Progress | None = None,
+        resend_ids: Iterable[str] = (),
+        after_takeover: bool = False,
     ) -> None:
-        self._distrust(progress)
-        doubts, channel = Doubts(self._waits), self._standing.get(subscription.id, self._smfs)
-        doubts.add(doubted, time.monotonic())
-        doubts.unsaved.clear()
-        follower = Follower(subscription, progress, doubts, channel, self, inherited=inherited)
-        self._followers[subscription.id] = follower, self._tasks.create_task(self._follow(follower))
+        channel = self._configured.get(subscription.id, self._smf_channel)
+        state = SubscriberState(
+            subscription,
+            self._log,
+            channel.limits,
+            random.uniform,
+            self.now(),
+            saved=saved,
+            resend_ids=resend_ids,
+            after_takeover=after_takeover,
+        )
+        sync = SubscriberSync(state, channel, self)
+        self._running[subscription.id] = _Running(sync, self._tasks.create_task(sync.run()))
 
-    def _distrust(self, progress: Progress) -> None:
-        """After a takeover or a reload, what was sent may be from a past that the store lost. No delta fits that."""
-        if progress.cursor:
-            progress.trusted_after = max(progress.cursor, self.replica.mirror.revision)
+    async def _remove_surplus_subscriptions(self) -> None:
+        """Each subscribe removes its own surplus. This finds what older nodes, or a failure, have left."""
+        subscriptions = list(self._mirror.subscriptions.values())
+        await asyncio.to_thread(self._service.subscriptions.remove_surplus, subscriptions)
 
-    async def _follow(self, follower: Follower) -> None:
-        await follower.run()
-        raise Conflict  # It stops only when the lease has lapsed, and then all must.
+    def _states(self) -> list[SubscriberState]:
+        return [running.sync.state for running in self._running.values()]
 
-    def _changed(self, update: Update) -> None:
-        if update.rewound:
-            return self._start_over()
-        subscriptions = self.replica.mirror.subscriptions
-        everyone = (self._followers.keys() | subscriptions.keys()) - self._standing.keys() if update.reloaded else ()
-        for key in everyone or update.ids.get(records.SUBSCRIPTION, ()):
-            if key not in self._followers:
-                if key in subscriptions:
-                    self._start(subscriptions[key], Progress())
-            elif key not in subscriptions:
-                self._followers.pop(key)[1].cancel()
-                self.progressed(key)
-                self.reach.idle()
-            elif subscriptions[key] != self._followers[key][0].subscription:
-                self._followers[key][0].redefine(subscriptions[key])
-        changed = set(update.ids.get(records.APPLICATION, ()))
-        if changed or update.reloaded:
-            already_waking = bool(self._to_wake)
-            for follower, _ in self._followers.values():
-                wanted = follower.subscription
-                if update.reloaded:
-                    self._distrust(follower.progress)
-                if update.reloaded or wanted.others or not wanted.named.keys().isdisjoint(changed):
-                    self._to_wake[follower] = None
-            if not already_waking:
-                self._wake_some()
-        return None
+    async def _hand_over(self) -> None:
+        """Leave what the next leader needs. It may be this same worker."""
+        self.health.stopped_trying()
+        if self._replica.mirror is not self._mirror:
+            self._restate_pending()
+            return
+        if not self._leases.holds(DELIVERY):
+            for state in self._states():
+                self._saver.save_in_full(state)
+        is_all_known = not any(state.after_takeover for state in self._states())
+        with suppress(StoreUnavailable, Conflict):
+            await self._saver.save(closing=is_all_known)
 
-    def _wake_some(self) -> None:
-        """In slices, so that answers and Fetch are served in between, and fewer requests are in memory at once."""
-        for follower in list(islice(self._to_wake, _WAKE_AT_A_TIME)):
-            del self._to_wake[follower]
-            follower.wake()
-        if self._to_wake:
-            loop = asyncio.get_running_loop()
-            loop.call_soon(loop.call_later, _WAKE_PAUSE, self._wake_some)  # The pause begins once these have run.
+    def _restate_pending(self) -> None:
+        """The store may have gone back in time, so our states cannot be saved. Have their resends logged instead."""
+        for state in self._states():
+            for application_id, pending in state.pending.by_id.items():
+                if pending.resends_left:
+                    self._replica.corrections.distrust(application_id, self._service.settings.resend_times)
 
-    def _start_over(self) -> None:
-        """Our cursors are of a past that the store lost. The duty starts again from those that it holds."""
-        self._rewound = True
-        self._save_soon.set()
-        for key in {key for follower, _ in self._followers.values() for key in follower.doubts}:
-            self.replica.corrections.distrust(key, self._waits)
+    # Following the mirror
 
-    async def _save_always(self) -> None:
-        while True:
-            await self._save_soon.wait()
-            await asyncio.sleep(_SAVE_DELAY)
-            with suppress(StoreUnavailable):
-                await self._save()
+    def _mirror_changed(self, update: Update) -> None:
+        if update.reloaded:
+            return  # `may_send` is False from now on, and the next leader starts from what the store holds.
+        changed_ids = update.ids.get(records.APPLICATION, [])
+        entries = (log_entry(self._mirror.applications[application_id]) for application_id in changed_ids)
+        self._log.extend(entries, self._mirror.revision)
+        for subscription_id in update.ids.get(records.SUBSCRIPTION, ()):
+            self._subscription_changed(subscription_id)
+        if changed_ids:
+            self._wake_those_concerned(set(changed_ids))
 
-    async def _save(self, *, closing: bool = False) -> None:
-        """A doubt is saved in one step with the cursor that has passed its application."""
-        async with self._saving:
-            if self._rewound:
-                raise Conflict
-            self._save_soon.clear()
-            keys, self._unsaved, delivered, self._delivered = self._unsaved, set(), self._delivered, False
-            unsaved = dict.fromkeys(keys, Unsaved(None))
-            followers = {key: self._followers[key][0] for key in keys if key in self._followers}
-            for key, follower in followers.items():
-                unsaved[key] = Unsaved(records.encode_progress(follower.progress), follower.doubts.unsaved)
-                follower.doubts.unsaved = {}
-            head = self.replica.mirror.head
-            try:
-                await asyncio.to_thread(self._book.save, head, unsaved, delivered=delivered, closing=closing)
-            except BaseException:
-                for key, follower in followers.items():
-                    follower.doubts.unsaved = {**unsaved[key].doubts, **follower.doubts.unsaved}
-                self._unsaved |= keys
-                self._delivered |= delivered
-                self._save_soon.set()
-                raise
+    def _subscription_changed(self, subscription_id: str) -> None:
+        subscription = self._mirror.subscriptions.get(subscription_id)
+        running = self._running.get(subscription_id)
+        if running is None:
+            if subscription:
+                self._start(subscription)
+        elif subscription is None:
+            del self._running[subscription_id]
+            running.task.cancel()
+            self._saver.subscription_ended(subscription_id)
+            self.health.stopped_trying()
+        elif subscription != running.sync.state.subscription:
+            running.sync.state.subscription_changed(subscription, self.now())
+            self._saver.state_changed(running.sync.state)
+            running.sync.wake()
 
-    async def _trim_always(self) -> None:
-        """Before a tombstone goes, each follower that has not heard of it gets it put on its own account."""
-        settings, store = self._service.settings, self._service.store
-        while True:
+    def _wake_those_concerned(self, changed_ids: set[str]) -> None:
+        for running in self._running.values():
+            subscription = running.sync.state.subscription
+            if subscription.others or not subscription.named.keys().isdisjoint(changed_ids):
+                running.sync.wake()
+
+    # Trimming the log
+
+    async def _trim_log_while_leader(self) -> None:
+        while self.may_send():
+            has_trimmed = False
             with suppress(StoreUnavailable, Conflict):
-                before = self.replica.timeline.last_before(time.monotonic() - settings.tombstone_time)
-                expired = await asyncio.to_thread(tombstones.expired, store, before, settings.max_tombstones)
-                if expired and await self.replica.fresh():
-                    removals = [Entry(name[2:], record) for name, record in expired if name[:2] == records.APPLICATION]
-                    for follower, _ in self._followers.values():
-                        follower.owe(removals)
-                    await self._save()
-                    await asyncio.to_thread(tombstones.forget, self._leases.fenced(DELIVERY), expired)
-                    continue
-            await asyncio.sleep(min(1.0, settings.tombstone_time))
+                has_trimmed = await self._drop_expired_tombstones()
+            if not has_trimmed:
+                await asyncio.sleep(min(1.0, self._service.settings.tombstone_time))
+        raise Conflict
+
+    async def _drop_expired_tombstones(self) -> bool:
+        """Drop some, once each subscriber that has not been sent them has them saved as pending. False if none."""
+        settings = self._service.settings
+        expired_up_to = self._replica.timeline.last_before(time.monotonic() - settings.tombstone_time)
+        expired = await asyncio.to_thread(
+            tombstones.expired, self._service.store, expired_up_to, settings.max_tombstones
+        )
+        if not expired or not await self._replica.fresh() or not self.may_send():
+            return False
+
+        removals = [
+            log_entry(Entry(name.removeprefix(records.APPLICATION), record))
+            for name, record in expired
+            if name.startswith(records.APPLICATION)
+        ]
+        for running in self._running.values():
+            if running.sync.state.removals_expire(removals, self.now()):
+                self._saver.state_changed(running.sync.state)
+                running.sync.wake()
+        for removal in removals:
+            self._log.forget(removal)
+        await self._saver.save()
+        await asyncio.to_thread(tombstones.forget, self._leases.fenced(DELIVERY), expired)
+        return True
+
+
+def log_entry(application: Entry) -> LogEntry:
+    """What the state machines need to know of an application's record."""
+    return LogEntry(application.revision, application.id, len(application.body), tuple(application.revisions))

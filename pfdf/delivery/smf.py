@@ -2,104 +2,147 @@
 
 import asyncio
 import logging
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
 import orjson
 
-from pfdf.delivery.channel import Batch, Receipt
+from pfdf.delivery.bodies import NotificationBodies
+from pfdf.domain.delivery.steps import Outcome, Result, Send
+from pfdf.domain.delivery.subscriber import DeliveryLimits
 from pfdf.domain.features import SmfFeature
-from pfdf.domain.notifications import notification, pushes, reported_failures
+from pfdf.domain.notifications import PushedApplication, pushes, reported_failures
 from pfdf.domain.revisions import NEXT
-from pfdf.domain.subscription import Progress, Subscription, delta_for, has_baseline
+from pfdf.domain.subscription import Subscription
 from pfdf.errors import Problem, Rejected, Unreachable
 from pfdf.outbound.http import Answer, Request
 from pfdf.service import Service
+from pfdf.store.mirror import Entry
 
 log = logging.getLogger(__name__)
-_PUSH = "/notifypush"
+_MAX_APPLICATIONS = 1000  # in one notification
+
+
+class _Callback(NamedTuple):
+    """One of the two requests that an SMF gets at its `notifyUri`."""
+
+    name: str
+    """The value of the header 3gpp-Sbi-Callback."""
+    path_suffix: str
+
+
+_NOTIFICATION = _Callback("Nnef_PFDmanagement_PfdChangeNotification", "")
+_PUSH = _Callback("Nnef_PFDmanagement_NotificationPush", "/notifypush")
 
 
 class SmfChannel:
-    batch = 1000
+    """The channel to all SMFs."""
 
     def __init__(self, service: Service) -> None:
-        self._service, self._settings = service, service.settings
-        self.timeout = service.settings.notify_timeout
-
-    async def send(self, subscription: Subscription, progress: Progress, batch: Batch) -> Receipt:
-        features = subscription.features & self._service.release.smf_features
-        hidden = self._service.release.hidden(features)
-        deltas = (
-            (each.id, each.whole() if each.id in batch.doubted else delta_for(subscription, progress, each))
-            for each in batch.applications
+        self._service = service
+        self._bodies = NotificationBodies()
+        self.limits = DeliveryLimits(
+            max_count=_MAX_APPLICATIONS,
+            timeout=service.settings.notify_timeout,
+            resend_waits=service.settings.resend_times,
+            give_up_after=service.settings.dead_subscriber_time,
         )
-        body = orjson.dumps([notification(key, delta, hidden) for key, delta in deltas])
-        if SmfFeature.NotificationPush in features and self._prefers_push(len(body)):
-            known = Progress(progress.cursor, progress.owed)
-            whole = [(a, batch.resending or not has_baseline(subscription, known, a)) for a in batch.applications]
-            # We cannot tell when it pulls, so no later notification may be a delta on top of this.
-            progress.trusted_after = self._service.replica.mirror.revision
-            body = orjson.dumps(pushes(whole, features))
-            answer = await self._post(subscription, _PUSH, "NotificationPush", body, batch.stretch)
-            return Receipt({}, answer.repeated, pulled=True)
-        answer = await self._post(subscription, "", "PfdChangeNotification", body, batch.stretch)
-        try:
-            return Receipt(reported_failures(orjson.loads(answer.body)) if answer.body.strip() else {}, answer.repeated)
-        except ValueError:
-            raise Rejected(
-                f"it answered {answer.status} with something other than PfdChangeReports", answer.status
-            ) from None
 
-    def recovered(self, subscription: Subscription) -> None:
-        log.info("subscriber %s answers again", subscription.id)
+    async def send(self, request: Send, applications: Sequence[Entry | None]) -> Outcome:
+        """Send the applications themselves, or tell an SMF that has NotificationPush to fetch them."""
+        release = self._service.release
+        features = request.subscription.features & release.smf_features
+        body = self._bodies.body(request, applications, release.hidden(features))
+        if SmfFeature.NotificationPush in features and self._prefers_push(len(body.content)):
+            answer = await self._post(request, _PUSH, _push_body(request, applications, features))
+            return Outcome(Result.ACCEPTED, was_repeated=answer.repeated, was_push=True)
+        answer = await self._post(request, _NOTIFICATION, body.content)
+        return Outcome(Result.ACCEPTED, failures=_failures_in(answer, request), was_repeated=answer.repeated)
 
-    async def failed(self, subscription: Subscription, error: Unreachable, failures: int, seconds: float) -> None:
-        self._service.deliveries.count("smf", delivered=False)
-        if failures == 1:
-            log.warning("subscriber %s cannot be notified, and will be retried: %s", subscription.id, error)
-        if seconds > self._settings.dead_subscriber_time:
-            await self._replace(subscription, None, f"is removed: its subscriber has been dead for {seconds:.0f} s")
+    def _prefers_push(self, content_size: int) -> bool:
+        settings = self._service.settings
+        if settings.notify_mode != "auto":
+            return settings.notify_mode == "push"
+        # An SCP may relay a large notification and not a large answer: Open5GS's stops at 16 kB.
+        return content_size > settings.push_above_bytes and not settings.scp_url
 
-    def _prefers_push(self, size: int) -> bool:
-        """An SCP may relay a large notification and not a large answer: Open5GS's stops at 16 kB."""
-        mode, large = self._settings.notify_mode, size > self._settings.push_above_bytes
-        return mode == "push" or (mode == "auto" and large and not self._settings.scp_url)
-
-    async def _post(self, subscription: Subscription, suffix: str, callback: str, body: bytes, stretch: int) -> Answer:
+    async def _post(self, request: Send, callback: _Callback, body: bytes) -> Answer:
+        """Post a body to the SMF. Raises Unreachable unless the answer is a success."""
         headers = {
             "Content-Type": "application/json",
             "User-Agent": self._service.user_agent,
-            "3gpp-Sbi-Callback": f"Nnef_PFDmanagement_{callback}",
+            "3gpp-Sbi-Callback": callback.name,
         }
-        uri = _with_suffix(subscription.notify_uri, suffix)
-        answer = await self._service.to_smfs.send(Request("POST", uri, body, headers, stretch=stretch))
-        if answer.ok:
-            self._service.deliveries.count("smf", delivered=True)
+        uri = _with_path_suffix(request.subscription.notify_uri, callback.path_suffix)
+        try:
+            answer = await self._service.to_smfs.send(
+                Request("POST", uri, body, headers, stretch=request.timeout_factor)
+            )
+        except Unreachable:
+            self._service.deliveries.count("smf", delivered=False)
+            raise
+        self._service.deliveries.count("smf", delivered=answer.ok)
         if answer.moved_to:
-            moved = urlsplit(answer.moved_to)
-            if moved.path.endswith(suffix):
-                uri = moved._replace(path=moved.path.removesuffix(suffix)).geturl()
-                changed = replace(subscription, notify_uri=uri, revision=NEXT)
-                await self._replace(subscription, changed, f"follows a 308 to {moved.hostname}")
+            await self._follow_permanent_redirect(request.subscription, answer.moved_to, callback)
         if not answer.ok:
             raise answer.failure()
         return answer
 
-    async def _replace(self, old: Subscription, new: Subscription | None, note: str) -> None:
-        """Unless the SMF has changed it meanwhile."""
-
-        def write() -> None:  # It logs in the thread, since ending a subscription cancels the task that waits here.
-            if self._service.subscriptions.update(old.id, lambda now: new if now == old else now) in (old, new):
-                log.warning("subscription %s %s", old.id, note)
-
-        with suppress(Problem):
-            await asyncio.to_thread(write)
+    async def _follow_permanent_redirect(self, subscription: Subscription, location: str, callback: _Callback) -> None:
+        """Store the `notifyUri` that a 308 implies. A push that is sent elsewhere than to /notifypush implies none."""
+        parts = urlsplit(location)
+        if parts.path.endswith(callback.path_suffix):
+            notify_uri = parts._replace(path=parts.path.removesuffix(callback.path_suffix)).geturl()
+            moved = replace(subscription, notify_uri=notify_uri, revision=NEXT)
+            await replace_subscription(self._service, subscription, moved, f"follows a 308 to {parts.hostname}")
 
 
-def _with_suffix(uri: str, suffix: str) -> str:
-    """The suffix belongs to the path, so it goes before any query."""
+async def replace_subscription(service: Service, old: Subscription, new: Subscription | None, log_words: str) -> None:
+    """Change a subscription, or end it if `new` is None, unless its SMF has changed it meanwhile."""
+
+    def write() -> None:
+        stored = service.subscriptions.update(old.id, lambda present: new if present == old else present)
+        if stored in (old, new):
+            # This is logged here in the thread, since ending a subscription cancels the task that waits for it.
+            log.warning("subscription %s %s", old.id, log_words)
+
+    with suppress(Problem):
+        await asyncio.to_thread(write)
+
+
+def _push_body(request: Send, applications: Sequence[Entry | None], features: SmfFeature) -> bytes:
+    pushed = []
+    for entry, application in zip(request.entries, applications, strict=True):
+        owner = application.owner if application else None
+        pushed.append(
+            PushedApplication(
+                entry.application_id,
+                is_removed=entry.size == 0,
+                may_pull_partially=request.may_pull_partially(entry),
+                allowed_delay=owner.allowed_delay if owner else None,
+            )
+        )
+    return orjson.dumps(pushes(pushed, features))
+
+
+def _failures_in(answer: Answer, request: Send) -> dict[str, str]:
+    """The cause for each application of the request that a successful answer reports as failed."""
+    if not answer.body.strip():
+        return {}
+    try:
+        reported = reported_failures(orjson.loads(answer.body))
+    except ValueError:
+        reason = f"it answered {answer.status} with something other than PfdChangeReports"
+        raise Rejected(reason, answer.status, repeated=answer.repeated) from None
+    sent_ids = {entry.application_id for entry in request.entries}
+    return {application_id: cause for application_id, cause in reported.items() if application_id in sent_ids}
+
+
+def _with_path_suffix(uri: str, suffix: str) -> str:
+    """Add to the path of a URI, before any query."""
     if not suffix:
         return uri
     parts = urlsplit(uri)

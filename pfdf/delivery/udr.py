@@ -1,76 +1,98 @@
-"""The UDR as a follower of the change log: its outage loses nothing and holds up nothing."""
+"""The UDR as a subscriber to all changes, so that its outage loses nothing and holds up nothing."""
 
 import asyncio
+import math
+from collections.abc import Mapping, Sequence
 
-from pfdf.delivery.channel import Batch, Receipt
+from pfdf.delivery.channel import outcome_of
 from pfdf.domain.application import Application
-from pfdf.domain.subscription import Progress, Subscription
+from pfdf.domain.delivery.steps import Outcome, Result, Send
+from pfdf.domain.delivery.subscriber import DeliveryLimits
 from pfdf.errors import NoAnswer, Unreachable
 from pfdf.peers.udr import Stored, Udr
 from pfdf.service import Service
+from pfdf.store.mirror import Entry
+
+_MAX_APPLICATIONS = 16  # Each takes a request of its own, and those run side by side.
+_REFUSALS_OF_A_FAILING_UDR = 2  # different applications, since it last stored one
 
 
 class UdrChannel:
-    batch = 16  # A request each, side by side.
+    """The channel to the UDR. It also keeps the UDR's line in `pfdf status` up to date."""
 
     def __init__(self, service: Service) -> None:
-        self._udr, self._deliveries = Udr(service), service.deliveries
-        self.timeout = service.settings.peer_timeout
+        self._udr = Udr(service)
+        self._deliveries = service.deliveries
         self._has_stored = False
-        self._refused: set[str] = set()  # since it last stored one
-        self._failed_before: set[str] = set()  # alone, since it last stored one
-        self._at_fault: set[str] = set()  # those of them after which it stored another
+        self._new_refusals = 0  # of applications that had not failed before, since it last stored one
+        self.limits = DeliveryLimits(
+            max_count=_MAX_APPLICATIONS,
+            timeout=service.settings.peer_timeout,
+            resend_waits=service.settings.resend_times,
+            give_up_after=math.inf,
+        )
 
-    async def send(self, subscription: Subscription, progress: Progress, batch: Batch) -> Receipt:
+    async def send(self, request: Send, applications: Sequence[Entry | None]) -> Outcome:
+        """Store or delete each application in the UDR."""
         try:
-            results = await self._store_all(batch, progress)
+            results = await self._store_all(request, applications)
         except Unreachable as error:
-            await self._udr.peer.health.note(str(error))
+            self._deliveries.count("udr", delivered=False)
+            is_about_applications = outcome_of(error).result is not Result.UNAVAILABLE
+            if not (self._has_stored and is_about_applications and request.has_only_failed_applications):
+                self._udr.failed()
+                await self._udr.peer.health.note(str(error))
             raise
-        failures = {key: each.cause for key, each in results.items() if each.cause}
+
+        failures = {application_id: result.cause for application_id, result in results.items() if result.cause}
         if len(failures) < len(results):
             self._deliveries.count("udr", delivered=True)
         if failures:
             self._deliveries.count("udr", delivered=False)
-        await self._judge(batch.applications, failures, progress)
-        return Receipt(failures, repeated=any(each.repeated for each in results.values()))
+        await self._update_health(request, failures)
+        was_repeated = any(result.repeated for result in results.values())
+        return Outcome(Result.ACCEPTED, failures=failures, was_repeated=was_repeated)
 
-    async def failed(self, subscription: Subscription, error: Unreachable, failures: int, seconds: float) -> None:
-        self._deliveries.count("udr", delivered=False)
-        self._udr.failed()
-
-    def recovered(self, subscription: Subscription) -> None:
-        """The peer's health has logged it."""
-
-    async def _store_all(self, batch: Batch, progress: Progress) -> dict[str, Stored]:
-        """An application's failure is its own if others succeed beside it, or have since it first failed."""
+    async def _store_all(self, request: Send, applications: Sequence[Entry | None]) -> dict[str, Stored]:
+        """The result for each application. Raises Unreachable if none got one, or if the UDR asks us to wait."""
         await self._udr.locate()
-        storing = (self._udr.store(each, batch.stretch) for each in batch.applications)
-        # All must have ended before any is sent again.
-        ended = await asyncio.gather(*storing, return_exceptions=True)
-        errors = [each for each in ended if isinstance(each, BaseException)]
-        ids = {each.id for each in batch.applications}
-        known = self._has_stored and all(progress.owed.get(key) or key in self._at_fault for key in ids)
-        self._at_fault -= ids
-        for error in sorted(errors, key=lambda each: not isinstance(each, NoAnswer)):
-            if not isinstance(error, Unreachable) or (len(errors) == len(ended) and not known):
-                self._failed_before |= ids if len(ids) == 1 else set()
-                raise error
-        if waits := [each for each in errors if isinstance(each, Unreachable) and each.retry_after]:
-            raise max(waits, key=lambda each: each.retry_after)
-        stored = (
-            Stored(str(each), isinstance(each, NoAnswer)) if isinstance(each, BaseException) else each for each in ended
-        )
-        return dict(zip((each.id for each in batch.applications), stored, strict=True))
+        decoded = [
+            application.application() if application else Application(entry.application_id)
+            for entry, application in zip(request.entries, applications, strict=True)
+        ]
+        storing = (self._udr.store(application, request.timeout_factor) for application in decoded)
+        endings = await asyncio.gather(*storing, return_exceptions=True)  # All must end before any is sent again.
 
-    async def _judge(self, sent: list[Application], failures: dict[str, str], progress: Progress) -> None:
-        """It works if it stores applications. It fails if it has stored none yet, or refuses several in a row."""
-        if any(each.pfds and each.id not in failures for each in sent):
-            self._has_stored, self._refused = True, set()
-            self._at_fault, self._failed_before = self._at_fault | self._failed_before, set()
-        elif len(self._refused) < 2:
-            self._refused |= {key for key in failures if not progress.owed.get(key)}
-        if len(self._refused) <= self._has_stored and (self._has_stored or not failures):
+        results: dict[str, Stored] = {}
+        errors: list[Unreachable] = []
+        for application, ending in zip(decoded, endings, strict=True):
+            if isinstance(ending, Stored):
+                results[application.id] = ending
+            elif isinstance(ending, Unreachable):
+                results[application.id] = Stored(str(ending), repeated=outcome_of(ending).may_land_late)
+                errors.append(ending)
+            else:
+                raise ending
+        if len(errors) == len(endings) or any(error.retry_after for error in errors):
+            raise _most_serious(errors)
+        return results
+
+    async def _update_health(self, request: Send, failures: Mapping[str, str]) -> None:
+        """The UDR works if it stores applications. It fails if it has stored none yet, or refuses several in a row."""
+        if any(entry.size and entry.application_id not in failures for entry in request.entries):
+            self._has_stored = True
+            self._new_refusals = 0
+        else:
+            self._new_refusals += sum(not request.has_failed_before(application_id) for application_id in failures)
+
+        refusals_to_fail = _REFUSALS_OF_A_FAILING_UDR if self._has_stored else 1
+        if self._new_refusals >= refusals_to_fail:
+            if failures:
+                await self._udr.peer.health.note(f"it stores nothing: {next(iter(failures.values()))}")
+        elif self._has_stored or not failures:  # Otherwise the last leader's verdict stands.
             await self._udr.peer.health.note(None)
-        elif self._refused and failures:
-            await self._udr.peer.health.note(f"it stores nothing: {next(iter(failures.values()))}")
+
+
+def _most_serious(errors: Sequence[Unreachable]) -> Unreachable:
+    """The error that decides what happens next: one whose request may still land, or else the longest `Retry-After`."""
+    return max(errors, key=lambda error: (isinstance(error, NoAnswer), error.retry_after))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
+from urllib.parse import urlsplit
 
 Address = IPv4Address | IPv6Address
 Network = IPv4Network | IPv6Network
@@ -51,3 +52,10 @@ def _inner(address: Address) -> Address:
 
 def _within(addresses: set[Address], networks: Sequence[Network]) -> bool:
     return any(address in network for address in addresses for network in networks)
+
+
+def without_secrets(uri: str) -> str:
+    """A callback URI as operators are shown it: without its user and its query, which may hold secrets."""
+    parts = urlsplit(uri)
+    host_and_port = parts.netloc.rpartition("@")[2]
+    return f"{parts.scheme}://{host_and_port}{parts.path}"

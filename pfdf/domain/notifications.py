@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
-from pfdf.domain.application import Application, Delta
+from pfdf.domain.application import Delta
 from pfdf.domain.features import SmfFeature
 from pfdf.domain.pfds import without
 from pfdf.generated import smf
@@ -22,24 +22,33 @@ def notification(application_id: str, delta: Delta, hidden: frozenset[str]) -> s
     return {"applicationId": application_id, "pfds": pfds}
 
 
-def pushes(applications: Iterable[tuple[Application, bool]], features: SmfFeature) -> list[smf.NotificationPush]:
-    """One entry for each operation and allowed delay. The flag says that the SMF must fetch the whole list."""
-    groups: dict[tuple[str, int | None], list[str]] = {}
-    for application, whole in applications:
-        if not application.pfds:
-            operation = "REMOVE"
-        elif SmfFeature.PartialPull in features:
-            operation = "FULLPULL" if whole else "PARTIALPULL"
-        else:
-            operation = "RETRIEVE"
-        delay = application.owner.allowed_delay if application.owner else None
-        groups.setdefault((operation, delay), []).append(application.id)
-    return [
-        {"appIds": ids, "pfdOp": operation}
-        if delay is None
-        else {"appIds": ids, "pfdOp": operation, "allowedDelay": delay}
-        for (operation, delay), ids in groups.items()
-    ]
+class PushedApplication(NamedTuple):
+    """What a push says about one application."""
+
+    application_id: str
+    is_removed: bool
+    may_pull_partially: bool
+    allowed_delay: int | None
+
+
+def pushes(applications: Iterable[PushedApplication], features: SmfFeature) -> list[smf.NotificationPush]:
+    """The body of a push, which has one entry for each operation and allowed delay."""
+    entries: dict[tuple[str, int | None], smf.NotificationPush] = {}
+    for application in applications:
+        operation = _push_operation(application, features)
+        entry = entries.setdefault((operation, application.allowed_delay), {"appIds": [], "pfdOp": operation})
+        entry["appIds"].append(application.application_id)
+        if application.allowed_delay is not None:
+            entry["allowedDelay"] = application.allowed_delay
+    return list(entries.values())
+
+
+def _push_operation(application: PushedApplication, features: SmfFeature) -> str:
+    if application.is_removed:
+        return "REMOVE"
+    if SmfFeature.PartialPull not in features:
+        return "RETRIEVE"
+    return "PARTIALPULL" if application.may_pull_partially else "FULLPULL"
 
 
 def reported_failures(answer: Any) -> dict[str, str]:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
+from pfdf.domain.progress import Progress
 from pfdf.domain.revisions import NEXT
-from pfdf.domain.subscription import Progress, Subscription
+from pfdf.domain.subscription import Subscription
 from pfdf.domain.transaction import Transaction
 from pfdf.generated import af
 
@@ -46,37 +47,53 @@ class Message:
         return f"{self.transaction}/{self.sequence}"
 
 
+class SubscriberProgress(NamedTuple):
+    """A subscription with the saved progress of its SMF."""
+
+    subscription: Subscription
+    progress: Progress
+
+
 def enqueue(transaction: Transaction, body: Any) -> tuple[Transaction, Message]:
+    """A message with the transaction's next sequence number, and the transaction that has used that number."""
     sequence = transaction.sequence + 1
     return replace(transaction, sequence=sequence), Message(transaction.id, sequence, body)
 
 
 def failure_reports(
     deadline: Deadline,
-    subscribers: Iterable[tuple[Subscription, Progress]],
+    subscribers: Sequence[SubscriberProgress],
+    revisions_of: Callable[[str], Sequence[int]],
     locate: Callable[[Subscription], Mapping[str, Any]],
 ) -> list[af.PfdReport]:
-    """One report for each failure code and set of SMFs. `locate` gives an SMF's UserPlaneLocationArea."""
-    everyone = list(subscribers)
-    in_doubt = [(s, p) for s, p in everyone if p.cursor < deadline.revision or p.owed]
+    """Judge each application of a deadline, and make one report for each failure code and area.
+
+    `revisions_of` gives an application's latest revisions, and `locate` an SMF's UserPlaneLocationArea.
+    """
+    behind = [
+        subscriber
+        for subscriber in subscribers
+        if subscriber.progress.cursor.revision < deadline.revision or subscriber.progress.missing
+    ]
+    if not behind:
+        return []
+
     reports: dict[str, af.PfdReport] = {}
-
-    def concerns(subscription: Subscription, key: str) -> bool:
-        return (subscription.start(key) or deadline.revision) < deadline.revision
-
-    for key, external_id in deadline.external_ids.items():
-        lacking = [(s, p) for s, p in in_doubt if concerns(s, key) and (p.cursor < deadline.revision or key in p.owed)]
+    for application_id, external_id in deadline.external_ids.items():
+        # A large write takes several revisions, and its deadline has the last of them.
+        earlier_revisions = (each for each in revisions_of(application_id) if each <= deadline.revision)
+        revision = max(earlier_revisions, default=deadline.revision)
+        lacking = [
+            subscriber
+            for subscriber in _subscribed_to(application_id, revision, behind)
+            if subscriber.progress.lacks_change(application_id, revision)
+        ]
         if not lacking:
             continue
-        if len(lacking) < sum(concerns(subscription, key) for subscription, _ in everyone):
-            code = "PARTIAL_FAILURE"
-        elif all((p.owed.get(key) or p.last_cause) == "INSUFFICIENT_RESOURCES" for _, p in lacking):
-            code = "RESOURCE_LIMITATION"
-        else:
-            code = "MALFUNCTION"
+        code = _failure_code(application_id, lacking, len(_subscribed_to(application_id, revision, subscribers)))
         area: Any = {}
-        for subscription, _ in lacking:
-            area = _union(area, locate(subscription))
+        for subscriber in lacking:
+            area = _union(area, locate(subscriber.subscription))
         report = reports.setdefault(json.dumps([code, area]), {"externalAppIds": [], "failureCode": code})
         report["externalAppIds"].append(external_id)
         if area:
@@ -84,7 +101,31 @@ def failure_reports(
     return list(reports.values())
 
 
+def _subscribed_to(
+    application_id: str, revision: int, subscribers: Sequence[SubscriberProgress]
+) -> list[SubscriberProgress]:
+    """Those who had subscribed to an application before its change at `revision`."""
+    subscribed = []
+    for subscriber in subscribers:
+        start = subscriber.subscription.start(application_id)
+        if start is not None and start < revision:
+            subscribed.append(subscriber)
+    return subscribed
+
+
+def _failure_code(application_id: str, lacking: Sequence[SubscriberProgress], subscribed_count: int) -> str:
+    if len(lacking) < subscribed_count:
+        return "PARTIAL_FAILURE"
+    if all(subscriber.progress.cause_for(application_id) == "INSUFFICIENT_RESOURCES" for subscriber in lacking):
+        return "RESOURCE_LIMITATION"
+    return "MALFUNCTION"
+
+
 def _union(first: Any, second: Any) -> Any:
+    """Join two location areas. Both are objects whose members are lists, or more such objects."""
     if isinstance(first, list):
         return first + [item for item in second if item not in first]
-    return {**first, **{name: _union(first[name], part) if name in first else part for name, part in second.items()}}
+    joined = dict(first)
+    for name, part in second.items():
+        joined[name] = _union(first[name], part) if name in first else part
+    return joined

@@ -1,12 +1,13 @@
-"""A subscription, and how far its SMF has followed the change log."""
+"""An SMF's subscription to changes of PFDs (TS 29.551 clause 4.2.3)."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from hashlib import sha256
+from operator import attrgetter
 
-from pfdf.domain.application import Application, Delta
+from pfdf.domain.callbacks import without_secrets
 from pfdf.domain.features import SmfFeature, negotiate
 from pfdf.domain.revisions import NEXT
 from pfdf.generated import smf
@@ -14,6 +15,8 @@ from pfdf.generated import smf
 
 @dataclass(frozen=True, slots=True)
 class Subscription:
+    """Where a subscriber wants to be notified, and of which applications."""
+
     id: str
     notify_uri: str = ""
     features: SmfFeature = SmfFeature(0)  # noqa: RUF009 (immutable)
@@ -45,6 +48,19 @@ class Subscription:
         asked = self.consumer, self.notify_uri, int(self.features), sorted(self.named), self.others is None
         return sha256(ascii(asked).encode()).hexdigest()
 
+    @property
+    def address(self) -> str:
+        """How operators know the subscriber: by its `notifyUri`. The UDR has none, and goes by its id."""
+        return without_secrets(self.notify_uri) if self.notify_uri else self.id
+
+    @property
+    def earliest_start(self) -> int:
+        """The revision up to which no change is due, of any application."""
+        starts = list(self.named.values())
+        if self.others is not None:
+            starts.append(self.others)
+        return min(starts, default=0)
+
     def start(self, application_id: str) -> int | None:
         """The revision from which an application's changes are due; None if it is not covered."""
         return self.named.get(application_id, self.others)
@@ -53,41 +69,17 @@ class Subscription:
         return self.start(application_id) is not None
 
 
-def everything(name: str) -> Subscription:
-    """For a follower that is to hold the whole catalogue."""
+def subscription_to_everything(name: str) -> Subscription:
+    """The subscription of a subscriber that is to hold the whole catalogue, such as the UDR."""
     return Subscription(name, others=1, replay=1, revision=1)
 
 
-@dataclass(slots=True)
-class Progress:
-    cursor: int = 0
-    """The SMF has every change up to this revision, but for those in `owed`."""
-    owed: dict[str, str] = field(default_factory=dict)
-    """Applications to be sent whole whatever the cursor says, with the cause that the SMF gave, if any."""
-    trusted_after: int = 0
-    """No delta may build on what was sent up to this revision."""
-    failing_since: float | None = None
-    last_error: str | None = None
-    last_cause: str | None = None
+def surplus_subscriptions(subscriptions: Iterable[Subscription], max_identical: int) -> list[Subscription]:
+    """Of each set of identical subscriptions, all but the newest `max_identical`.
 
-
-def is_due(subscription: Subscription, cursor: int, application_id: str, revision: int, live: bool) -> bool:
-    """Whether an application last changed at `revision` lies ahead of a subscription's cursor."""
-    start = subscription.start(application_id)
-    if start is None:
-        return False
-    return revision > max(start, cursor) or (live and cursor < (subscription.replay or 0))
-
-
-def has_baseline(subscription: Subscription, progress: Progress, application: Application) -> bool:
-    """Whether we know that the SMF got this application from us, so that a delta has something to build on."""
-    if application.id in progress.owed:
-        return False
-    earliest = max(subscription.revision, progress.trusted_after)
-    return any(earliest < revision <= progress.cursor for revision in application.revisions)
-
-
-def delta_for(subscription: Subscription, progress: Progress, application: Application) -> Delta:
-    if SmfFeature.PartialUpdate in subscription.features and has_baseline(subscription, progress, application):
-        return application.since(progress.cursor)
-    return application.whole()
+    An SMF that subscribes at each restart, and never unsubscribes, leaves such a set.
+    """
+    identical: dict[str, list[Subscription]] = {}
+    for subscription in sorted(subscriptions, key=attrgetter("revision"), reverse=True):
+        identical.setdefault(subscription.fingerprint, []).append(subscription)
+    return [subscription for newest_first in identical.values() for subscription in newest_first[max_identical:]]

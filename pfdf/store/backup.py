@@ -20,6 +20,7 @@ from pfdf.files import replacing
 from pfdf.store import records
 from pfdf.store.keys import FORMAT
 from pfdf.store.log import CHANGES, LogReading, revision_of
+from pfdf.store.progress import decode_progress
 from pfdf.store.store import Store
 
 IDENTITIES = ("instance_id", "aef_id", "callback_secret")
@@ -103,7 +104,7 @@ def read_file(path: Path) -> Snapshot:
                 line = orjson.loads(raw)
                 if "state" in line:
                     snapshot.state = {name: dict(line["state"][name]) for name in ("meta", "progress", "notes")}
-                    list(map(records.decode_progress, line["state"]["progress"].values()))
+                    list(map(decode_progress, map(str.encode, line["state"]["progress"].values())))
                     if line["records"] == len(snapshot.records) and not text.read().strip():
                         return snapshot
                     break

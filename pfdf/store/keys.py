@@ -16,6 +16,7 @@ class Keys:
         self.owners = self.prefix + "owners"  # hash: external application id -> internal id
         self.counts = self.prefix + "counts"  # hash: what quotas and caps count
         self.progress = self.prefix + "progress"  # hash: subscription id -> its progress
+        self.progress_details = self.prefix + "progress-details"  # hash: the same, what older nodes cannot read
         self.leases = self.prefix + "leases"  # hash: who holds each duty, and until when
         self.notes = self.prefix + "notes"  # hash: what peers gave us to remember
         self.unconfirmed = (
@@ -35,9 +36,9 @@ class Keys:
         """List: an application's earlier records, newest first. `lua/history.lua` has the keys that count them."""
         return f"{self.prefix}history:{record_name}"
 
-    def doubts(self, follower: str) -> str:
-        """Set: the applications that a follower is to be sent again, since an earlier request may yet land."""
-        return f"{self.prefix}doubts:{follower}"
+    def resends(self, subscription_id: str) -> str:
+        """Set: the applications that a subscriber is to be sent again, since an earlier request may yet land."""
+        return f"{self.prefix}doubts:{subscription_id}"
 
     def pulled(self, consumer: str) -> str:
         """Hash: the revision of each application that a retrieval pull last gave a consumer."""

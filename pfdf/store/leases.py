@@ -7,7 +7,7 @@ import time
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 
-from pfdf.errors import TooFewReplicas
+from pfdf.errors import StoreUnavailable, TooFewReplicas
 from pfdf.store.change import Change, Conflict
 from pfdf.store.connection import Script
 from pfdf.store.store import Store
@@ -15,6 +15,7 @@ from pfdf.store.store import Store
 TERM = 6.0  # seconds. With six looks in a term, a dead holder's duty moves within seven.
 _LEASES = Script("leases")
 _GIVEN_UP = "not "
+_FAILOVER = "the store has a new primary"
 
 
 class Leases:
@@ -25,6 +26,7 @@ class Leases:
         self.holder = f"{socket.gethostname()}/{os.getpid()}/{secrets.token_hex(3)}"
         self._until: dict[str, float] = {}
         self._granted_by = store.connection.address
+        self._failure: dict[str, str] = {}  # Why the last try to renew each lease failed.
 
     def renew(self, duties: Sequence[str], replicated: Collection[str] = ()) -> None:
         """A lease that has lapsed stays so until it is forgotten, since another worker may have had it in between.
@@ -38,8 +40,16 @@ class Leases:
             left = connection.run(_LEASES, [self._keys.leases], arguments, replicas=replicas)
         except TooFewReplicas as error:
             left, unconfirmed = error.result, set(replicated)
+        except StoreUnavailable as error:
+            self._failure = dict.fromkeys(duties, f"the store did not renew it ({error.reason})")
+            raise
+        self._failure = dict.fromkeys(unconfirmed, "the store's replicas did not confirm it")
+        if address != self._granted_by:
+            self._failure = dict.fromkeys(duties, _FAILOVER)
         until = {duty: ends if self.holds(duty) else 0 for duty, ends in self._until.items()}
         for duty, milliseconds in zip(duties, left, strict=True):
+            if not milliseconds:
+                self._failure[duty] = "another worker has taken it"
             if duty in until and not (until[duty] and milliseconds):
                 until[duty] = 0
             elif milliseconds and duty not in unconfirmed:
@@ -49,6 +59,14 @@ class Leases:
     def holds(self, duty: str) -> bool:
         """By our own clock, so a worker that was frozen knows that it has lost the duty before it acts."""
         return time.monotonic() < self._until.get(duty, 0) and self._granted_by == self.store.connection.address
+
+    def reason_for_loss(self, duty: str) -> str:
+        """Why this worker no longer holds a lease, in words for the log."""
+        if self._granted_by != self.store.connection.address:
+            return _FAILOVER
+        return self._failure.get(
+            duty, f"it was not renewed within {self.term:g} s, as this worker or the store was stalled"
+        )
 
     def forget(self, duty: str) -> None:
         """Once the duty's work has ended, its lease may be taken anew."""

@@ -13,7 +13,7 @@ import orjson
 from pfdf.domain.application import Application, Owner
 from pfdf.domain.features import AfFeature, SmfFeature
 from pfdf.domain.reports import Deadline, Message
-from pfdf.domain.subscription import Progress, Subscription
+from pfdf.domain.subscription import Subscription
 from pfdf.domain.transaction import Transaction
 
 Value = Application | Transaction | Subscription | Deadline | Message
@@ -90,11 +90,3 @@ _DECODERS: dict[str, Callable[[dict[str, Any], int], Value]] = {
     DEADLINE: lambda stored, _: Deadline(**stored),
     MESSAGE: lambda stored, _: Message(**stored),
 }
-
-
-def encode_progress(progress: Progress) -> bytes:
-    return orjson.dumps(progress)
-
-
-def decode_progress(stored: bytes) -> Progress:
-    return Progress(**orjson.loads(stored))

@@ -9,11 +9,14 @@ from collections import Counter
 from dataclasses import replace
 
 from pfdf.domain.application import Application
+from pfdf.domain.callbacks import without_secrets
+from pfdf.domain.progress import Cursor
 from pfdf.domain.revisions import NEXT
 from pfdf.store import records
 from pfdf.store.backup import Snapshot, is_tombstone, take_snapshot
 from pfdf.store.change import Change
 from pfdf.store.lock import locked
+from pfdf.store.progress import decode_progress, encode_summary
 from pfdf.store.store import Store
 from pfdf.store.subscriptions import COUNT
 from pfdf.store.transactions import count_fields
@@ -35,6 +38,35 @@ def restore(store: Store, wanted: Snapshot) -> None:
 
     with locked(store) as lock:
         store.write(decide, acknowledged=True)
+
+
+def as_copy(snapshot: Snapshot) -> Snapshot:
+    """A snapshot without all that would make a PFDF reach the outside as the one that was backed up.
+
+    That is: subscriptions with their progress, AFs' notification channels, deadlines and waiting reports, our
+    identities, and the notes of what we have registered at peers.
+    """
+    kept = {name: record for name, record in snapshot.records.items() if name.startswith(records.APPLICATION)}
+    for transaction in snapshot.values(records.TRANSACTION):
+        name = records.name_of(transaction)
+        revision, _ = records.split(snapshot.records[name])
+        silent = replace(transaction, destination=None, test_requested=None, socket_secret=None)
+        kept[name] = b"%d %b" % (revision, records.encode(silent))
+    return replace(snapshot, records=kept, state={name: {} for name in snapshot.state})
+
+
+def notified_addresses(present: Snapshot, wanted: Snapshot) -> list[str]:
+    """The SMFs and AFs that a PFDF will call once `wanted` has been restored over `present`."""
+    subscriptions = {
+        subscription.id: subscription
+        for snapshot in (wanted, present)  # Where both have a subscription, the store's stays.
+        for subscription in snapshot.values(records.SUBSCRIPTION)
+    }
+    addresses = {subscription.address for subscription in subscriptions.values()}
+    for transaction in wanted.values(records.TRANSACTION):
+        if transaction.channel and not transaction.socket_secret:
+            addresses.add(without_secrets(transaction.channel))
+    return sorted(addresses)
 
 
 def _clear(change: Change, present: Snapshot, wanted: Snapshot) -> None:
@@ -93,6 +125,7 @@ def _put_state(change: Change, present: Snapshot, wanted: Snapshot) -> None:
             change.command("HSET", getattr(change.keys, name), field, value)
     for key, stored in wanted.state["progress"].items():
         if key not in present.state["progress"]:
-            progress = records.decode_progress(stored.encode())
-            progress = replace(progress, cursor=min(progress.cursor, wanted.revision), failing_since=None)
-            change.command("HSETNX", change.keys.progress, key, records.encode_progress(progress).decode())
+            progress = decode_progress(stored.encode())
+            cursor = Cursor(min(progress.cursor.revision, wanted.revision))
+            summary = encode_summary(replace(progress, cursor=cursor, failing_since=None))
+            change.command("HSETNX", change.keys.progress, key, summary.decode())

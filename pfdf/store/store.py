@@ -9,14 +9,13 @@ import redis
 
 from pfdf.domain.application import Application
 from pfdf.errors import SetupError
-from pfdf.store import records
+from pfdf.store import history_account, records
 from pfdf.store.change import Bounds, Change, retrying
-from pfdf.store.connection import Connection, Script
+from pfdf.store.connection import Connection
 from pfdf.store.keys import FORMAT
 from pfdf.store.log import revision_of
 
 T = TypeVar("T")
-_RECOUNT = Script("recount")
 
 
 class Store:
@@ -42,18 +41,7 @@ class Store:
         found = int(self._once("format", str(FORMAT)))
         if found > FORMAT:
             raise SetupError(f"the store has format {found}, and this pfdf knows only {FORMAT}: upgrade pfdf")
-        self._count_history()
-
-    def _count_history(self) -> None:
-        """Once, for a store that was written before history had a budget."""
-        start = self.keys.history("")
-        with self.connection.client() as client:
-            if client.hexists(self.keys.meta, "history_counted"):
-                return
-            names = [key.decode().removeprefix(start) for key in client.scan_iter(f"{start}*", 1000)]
-        for at in range(0, len(names), 100):
-            self.connection.run(_RECOUNT, [self.keys.meta], names[at : at + 100])
-        self.connection.run(_RECOUNT, [self.keys.meta], [])
+        history_account.count_all_once(self.connection, self.bounds.history_bytes)
 
     def identity(self, name: str) -> str:
         """A UUID that is made once and then shared by all nodes."""

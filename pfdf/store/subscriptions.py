@@ -1,17 +1,20 @@
 """Reads and writes SMFs' subscriptions, their progress, and what retrieval pulls remember."""
 
+import logging
 import time
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from pfdf.domain.subscription import Progress, Subscription
-from pfdf.errors import Forbidden, NotFound, StoreUnavailable
+from pfdf.domain.subscription import Subscription, surplus_subscriptions
+from pfdf.errors import Forbidden, NotFound, StoreUnavailable, Unavailable
 from pfdf.store import records
 from pfdf.store.change import Change, retrying
+from pfdf.store.progress import delete_progress
 from pfdf.store.store import Store
 
+log = logging.getLogger(__name__)
 Edit = Callable[[Subscription], Subscription | None]
 Shown = Callable[[Change], None] | None
 """Reads what the answer will show, so that a change between that and the commit makes the write start over."""
@@ -22,8 +25,11 @@ _PULL_MEMORY = 7 * 86400  # seconds since a consumer's last pull
 
 
 class Subscriptions:
-    def __init__(self, store: Store, most: int) -> None:
-        self._store, self._keys, self._most = store, store.keys, most
+    def __init__(self, store: Store, most: int, max_identical: int) -> None:
+        self._store = store
+        self._keys = store.keys
+        self._most = most
+        self._max_identical = max_identical
 
     def create(
         self, consumer: str | None, edit: Callable[[Subscription], Subscription], shown: Shown = None
@@ -81,8 +87,7 @@ class Subscriptions:
                 shown(change)
             if new is None:
                 change.delete(old)
-                change.command("HDEL", self._keys.progress, old.id)
-                change.command("DEL", self._keys.doubts(old.id))
+                delete_progress(change, old.id)
                 if old.id.encode() in (change.read_field(self._keys.unconfirmed, old.fingerprint) or b""):
                     change.command("HDEL", self._keys.unconfirmed, old.fingerprint)
                 change.command("HINCRBY", self._keys.counts, COUNT, -1)
@@ -92,10 +97,23 @@ class Subscriptions:
 
         return self._store.write(decide, acknowledged=True)
 
-    def progress(self) -> dict[str, Progress]:
-        with self._store.connection.client() as client:
-            stored = client.hgetall(self._keys.progress)
-        return {key.decode(): records.decode_progress(value) for key, value in stored.items()}
+    def remove(self, subscription_id: str) -> Subscription:
+        """End a subscription, whoever made it, and return it."""
+        return self.update(subscription_id, lambda _: None)
+
+    def remove_surplus(self, subscriptions: Iterable[Subscription]) -> None:
+        """Of each set of identical ones among these, end all but the newest few. What fails is left for next time."""
+        for surplus in surplus_subscriptions(subscriptions, self._max_identical):
+            try:
+                self._remove_unless_changed(surplus)
+            except NotFound:
+                continue
+            except Unavailable:
+                return
+
+    def _remove_unless_changed(self, surplus: Subscription) -> None:
+        if self.update(surplus.id, lambda present: None if present == surplus else present) == surplus:
+            log.info("subscription %s is removed: newer ones for %s are identical", surplus.id, surplus.address)
 
     def last_pulled(self, consumer: str, application_ids: Sequence[str]) -> dict[str, int]:
         with self._store.connection.client() as client:

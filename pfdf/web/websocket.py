@@ -13,7 +13,7 @@ import orjson
 from starlette.types import Receive, Scope, Send
 
 from pfdf.delivery.af import acknowledge
-from pfdf.delivery.duties import cancel, woken
+from pfdf.delivery.waiting import cancel_and_wait, wait_for_event
 from pfdf.domain.reports import Message
 from pfdf.domain.transaction import Transaction
 from pfdf.errors import Problem, StoreUnavailable
@@ -63,7 +63,7 @@ class _Socket:
             try:
                 ended, _ = await asyncio.wait(tasks, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
             finally:
-                await cancel(tasks)
+                await cancel_and_wait(tasks)
         if tasks[0] not in ended:
             await self._send({"type": "websocket.close", "code": 1000})
 
@@ -79,17 +79,17 @@ class _Socket:
         while self.transaction():
             message = self._service.replica.mirror.next_message(self._id)
             if message is None:
-                await woken(self._changed, None)
+                await wait_for_event(self._changed, None)
             elif message.sequence == sent == self._acknowledged:
                 with suppress(StoreUnavailable):
                     await acknowledge(self._service, message)
                     self._service.deliveries.count("af", delivered=True)
-                await woken(self._changed, 1)
+                await wait_for_event(self._changed, 1)
             elif message.sequence != sent or loop.time() >= resend_at:
                 sent, resend_at = message.sequence, loop.time() + self._service.settings.notify_timeout
                 await self._send({"type": "websocket.send", "bytes": _frame(message)})
             else:
-                await woken(self._changed, resend_at - loop.time())
+                await wait_for_event(self._changed, resend_at - loop.time())
 
 
 def _frame(message: Message) -> bytes:

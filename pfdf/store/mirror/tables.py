@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from pfdf.domain.application import Application
+from pfdf.domain.application import Application, Owner
 from pfdf.domain.reports import Deadline, Message
 from pfdf.domain.revisions import timestamp
 from pfdf.domain.subscription import Subscription
@@ -38,6 +38,12 @@ class Entry:
     @property
     def revisions(self) -> list[int]:
         return [each or self.written for each in orjson.loads(records.split(self.head)[1])["revisions"]]
+
+    @property
+    def owner(self) -> Owner | None:
+        """Who provisioned the application. This is much quicker than decoding all of it."""
+        stored = orjson.loads(records.split(self.head)[1])["owner"]
+        return Owner(*stored) if stored else None
 
     def application(self) -> Application:
         return records.decode_application(self.id, self.head + b"\n" + self.body)

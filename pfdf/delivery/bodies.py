@@ -1,0 +1,71 @@
+"""Builds the bodies of notifications from bytes that are encoded once, and shared by all subscribers."""
+
+from collections.abc import Sequence
+from weakref import WeakValueDictionary
+
+import orjson
+
+from pfdf.domain.application import Delta
+from pfdf.domain.delivery.steps import Send
+from pfdf.domain.notifications import notification
+from pfdf.store.mirror import Entry
+
+_MAX_CACHED_BYTES = 24_000_000
+_BYTES_OF_A_CACHE_SLOT = 200
+
+
+class Body:
+    """The bytes of one notification. Requests with the same content share it for as long as any of them holds it."""
+
+    __slots__ = ("__weakref__", "content")
+
+    def __init__(self, content: bytes) -> None:
+        self.content = content
+
+
+class NotificationBodies:
+    """Encodes each application once for each form in which SMFs need it, and joins bodies from those parts."""
+
+    def __init__(self) -> None:
+        # By the application's record, the members of a PFD that are left out, and the revision that a delta is from.
+        self._parts: dict[tuple[Entry, frozenset[str], int | None], bytes] = {}
+        self._cached_bytes = 0
+        self._in_use = WeakValueDictionary[tuple[bytes, ...], Body]()
+
+    def body(self, request: Send, applications: Sequence[Entry | None], hidden: frozenset[str]) -> Body:
+        """The array of PfdChangeNotifications for a request. `hidden` are the members that its SMF does not get."""
+        may_have_deltas = request.may_have_deltas
+        parts = []
+        for entry, application in zip(request.entries, applications, strict=True):
+            if application is None:
+                parts.append(orjson.dumps(notification(entry.application_id, Delta([]), hidden)))
+                continue
+            delta_base = request.delta_base(entry) if may_have_deltas else None
+            part = self._parts.get((application, hidden, delta_base))
+            parts.append(part or self._add_part(application, hidden, delta_base))
+
+        key = tuple(parts)
+        body = self._in_use.get(key)
+        if body is None:
+            body = self._in_use[key] = Body(b"[%b]" % b",".join(parts))
+        return body
+
+    def _add_part(self, application: Entry, hidden: frozenset[str], delta_base: int | None) -> bytes:
+        if self._cached_bytes > _MAX_CACHED_BYTES:
+            # Subscribers need the same applications at about the same time, so little of value is lost.
+            self._parts = {}
+            self._cached_bytes = 0
+        part = _encode(application, hidden, delta_base)
+        self._parts[application, hidden, delta_base] = part
+        self._cached_bytes += len(application.body) + _BYTES_OF_A_CACHE_SLOT  # The key keeps the record alive.
+        return part
+
+
+def _encode(application: Entry, hidden: frozenset[str], delta_base: int | None) -> bytes:
+    """One PfdChangeNotification."""
+    has_hidden_members = any(f'"{member}"'.encode() in application.body for member in hidden)
+    if application.body and delta_base is None and not has_hidden_members:
+        return application.body  # The stored bytes of a Fetch answer are also those of a whole notification.
+    decoded = application.application()
+    delta = decoded.whole() if delta_base is None else decoded.since(delta_base)
+    return orjson.dumps(notification(application.id, delta, hidden))

@@ -1,0 +1,68 @@
+"""Whether a subscriber as a whole is failing, and how long to leave it alone."""
+
+from enum import Enum, auto
+
+from pfdf.domain.backoff import Jitter, backoff
+from pfdf.domain.delivery.steps import Outcome, Result, Send
+
+# A subscriber counts as taking nothing once it has refused this many different applications in a row, each alone.
+_REFUSALS_OF_A_FAILING_SUBSCRIBER = 3
+
+
+class Condition(Enum):
+    """What the last requests to a subscriber have shown."""
+
+    WORKING = auto()
+    REFUSING = auto()
+    """It answers, but has refused applications since it last took one. Only retries wait; new changes are sent."""
+    DOWN = auto()
+    """It does not answer, or is unavailable. Everything waits, and it is probed with one application at a time."""
+
+
+class SubscriberHealth:
+    """Counts the failures that are the subscriber's own, and not those of one application."""
+
+    def __init__(self, failing_since: float | None, jitter: Jitter) -> None:
+        self.condition = Condition.DOWN if failing_since else Condition.WORKING
+        self.failing_since = failing_since
+        self.failures = 0
+        """How many requests in a row have counted against the subscriber, in its present condition."""
+        self.paused_until = 0.0
+        self._jitter = jitter
+
+    @property
+    def is_down(self) -> bool:
+        return self.condition is Condition.DOWN
+
+    def reset(self) -> None:
+        """Forget all failures."""
+        self._enter(Condition.WORKING)
+        self.paused_until = 0.0
+
+    def record_failure(self, request: Send, outcome: Outcome, now: float) -> bool:
+        """Take note of a request that failed. Return whether that counts against the subscriber."""
+        if outcome.result is Result.REFUSED:
+            self._enter(Condition.REFUSING)
+            if len(request.entries) > 1:
+                return False  # Any one of them may be at fault. They are split up at once, to find out which.
+
+        is_nothing_new = request.has_only_failed_applications and outcome.result is not Result.UNAVAILABLE
+        is_own_failure = self.is_down or not is_nothing_new
+        if is_own_failure:
+            self._count_failure(outcome, now)
+        self.paused_until = now + backoff(max(1, self.failures), outcome.retry_after, self._jitter)
+        return is_own_failure
+
+    def _count_failure(self, outcome: Outcome, now: float) -> None:
+        if outcome.result is not Result.REFUSED:
+            self._enter(Condition.DOWN)
+        self.failures += 1
+        is_failing = self.is_down or self.failures >= _REFUSALS_OF_A_FAILING_SUBSCRIBER
+        if is_failing and self.failing_since is None:
+            self.failing_since = now
+
+    def _enter(self, condition: Condition) -> None:
+        if condition is not self.condition:
+            self.condition = condition
+            self.failures = 0
+            self.failing_since = None

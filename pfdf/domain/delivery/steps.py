@@ -1,0 +1,128 @@
+"""What a subscriber's state machine asks for, and the outcomes that it is told."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from pfdf.domain.delivery.change_log import LogEntry
+from pfdf.domain.delivery.pending import Pending
+from pfdf.domain.features import SmfFeature
+from pfdf.domain.subscription import Subscription
+
+
+@dataclass(frozen=True, slots=True)
+class Send:
+    """The step of sending some applications, as they are now, in one request."""
+
+    subscription: Subscription
+    entries: Sequence[LogEntry]
+    size: int
+    """The bytes of all of them."""
+    pending: Mapping[str, Pending]
+    """Those of them that were pending."""
+    is_retry: bool
+    """They were taken from the pending map, and not from the log."""
+    completes_revision: int | None
+    """The head of the log, if this is the last request of a backlog."""
+    cursor_revision: int
+    trusted_after: int
+    timeout_factor: int
+    started_at: float
+
+    @property
+    def may_have_deltas(self) -> bool:
+        """Whether the subscriber takes deltas, and has been sent anything that one could build on."""
+        return SmfFeature.PartialUpdate in self.subscription.features and self.cursor_revision > self.trusted_after
+
+    @property
+    def has_only_failed_applications(self) -> bool:
+        """Whether all its applications have failed before. Then its failure says nothing new about the subscriber."""
+        return all(self.has_failed_before(entry.application_id) for entry in self.entries)
+
+    def has_failed_before(self, application_id: str) -> bool:
+        """Whether an application is pending for a failure of its own."""
+        pending = self.pending.get(application_id)
+        return pending is not None and bool(pending.cause)
+
+    def delta_base(self, entry: LogEntry) -> int | None:
+        """The revision from which to send only what changed in an application; None to send it whole.
+
+        A delta needs a version that we know the subscriber to have got from us.
+        """
+        if not self.may_have_deltas or entry.application_id in self.pending:
+            return None
+        if self._has_sent_any(entry.revisions, after=self.trusted_after):
+            return self.cursor_revision
+        return None
+
+    def may_pull_partially(self, entry: LogEntry) -> bool:
+        """Whether a push may let the subscriber pull only what changed. It then says itself what it holds."""
+        pending = self.pending.get(entry.application_id)
+        if self.is_retry or (pending and pending.is_missing):
+            return False
+        return self._has_sent_any(entry.revisions, after=0)
+
+    def _has_sent_any(self, revisions: Sequence[int], after: int) -> bool:
+        after = max(after, self.subscription.revision)
+        return any(after < revision <= self.cursor_revision for revision in revisions)
+
+
+@dataclass(frozen=True, slots=True)
+class Wait:
+    """The step of waiting until a time, or until the log or the subscription changes."""
+
+    until: float | None
+    """None if nothing is pending."""
+
+
+@dataclass(frozen=True, slots=True)
+class GiveUp:
+    """The step of removing the subscription, because its subscriber has been failing for too long."""
+
+    failing_seconds: float
+
+
+Step = Send | Wait | GiveUp
+
+
+class Result(Enum):
+    """How a request ended."""
+
+    ACCEPTED = auto()
+    """The subscriber took it, except for any applications that it reported as failed."""
+    REFUSED = auto()
+    """It took nothing, and the content may be the reason: a 400, 413 or 500, for example."""
+    NO_ANSWER = auto()
+    """We do not know. The subscriber may have applied it, or may do so later."""
+    UNAVAILABLE = auto()
+    """It took nothing, whatever the content: a refused connection, a 404 or a 429, for example."""
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """All that the state machine learns of one request. It is plain data, so it keeps no request or body alive."""
+
+    result: Result
+    error: str | None = None
+    """What went wrong, in words for the operator."""
+    cause: str | None = None
+    """The `cause` in the subscriber's problem details."""
+    failures: Mapping[str, str] = field(default_factory=dict)
+    """In an accepted request, the cause for each application that failed."""
+    was_repeated: bool = False
+    """A first try got no answer, and the HTTP client tried again."""
+    was_push: bool = False
+    """The subscriber was told to fetch the applications. It may do so from a node that is out of date."""
+    timed_out: bool = False
+    retry_after: float = 0
+    """For how many seconds the subscriber asked to be left alone."""
+
+    @property
+    def may_land_late(self) -> bool:
+        """Whether the subscriber could still apply this request after a later one."""
+        return self.result is Result.NO_ANSWER or self.was_repeated
+
+    @property
+    def is_plain_success(self) -> bool:
+        """Whether the subscriber now holds all that was sent, beyond doubt."""
+        return self.result is Result.ACCEPTED and not (self.failures or self.was_push or self.was_repeated)
