@@ -15,7 +15,8 @@ test: .venv/.tox  ## Lint, check types and test
 bench: .venv/.dev  ## Measure against the targets; needs h2load and nghttpd. ARGS picks suites
 	$(BIN)/python -m benchmarks $(ARGS)
 
-chaos: .venv/.dev  ## Inflict overlapping faults at random, and judge the history by a model
+chaos: .venv/.dev  ## Inflict faults at random, first in the simulator of deliveries and then on real servers
+	$(BIN)/python -m tests.simulator $(ARGS)
 	$(BIN)/python -m tests.chaos $(ARGS)
 
 regenerate: .venv/.dev  ## Rebuild generated/ from specs/, or from SPECS=folder

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 from pfdf.store.backup import read_file
-from tests.support.parties import Smf
+from tests.support.parties import Af, Smf
+from tests.support.peers import Nwdaf
 from tests.support.server import AF, SMF, Client, application, eventually, free_port, pfd, run_pfdf, transaction
 from tests.support.stores import DURABLE, Redis
 
@@ -140,3 +141,32 @@ def test_format_1_opens_whole(start, stack, tmp_path, source):
     server.expect(204, "DELETE", f"{SMF}/subscriptions/{subscription.id}")
     server.expect(204, "DELETE", found["self"])
     assert server.held(["video", "a b&c/d"]) == {}
+
+
+def test_a_copy_reaches_nobody_as_the_original_and_a_plain_restore_says_whom_it_will(start, stack, tmp_path):
+    smf, af, nwdaf = Smf(), Af(), stack.enter_context(Nwdaf())
+    original, file = start(nwdaf_url=nwdaf.url, nwdaf_applications="video"), tmp_path / "backup"
+    original.subscribe(f"{smf.uri}?secret=1")
+    reporting = {"supportedFeatures": "A", "notificationDestination": af.url, "requestTestNotification": True}
+    original.provision(application("video", allowedDelay=600), **reporting)
+    original.provision(application("chat"), supportedFeatures="E", websockNotifConfig={"requestWebsocketUri": True})
+    eventually(lambda: nwdaf.items)
+    identities = original.status()
+    original.stop()
+    succeed("backup", file, **original.settings)
+    assert read_file(file).counts().keys() == {"a:", "t:", "s:", "d:", "m:"}
+
+    plain = run_pfdf("restore", file, "--json", data_dir=tmp_path / "plain")
+    assert json.loads(plain.stdout)["notifies"] == sorted([smf.uri, af.url])
+    assert (smf.uri in plain.stderr, "--copy" in plain.stderr, "secret" in plain.stderr) == (True, True, False)
+
+    copied = run_pfdf("restore", file, "--copy", "--json", data_dir=tmp_path / "copy")
+    assert json.loads(copied.stdout) == {"applications": 2, "transactions": 2, "subscriptions": 0, "notifies": []}
+    succeed("backup", tmp_path / "of the copy", data_dir=tmp_path / "copy")
+    assert read_file(tmp_path / "of the copy").counts().keys() == {"a:", "t:"}
+    assert read_file(tmp_path / "of the copy").state == {"meta": {}, "progress": {}, "notes": {}}
+    copy = start(data_dir=tmp_path / "copy")
+    assert copy.held(["video", "chat"]).keys() == {"video", "chat"}
+    assert copy.status()["instanceId"] != identities["instanceId"]
+    for found in copy.expect(200, "GET", f"{AF}/af/transactions"):
+        assert found.keys().isdisjoint({"notificationDestination", "requestTestNotification", "websockNotifConfig"})

@@ -67,6 +67,63 @@ def test_the_history_of_a_store_without_accounts_is_counted_at_start(start, stor
     assert store.ask("LLEN", "{pfdf}:history:a:video") == 0
 
 
+def write_as_an_older_node(store, application_id):
+    """Writes an application again as a node without the account does: the old record goes into history uncounted."""
+    name = f"a:{application_id}"
+    old = store.ask("HGET", "{pfdf}:records", name)
+    revision = int(store.ask("HGET", "{pfdf}:meta", "head").partition(b"-")[0]) + 1
+    with redis.Redis.from_url(store.url) as client:
+        step = client.pipeline()
+        step.lpush(f"{{pfdf}}:history:{name}", old)
+        step.hset("{pfdf}:records", name, b"%d %b" % (revision, old.partition(b" ")[2]))
+        step.zadd("{pfdf}:changed", {name: revision})
+        step.xadd("{pfdf}:log", {"records": 1}, f"{revision}-1")
+        step.hset("{pfdf}:meta", "head", f"{revision}-1")
+        step.execute()
+
+
+def history_account_error(store):
+    """By how many bytes the account differs from the histories, and how many bytes those have."""
+    keys = store.ask("KEYS", "{pfdf}:history:*")
+    with redis.Redis.from_url(store.url) as client:
+        step = client.pipeline().hget("{pfdf}:meta", "history_bytes")
+        for key in keys:
+            step.lrange(key, 0, -1)
+        counted, *histories = step.execute()
+    actual = sum(
+        len(version) + 3 * len(key.removeprefix(b"{pfdf}:history:")) + 100
+        for key, versions in zip(keys, histories, strict=True)
+        for version in versions
+    )
+    return int(counted or 0) - actual, actual
+
+
+def test_history_that_an_older_node_wrote_comes_into_the_account(start, store):
+    server = start(redis_url=store.url, history_megabytes=1, history_length=3)
+    links = dict(server.add(pfd(urls=["x" * 200_000]), app_id=key) for key in ("rewritten", "left alone"))
+    server.expect(200, "PUT", links["rewritten"], application("rewritten", pfd(urls=["y" * 200_000])))
+    for application_id in [*links] * 4:
+        write_as_an_older_node(store, application_id)
+    for number in range(5):
+        server.expect(200, "PUT", links["rewritten"], application("rewritten", pfd(str(number))))
+    eventually(lambda: history_account_error(store)[0] == 0)
+    churn(server, 8)
+    error, actual = history_account_error(store)
+    assert (error, 500_000 < actual <= 1_000_000) == (0, True)
+
+
+def test_an_account_that_an_earlier_release_left_wrong_is_put_right_at_start(start, store):
+    server = start(redis_url=store.url)
+    churn(server, 2)
+    server.stop()
+    for key, field in (("{pfdf}:history-sizes", "a:app0"), ("{pfdf}:meta", "history_bytes")):
+        store.ask("HINCRBY", key, field, -5_000_000)
+    store.ask("HDEL", "{pfdf}:meta", "history_verified")
+    store.ask("HSET", "{pfdf}:meta", "history_counted", 1)
+    server.start()
+    assert history_account_error(store)[0] == 0
+
+
 def test_small_patches_of_a_large_application_do_not_grow_the_worker(start, stack):
     server, smf = start(release=None), stack.enter_context(Smf(release=None))
     server.subscribe(smf.uri, features="1")

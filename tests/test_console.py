@@ -141,3 +141,16 @@ def test_the_api_docs_render_and_can_try_an_operation(server, page):
     page.get_by_placeholder("scsAsId").fill("nobody")
     page.get_by_role("button", name="Execute").click()
     expect(page.locator(".live-responses-table tbody .response-col_status")).to_have_text("200")
+
+
+def test_an_operator_ends_a_subscription(start, smf, page):
+    server, stale = start(), Smf()
+    for uri in (smf.uri, stale.uri):
+        server.subscribe(uri)
+    page.goto(f"{server.url}/console/")
+    go(page, "Subscribers").get_by_role("button", name=f"Unsubscribe {stale.uri}").click()
+    expect(page.get_by_role("heading", level=1)).to_have_text("End this subscription?")
+    assert len(server.status()["subscribers"]) == 2
+    page.get_by_role("button", name="Unsubscribe").click()
+    expect(page.get_by_role("main")).to_contain_text(f"Ended the subscription for {stale.uri}")
+    assert [subscriber["address"] for subscriber in server.status()["subscribers"]] == [smf.uri]

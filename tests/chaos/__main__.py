@@ -14,6 +14,7 @@ parser.add_argument("--faults", type=int, default=56, help="for each set-up")
 parser.add_argument("--seed", type=int, default=1)
 parser.add_argument("--setup", choices=SETUPS, action="append", help="by default, each in turn")
 parser.add_argument("--check", type=Path, metavar="REPORT", help="only judge the report of an earlier run again")
+parser.add_argument("--events", type=int, help="for the simulator, which `make chaos` runs first")
 options = parser.parse_args()
 
 

@@ -57,7 +57,6 @@ class Leader:
                 after_takeover=saved.is_open,
             )
         saved.is_open = True
-        self.wake_all()
 
     def wake_all(self):
         for name in self.states:
@@ -73,9 +72,16 @@ class Leader:
         elif isinstance(step, GiveUp):
             self.world.check_giving_up(name)
             self.step(name)  # The subscription stays, as it does when the store is away at that moment.
-        elif step.until is not None and self.wake_at.get(name) != step.until:
-            self.wake_at[name] = step.until
-            self.world.at(step.until, self._timer_ends, name)
+        else:
+            if self.is_idle(name):
+                self.world.check_belief(name)
+            if step.until is not None and self.wake_at.get(name) != step.until:
+                self.wake_at[name] = step.until
+                self.world.at(step.until, self._timer_ends, name)
+
+    def is_idle(self, name):
+        """Whether this leader has sent a subscriber all of the log, and has no request under way."""
+        return self.is_running and name not in self.sending and self.states[name].cursor.revision == self.log.head
 
     def _timer_ends(self, name):
         self.wake_at.pop(name, None)

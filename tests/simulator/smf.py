@@ -64,7 +64,14 @@ class Smf:
 
     def _land_late(self, earliest, body, is_push):
         """As late as the product allows: just before the last resend could leave."""
-        self.world.after(earliest + self.world.chance.uniform(0, sum(RESEND_WAITS) - 1), self.apply, body, is_push)
+        self.world.after(self.world.chance.uniform(earliest, sum(RESEND_WAITS) - 1), self._apply_late, body, is_push)
+        if self.world.chance.random() < self.world.crashes_at_late_requests:
+            self.world.after(0, self.world.change_the_leader)  # Then the next leader knows nothing of this request.
+
+    def _apply_late(self, body, is_push):
+        self.apply(body, is_push)
+        if self.world.leader.is_idle(self.name):
+            self.world.check_belief(self.name)
 
     def _apply_and_answer(self, body, is_push, spoil_one, fault, answer):
         failures = self.apply(body, is_push)

@@ -57,10 +57,12 @@ class World:
 
         self.revision = 1
         self.records = {}
+        self.pfds = {}  # The same, decoded.
         self.previous = {}  # For each application, when it last changed and what it was before.
         self.saved = SavedState()
         self.max_count = self.chance.choice([2, 5, 1000])
         self.max_bytes = self.chance.choice([300, 1_000_000])
+        self.crashes_at_late_requests = self.chance.choice([0, 0.5])
         self.smfs = {}
         self.subscriptions = {}
         self.leader = None
@@ -115,7 +117,7 @@ class World:
                 smf.name, f"http://{smf.name}", smf.features, named, others, revision=self.revision
             )
             self._fetch_all(smf)
-        self.leader = Leader(self)
+        self._elect()
 
     def _inflict_faults(self):
         for action, mean_seconds in (
@@ -123,7 +125,7 @@ class World:
             (self._save, self.chance.choice([0.5, 5])),
             (self._change_a_mood, 10),
             (self._restart_an_smf, 150),
-            (self._change_the_leader, self.chance.choice([30, 300])),
+            (self.change_the_leader, self.chance.choice([30, 300])),
             (self._expire_tombstones, 20),
         ):
             self.repeat(action, mean_seconds, SECONDS_OF_FAULTS)
@@ -157,8 +159,7 @@ class World:
     # The catalogue
 
     def fetch(self, application_id):
-        record = self.records.get(application_id)
-        return dict(record.application().pfds) if record else {}
+        return self.pfds.get(application_id, {})
 
     def write(self, application_ids, removal_chance=0.2):
         """Change some applications in one revision, and set a deadline for that."""
@@ -182,6 +183,7 @@ class World:
         if new is old:
             return False
         self.previous[application_id] = self.now, dict(old.pfds)
+        self.pfds[application_id] = pfds
         self.records[application_id] = Entry(application_id, b"%d %b" % (self.revision, records.encode(new)))
         return True
 
@@ -222,7 +224,7 @@ class World:
             self.leader.states[smf.name].subscription_changed(subscription, self.now)
             self.leader.step(smf.name)
 
-    def _change_the_leader(self):
+    def change_the_leader(self):
         if not self.leader.is_running:
             return
         self.counts["changes of leader"] += 1
@@ -237,6 +239,7 @@ class World:
 
     def _elect(self):
         self.leader = Leader(self)
+        self.leader.wake_all()
 
     def _expire_tombstones(self):
         if not self.leader.is_running:
@@ -276,6 +279,13 @@ class World:
         start = self.subscriptions[smf.name].start(application_id)
         if is_latest and start and start < deadline.revision and application_id in smf.poison:
             self.violations.append(f"no report, though {smf.name} refuses {application_id}")
+
+    def check_belief(self, name):
+        """At any moment, what an idle leader does not have pending must be right. Later writes could hide a fault."""
+        held, pending = self.smfs[name].held, self.leader.states[name].pending.by_id
+        for application_id in filter(self.subscriptions[name].covers, APPLICATIONS):
+            if application_id not in pending and held.get(application_id, {}) != self.fetch(application_id):
+                self.violations.append(f"{name} differs from Fetch in {application_id}, and the leader does not know")
 
     def check_giving_up(self, name):
         """By the time that a subscriber can have failed for long enough, every SMF answers every request."""
