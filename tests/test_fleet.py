@@ -91,6 +91,17 @@ def test_other_afs_get_no_report_for_applications_that_an_smf_cannot_take(start,
     assert smf.held.keys() == {"innocent"}
 
 
+@pytest.mark.parametrize("status", [501, 503, 507])
+def test_any_server_error_for_one_application_holds_up_no_other(start, stack, status):
+    server = start()
+    smf = stack.enter_context(Smf(refusing("poison", answer=(status, {"cause": "INSUFFICIENT_RESOURCES"}))))
+    server.subscribe(smf.uri)
+    server.add(app_id="poison")
+    smf.wait()
+    server.provision(*(application(str(number)) for number in range(20)))
+    eventually(lambda: len(smf.held) == 20)
+
+
 def test_an_smf_that_cannot_take_one_application_is_not_removed_as_dead(start, stack):
     server, smf = start(dead_subscriber_time=0.2), stack.enter_context(Smf(refusing("poison")))
     link = server.subscribe(smf.uri)

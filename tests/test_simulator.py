@@ -62,9 +62,9 @@ PLANTED_BUGS = {
     "one application's failure is its subscriber's": (
         SubscriberHealth,
         "record_failure",
-        "self.is_down or not is_nothing_new",
+        "self.failing_since is not None or not is_nothing_new",
         "True",
-        "is given up as dead",
+        "sending does not stop",
     ),
 }
 

@@ -146,3 +146,48 @@ def test_a_new_leader_goes_on_from_the_bookmark():
     driver.state = driver.new_state(saved=driver.state.progress(), after_takeover=True)
     assert driver.send(ACCEPTED) == ["c"]
     assert driver.state.pending.by_id.keys() == {"c"}
+
+
+def run_with_poison(driver, poisons, outcome, seconds):
+    """Let time pass with a subscriber that takes all but some applications. Return the steps that were taken."""
+    steps, until = [], driver.now + seconds
+    while driver.now < until:
+        steps.append(step := driver.next_step())
+        if isinstance(step, Send):
+            is_poisoned = any(entry.application_id in poisons for entry in step.entries)
+            driver.state.request_ended(outcome if is_poisoned else ACCEPTED, driver.now)
+    return steps
+
+
+@pytest.mark.parametrize(("poisons", "outcome"), [("x", TIMED_OUT), ("xy", TIMED_OUT), ("uvwxyz", REFUSED)])
+def test_applications_that_fail_last_before_a_long_quiet_are_not_the_subscribers_failure(poisons, outcome):
+    driver = Driver(give_up_after=1000)
+    driver.write("good")
+    driver.send(ACCEPTED)
+    driver.write(*poisons)
+    steps = run_with_poison(driver, poisons, outcome, seconds=3000)
+    assert (any(isinstance(step, GiveUp) for step in steps), driver.state.health.failing_since) == (False, None)
+    driver.write("new")
+    written_at = driver.now
+    assert (driver.send(ACCEPTED), driver.now) == (["new"], written_at)
+
+
+def test_a_subscriber_that_takes_nothing_stays_failing_under_a_new_leader_and_is_given_up():
+    driver, everything = Driver(give_up_after=1000), "abcdefgh"
+    driver.write(*everything)
+    run_with_poison(driver, everything, REFUSED, seconds=500)
+    saved = driver.state.progress()
+    driver.state = driver.new_state(saved=saved)
+    steps = run_with_poison(driver, everything, REFUSED, seconds=600)
+    assert driver.state.health.failing_since == saved.failing_since < 110
+    assert any(isinstance(step, GiveUp) for step in steps)
+    assert len(steps) < 50
+
+
+def test_a_change_counts_as_lacking_though_a_failed_probe_has_moved_the_bookmark_past_it():
+    driver = Driver(max_count=1)
+    for application_id in "xyx":
+        driver.write(application_id)
+    for _ in range(3):
+        driver.send(TIMED_OUT)
+        assert driver.state.progress().lacks_change("x", 2)

@@ -12,14 +12,8 @@ from pfdf.store.mirror import Entry
 
 log = logging.getLogger(__name__)
 
-# The statuses for which the content of a request may be the reason, each with the cause that it implies.
-_CAUSE_BY_REFUSING_STATUS = {
-    400: UNSPECIFIED,
-    409: UNSPECIFIED,
-    413: "INSUFFICIENT_RESOURCES",
-    422: UNSPECIFIED,
-    500: UNSPECIFIED,
-}
+# For these statuses the content of a request may be the reason. So it may for any 5xx without Retry-After.
+_REFUSING_STATUSES = (400, 409, 413, 422)
 
 
 class Channel(Protocol):
@@ -40,7 +34,8 @@ def outcome_of(error: Unreachable) -> Outcome:
         return Outcome(Result.NO_ANSWER, str(error), timed_out=error.timed_out)
     if not isinstance(error, Rejected):
         return Outcome(Result.UNAVAILABLE, str(error), retry_after=error.retry_after)
-    if implied_cause := _CAUSE_BY_REFUSING_STATUS.get(error.status):
+    if error.status in _REFUSING_STATUSES or (error.status >= 500 and not error.retry_after):
+        implied_cause = "INSUFFICIENT_RESOURCES" if error.status == 413 else UNSPECIFIED
         return Outcome(Result.REFUSED, str(error), error.cause or implied_cause, was_repeated=error.repeated)
     return Outcome(
         Result.UNAVAILABLE, str(error), error.cause, was_repeated=error.repeated, retry_after=error.retry_after

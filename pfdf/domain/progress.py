@@ -25,6 +25,8 @@ class Cursor(NamedTuple):
     """The head of the log when the subscriber last had no backlog. Deltas start from here."""
     bookmark: LogPosition | None = None
     """The last change that was sent of the present backlog."""
+    accepted_revision: int = 0
+    """The latest revision that the subscriber has accepted of the present backlog. Failures move only the bookmark."""
 
     def is_due(self, subscription: Subscription, application_id: str, revision: int, *, live: bool) -> bool:
         """Whether an application that last changed at `revision` is still ahead. `live` is False for a removed one."""
@@ -42,12 +44,12 @@ class Cursor(NamedTuple):
         return self.revision < (subscription.replay or 0)
 
     def first_unsent_revision(self, application_id: str) -> int:
-        """The revision from which no change of an application can have been sent."""
-        if self.bookmark is None or self.bookmark.revision <= self.revision:
+        """The revision from which no change of an application can have been delivered."""
+        if self.bookmark is None:
             return self.revision + 1
-        if application_id > self.bookmark.application_id:
-            return self.bookmark.revision
-        return self.bookmark.revision + 1
+        is_passed = application_id <= self.bookmark.application_id
+        after_bookmark = self.bookmark.revision + 1 if is_passed else self.bookmark.revision
+        return max(self.revision + 1, min(after_bookmark, self.accepted_revision + 1))
 
 
 class MissingApplication(NamedTuple):

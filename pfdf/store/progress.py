@@ -169,6 +169,7 @@ def encode_details(progress: Progress, summary: bytes) -> bytes:
         {
             "summary_checksum": zlib.crc32(summary),
             "bookmark": list(bookmark) if bookmark else None,
+            "accepted_revision": progress.cursor.accepted_revision,
             "replay": progress.replay,
             "missing_since": [missing.since_revision for missing in progress.missing.values()],
         }
@@ -180,7 +181,12 @@ def decode_progress(stored_summary: bytes, stored_details: bytes | None = None) 
     summary = orjson.loads(stored_summary)
     details: dict[str, Any] = orjson.loads(stored_details) if stored_details else {}
     if details.get("summary_checksum") != zlib.crc32(stored_summary):
-        details = {"bookmark": None, "replay": None, "missing_since": [0] * len(summary["owed"])}
+        details = {
+            "bookmark": None,
+            "accepted_revision": 0,
+            "replay": None,
+            "missing_since": [0] * len(summary["owed"]),
+        }
 
     bookmark = LogPosition(*details["bookmark"]) if details["bookmark"] else None
     missing = {
@@ -190,7 +196,7 @@ def decode_progress(stored_summary: bytes, stored_details: bytes | None = None) 
         )
     }
     return Progress(
-        cursor=Cursor(summary["cursor"], bookmark),
+        cursor=Cursor(summary["cursor"], bookmark, details["accepted_revision"]),
         missing=missing,
         replay=details["replay"],
         trusted_after=summary["trusted_after"],

@@ -63,6 +63,14 @@ class ChangeLog:
             candidates = iter(sorted(map(self.entry, subscription.named)))
         return (entry for entry in candidates if is_due(entry, subscription, cursor))
 
+    def delivered(self, subscription: Subscription, cursor: Cursor) -> Iterator[LogEntry]:
+        """The live applications that a subscriber has been sent. Use it up before the log changes."""
+        candidates = reversed(self._in_order) if subscription.others else map(self.entry, subscription.named)
+        for entry in candidates:
+            was_ever_due = is_due(entry, subscription, Cursor())
+            if entry.size and was_ever_due and not is_due(entry, subscription, cursor):
+                yield entry
+
     def _start_index(self, subscription: Subscription, cursor: Cursor) -> int:
         """The index of the first entry that may be due."""
         index = 0

@@ -4,6 +4,7 @@ from enum import Enum, auto
 
 from pfdf.domain.backoff import Jitter, backoff
 from pfdf.domain.delivery.steps import Outcome, Result, Send
+from pfdf.domain.progress import Progress
 
 # A subscriber counts as taking nothing once it has refused this many different applications in a row, each alone.
 _REFUSALS_OF_A_FAILING_SUBSCRIBER = 3
@@ -22,9 +23,9 @@ class Condition(Enum):
 class SubscriberHealth:
     """Counts the failures that are the subscriber's own, and not those of one application."""
 
-    def __init__(self, failing_since: float | None, jitter: Jitter) -> None:
-        self.condition = Condition.DOWN if failing_since else Condition.WORKING
-        self.failing_since = failing_since
+    def __init__(self, saved: Progress, jitter: Jitter) -> None:
+        self.condition = _condition_of(saved)
+        self.failing_since = saved.failing_since
         self.failures = 0
         """How many requests in a row have counted against the subscriber, in its present condition."""
         self.paused_until = 0.0
@@ -47,7 +48,7 @@ class SubscriberHealth:
                 return False  # Any one of them may be at fault. They are split up at once, to find out which.
 
         is_nothing_new = request.has_only_failed_applications and outcome.result is not Result.UNAVAILABLE
-        is_own_failure = self.is_down or not is_nothing_new
+        is_own_failure = self.failing_since is not None or not is_nothing_new
         if is_own_failure:
             self._count_failure(outcome, now)
         self.paused_until = now + backoff(max(1, self.failures), outcome.retry_after, self._jitter)
@@ -66,3 +67,12 @@ class SubscriberHealth:
             self.condition = condition
             self.failures = 0
             self.failing_since = None
+
+
+def _condition_of(saved: Progress) -> Condition:
+    """The condition in which the last leader left a subscriber, which is not saved as such."""
+    if saved.failing_since is None:
+        return Condition.WORKING
+    if saved.last_cause and len(saved.failed_applications()) >= _REFUSALS_OF_A_FAILING_SUBSCRIBER:
+        return Condition.REFUSING
+    return Condition.DOWN

@@ -31,9 +31,11 @@ from pfdf.domain.delivery.transitions import EndedRequest, as_missing
 from pfdf.domain.progress import Cursor, LogPosition, MissingApplication, Progress
 from pfdf.domain.subscription import Subscription
 
-# A probe that gets no answer may have failed for its application's sake, so the next one tries another. But each
-# application that is tried becomes pending. So after this many probes, only every one in this many tries another.
-_PROBES_FOR_ONE_APPLICATION = 12
+# A failing subscriber may be failing only for its applications' sake, so it is tried with different ones. But each
+# that fails becomes pending. So once this many are, only one request in this many tries another.
+_PROBES_IN_A_ROUND = 12
+# In each round, this probe carries an application that the subscriber has taken before, if nothing new is due.
+_CONTROL_PROBE = 3
 _SHOWN_ID_LENGTH = 80
 
 
@@ -75,7 +77,7 @@ class SubscriberState:
 
         self.cursor = saved.cursor if saved.replay == subscription.replay else Cursor(saved.cursor.revision)
         self.pending = PendingMap()
-        self.health = SubscriberHealth(saved.failing_since, jitter)
+        self.health = SubscriberHealth(saved, jitter)
         self.last_error = saved.last_error
         self._last_cause = saved.last_cause
         self.after_takeover = after_takeover
@@ -174,9 +176,11 @@ class SubscriberState:
             self._complete_backlog(self._log.head)
 
         is_turn_of_log = self._last_request is None or self._last_request.is_retry
-        if probe_id := self._probe_to_repeat():
+        if now < self.health.paused_until:
+            return from_log
+        if probe_id := self._probe(has_backlog=from_log is not None):
             due_ids: Iterable[str] = [probe_id]
-        elif (from_log and is_turn_of_log) or now < self.health.paused_until:
+        elif from_log and is_turn_of_log:
             return from_log
         else:
             due_ids = self.pending.due(now)
@@ -186,15 +190,21 @@ class SubscriberState:
             due_entries = filter(self._is_behind_cursor, due_entries)
         return self._request(due_entries, now, max_bytes, is_retry=True) or from_log
 
-    def _probe_to_repeat(self) -> str | None:
-        """The application of the last probe, if the next probe should carry it too."""
-        probes = self.health.failures
-        if not self.health.is_down or self._last_request is None:
+    def _probe(self, *, has_backlog: bool) -> str | None:
+        """The application to try a failing subscriber with, if it is not simply the next that is due."""
+        if self.health.failing_since is None or self._last_request is None:
             return None
-        if probes < _PROBES_FOR_ONE_APPLICATION or probes % _PROBES_FOR_ONE_APPLICATION == 0:
-            return None
-        application_id = self._last_request.entries[0].application_id
-        return application_id if application_id in self.pending.missing else None
+        place_in_round = self.health.failures % _PROBES_IN_A_ROUND
+        if place_in_round == _CONTROL_PROBE and not has_backlog:
+            # If the subscriber takes this one, it works, and the failures so far were the applications' own.
+            delivered_ids = (entry.application_id for entry in self._log.delivered(self.subscription, self.cursor))
+            return next((each for each in delivered_ids if each not in self.pending.by_id), None)
+
+        has_tried_many = min(self.health.failures, len(self.pending.missing)) >= _PROBES_IN_A_ROUND
+        last_id = self._last_request.entries[0].application_id
+        if self.health.is_down and has_tried_many and place_in_round != 0 and last_id in self.pending.missing:
+            return last_id
+        return None
 
     def _is_behind_cursor(self, entry: LogEntry) -> bool:
         """Whether the cursor is known to have passed a pending application's last change.
@@ -238,7 +248,7 @@ class SubscriberState:
         if outcome.result is not Result.UNAVAILABLE or outcome.may_land_late:
             if request.pending or expired or self.after_takeover or not outcome.is_plain_success:
                 self._update_pending(request, outcome, now)
-            self._advance_cursor(request)
+            self._advance_cursor(request, outcome)
         self.removals_expire(expired, now)  # The request held older versions, so it did not deliver these.
         return request
 
@@ -261,14 +271,18 @@ class SubscriberState:
             else:
                 self.pending.remove(application_id)
 
-    def _advance_cursor(self, request: Send) -> None:
-        if request.is_retry or request.subscription.replay != self.subscription.replay:
-            return
+    def _advance_cursor(self, request: Send, outcome: Outcome) -> None:
+        if request.subscription.replay != self.subscription.replay:
+            return  # A new `immRep` has started the backlog again.
         if request.completes_revision is not None:
             self._complete_backlog(request.completes_revision)
-        else:
+            return
+        if not request.is_retry:
             last = request.entries[-1]
-            self.cursor = Cursor(self.cursor.revision, LogPosition(last.revision, last.application_id))
+            self.cursor = self.cursor._replace(bookmark=LogPosition(last.revision, last.application_id))
+        if outcome.result is Result.ACCEPTED and self.cursor.bookmark:
+            accepted_revision = max(self.cursor.accepted_revision, max(request.entries).revision)
+            self.cursor = self.cursor._replace(accepted_revision=accepted_revision)
 
     def _complete_backlog(self, head: int) -> None:
         self.cursor = Cursor(head)
