@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from pfdf.domain.merge_patch import merge
 from pfdf.domain.pfds import check_application
-from pfdf.domain.provisioning import Holdings, Wish
+from pfdf.domain.provisioning import RequestedChange, StoredState
 from pfdf.generated import af
 from pfdf.handlers.call import NO_CONTENT, Call, Reply, handles
 from pfdf.handlers.representations import Presenter, as_provisioned
@@ -34,9 +34,9 @@ def modify(call: Call, scs_as_id: str, transaction_id: str, app_id: str, body: a
 
 @handles("af", "DELETE", ONE)
 def delete(call: Call, scs_as_id: str, transaction_id: str, app_id: str) -> Reply:
-    def edit(held: Holdings) -> Wish:
+    def edit(held: StoredState) -> RequestedChange:
         held.application(app_id)
-        return Wish(held.transaction, {app_id: None})
+        return RequestedChange(held.transaction, {app_id: None})
 
     call.service.transactions.write(Target(scs_as_id, transaction_id, [app_id]), edit, call.caller or scs_as_id)
     return NO_CONTENT
@@ -53,12 +53,12 @@ def _write(
     named = [app_id, body.get("externalAppId") or app_id]
     call.check_application_ids(af_id, dict.fromkeys(named, "/externalAppId"))
 
-    def edit(held: Holdings) -> Wish:
+    def edit(held: StoredState) -> RequestedChange:
         if taken := {key: body for key in named if held.taken(key)}:
-            return Wish(held.transaction, taken)
+            return RequestedChange(held.transaction, taken)
         data = revise(present := as_provisioned(held.application(app_id)))
         check_application(app_id, data, present["pfds"])
-        return Wish(held.transaction, {app_id: data})
+        return RequestedChange(held.transaction, {app_id: data})
 
     after, reports, _ = call.service.transactions.write(
         Target(af_id, transaction_id, named), edit, call.caller or af_id

@@ -32,7 +32,7 @@ class Call:
 
     @cached_property
     def subscriptions(self) -> list[Subscription]:
-        mirror, _ = self.service.replica.current()
+        mirror, _ = self.service.mirror_sync.current()
         with mirror.lock:
             return list(mirror.subscriptions.values())
 

@@ -10,7 +10,7 @@ from typing import Any
 from pfdf.domain.fetching import meant, spellings
 from pfdf.domain.merge_patch import merge
 from pfdf.domain.pfds import MISSING, OPTIONAL_INCORRECT, check_applications
-from pfdf.domain.provisioning import Holdings, Wish
+from pfdf.domain.provisioning import RequestedChange, StoredState
 from pfdf.errors import BadRequest, Fault, pointer
 from pfdf.generated import af
 from pfdf.handlers.call import NO_CONTENT, Call, Reply, handles
@@ -67,12 +67,14 @@ def modify(call: Call, scs_as_id: str, transaction_id: str, body: af.PfdManageme
     _check_ids(call, scs_as_id, patches)
     _check_destination(call, body.get("notificationDestination"))
 
-    def edit(held: Holdings) -> Wish:
+    def edit(held: StoredState) -> RequestedChange:
         owned = {key: as_provisioned(held.applications[key]) for key in patches if held.owns(key)}
         patched = merge(owned, patches)
         check_applications(patched)
         destination = body.get("notificationDestination", held.transaction.destination)
-        return Wish(replace(held.transaction, destination=destination), {key: patched.get(key) for key in patches})
+        return RequestedChange(
+            replace(held.transaction, destination=destination), {key: patched.get(key) for key in patches}
+        )
 
     return _write(call, Target(scs_as_id, transaction_id, patches, whole=True), edit)
 
@@ -80,14 +82,16 @@ def modify(call: Call, scs_as_id: str, transaction_id: str, body: af.PfdManageme
 @handles("af", "DELETE", ONE)
 def delete(call: Call, scs_as_id: str, transaction_id: str) -> Reply:
     target = Target(scs_as_id, transaction_id, whole=True)
-    return _write(call, target, lambda held: Wish(held.transaction, {}, exclusive=True))
+    return _write(call, target, lambda held: RequestedChange(held.transaction, {}, exclusive=True))
 
 
-def _replacing(call: Call, body: af.PfdManagement) -> Callable[[Holdings], Wish]:
+def _replacing(call: Call, body: af.PfdManagement) -> Callable[[StoredState], RequestedChange]:
     check_applications(body["pfdDatas"])
     _check_destination(call, body.get("notificationDestination"))
     offered, secret = call.service.release.af_features, secrets.token_urlsafe(32)
-    return lambda held: Wish(held.transaction.replaced(body, offered, secret), body["pfdDatas"], exclusive=True)
+    return lambda held: RequestedChange(
+        held.transaction.replaced(body, offered, secret), body["pfdDatas"], exclusive=True
+    )
 
 
 def _check_ids(call: Call, af_id: str, datas: Mapping[str, object]) -> None:
@@ -100,7 +104,7 @@ def _check_destination(call: Call, uri: str | None) -> None:
         call.service.to_afs.resolver.check_given(uri, "/notificationDestination", OPTIONAL_INCORRECT)
 
 
-def _write(call: Call, target: Target, edit: Callable[[Holdings], Wish]) -> Reply:
+def _write(call: Call, target: Target, edit: Callable[[StoredState], RequestedChange]) -> Reply:
     link = transaction_link(call, target.af, target.transaction_id)
     after, reports, refused = call.service.transactions.write(target, edit, call.caller or target.af, link)
     if refused:

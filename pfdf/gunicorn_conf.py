@@ -15,7 +15,7 @@ from pfdf.peers.announcements import withdraw_if_last
 from pfdf.server.node import Node
 from pfdf.server.worker import GranianWorker
 from pfdf.settings import load_settings
-from pfdf.web.app import Application
+from pfdf.web.app import AsgiApplication
 
 try:
     _node = Node(load_settings())
@@ -39,7 +39,7 @@ http_protocols = "h2,h1"
 http2_cleartext = "both"
 
 
-def application() -> Application:
+def application() -> AsgiApplication:
     return _node.application
 
 

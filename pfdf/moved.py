@@ -1,27 +1,85 @@
-"""Keeps the imports of earlier releases working. Each old name gives the very module that has the new one."""
+"""Keeps the names that earlier releases offered working. This is the only place that knows those names.
+
+To move or rename something that the manual names or that a handler uses, add it to one of the two tables below.
+"""
 
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from operator import attrgetter
+from pkgutil import resolve_name
 from types import ModuleType
 
 MOVED = {
+    "pfdf.analyst": "pfdf.match_server",
     "pfdf.cli.smf": "pfdf.cli.watcher",
     "pfdf.peers.http": "pfdf.outbound.http",
     "pfdf.peers.targets": "pfdf.outbound.targets",
     "pfdf.peers.tls": "pfdf.outbound.tls",
-    "pfdf.store.keeper": "pfdf.store.embedded.keeper",
+    "pfdf.store.embedded.keeper": "pfdf.store.embedded.supervisor",
+    "pfdf.store.keeper": "pfdf.store.embedded.supervisor",
     "pfdf.store.line": "pfdf.store.connection.nonblocking",
-    "pfdf.store.replica": "pfdf.store.mirror.replica",
+    "pfdf.store.mirror.replica": "pfdf.store.mirror.sync",
+    "pfdf.store.replica": "pfdf.store.mirror.sync",
     "pfdf.store.topology": "pfdf.store.connection.topology",
 }
+"""The present name of each module that has moved. Importing the old name gives that very module."""
+
+RENAMED = {
+    "pfdf.cli.remote": {
+        "ADMIN_ROOT": "pfdf.client.remote:ADMIN_ROOT",
+        "AF_ROOT": "pfdf.client.remote:AF_ROOT",
+        "Answer": "pfdf.client.remote:RemoteAnswer",
+        "SMF_ROOT": "pfdf.client.remote:SMF_ROOT",
+        "refusal": "pfdf.client.remote:refusal",
+    },
+    "pfdf.client.catalogue": {"Snapshot": "RemoteCatalogue"},
+    "pfdf.client.remote": {"Answer": "RemoteAnswer"},
+    "pfdf.domain.provisioning": {"Holdings": "StoredState", "Wish": "RequestedChange"},
+    "pfdf.service": {"Service.replica": "mirror_sync"},
+    "pfdf.store.connection.nonblocking": {"Line": "AsyncConnection"},
+    "pfdf.store.mirror.sync": {"Replica": "MirrorSync"},
+}
+"""For each module, by its present name: the present name of each thing that it used to offer under another.
+
+An old name of the form `Class.attribute` maps to another attribute of that class. A present name of the form
+`module:name` is in another module.
+"""
 
 
-class OldNames(MetaPathFinder, Loader):
+class OldNameFinder(MetaPathFinder):
+    """Tells Python's import system how to load the modules that the two tables name."""
+
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in MOVED else None
+        if name in MOVED:
+            return ModuleSpec(name, _MovedModuleLoader())
+        if name not in RENAMED:
+            return None
+        spec = PathFinder.find_spec(name, path)
+        if spec and spec.origin:
+            spec.loader = _OldNameLoader(name, spec.origin)
+        return spec
+
+
+class _MovedModuleLoader(Loader):
+    """Loads a module by its present name, and files it under its old name too."""
 
     def exec_module(self, module: ModuleType) -> None:
         sys.modules[module.__name__] = import_module(MOVED[module.__name__])
+
+
+class _OldNameLoader(SourceFileLoader):
+    """Loads a module as usual, and then adds its old names to it."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        super().exec_module(module)
+        for old_name, present_name in RENAMED[self.name].items():
+            class_name, _, attribute = old_name.rpartition(".")
+            if class_name:
+                setattr(getattr(module, class_name), attribute, property(attrgetter(present_name)))
+            elif ":" in present_name:
+                setattr(module, old_name, resolve_name(present_name))
+            else:
+                setattr(module, old_name, getattr(module, present_name))

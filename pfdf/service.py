@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from pfdf.analyst.wire import Brief
 from pfdf.counters import Counters, Outcomes
 from pfdf.domain.application import Application
 from pfdf.domain.callbacks import CallbackRule
 from pfdf.domain.fetching import meant, spellings
 from pfdf.errors import StoreUnavailable
+from pfdf.match_server.wire import MatchServerSettings
 from pfdf.openapi.release import Release
 from pfdf.outbound.http import HttpClient
 from pfdf.outbound.targets import Resolver
@@ -19,7 +19,7 @@ from pfdf.outbound.tls import check_tls_files, outbound_tls
 from pfdf.settings import Settings, is_loopback
 from pfdf.store.change import Bounds
 from pfdf.store.connection import Connection
-from pfdf.store.mirror.replica import Replica
+from pfdf.store.mirror.sync import MirrorSync
 from pfdf.store.store import Store
 from pfdf.store.subscriptions import Subscriptions
 from pfdf.store.transactions import Transactions
@@ -59,8 +59,10 @@ class Service:
         self.policy = settings.policy()
         connection, address = store.connection, f"\0pfdf-{secrets.token_hex(16)}"
         way_to_the_store = connection.topology.url, settings.redis_prefix, settings.store_timeout
-        self.analyst = Brief(address, os.getpid(), *way_to_the_store, settings.log_level, settings.log_format)
-        self.replica = Replica(store)
+        self.match_server_settings = MatchServerSettings(
+            address, os.getpid(), *way_to_the_store, settings.log_level, settings.log_format
+        )
+        self.mirror_sync = MirrorSync(store)
         self.transactions = Transactions(store, self.policy, settings.tombstone_time)
         self.subscriptions = Subscriptions(store, settings.max_subscriptions, settings.max_identical_subscriptions)
 
@@ -100,12 +102,12 @@ class Service:
         try:
             found = self.store.applications(spellings(values))
         except StoreUnavailable as error:
-            entries, trouble = {key: self.replica.mirror.applications.get(key) for key in spellings(values)}, error
+            entries, trouble = {key: self.mirror_sync.mirror.applications.get(key) for key in spellings(values)}, error
             found = {key: entry.application() if entry else Application(key) for key, entry in entries.items()}
         ids = meant(values, lambda key: bool(found[key].pfds)) if is_list else values
         applications = [found[key] for key in ids if found[key].pfds]
         if trouble and len(applications) < len(ids):
             raise trouble
         for key in ids if trouble else ():
-            self.replica.corrections.gave_out(key, entries[key])
+            self.mirror_sync.corrections.gave_out(key, entries[key])
         return applications

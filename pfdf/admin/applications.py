@@ -25,7 +25,7 @@ _MEMBERS = [
 
 
 def page(service: Service, search: str, offset: int, limit: int) -> admin.ApplicationPage:
-    mirror, _ = service.replica.current()
+    mirror, _ = service.mirror_sync.current()
     entries = mirror.live_entries()
     if search := search.strip():
         entries = list(filter(_finder(search), entries))
@@ -37,7 +37,7 @@ def page(service: Service, search: str, offset: int, limit: int) -> admin.Applic
 
 
 def recent(service: Service, count: int) -> list[admin.ApplicationSummary]:
-    mirror = service.replica.mirror
+    mirror = service.mirror_sync.mirror
     with mirror.lock:
         entries = list(islice(mirror.written_after(0), count))
     return [_summary(entry.application()) for entry in entries]
@@ -48,7 +48,7 @@ def detail(service: Service, application_id: str) -> admin.ApplicationDetail:
     if not application.revisions:
         raise no_such_application()
     progress = read_progress(service.store)
-    service.replica.current()
+    service.mirror_sync.current()
     covering = (each for each in followers(service) if each.covers(application_id))
     return {
         "summary": _summary(application),

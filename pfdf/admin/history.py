@@ -9,7 +9,7 @@ from typing import Any
 from pfdf.admin.applications import no_such_application
 from pfdf.domain.application import Application
 from pfdf.domain.differences import Difference, differences
-from pfdf.domain.provisioning import Holdings, Wish
+from pfdf.domain.provisioning import RequestedChange, StoredState
 from pfdf.domain.revisions import timestamp
 from pfdf.errors import NotFound, Problem
 from pfdf.generated import admin
@@ -46,10 +46,10 @@ def roll_back(service: Service, application_id: str, revision: int) -> admin.Ver
             "allowedDelay": past.owner.allowed_delay,
         }
 
-        def edit(held: Holdings) -> Wish:
+        def edit(held: StoredState) -> RequestedChange:
             if held.applications[key].id != past.id:
                 raise Problem(409, "ROLLBACK_REFUSED", "Its external id now stands for another application.")
-            return Wish(held.transaction, {key: data})
+            return RequestedChange(held.transaction, {key: data})
 
         author = f"admin, back to {revision}"
         try:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from functools import cache
 
-from pfdf.analyst.client import Analyst
 from pfdf.errors import BadRequest, Fault
 from pfdf.generated import admin
+from pfdf.match_server.client import MatchServerClient
 from pfdf.matching.findings import Finding
 from pfdf.matching.match import Match
 from pfdf.matching.traffic import parse_traffic
@@ -17,7 +17,7 @@ _MAX_MATCHES = 1000
 
 class Insight:
     def __init__(self, service: Service) -> None:
-        self._analyst = Analyst(service.analyst)
+        self._match_server = MatchServerClient(service.match_server_settings)
         self._checked: tuple[int, list[Finding]] = -1, []
 
     def match(self, target: str) -> admin.MatchResult:
@@ -25,7 +25,7 @@ class Insight:
             traffic = parse_traffic(target)
         except ValueError as error:
             raise BadRequest("MANDATORY_QUERY_PARAM_INCORRECT", Fault("query target", str(error))) from error
-        found: list[tuple[str, Match]] = self._analyst.ask("match", traffic)
+        found: list[tuple[str, Match]] = self._match_server.ask("match", traffic)
         certain = [_shown(*each) for each in found if not each[1].unknown][:_MAX_MATCHES]
         possible = [_shown(*each) for each in found if each[1].unknown][:_MAX_MATCHES]
         for first in certain[:1]:
@@ -40,7 +40,7 @@ class Insight:
     def findings(self) -> tuple[int, int, list[Finding]]:
         """The revision that was checked, the present one, and what was found."""
         held = self._checked
-        checked, latest, findings = self._analyst.ask("findings", held[0])
+        checked, latest, findings = self._match_server.ask("findings", held[0])
         self._checked = held = held if findings is None else (checked, findings)
         return checked, latest, held[1]
 

@@ -20,8 +20,8 @@ from pfdf.store.progress import DELIVERY, read_progress, seconds_since_delivery
 
 
 def status(service: Service) -> admin.Status:
-    mirror, fresh = service.replica.current()
-    topology, error = service.store.connection.topology, service.replica.trouble
+    mirror, fresh = service.mirror_sync.current()
+    topology, error = service.store.connection.topology, service.mirror_sync.trouble
     progress, duties, peers, quiet = None, {}, [], None
     try:
         if fresh:
@@ -30,7 +30,7 @@ def status(service: Service) -> admin.Status:
     except StoreUnavailable as trouble:
         error = trouble.reason
     kind = (topology.kind or "external") if service.settings.redis_url else "embedded"
-    backlogs, timeline = Backlogs(mirror), service.replica.timeline
+    backlogs, timeline = Backlogs(mirror), service.mirror_sync.timeline
     subscribers = [
         _subscriber(each, None if progress is None else progress.get(each.id, Progress()), backlogs, timeline)
         for each in followers(service)
@@ -86,7 +86,7 @@ def _stall(
 
 
 def followers(service: Service) -> list[Subscription]:
-    mirror, udr = service.replica.mirror, service.settings.udr_follower
+    mirror, udr = service.mirror_sync.mirror, service.settings.udr_follower
     with mirror.lock:
         return [*([subscription_to_everything(udr)] if udr else []), *mirror.subscriptions.values()]
 

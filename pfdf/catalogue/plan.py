@@ -7,7 +7,7 @@ from pfdf.domain.differences import Difference, differences
 from pfdf.domain.pfds import FILTERS
 
 
-class Plan(NamedTuple):
+class CataloguePlan(NamedTuple):
     add: dict[str, list[Difference]]
     change: dict[str, list[Difference]]
     remove: dict[str, list[Difference]]
@@ -20,16 +20,16 @@ class Plan(NamedTuple):
         return len(self.add) + len(self.change) + len(self.remove)
 
 
-def shrinkage(plan: Plan, present: Mapping[str, Any], key: str) -> tuple[int, int]:
+def shrinkage(plan: CataloguePlan, present: Mapping[str, Any], key: str) -> tuple[int, int]:
     """How many of an application's entries would go, and how many it has."""
     going, held = plan.change.get(key, ()), differences(present.get(key, {}), {})
     return sum(d.sign == "-" and d.member in FILTERS for d in going), sum(d.member in FILTERS for d in held)
 
 
-def make_plan(wanted: Mapping[str, Any], present: Mapping[str, Any], *, prune: bool) -> Plan:
+def make_plan(wanted: Mapping[str, Any], present: Mapping[str, Any], *, prune: bool) -> CataloguePlan:
     found = {key: differences(present.get(key, {}), data) for key, data in wanted.items()}
     extra = sorted(present.keys() - wanted.keys())
-    return Plan(
+    return CataloguePlan(
         add={key: lines for key, lines in found.items() if key not in present},
         change={key: lines for key, lines in found.items() if key in present and lines},
         remove={key: differences(present[key], {}) for key in extra if prune},

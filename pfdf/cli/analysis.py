@@ -12,7 +12,8 @@ from pfdf.catalogue.builder import Builder
 from pfdf.cli.catalogue import encoding_option, read_files
 from pfdf.cli.findings import show_findings
 from pfdf.cli.output import json_option, progress, remark, say, say_json
-from pfdf.cli.remote import Remote, remote_options
+from pfdf.cli.remote import remote_options
+from pfdf.client.remote import Remote
 from pfdf.matching.check import check_catalogue
 from pfdf.matching.findings import KINDS, UPFS
 

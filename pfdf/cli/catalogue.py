@@ -9,11 +9,12 @@ import click
 
 from pfdf.catalogue.builder import Builder
 from pfdf.catalogue.export import export as render
-from pfdf.catalogue.plan import Plan, make_plan, shrinkage
+from pfdf.catalogue.plan import CataloguePlan, make_plan, shrinkage
 from pfdf.catalogue.reading import read_catalogue
 from pfdf.cli.output import COLOURS, counted, json_option, progress, remark_some, say, say_json
 from pfdf.cli.provisioner import Provisioner
-from pfdf.cli.remote import Remote, remote_options
+from pfdf.cli.remote import remote_options
+from pfdf.client.remote import Remote
 from pfdf.errors import FaultyFiles, PfdfError, SetupError
 from pfdf.files import replacing
 
@@ -183,7 +184,7 @@ def export(remote: Remote, file: Path | None, af: str, output: Path | None, form
         click.echo(content, nl=False)
 
 
-def _shrinking(read: Builder, plan: Plan, present: dict[str, Any]) -> list[str]:
+def _shrinking(read: Builder, plan: CataloguePlan, present: dict[str, Any]) -> list[str]:
     """A provider's file that is cut short, or has changed its shape, must not empty an application unattended."""
     counts = {key: shrinkage(plan, present, key) for key in sorted(read.sourced & plan.change.keys())}
     return [
@@ -195,7 +196,7 @@ def _shrinking(read: Builder, plan: Plan, present: dict[str, Any]) -> list[str]:
 
 
 def _effect(
-    capture: Path | None, remote: Remote, plan: Plan, present: dict[str, Any], wanted: dict[str, Any]
+    capture: Path | None, remote: Remote, plan: CataloguePlan, present: dict[str, Any], wanted: dict[str, Any]
 ) -> dict[str, Any]:
     if not capture:
         return {}
@@ -211,14 +212,14 @@ def _show_effect(effect: dict[str, Any], capture: Path | None) -> None:
         show_moves(effect["traffic"], capture)
 
 
-def _confirm(plan: Plan) -> None:
+def _confirm(plan: CataloguePlan) -> None:
     try:
         click.confirm(f"Apply {counted(plan.size, 'change')}?", abort=True, err=True)
     except click.Abort:
         raise PfdfError("nothing was changed; --yes applies without asking") from None
 
 
-def _show(plan: Plan, most: int | None) -> None:
+def _show(plan: CataloguePlan, most: int | None) -> None:
     """With `most`, long lists of additions and changes are cut short. Removals never are."""
     for sign, group in (("+", plan.add), ("~", plan.change), ("-", plan.remove)):
         shown = list(group.items())[: None if sign == "-" else most]
@@ -237,7 +238,7 @@ def _show(plan: Plan, most: int | None) -> None:
             say(f"{sign} ... and {len(group) - len(shown):,} more; `pfdf diff` shows all")
     counts = f"{len(plan.add):,} to add, {len(plan.change):,} to change, {len(plan.remove):,} to remove"
     say(
-        f"Plan: {counts}, {plan.unchanged:,} unchanged."
+        f"CataloguePlan: {counts}, {plan.unchanged:,} unchanged."
         if plan.size
         else f"No changes: {counted(plan.unchanged, 'application')} as in the files."
     )
@@ -245,7 +246,7 @@ def _show(plan: Plan, most: int | None) -> None:
         say(f"The AF has {counted(len(plan.unmanaged), 'application')} that the files lack; --prune would remove them.")
 
 
-def _as_json(plan: Plan) -> dict[str, Any]:
+def _as_json(plan: CataloguePlan) -> dict[str, Any]:
     groups = {"add": plan.add, "change": plan.change, "remove": plan.remove}
     shown = {
         name: {key: [line._asdict() for line in lines] for key, lines in group.items()}

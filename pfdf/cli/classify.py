@@ -6,7 +6,8 @@ import click
 
 from pfdf.cli.catalogue import encoding_option, read_files
 from pfdf.cli.output import json_option, progress, remark, say_json
-from pfdf.cli.remote import Remote, remote_options
+from pfdf.cli.remote import remote_options
+from pfdf.client.remote import Remote
 
 
 @click.command()

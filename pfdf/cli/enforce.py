@@ -7,8 +7,9 @@ from typing import Any
 import click
 
 from pfdf.cli.output import json_option
-from pfdf.cli.remote import Remote, remote_options
+from pfdf.cli.remote import remote_options
 from pfdf.cli.watch import subscriber_options
+from pfdf.client.remote import Remote
 
 
 def _interface(_: click.Context, __: click.Parameter, name: str) -> str:

@@ -6,7 +6,8 @@ from typing import Any
 import click
 
 from pfdf.cli.output import COLOURS, counted, json_option, say, say_json, say_table
-from pfdf.cli.remote import Remote, remote_options
+from pfdf.cli.remote import remote_options
+from pfdf.client.remote import Remote
 from pfdf.domain.differences import Difference
 from pfdf.errors import PfdfError
 

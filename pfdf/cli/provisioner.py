@@ -6,8 +6,8 @@ from urllib.parse import parse_qsl
 
 import orjson
 
-from pfdf.catalogue.plan import Plan
-from pfdf.cli.remote import AF_ROOT, Remote
+from pfdf.catalogue.plan import CataloguePlan
+from pfdf.client.remote import AF_ROOT, Remote
 from pfdf.domain.features import AfFeature, mask
 from pfdf.domain.provisioning import REASONS
 from pfdf.errors import PfdfError
@@ -37,7 +37,7 @@ class Provisioner:
         return present
 
     def carry_out(
-        self, plan: Plan, wanted: Mapping[str, Any], advance: Callable[[int], None], *, few: bool = False
+        self, plan: CataloguePlan, wanted: Mapping[str, Any], advance: Callable[[int], None], *, few: bool = False
     ) -> dict[str, str]:
         """Returns the failure code of each application refused. Removals go last, so a rename leaves no gap.
 

@@ -7,9 +7,7 @@ from typing import Any
 
 import click
 
-from pfdf.client.remote import ADMIN_ROOT, AF_ROOT, SMF_ROOT, Answer, Remote, refusal
-
-__all__ = ["ADMIN_ROOT", "AF_ROOT", "SMF_ROOT", "Answer", "Remote", "refusal", "remote_options"]
+from pfdf.client.remote import Remote
 
 
 def remote_options(token_variable: str) -> Callable[[Callable[..., None]], Callable[..., None]]:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from pfdf.catalogue.plan import Plan
+from pfdf.catalogue.plan import CataloguePlan
 from pfdf.cli.output import counted, progress, remark, say, say_table
 from pfdf.client.remote import Remote
 from pfdf.errors import PfdfError
@@ -23,7 +23,9 @@ def classified(capture: Capture, catalogue: Catalogue, top: int) -> dict[str, An
         return {**summary(flows, matcher, top), "notes": capture.notes}
 
 
-def moved(path: Path, remote: Remote, plan: Plan, present: dict[str, Any], wanted: dict[str, Any]) -> list[Any]:
+def moved(
+    path: Path, remote: Remote, plan: CataloguePlan, present: dict[str, Any], wanted: dict[str, Any]
+) -> list[Any]:
     """Other AFs' applications count too, since they may win or lose the same traffic."""
     from pfdf.client.catalogue import read_all
 

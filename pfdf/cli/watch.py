@@ -5,7 +5,8 @@ from collections.abc import Callable
 import click
 
 from pfdf.cli.output import json_option
-from pfdf.cli.remote import Remote, remote_options
+from pfdf.cli.remote import remote_options
+from pfdf.client.remote import Remote
 
 
 def subscriber_options(command: Callable[..., None]) -> Callable[..., None]:

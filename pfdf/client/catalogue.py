@@ -15,25 +15,25 @@ _PAGE, _QUERY = 1000, 6000  # applications; characters
 _FIRST, _LULL = 5.0, 2.0  # seconds to wait for the first notification, and for each next one
 
 
-class Snapshot(NamedTuple):
+class RemoteCatalogue(NamedTuple):
     applications: dict[str, Pfds]
     """By the id that SMFs use."""
     external_ids: dict[str, str]
     """The ids that their AFs use, where the PFDF says so."""
 
 
-def read_all(remote: Remote, remark: Callable[[str], None]) -> Snapshot:
+def read_all(remote: Remote, remark: Callable[[str], None]) -> RemoteCatalogue:
     """Through pfdf's admin API if that answers, and else as an SMF."""
     admin = replace(remote, token=os.environ.get("PFDF_ADMIN_TOKEN") or remote.token)
     try:
         listed = _listed(admin)
     except (PfdfError, KeyError, TypeError):
-        return Snapshot(asyncio.run(_replayed(remote, remark)), {})
+        return RemoteCatalogue(asyncio.run(_replayed(remote, remark)), {})
     try:
         applications = _fetched(remote, list(listed))
     except PfdfError:  # The token is not an SMF's, or this address does not serve SMFs.
         applications = {key: by_id(admin.admin("GET", "applications", key)) for key in listed}
-    return Snapshot(applications, {key: external for key, external in listed.items() if external})
+    return RemoteCatalogue(applications, {key: external for key, external in listed.items() if external})
 
 
 def read_named(remote: Remote, keys: list[str], scp: str | None) -> dict[str, Pfds]:

@@ -25,7 +25,7 @@ _TLS_ADVICE = {
 _PATIENCE = 30.0  # seconds of 429 and 503
 
 
-class Answer(NamedTuple):
+class RemoteAnswer(NamedTuple):
     status: int
     body: Any
     headers: Mapping[str, str] = {}
@@ -76,7 +76,7 @@ class Remote:
         also: Collection[int] = (),
         patience: float = _PATIENCE,
         **query: Any,
-    ) -> Answer:
+    ) -> RemoteAnswer:
         """Raises for a failure, unless its status is one of `also` and its body is not problem details."""
         deadline = time.monotonic() + patience
         while (answer := self._send(method, path, body, query)).status_code in (429, 503):
@@ -93,7 +93,7 @@ class Remote:
         is_problem = "problem" in answer.headers.get("Content-Type", "")
         if answer.status_code >= 300 and (is_problem or answer.status_code not in also):
             raise refusal(answer.status_code, content)
-        return Answer(answer.status_code, content, answer.headers)
+        return RemoteAnswer(answer.status_code, content, answer.headers)
 
     def admin(self, method: str, *segments: str, body: Any = None, **query: Any) -> Any:
         return self.call(method, "/".join([ADMIN_ROOT, *map(escape, segments)]), body, **query).body

@@ -15,6 +15,8 @@ from urllib.parse import urlsplit
 import orjson
 from starlette.types import Receive, Scope, Send
 
+from pfdf.asgi.bodies import read_body
+from pfdf.asgi.granian import serve_on
 from pfdf.client.remote import SMF_ROOT, Remote, refusal
 from pfdf.domain.callbacks import CallbackRule
 from pfdf.domain.features import SmfFeature, mask, negotiate
@@ -23,9 +25,7 @@ from pfdf.links import authority, escape
 from pfdf.outbound.http import Answer, HttpClient, Request
 from pfdf.outbound.targets import Resolver
 from pfdf.outbound.tls import client_tls
-from pfdf.server.granian import serve_on
 from pfdf.settings import api_root, split_address
-from pfdf.web.bodies import read_body
 
 Pfds = dict[str, Any]
 _OFFERED = SmfFeature.PartialUpdate | SmfFeature.DomainNameProtocol | SmfFeature.PfdChgSubsUpdate

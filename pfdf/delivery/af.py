@@ -36,7 +36,7 @@ async def report_to_afs(service: Service, health: LeaderHealth) -> None:
 async def acknowledge(service: Service, *messages: Message) -> None:
     """Take messages out of the queue, and return once this worker's mirror shows that."""
     await asyncio.to_thread(outbox.discard, service.store, messages)
-    await service.replica.fresh()
+    await service.mirror_sync.fresh()
 
 
 async def _keep_senders_running(service: Service, health: LeaderHealth, tasks: asyncio.TaskGroup) -> None:
@@ -48,10 +48,10 @@ async def _keep_senders_running(service: Service, health: LeaderHealth, tasks: a
         if update.concerns(records.MESSAGE, records.TRANSACTION):
             changed.set()
 
-    with service.replica.listening(mirror_changed):
+    with service.mirror_sync.listening(mirror_changed):
         while True:
             await _drop_undeliverable(service)
-            messages = service.replica.mirror.messages
+            messages = service.mirror_sync.mirror.messages
             senders = {transaction_id: task for transaction_id, task in senders.items() if not task.done()}
             for transaction_id in {message.transaction for message in messages.values()} - senders.keys():
                 if _destination(service, transaction_id):
@@ -63,7 +63,7 @@ async def _keep_senders_running(service: Service, health: LeaderHealth, tasks: a
 
 def _destination(service: Service, transaction_id: str) -> str | None:
     """The URI to post a transaction's messages to; None if it has none, or if a WebSocket takes them."""
-    transaction = service.replica.mirror.transactions.get(transaction_id)
+    transaction = service.mirror_sync.mirror.transactions.get(transaction_id)
     if transaction is None or transaction.socket_secret:
         return None
     return transaction.channel
@@ -71,8 +71,8 @@ def _destination(service: Service, transaction_id: str) -> str | None:
 
 async def _drop_undeliverable(service: Service) -> None:
     """Drop the messages that are too old, and those whose transaction has ended."""
-    mirror = service.replica.mirror
-    expired_up_to = service.replica.timeline.last_before(time.monotonic() - service.settings.report_retention)
+    mirror = service.mirror_sync.mirror
+    expired_up_to = service.mirror_sync.timeline.last_before(time.monotonic() - service.settings.report_retention)
     orphans = [message for message in mirror.messages.values() if message.transaction not in mirror.transactions]
     expired = [message for message in mirror.messages.values() if message.revision <= expired_up_to]
     for message in expired:
@@ -94,7 +94,7 @@ class _MessageSender:
 
     async def run(self) -> None:
         """Return when no message is left, or the transaction no longer has a destination."""
-        while message := self._service.replica.mirror.next_message(self._transaction_id):
+        while message := self._service.mirror_sync.mirror.next_message(self._transaction_id):
             uri = _destination(self._service, self._transaction_id)
             if uri is None:
                 return
@@ -117,7 +117,7 @@ class _MessageSender:
     async def _post(self, message: Message, uri: str) -> None:
         """Post one message. Raises Unreachable unless the AF takes it."""
         headers = {"Content-Type": "application/json", "User-Agent": self._service.user_agent}
-        request = Request("POST", uri, orjson.dumps(message.body), headers, stretch=self._timeout_factor)
+        request = Request("POST", uri, orjson.dumps(message.body), headers, timeout_factor=self._timeout_factor)
         self._unanswered_since = self._unanswered_since or self._health.now()
         answer = await self._service.to_afs.send(request)
         self._unanswered_since = None

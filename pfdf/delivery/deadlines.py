@@ -42,7 +42,7 @@ async def watch_deadlines(service: Service) -> None:
         if update.concerns(records.DEADLINE):
             added.set()
 
-    with service.replica.listening(mirror_changed):
+    with service.mirror_sync.listening(mirror_changed):
         while True:
             now = time.monotonic()
             countdowns = _countdowns(service, now)
@@ -64,12 +64,12 @@ async def watch_deadlines(service: Service) -> None:
 
 def _countdowns(service: Service, now: float) -> list[_Countdown]:
     """All deadlines, the nearest first. One whose transaction has ended is due at once."""
-    mirror = service.replica.mirror
+    mirror = service.mirror_sync.mirror
     countdowns = []
     for deadline in mirror.deadlines.values():
         seconds_left = 0.0
         if deadline.transaction in mirror.transactions:
-            seconds_left = deadline.wait - service.replica.timeline.age(deadline.revision, now)
+            seconds_left = deadline.wait - service.mirror_sync.timeline.age(deadline.revision, now)
         countdowns.append(_Countdown(seconds_left, deadline))
     return sorted(countdowns, key=lambda countdown: countdown.seconds_left)
 
@@ -77,11 +77,11 @@ def _countdowns(service: Service, now: float) -> list[_Countdown]:
 async def _settle(service: Service, deadlines: Sequence[Deadline], *, are_due: bool) -> int:
     """End deadlines, and queue their reports. One that is not due ends only if it is met. Return how many ended."""
     progress = await asyncio.to_thread(read_progress, service.store)
-    if not await service.replica.fresh():
+    if not await service.mirror_sync.fresh():
         return 0
     subscribers = [
         SubscriberProgress(subscription, progress.get(subscription.id) or Progress())
-        for subscription in service.replica.mirror.subscriptions.values()
+        for subscription in service.mirror_sync.mirror.subscriptions.values()
     ]
     reports_by_deadline = {}
     for deadline in deadlines:
@@ -89,12 +89,12 @@ async def _settle(service: Service, deadlines: Sequence[Deadline], *, are_due: b
         if are_due or not reports:
             reports_by_deadline[deadline.id] = reports
     await asyncio.to_thread(outbox.settle, service.store, reports_by_deadline)
-    await service.replica.fresh()
+    await service.mirror_sync.fresh()
     return len(reports_by_deadline)
 
 
 def _reports_for(service: Service, deadline: Deadline, subscribers: Sequence[SubscriberProgress]) -> list[af.PfdReport]:
-    mirror = service.replica.mirror
+    mirror = service.mirror_sync.mirror
     transaction = mirror.transactions.get(deadline.transaction)
     if transaction is None or not transaction.wants_reports:
         return []

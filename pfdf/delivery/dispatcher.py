@@ -52,8 +52,8 @@ class Dispatcher:
     ) -> None:
         self.health = health
         self._service = service
-        self._replica = service.replica
-        self._mirror = service.replica.mirror
+        self._mirror_sync = service.mirror_sync
+        self._mirror = service.mirror_sync.mirror
         self._leases = leases
         self._configured = configured
         self._smf_channel = SmfChannel(service)
@@ -69,20 +69,20 @@ class Dispatcher:
 
     async def run(self) -> None:
         """Deliver until cancelled. Raises Conflict when the lease has lapsed, or the mirror has been replaced."""
-        while not await self._replica.fresh():  # noqa: ASYNC110 (each try waits for the store)
+        while not await self._mirror_sync.fresh():  # noqa: ASYNC110 (each try waits for the store)
             await asyncio.sleep(_RETRY_SECONDS)
-        self._mirror = self._replica.mirror
+        self._mirror = self._mirror_sync.mirror
         after_takeover = await asyncio.to_thread(self._progress_store.open)
         saved = await asyncio.to_thread(read_progress, self._service.store)
         resend_ids = await asyncio.to_thread(self._progress_store.resend_ids, list(saved))
-        if not await self._replica.fresh() or not self.may_send():
+        if not await self._mirror_sync.fresh() or not self.may_send():
             return
         try:
             async with self._tasks:
                 self._start_all(saved, resend_ids, after_takeover)
                 self._tasks.create_task(self._saver.run())
                 self._tasks.create_task(self._remove_surplus_subscriptions())
-                with self._replica.listening(self._mirror_changed):
+                with self._mirror_sync.listening(self._mirror_changed):
                     await self._trim_log_while_leader()
         finally:
             await self._hand_over()
@@ -93,7 +93,7 @@ class Dispatcher:
         return time.monotonic() + self._clock_offset
 
     def may_send(self) -> bool:
-        return self._leases.holds(DELIVERY) and self._replica.mirror is self._mirror
+        return self._leases.holds(DELIVERY) and self._mirror_sync.mirror is self._mirror
 
     def share_of_bytes(self) -> int:
         return max(1, BYTES_IN_FLIGHT // len(self._running))
@@ -127,7 +127,9 @@ class Dispatcher:
 
     def lease_lapsed_during(self, request: Send, applications: Sequence[Entry | None]) -> None:
         for entry, application in zip(request.entries, applications, strict=True):
-            self._replica.corrections.gave_out(entry.application_id, application, self._service.settings.resend_times)
+            self._mirror_sync.corrections.gave_out(
+                entry.application_id, application, self._service.settings.resend_times
+            )
 
     async def give_up(self, state: SubscriberState, failing_seconds: float) -> None:
         reason = f"is removed: its subscriber has been dead for {failing_seconds:.0f} s"
@@ -175,7 +177,7 @@ class Dispatcher:
     async def _hand_over(self) -> None:
         """Leave what the next leader needs. It may be this same worker."""
         self.health.stopped_trying()
-        if self._replica.mirror is not self._mirror:
+        if self._mirror_sync.mirror is not self._mirror:
             self._restate_pending()
             return
         if not self._leases.holds(DELIVERY):
@@ -190,7 +192,7 @@ class Dispatcher:
         for state in self._states():
             for application_id, pending in state.pending.by_id.items():
                 if pending.resends_left:
-                    self._replica.corrections.distrust(application_id, self._service.settings.resend_times)
+                    self._mirror_sync.corrections.distrust(application_id, self._service.settings.resend_times)
 
     # Following the mirror
 
@@ -241,11 +243,11 @@ class Dispatcher:
     async def _drop_expired_tombstones(self) -> bool:
         """Drop some, once each subscriber that has not been sent them has them saved as pending. False if none."""
         settings = self._service.settings
-        expired_up_to = self._replica.timeline.last_before(time.monotonic() - settings.tombstone_time)
+        expired_up_to = self._mirror_sync.timeline.last_before(time.monotonic() - settings.tombstone_time)
         expired = await asyncio.to_thread(
             tombstones.expired, self._service.store, expired_up_to, settings.max_tombstones
         )
-        if not expired or not await self._replica.fresh() or not self.may_send():
+        if not expired or not await self._mirror_sync.fresh() or not self.may_send():
             return False
 
         removals = [

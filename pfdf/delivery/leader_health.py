@@ -2,7 +2,7 @@
 
 import time
 
-from pfdf.store.mirror.replica import Replica
+from pfdf.store.mirror.sync import MirrorSync
 
 _MAX_SILENCE_SECONDS = 600.0
 
@@ -10,8 +10,8 @@ _MAX_SILENCE_SECONDS = 600.0
 class LeaderHealth:
     """Tells the leader of a sending task when a worker on another node might do better."""
 
-    def __init__(self, replica: Replica, lease_time: float) -> None:
-        self._replica = replica
+    def __init__(self, mirror_sync: MirrorSync, lease_time: float) -> None:
+        self._mirror_sync = mirror_sync
         self._lease_time = lease_time
         self._last_answer_at = 0.0
         self._silent_since: float | None = None
@@ -40,7 +40,7 @@ class LeaderHealth:
     def reason_to_resign(self) -> str | None:
         """Why another node should take the task over; None if this worker is fit for it."""
         allowed_staleness = 1 + self._lease_time / 2  # A mirror at rest is checked only once a second.
-        if self._replica.staleness > allowed_staleness:
+        if self._mirror_sync.staleness > allowed_staleness:
             return "this worker is behind the store"
         if self._silent_since is not None and self.now() > self._silent_since + self._allowed_silence:
             return "nobody answers this worker"

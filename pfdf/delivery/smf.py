@@ -79,7 +79,7 @@ class SmfChannel:
         uri = _with_path_suffix(request.subscription.notify_uri, callback.path_suffix)
         try:
             answer = await self._service.to_smfs.send(
-                Request("POST", uri, body, headers, stretch=request.timeout_factor)
+                Request("POST", uri, body, headers, timeout_factor=request.timeout_factor)
             )
         except Unreachable:
             self._service.deliveries.count("smf", delivered=False)

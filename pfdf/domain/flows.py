@@ -36,7 +36,7 @@ class Network(NamedTuple):
     prefix: int
 
 
-class Endpoint(NamedTuple):
+class FlowEndpoint(NamedTuple):
     network: Network | None  # None stands for `any` and `assigned`
     assigned: bool
     negated: bool
@@ -47,8 +47,8 @@ class Flow(NamedTuple):
     action: str
     direction: str
     protocol: int | None  # None stands for `ip`
-    source: Endpoint
-    destination: Endpoint
+    source: FlowEndpoint
+    destination: FlowEndpoint
     options: tuple[str, ...]
 
 
@@ -104,7 +104,7 @@ def _protocol(word: str) -> int | None:
     return PROTOCOLS.get(word) or _number(word, 255, "protocol")
 
 
-def _endpoint(words: list[str]) -> Endpoint:
+def _endpoint(words: list[str]) -> FlowEndpoint:
     word = _next(words, "an address")
     if negated := word[0] == "!":
         word = word[1:] or _next(words, "an address")
@@ -112,7 +112,7 @@ def _endpoint(words: list[str]) -> Endpoint:
             raise FlowError("nothing can match '!any'")
     network = None if word in ("any", "assigned") else parse_network(word)
     ports = _ranges(words.pop(), 65535, "port") if words and words[-1][0].isdigit() else ()
-    return Endpoint(network, word == "assigned", negated, ports)
+    return FlowEndpoint(network, word == "assigned", negated, ports)
 
 
 def _options(words: list[str], protocol: int | None) -> tuple[str, ...]:

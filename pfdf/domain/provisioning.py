@@ -43,7 +43,7 @@ class Usage(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Holdings:
+class StoredState:
     """What the store holds of one transaction and of the external ids that a request names."""
 
     transaction: Transaction
@@ -68,7 +68,7 @@ class Holdings:
         return self.applications[external_id]
 
 
-class Wish(NamedTuple):
+class RequestedChange(NamedTuple):
     """What a request asks for. None in `datas` removes an application."""
 
     transaction: Transaction
@@ -80,12 +80,12 @@ class Wish(NamedTuple):
 class Plan(NamedTuple):
     """`refused` means that every application failed, and then nothing changes."""
 
-    after: Holdings
+    after: StoredState
     reports: Reports
     refused: bool = False
 
 
-def plan(before: Holdings, wish: Wish, policy: Policy, stamp: Stamp) -> Plan:
+def plan(before: StoredState, wish: RequestedChange, policy: Policy, stamp: Stamp) -> Plan:
     transaction = wish.transaction
     limits = policy.limits(transaction.af)
     datas = {**dict.fromkeys(before.owned if wish.exclusive else ()), **wish.datas}
@@ -121,10 +121,10 @@ def plan(before: Holdings, wish: Wish, policy: Policy, stamp: Stamp) -> Plan:
     if failed and sum(map(len, failed.values())) == len(wish.datas):
         return Plan(before, reports, refused=True)
     size = transaction.size + usage.applications - before.usage.applications
-    return Plan(Holdings(replace(transaction, size=size), applications, usage), reports)
+    return Plan(StoredState(replace(transaction, size=size), applications, usage), reports)
 
 
-def _growth(holdings: Holdings, key: str, data: af.PfdData | None) -> Usage:
+def _growth(holdings: StoredState, key: str, data: af.PfdData | None) -> Usage:
     had = len(holdings.applications[key].provisioned) if holdings.owns(key) else 0
     has = len(data.get("pfds") or ()) if data else 0
     return Usage(bool(has) - bool(had), has - had)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from ipaddress import IPv4Address, IPv6Address
 from typing import Any, NamedTuple
 
-from pfdf.domain.flows import Endpoint, Flow, FlowError, Network, parse_flow
+from pfdf.domain.flows import Flow, FlowEndpoint, FlowError, Network, parse_flow
 from pfdf.matching.patterns import Pattern, domain_pattern, required_texts, url_pattern
 from pfdf.matching.traffic import Traffic
 
@@ -59,16 +59,16 @@ def heeds(pfd: Mapping[str, Any], named_by: str | None) -> bool:
     return named_by is None or pfd.get("dnProtocol", named_by).replace("TSL", "TLS") == named_by
 
 
-def flow_rank(server: Endpoint) -> Rank:
+def flow_rank(server: FlowEndpoint) -> Rank:
     prefix = server.network.prefix if server.network and not server.negated else 0
     return Rank(prefix=prefix, ports=-min(sum(high - low + 1 for low, high in server.ports) or 65536, 65536))
 
 
-def server_side(flow: Flow) -> Endpoint:
+def server_side(flow: Flow) -> FlowEndpoint:
     return ends_of(flow)[0]
 
 
-def ends_of(flow: Flow) -> tuple[Endpoint, Endpoint]:
+def ends_of(flow: Flow) -> tuple[FlowEndpoint, FlowEndpoint]:
     """The server's, and the phone's.
 
     The standard has the server first in an `out` rule. People write it either way, so the more telling end wins.
@@ -79,7 +79,7 @@ def ends_of(flow: Flow) -> tuple[Endpoint, Endpoint]:
     return _plain(server), _plain(phone)
 
 
-def holds(end: Endpoint, address: IPv4Address | IPv6Address) -> bool:
+def holds(end: FlowEndpoint, address: IPv4Address | IPv6Address) -> bool:
     if not (network := end.network):
         return True
     inside = (int(address) ^ network.address) >> (network.width - network.prefix) == 0
@@ -96,11 +96,11 @@ def unmapped(network: Network) -> Network:
     )
 
 
-def _telling(end: Endpoint) -> tuple[bool, bool, bool]:
+def _telling(end: FlowEndpoint) -> tuple[bool, bool, bool]:
     return not end.assigned, bool(end.network and end.network.prefix), bool(end.ports)
 
 
-def _plain(end: Endpoint) -> Endpoint:
+def _plain(end: FlowEndpoint) -> FlowEndpoint:
     return end._replace(network=unmapped(end.network)) if end.network and end.network.width == 128 else end
 
 
@@ -153,7 +153,7 @@ def _flows(rules: list[str], traffic: Traffic) -> Verdict:
     return max(verdicts, key=lambda each: (bool(each[0] and not each[1]), bool(each[0]), bool(each[1]), each[2]))
 
 
-def _tests(flow: Flow, server: Endpoint, traffic: Traffic) -> dict[str, bool | None]:
+def _tests(flow: Flow, server: FlowEndpoint, traffic: Traffic) -> dict[str, bool | None]:
     tests: dict[str, bool | None] = {}
     if server.network:
         tests["address"] = None if traffic.address is None else holds(server, traffic.address)
@@ -164,14 +164,14 @@ def _tests(flow: Flow, server: Endpoint, traffic: Traffic) -> dict[str, bool | N
     return tests
 
 
-def _fits_phone(phone: Endpoint, traffic: Traffic) -> bool:
+def _fits_phone(phone: FlowEndpoint, traffic: Traffic) -> bool:
     if traffic.phone is None:
         return True
     port_fits = not phone.ports or (traffic.phone_port is not None and _has_port(phone, traffic.phone_port))
     return port_fits and holds(phone, traffic.phone)
 
 
-def _has_port(end: Endpoint, port: int) -> bool:
+def _has_port(end: FlowEndpoint, port: int) -> bool:
     return any(low <= port <= high for low, high in end.ports)
 
 

@@ -15,7 +15,7 @@ from pyreqwest.response import Response
 from pfdf.domain.callbacks import CallbackRule
 from pfdf.errors import NoAnswer, Unreachable
 from pfdf.outbound.messages import MAX_ANSWER, Answer, Request, seconds_to_wait
-from pfdf.outbound.targets import Resolver, Target, parse_target
+from pfdf.outbound.targets import Destination, Resolver, parse_target
 
 __all__ = ["MAX_ANSWER", "Answer", "HttpClient", "Request"]
 _MAY_WANT_HTTP2 = 400, 426, 505
@@ -86,8 +86,8 @@ class HttpClient:
             moved_to = moved_to if detoured else answer.location
         raise Unreachable("it redirects too often")
 
-    async def _deliver(self, request: Request, target: Target) -> Answer:
-        timeout, broke = self._timeout * request.stretch, False
+    async def _deliver(self, request: Request, target: Destination) -> Answer:
+        timeout, broke = self._timeout * request.timeout_factor, False
         try:
             async with asyncio.timeout(timeout):
                 if self._scp:
@@ -110,7 +110,7 @@ class HttpClient:
                 raise NoAnswer(str(error)) from error
             raise
 
-    async def _negotiate(self, request: Request, target: Target, address: str) -> Answer:
+    async def _negotiate(self, request: Request, target: Destination, address: str) -> Answer:
         route = self._route(target, address)
         route.silent_since = route.used
         if target.secure or not self._http2:
@@ -119,7 +119,7 @@ class HttpClient:
             versions = [False]
         else:  # The second try is for a peer that had just closed the connection.
             versions = [True, True] if route.http2 else [True, True, False]
-        timeout, spoke_http2, broke = self._timeout * request.stretch, route.http2, False
+        timeout, spoke_http2, broke = self._timeout * request.timeout_factor, route.http2, False
         while True:
             http2 = versions.pop(0)
             try:
@@ -177,7 +177,7 @@ class HttpClient:
         media_type = _header(response, "content-type").partition(";")[0].strip().lower()
         return Answer(status, body, _location(request.uri, response), None, False, media_type, rest, relayed)
 
-    def _route(self, target: Target, address: str) -> _Route:
+    def _route(self, target: Destination, address: str) -> _Route:
         now, key = time.monotonic(), (target.origin, address)
         if key not in self._routes:
             self._routes = {known: route for known, route in self._routes.items() if route.used > now - _MEMORY}
@@ -185,7 +185,7 @@ class HttpClient:
         self._routes[key].used = now
         return self._routes[key]
 
-    def _lane(self, route: _Route, target: Target, address: str, http2: bool, timeout: float) -> _Lane:
+    def _lane(self, route: _Route, target: Destination, address: str, http2: bool, timeout: float) -> _Lane:
         lanes = route.lanes.setdefault((http2, timeout), [])
         for lane in lanes:
             if lane.busy < _STREAMS:
@@ -217,7 +217,7 @@ def _through(scp: str, request: Request) -> tuple[str, Mapping[str, str]]:
     """TS 29.500 clause 6.10.2.4. The header names the very host that the callback rule has judged."""
     parts, root = urlsplit(request.uri), parse_target(request.uri).origin
     uri = f"{scp}{parts.path or '/'}{'?' * bool(parts.query)}{parts.query}"
-    return uri, {**request.headers, "3gpp-Sbi-Target-apiRoot": root}
+    return uri, {**request.headers, "3gpp-Sbi-Destination-apiRoot": root}
 
 
 def _may_follow(request: Request, answer: Answer) -> bool:

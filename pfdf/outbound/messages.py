@@ -22,7 +22,7 @@ class Request(NamedTuple):
     body: bytes | None = None
     headers: Mapping[str, str] = {}
     limit: int = MAX_ANSWER
-    stretch: int = 1
+    timeout_factor: int = 1
     """By which the time-out is multiplied."""
     named: bool = False
     """The path's last segment is an id, which no redirect may change."""

@@ -20,7 +20,7 @@ _PATIENCE = 0.25  # seconds for which a request waits for a name server
 _NAME_MEMORY = 10.0  # seconds
 
 
-class Target(NamedTuple):
+class Destination(NamedTuple):
     origin: str
     secure: bool
     host: str
@@ -28,7 +28,7 @@ class Target(NamedTuple):
 
 
 @lru_cache(maxsize=16384)
-def parse_target(uri: str) -> Target:
+def parse_target(uri: str) -> Destination:
     """With the HTTP client's own parser, so that both take the same host from it, however it is spelt."""
     try:
         url = Url(uri) if urlsplit(uri).hostname else None  # The rest of pfdf takes it apart with urlsplit.
@@ -37,7 +37,7 @@ def parse_target(uri: str) -> Target:
     written_out = uri.lower().startswith(("http://", "https://")) and uri.isprintable() and " " not in uri
     if not (url and url.host_str and written_out and len(uri) <= _MAX_URI):
         raise Unreachable(f"not an absolute http or https URI of at most {_MAX_URI} characters")
-    return Target(url.origin_ascii, url.scheme == "https", url.host_str.strip("[]"), url.domain is not None)
+    return Destination(url.origin_ascii, url.scheme == "https", url.host_str.strip("[]"), url.domain is not None)
 
 
 class Resolver:
@@ -59,16 +59,16 @@ class Resolver:
         except Unreachable as error:
             raise BadRequest(cause, Fault(place, str(error))) from error
 
-    async def judge(self, target: Target) -> None:
+    async def judge(self, target: Destination) -> None:
         """For a target to which an SCP will connect. That may choose any of its addresses, so all must be permitted."""
         if not (self._trusting and target.is_name):
             for address in await self._resolved(target):
                 self._permitted([address])
 
-    async def addresses(self, target: Target) -> list[str]:
+    async def addresses(self, target: Destination) -> list[str]:
         return self._permitted(await self._resolved(target))
 
-    async def _resolved(self, target: Target) -> list[str]:
+    async def _resolved(self, target: Destination) -> list[str]:
         if not target.is_name:
             return [target.host]
         try:

@@ -14,7 +14,7 @@ from itertools import groupby
 from typing import Literal, NamedTuple
 from urllib.parse import quote, unquote
 
-from pfdf.domain.flows import WITH_PORTS, Endpoint, Ranges
+from pfdf.domain.flows import WITH_PORTS, FlowEndpoint, Ranges
 from pfdf.matching.spans import Union
 from pfdf.packets.verdicts import Claim, Interval, Profile, port_winners
 
@@ -202,7 +202,7 @@ def _addresses(width: int, first: int, end: int) -> str:
     return f"{start}/{width + 1 - size.bit_length()}" if size > 1 else start
 
 
-def _address_test(end: Endpoint, letter: str) -> list[str]:
+def _address_test(end: FlowEndpoint, letter: str) -> list[str]:
     if not end.network:
         return []
     width, address, prefix = end.network

@@ -5,7 +5,7 @@ from functools import lru_cache
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
-from pfdf.domain.flows import Endpoint, FlowError, Ranges, parse_flow
+from pfdf.domain.flows import FlowEndpoint, FlowError, Ranges, parse_flow
 from pfdf.matching.match import Rank, ends_of, flow_rank, heeds, precedence
 from pfdf.matching.patterns import domain_pattern
 
@@ -18,7 +18,7 @@ class Claim(NamedTuple):
     order: tuple[int, int, int, int, str]
     protocol: int | None = None
     ports: Ranges = ()
-    phone: Endpoint | None = None
+    phone: FlowEndpoint | None = None
 
     @property
     def application(self) -> str:

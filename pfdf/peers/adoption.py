@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from pfdf.domain.pfds import check_application
-from pfdf.domain.provisioning import Holdings, Plan, Wish
+from pfdf.domain.provisioning import Plan, RequestedChange, StoredState
 from pfdf.errors import BadRequest
 from pfdf.openapi.schemas import Schema
 from pfdf.service import Service
@@ -60,7 +60,7 @@ def _as_pfd_data(external_id: str, entry: Any) -> Any:
 
 
 def _provision(service: Service, af: str, datas: dict[str, Any]) -> Plan:
-    def edit(holdings: Holdings) -> Wish:
-        return Wish(holdings.transaction, datas)
+    def edit(holdings: StoredState) -> RequestedChange:
+        return RequestedChange(holdings.transaction, datas)
 
     return service.transactions.write(Target.for_new(af, datas), edit, author="UDR import")

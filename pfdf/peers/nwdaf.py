@@ -30,10 +30,10 @@ class Analytics:
 
     async def keep(self) -> None:
         service = self._service
-        if not await service.replica.fresh():
+        if not await service.mirror_sync.fresh():
             return
         suggested = {
-            key for key, entry in service.replica.mirror.applications.items() if b'"sourceNfType"' in entry.body
+            key for key, entry in service.mirror_sync.mirror.applications.items() if b'"sourceNfType"' in entry.body
         }
         unwanted = suggested - set(self._settings.nwdaf_applications)
         await asyncio.to_thread(withdraw, service.store, unwanted, service.transactions.stamp("NWDAF"))

@@ -42,7 +42,7 @@ class Peer:
         also: Collection[int] = (),
         limit: int = MAX_ANSWER,
         nullable: bool = False,
-        stretch: int = 1,
+        timeout_factor: int = 1,
         named: bool = False,
         needs_body: bool = True,
     ) -> Answer:
@@ -51,7 +51,9 @@ class Peer:
         Unless it `needs_body`, a JSON media type is enough: free5GC's UDR sends its JSON twice.
         """
         headers = {"User-Agent": self._service.user_agent} | ({} if body is None else {"Content-Type": media_type})
-        request = Request(method, uri, None if body is None else orjson.dumps(body), headers, limit, stretch, named)
+        request = Request(
+            method, uri, None if body is None else orjson.dumps(body), headers, limit, timeout_factor, named
+        )
         answer = await self._send(request, self._wants_token)
         if answer.status == 401 and self._scope:
             self._token_until, self._wants_token = 0.0, self._scope != "nnrf-nfm"

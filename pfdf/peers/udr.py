@@ -37,7 +37,7 @@ class Udr:
         """One that was discovered is looked up again."""
         self._root, self._version = self._service.settings.udr_url, None
 
-    async def store(self, application: Application, stretch: int = 1) -> Stored:
+    async def store(self, application: Application, timeout_factor: int = 1) -> Stored:
         if application.id in (".", ".."):  # Any URL parser would take it for a step in the path.
             return Stored("the id cannot be part of a URI" if application.pfds else None)
         body: dict[str, Any] = {"applicationId": application.id, "pfds": list(application.pfds.values())}
@@ -48,7 +48,7 @@ class Udr:
             f"/{quote(application.id, safe='')}",
             body if application.pfds else None,
             limit=_MAX_CATALOGUE // 50,
-            stretch=stretch,
+            timeout_factor=timeout_factor,
             named=True,
             needs_body=False,
         )

@@ -18,7 +18,7 @@ from pfdf.service import Service, make_store
 from pfdf.settings import Settings, is_loopback, split_address
 from pfdf.store.embedded import EmbeddedStore
 from pfdf.store.leases import void_leases
-from pfdf.web.app import Application
+from pfdf.web.app import AsgiApplication
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ class Node:
         self.settings = settings
         self.embedded: EmbeddedStore | None = None
         self.service: Service
-        self.application: Application
+        self.application: AsgiApplication
 
     def start(self) -> None:
         try:
@@ -83,7 +83,7 @@ class Node:
             raise SetupError(f"cannot use the store at {store.connection.topology}: {error.reason}") from error
         store.connection.close()
         try:
-            self.application = Application(self.service)
+            self.application = AsgiApplication(self.service)
         except InvalidSpecification as error:
             raise SetupError(f"{settings.specs} is not valid OpenAPI: {error.message[:300]}") from error
 

@@ -12,10 +12,10 @@ from typing import Any
 import uvloop
 from gunicorn.workers.base import Worker
 
+from pfdf.asgi.granian import File, copies_of, serve_on, stop_accepting
 from pfdf.errors import SetupError
 from pfdf.exiting import exit_now
 from pfdf.server.connections import SPARE, affordable, close_idle
-from pfdf.server.granian import File, copies_of, serve_on, stop_accepting
 
 log = logging.getLogger(__name__)
 _OLD_CONNECTIONS = 3600.0  # seconds for which those made with the last certificate go on

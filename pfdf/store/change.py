@@ -13,7 +13,7 @@ from pfdf.errors import StoreFull, StoreUnavailable, TooFewReplicas, Unavailable
 from pfdf.store import records
 from pfdf.store.connection import Connection, Script
 from pfdf.store.connection.blocking import size_of
-from pfdf.store.connection.patience import travel_time
+from pfdf.store.connection.timeouts import travel_time
 from pfdf.store.keys import FORMAT
 from pfdf.store.log import PAGE, PAGE_BYTES
 
@@ -135,7 +135,7 @@ class Change:
 
     def _run(self, arguments: list[bytes], replicas: int, acknowledged: bool) -> int:
         """The store refuses it from the moment at which we could give up, so it cannot overtake a later write."""
-        connection, timeout = self._connection, self._connection.patience.timeout
+        connection, timeout = self._connection, self._connection.timeouts.timeout
         travel = travel_time(size_of(arguments))
         seconds = timeout + (travel if travel > timeout / 10 else 0)
         deadline, began = connection.now() + int(seconds * 1000), time.monotonic()

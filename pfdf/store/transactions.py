@@ -13,7 +13,7 @@ import orjson
 
 from pfdf.domain.application import Application, Stamp
 from pfdf.domain.policy import Policy
-from pfdf.domain.provisioning import Holdings, Plan, Usage, Wish, plan
+from pfdf.domain.provisioning import Plan, RequestedChange, StoredState, Usage, plan
 from pfdf.domain.reports import MAX_MESSAGES, Deadline, enqueue
 from pfdf.domain.revisions import NEXT
 from pfdf.domain.transaction import Transaction
@@ -50,7 +50,7 @@ class Target:
 
 @dataclass(frozen=True)
 class _Reading:
-    holdings: Holdings
+    holdings: StoredState
     transaction: bytes | None
     counts: list[bytes | None]
     entries: dict[str, tuple[bytes | None, bytes | None]]
@@ -64,10 +64,10 @@ class Transactions:
     def stamp(self, author: str) -> Stamp:
         return Stamp(author, int((time.time() - self._tombstone_time) * 1000))
 
-    def read(self, target: Target) -> Holdings:
+    def read(self, target: Target) -> StoredState:
         return self._read(target).holdings
 
-    def of(self, af: str, external_ids: Collection[str] | None = None) -> Iterator[Holdings]:
+    def of(self, af: str, external_ids: Collection[str] | None = None) -> Iterator[StoredState]:
         """An AF's transactions, oldest first; or only those with some of these applications, and only with these."""
         if external_ids is None:
             return (reading.holdings for reading in self._read_all(af))
@@ -79,7 +79,9 @@ class Transactions:
         readings = self._read_each([Target(af, *item) for item in sorted(wanted.items())])
         return (reading.holdings for reading in readings if reading.holdings.owned)
 
-    def write(self, target: Target, edit: Callable[[Holdings], Wish], author: str, link: str = "") -> Plan:
+    def write(
+        self, target: Target, edit: Callable[[StoredState], RequestedChange], author: str, link: str = ""
+    ) -> Plan:
         """Carries out what `edit` makes of the present state. `link` is the transaction's URI."""
 
         def decide(change: Change) -> Plan:
@@ -97,7 +99,9 @@ class Transactions:
     def delete_all(self, af: str, author: str) -> None:
         def decide(change: Change) -> None:
             for reading in self._read_all(af):
-                self._apply(change, reading, lambda held: Wish(held.transaction, {}, exclusive=True), author, "")
+                self._apply(
+                    change, reading, lambda held: RequestedChange(held.transaction, {}, exclusive=True), author, ""
+                )
             change.command("HDEL", self._keys.counts, "")  # Coming first, it lets the rest into a full store.
             change.command("HINCRBY", self._keys.counts, _CLEARINGS, 1)
 
@@ -132,7 +136,7 @@ class Transactions:
             applications[external_id.decode()] = records.decode_application(internal_id.decode(), record)
             entries[external_id.decode()] = owned, record
         usage = Usage(*(int(count or 0) for count in found[:2]))
-        return _Reading(Holdings(transaction, applications, usage), stored, found[:2], entries)
+        return _Reading(StoredState(transaction, applications, usage), stored, found[:2], entries)
 
     def _holdings_call(self, target: Target, members: int) -> tuple[list[str], list[Any]]:
         keys, pairs = self._keys, [(key, self._policy.internal_id(key)) for key in target.external_ids]
@@ -143,7 +147,7 @@ class Transactions:
         )
 
     def _apply(
-        self, change: Change, reading: _Reading, edit: Callable[[Holdings], Wish], author: str, link: str
+        self, change: Change, reading: _Reading, edit: Callable[[StoredState], RequestedChange], author: str, link: str
     ) -> Plan:
         before = reading.holdings
         wish = edit(before)
@@ -186,7 +190,7 @@ class Transactions:
             for field, count in zip(count_fields(transaction.af), reading.counts, strict=True):
                 change.expect(keys.counts, field, count)
 
-    def _put_applications(self, change: Change, before: Holdings, changed: dict[str, Application]) -> None:
+    def _put_applications(self, change: Change, before: StoredState, changed: dict[str, Application]) -> None:
         members, released, claimed = self._keys.members(before.transaction.id), [], {}
         for key, application in changed.items():
             change.put(application, remember=bool(before.applications[key].revisions))
@@ -201,7 +205,7 @@ class Transactions:
             change.command("HSET", self._keys.owners, *chain.from_iterable(claimed.items()))
             change.command("SADD", members, *claimed)
 
-    def _put_deadlines(self, change: Change, before: Holdings, changed: dict[str, Application]) -> None:
+    def _put_deadlines(self, change: Change, before: StoredState, changed: dict[str, Application]) -> None:
         by_delay: dict[int, dict[str, str]] = {}
         for key, application in changed.items():
             owner = application.owner or before.applications[key].owner
@@ -212,7 +216,7 @@ class Transactions:
             change.put(Deadline(secrets.token_hex(12), before.transaction.id, delay, external_ids))
 
 
-def _confirms_something(wish: Wish, changed: Collection[str]) -> bool:
+def _confirms_something(wish: RequestedChange, changed: Collection[str]) -> bool:
     """Whether the answer says of any application that it is as it was, or that there are no others.
 
     An earlier write that the AF gave up on could still be on its way to undo that. It depends on the transaction's

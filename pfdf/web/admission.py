@@ -6,8 +6,9 @@ from functools import partial
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from pfdf.asgi.bodies import MAX_BYTES, PATIENCE, too_slow
 from pfdf.errors import Problem, Unavailable
-from pfdf.web.bodies import BODY_READ, MAX_BYTES, PATIENCE, SMALL_BODY, too_slow
+from pfdf.web.bodies import BODY_READ, SMALL_BODY
 from pfdf.web.codings import GZIP, unpacking
 from pfdf.web.exchange import Exchange
 from pfdf.web.transfers import LARGE, STALLED, Budget, GaveWay, Transfer, send_in_pieces

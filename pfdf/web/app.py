@@ -31,7 +31,7 @@ from pfdf.web.websocket import serve_socket
 MAX_URI = 60_000  # bytes. The HTTP server itself cuts off at 65,534, with no problem details.
 
 
-class Application:
+class AsgiApplication:
     def __init__(self, service: Service) -> None:
         self._service, self.settings = service, service.settings
         apis: list[str] = list(dict.fromkeys(self.settings.faces))

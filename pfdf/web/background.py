@@ -29,20 +29,22 @@ _THREADS = 32  # Most of them wait for the store, so the number of cores is no m
 @asynccontextmanager
 async def background_work(service: Service, jobs: Iterable[BackgroundTask]) -> AsyncIterator[None]:
     """`jobs` run in every worker; duties run in one."""
-    settings, replica = service.settings, service.replica
+    settings, mirror_sync = service.settings, service.mirror_sync
     leases = Leases(service.store, f"{socket.gethostname()} {settings.bind}", settings.lease_time)
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS))
-    await replica.start()
-    following = replica.follow, replica.follow_notices, replica.follow_failovers
+    await mirror_sync.start()
+    following = mirror_sync.follow, mirror_sync.follow_notices, mirror_sync.follow_failovers
     everywhere = [asyncio.create_task(job()) for job in (*following, *jobs)]
     senders = {
-        name: LeaderHealth(replica, settings.lease_time) for face, name in _SENDING.items() if face in settings.faces
+        name: LeaderHealth(mirror_sync, settings.lease_time)
+        for face, name in _SENDING.items()
+        if face in settings.faces
     }
     working = asyncio.create_task(run_background_tasks(leases, _duties(service, leases, senders), senders))
     try:
         yield
     finally:
-        working.cancel()  # First, since duties still need the replica to save their progress.
+        working.cancel()  # First, since duties still need the mirror_sync to save their progress.
         await asyncio.wait([working], timeout=8)
         await cancel_and_wait(everywhere)
 
@@ -70,7 +72,7 @@ async def _keep_history_account(service: Service) -> None:
     store = service.store
     checked_revision = 0
     while True:
-        mirror = service.replica.mirror
+        mirror = service.mirror_sync.mirror
         head_revision = mirror.revision
         names = [records.APPLICATION + entry.id for entry in mirror.written_after(checked_revision)]
         await asyncio.to_thread(history_account.correct, store.connection, store.bounds.history_bytes, names)

@@ -5,8 +5,8 @@ import zlib
 
 from starlette.types import Message, Receive
 
+from pfdf.asgi.bodies import MAX_BYTES, too_large
 from pfdf.errors import BadRequest, Fault
-from pfdf.web.bodies import MAX_BYTES, too_large
 
 GZIP = "gzip", "x-gzip"
 _PIECE = 256_000  # bytes

@@ -14,7 +14,7 @@ def may_redirect(service: Service, scope: Scope, exchange: Exchange) -> bool:
     """Not an SMF that has told us its features, and ES3XX was not among them: we go on serving that one."""
     if exchange.operation.api != "smf":
         return exchange.operation.api == "af"
-    if subscription := service.replica.mirror.subscriptions.get(exchange.arguments.get("subscription_id", "")):
+    if subscription := service.mirror_sync.mirror.subscriptions.get(exchange.arguments.get("subscription_id", "")):
         return SmfFeature.ES3XX in subscription.features
     features = service.release.view(read_query(exchange.operation, scope["query_string"]).get("supported_features"))
     return features.features is None or SmfFeature.ES3XX in features.features

@@ -40,7 +40,7 @@ _DELTAS_AT_A_TIME = 200_000  # bytes that are decoded before others get their tu
 class FastLane:
     def __init__(self, service: Service, operations: Operations, admission: Admission) -> None:
         self._admission, self._strict = admission, service.settings.strict
-        self._replica, self._release, self._policy = service.replica, service.release, service.policy
+        self._mirror_sync, self._release, self._policy = service.mirror_sync, service.release, service.policy
         served = (each for each in operations.all if (each.api, each.method, each.path) in _FETCHES)
         self.operations = frozenset(served if service.settings.fast_fetch else ())
         self._caches = bool(self._policy.caching_times) or self._policy.default_caching_time is not None
@@ -54,12 +54,12 @@ class FastLane:
                 return await self._pull(scope, exchange, receive, send)
             return await self._many(scope, exchange.operation, send)
         view = self._view(exchange.operation, scope["query_string"])
-        fresh = await self._replica.fresh()
-        entry = self._replica.mirror.applications.get(key)
+        fresh = await self._mirror_sync.fresh()
+        entry = self._mirror_sync.mirror.applications.get(key)
         if entry is None or not entry.body:
             raise no_such_application() if fresh else self._cannot_vouch()
         if not fresh:
-            self._replica.corrections.gave_out(key, entry)
+            self._mirror_sync.corrections.gave_out(key, entry)
         now = int(time.time()) if self._caches else 0
         if len(entry.body) >= LARGE:
             return await _send_parts(scope, send, self._parts(entry, view, now))
@@ -75,15 +75,15 @@ class FastLane:
     async def _many(self, scope: Scope, operation: Operation, send: Send) -> int:
         arguments = read_query(operation, scope["query_string"])
         view = self._release.view(arguments.get("supported_features"))
-        fresh = await self._replica.fresh()
-        find, now = self._replica.mirror.applications.get, int(time.time()) if self._caches else 0
+        fresh = await self._mirror_sync.fresh()
+        find, now = self._mirror_sync.mirror.applications.get, int(time.time()) if self._caches else 0
         ids = meant(arguments["application_ids"], lambda key: bool((entry := find(key)) and entry.body))
         bodies = [entry.body for entry in map(find, ids) if entry and entry.body]
         if not fresh:
             if len(bodies) < len(ids):
                 raise self._cannot_vouch()
             for key in ids:
-                self._replica.corrections.gave_out(key, find(key))
+                self._mirror_sync.corrections.gave_out(key, find(key))
         plain = view.features is None and not view.hidden and not now
         if sum(map(len, bodies)) >= LARGE:
             parts: list[bytes | memoryview] = [b","] * (2 * len(bodies))
@@ -104,10 +104,10 @@ class FastLane:
         with self._admission.slot(scope, receive) as metered:
             check_content_type(exchange, self._strict)
             await accept_body(exchange, metered, self._strict, inline=LARGE)
-            if not await self._replica.fresh():
+            if not await self._mirror_sync.fresh():
                 raise self._cannot_vouch()
             held = {asked["applicationId"]: asked.get("pfdTimestamp", "") for asked in exchange.arguments.pop("body")}
-            mirror = self._replica.mirror
+            mirror = self._mirror_sync.mirror
             entries = zip(held.items(), map(mirror.applications.get, held), strict=True)
             changed = [(key, stamp, entry) for (key, stamp), entry in entries if not entry or entry.timestamp != stamp]
             parts = await self._pulled(changed, mirror.revision) if changed else None
@@ -164,7 +164,7 @@ class FastLane:
         return orjson.dumps(View(view.hidden).entry(application, application.whole(), None, 0))
 
     def _cannot_vouch(self) -> StoreUnavailable:
-        return StoreUnavailable(self._replica.trouble or "the mirror is not current")
+        return StoreUnavailable(self._mirror_sync.trouble or "the mirror is not current")
 
 
 async def _send_parts(scope: Scope, send: Send, parts: Sequence[bytes | memoryview]) -> int:

@@ -30,9 +30,9 @@ class Readiness:
     async def __call__(self, scope: Scope, send: Send) -> None:
         if self._service.settings.drain_to:
             raise Unavailable("This node is draining.")
-        fresh = self._service.replica.fresh()
+        fresh = self._service.mirror_sync.fresh()
         await asyncio.wait([fresh], timeout=_CATCH_UP)
-        if not fresh.done() and self._service.store.connection.patience.excuse()():  # It is busy with a large write.
+        if not fresh.done() and self._service.store.connection.timeouts.excuse()():  # It is busy with a large write.
             await asyncio.wait([fresh], timeout=_LARGE_WRITE)
         if not (fresh.done() and fresh.result()):
             raise Unavailable("The store cannot be reached." if fresh.done() else "This node is behind the store.")

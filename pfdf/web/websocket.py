@@ -31,7 +31,7 @@ async def serve_socket(service: Service, guard: TokenGuard | None, scope: Scope,
     await receive()
     try:
         caller = await guard.identify(scope, dict(scope["headers"])) if guard else None
-        await service.replica.fresh()
+        await service.mirror_sync.fresh()
         socket = _Socket(service, scope, receive, send)
         if not ("af" in service.settings.faces and (transaction := socket.transaction())):
             raise no_such_path()
@@ -51,14 +51,16 @@ class _Socket:
 
     def transaction(self) -> Transaction | None:
         """The transaction whose WebSocket URI this is, as long as it is."""
-        found = self._service.replica.mirror.transactions.get(self._id)
+        found = self._service.mirror_sync.mirror.transactions.get(self._id)
         known = found and found.socket_secret and compare_digest(found.socket_secret.encode(), self._secret.encode())
         return found if known else None
 
     async def run(self, seconds: float | None) -> None:
         await self._send({"type": "websocket.accept"})
         kinds = records.MESSAGE, records.TRANSACTION
-        with self._service.replica.listening(lambda update: self._changed.set() if update.concerns(*kinds) else None):
+        with self._service.mirror_sync.listening(
+            lambda update: self._changed.set() if update.concerns(*kinds) else None
+        ):
             tasks = [asyncio.create_task(self._listen()), asyncio.create_task(self._deliver())]
             try:
                 ended, _ = await asyncio.wait(tasks, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
@@ -77,7 +79,7 @@ class _Socket:
         loop = asyncio.get_running_loop()
         sent, resend_at = None, 0.0
         while self.transaction():
-            message = self._service.replica.mirror.next_message(self._id)
+            message = self._service.mirror_sync.mirror.next_message(self._id)
             if message is None:
                 await wait_for_event(self._changed, None)
             elif message.sequence == sent == self._acknowledged:

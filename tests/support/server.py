@@ -240,18 +240,20 @@ class Server(Client):
         return EmbeddedStore(self.settings["data_dir"]).socket
 
     def workers(self):
-        return [pid for pid in children(self.process.pid) if command_line(pid) and "keeper" not in command_line(pid)]
+        return [
+            pid for pid in children(self.process.pid) if command_line(pid) and "supervisor" not in command_line(pid)
+        ]
 
     def delivers(self):
         """Whether one of its workers holds the delivery duty."""
         return any(f"/{pid}/" in self.status()["duties"].get("delivery", "") for pid in self.workers())
 
-    def keeper(self):
-        return next(pid for pid in children(self.process.pid) if "keeper" in command_line(pid))
+    def supervisor(self):
+        return next(pid for pid in children(self.process.pid) if "supervisor" in command_line(pid))
 
     def store(self):
         """The process id of the embedded server."""
-        return eventually(lambda: [pid for pid in children(self.keeper()) if command_line(pid)])[0]
+        return eventually(lambda: [pid for pid in children(self.supervisor()) if command_line(pid)])[0]
 
     def __enter__(self):
         try:

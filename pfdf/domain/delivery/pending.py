@@ -6,7 +6,7 @@ from enum import IntEnum, auto
 from typing import NamedTuple
 
 
-class Reason(IntEnum):
+class PendingReason(IntEnum):
     """Why an application is pending."""
 
     REMOVED = auto()
@@ -21,7 +21,7 @@ class Pending(NamedTuple):
     """Why one application must be sent again, when, and how. These sort by the time at which they are due."""
 
     due_at: float
-    reason: Reason
+    reason: PendingReason
     resends_left: int = 0
     """How often it must be sent again after the subscriber has taken it, to undo requests that land late."""
     missing_since: int = 0
@@ -38,7 +38,7 @@ class Pending(NamedTuple):
     @property
     def is_missing(self) -> bool:
         """Whether the subscriber has yet to take the application."""
-        return self.reason is not Reason.UNCONFIRMED
+        return self.reason is not PendingReason.UNCONFIRMED
 
 
 class PendingMap:

@@ -25,7 +25,7 @@ from pfdf.domain.delivery.batch import take_batch
 from pfdf.domain.delivery.batch_sizer import BatchSizer
 from pfdf.domain.delivery.change_log import ChangeLog, LogEntry, is_due
 from pfdf.domain.delivery.health import SubscriberHealth
-from pfdf.domain.delivery.pending import Pending, PendingMap, Reason
+from pfdf.domain.delivery.pending import Pending, PendingMap, PendingReason
 from pfdf.domain.delivery.steps import GiveUp, Outcome, Result, Send, Step, Wait
 from pfdf.domain.delivery.transitions import EndedRequest, as_missing
 from pfdf.domain.progress import Cursor, LogPosition, MissingApplication, Progress
@@ -162,7 +162,7 @@ class SubscriberState:
             application_id = removal.application_id
             pending = as_missing(application_id, self.pending.by_id.get(application_id), self.cursor)
             resends_left = len(self._limits.resend_waits) if self.after_takeover else pending.resends_left
-            self.pending.put(application_id, Pending(now, Reason.REMOVED, resends_left, pending.missing_since))
+            self.pending.put(application_id, Pending(now, PendingReason.REMOVED, resends_left, pending.missing_since))
         if self._expired_while_sending is not None:
             self._expired_while_sending += due_removals
         return bool(due_removals)
@@ -324,10 +324,10 @@ class SubscriberState:
         for application_id, missing in saved.missing.items():
             needs_resends = self.after_takeover or application_id in resend_ids
             resends_left = len(waits) if needs_resends else 0
-            pending = Pending(now, Reason.FAILED, resends_left, missing.since_revision, missing.cause)
+            pending = Pending(now, PendingReason.FAILED, resends_left, missing.since_revision, missing.cause)
             self.pending.put(application_id, pending)
         for application_id in sorted(resend_ids - saved.missing.keys()):
-            self.pending.put(application_id, Pending(now + waits[0], Reason.UNCONFIRMED, len(waits)))
+            self.pending.put(application_id, Pending(now + waits[0], PendingReason.UNCONFIRMED, len(waits)))
         self._drop_uncovered()
 
     def _drop_uncovered(self) -> None:

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from pfdf.domain.backoff import backoff
 from pfdf.domain.delivery.batch_sizer import doubled_timeout_factor
 from pfdf.domain.delivery.change_log import LogEntry
-from pfdf.domain.delivery.pending import Pending, Reason
+from pfdf.domain.delivery.pending import Pending, PendingReason
 from pfdf.domain.delivery.steps import Outcome, Result, Send
 from pfdf.domain.progress import Cursor
 
@@ -66,14 +66,14 @@ class EndedRequest:
     def _unconfirmed(self, before: Pending | None, resends_left: int) -> Pending | None:
         if resends_left == 0:
             return None
-        pending = Pending(self.now + self.resend_waits[-resends_left], Reason.UNCONFIRMED, resends_left)
+        pending = Pending(self.now + self.resend_waits[-resends_left], PendingReason.UNCONFIRMED, resends_left)
         if before is None:
             return pending
         # A slow application keeps its extra time. Otherwise each resend would time out, and start the resends anew.
         return pending._replace(send_alone=before.send_alone, timeout_factor=before.timeout_factor)
 
     def _after_failure(self, application_id: str, before: Pending | None) -> Pending:
-        pending = as_missing(application_id, before, self.cursor)._replace(reason=Reason.FAILED, due_at=self.now)
+        pending = as_missing(application_id, before, self.cursor)._replace(reason=PendingReason.FAILED, due_at=self.now)
         if self._may_be_undone:
             pending = pending._replace(resends_left=len(self.resend_waits))
 
@@ -98,5 +98,5 @@ def as_missing(application_id: str, before: Pending | None, cursor: Cursor) -> P
     """An application's pending value once the subscriber is known to lack it, with the revision from which it does."""
     if before and before.is_missing:
         return before
-    pending = before or Pending(0, Reason.FAILED)
-    return pending._replace(reason=Reason.FAILED, missing_since=cursor.first_unsent_revision(application_id))
+    pending = before or Pending(0, PendingReason.FAILED)
+    return pending._replace(reason=PendingReason.FAILED, missing_since=cursor.first_unsent_revision(application_id))

@@ -11,8 +11,8 @@ import hiredis
 import redis
 
 from pfdf.errors import StoreFull, StoreUnavailable, TooFewReplicas
-from pfdf.store.connection.patience import TIMEOUT, Patience, travel_time
 from pfdf.store.connection.scripts import Script
+from pfdf.store.connection.timeouts import TIMEOUT, Timeouts, travel_time
 from pfdf.store.connection.topology import Address, Topology
 from pfdf.store.keys import Keys
 
@@ -26,7 +26,7 @@ class Connection:
     def __init__(self, url: str, name: str = "pfdf", timeout: float = TIMEOUT) -> None:
         self.keys = Keys(name)
         self.topology = Topology(url, self.keys.meta, timeout)
-        self.patience = Patience(timeout)
+        self.timeouts = Timeouts(timeout)
         self.address: Address | None = None
         self.generation = 0
         """Rises when open connections may lead to the wrong server, or nowhere."""
@@ -74,7 +74,7 @@ class Connection:
         address = self.address if self.address and self.located else self.locate(unless_located=True)
         client = self._client
         if client is None:
-            client = self._client = self.topology.client(address, self.patience.timeout, self.patience)
+            client = self._client = self.topology.client(address, self.timeouts.timeout, self.timeouts)
             if address != self.address:  # Another thread has just followed a failover.
                 self.reset()
         with self._announced(_LONGEST_JOB) if bulky else _QUIETLY:
@@ -105,7 +105,7 @@ class Connection:
     ) -> Any:
         """Runs a script over about that many records, and waits until that many replicas have what it wrote."""
         travel = travel_time(size_of(arguments)) if replicas or records > LARGE else 0
-        wait = int(1000 * (0.75 * self.patience.timeout + min(travel, 10)))
+        wait = int(1000 * (0.75 * self.timeouts.timeout + min(travel, 10)))
         job = min(_LONGEST_JOB, 2 + travel + records / LARGE) if records > LARGE else 0
         with self._announced(job) if job else _QUIETLY, self.client(bulky=bulky) as client:
             try:
@@ -146,11 +146,11 @@ class Connection:
         """Tells all workers that the store will be busy, so that they wait for it and do not take it for dead."""
         name = secrets.token_hex(8)
         self.run(_NOTICE, [self.keys.notices], [name, seconds])
-        self.patience.expect_job(name, seconds)
+        self.timeouts.expect_job(name, seconds)
         try:
             yield
         finally:
-            self.patience.expect_job(name, 0)
+            self.timeouts.expect_job(name, 0)
             with suppress(StoreUnavailable):
                 self.run(_NOTICE, [self.keys.notices], [name, 0])
 

@@ -14,13 +14,13 @@ from redis.backoff import NoBackoff
 
 from pfdf.errors import StoreUnavailable
 from pfdf.store.connection.blocking import Connection
-from pfdf.store.connection.patience import TIMEOUT
 from pfdf.store.connection.scripts import Script
+from pfdf.store.connection.timeouts import TIMEOUT
 
 TICK = 0.25  # seconds
 
 
-class Line:
+class AsyncConnection:
     def __init__(self, connection: Connection) -> None:
         self._source = connection
         self._open: tuple[int, Any] | None = None
@@ -39,7 +39,7 @@ class Line:
 
         A tick that a busy event loop stretches still counts as one, so our own load is not taken for a hung store.
         """
-        loop, patience = asyncio.get_running_loop(), self._source.patience
+        loop, timeouts = asyncio.get_running_loop(), self._source.timeouts
         limit = asyncio.timeout(None)
         timer: asyncio.TimerHandle
         excused: Callable[[], bool] | None = None
@@ -47,8 +47,8 @@ class Line:
         def tick() -> None:
             nonlocal timer, excused
             self._silent += 1
-            overdue = self._silent >= math.ceil(ticks * max(1, patience.timeout / TIMEOUT))
-            excused = (excused or patience.excuse()) if overdue else None
+            overdue = self._silent >= math.ceil(ticks * max(1, timeouts.timeout / TIMEOUT))
+            excused = (excused or timeouts.excuse()) if overdue else None
             if not excused or excused():
                 timer = loop.call_later(TICK, tick)
             else:
@@ -61,7 +61,7 @@ class Line:
                     try:
                         return await self._exchange(command)
                     except redis.ResponseError as error:
-                        if not (str(error).startswith("BUSY") and patience.excuse()()):
+                        if not (str(error).startswith("BUSY") and timeouts.excuse()()):
                             raise
                     await asyncio.sleep(TICK)
         except redis.exceptions.NoScriptError:

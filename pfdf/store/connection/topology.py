@@ -12,8 +12,8 @@ from redis.connection import parse_url
 from redis.retry import Retry
 
 from pfdf.errors import SetupError
-from pfdf.store.connection.patience import TIMEOUT, Patience
 from pfdf.store.connection.sentinels import Address, Sentinels
+from pfdf.store.connection.timeouts import TIMEOUT, Timeouts
 
 __all__ = ["Address", "Topology"]
 
@@ -66,12 +66,12 @@ class Topology:
         return self._connection, {**self._options, **place, "protocol": 2}
 
     def client(
-        self, address: Address, timeout: float, patience: Patience | None = None, **overrides: Any
+        self, address: Address, timeout: float, timeouts: Timeouts | None = None, **overrides: Any
     ) -> redis.Redis:
         """It never repeats a command: the first try may have been carried out."""
         name, options = self.connection_to(address)
         options |= {"socket_timeout": timeout, "socket_connect_timeout": timeout, **overrides}
-        kind = patience.connection_class(getattr(redis, name)) if patience else getattr(redis, name)
+        kind = timeouts.connection_class(getattr(redis, name)) if timeouts else getattr(redis, name)
         pool = redis.ConnectionPool(kind, 10_000, retry=Retry(NoBackoff(), 0), **options)
         return redis.Redis(connection_pool=pool)
 

@@ -80,7 +80,7 @@ class EmbeddedStore:
 
     def _start_keeper(self, output: int, *words: str) -> subprocess.Popen[bytes]:
         arguments = map(str, (self.folder, self.socket, *self._options, *words))
-        command = [sys.executable, "-P", "-m", "pfdf.store.embedded.keeper", *arguments]
+        command = [sys.executable, "-P", "-m", "pfdf.store.embedded.supervisor", *arguments]
         # In a session of its own, Ctrl-C does not stop the store before the workers are done with it.
         self._keeper = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=output, start_new_session=True)
         return self._keeper

@@ -1,4 +1,4 @@
-"""A worker's copy of all records. `Replica` keeps it current."""
+"""A worker's copy of all records. `MirrorSync` keeps it current."""
 
 import threading
 from collections import OrderedDict

@@ -1,0 +1,193 @@
+"""The delivery state machine of one subscriber, step by step. The simulator covers their combinations."""
+
+import pytest
+
+from pfdf.domain.delivery.change_log import ChangeLog, LogEntry
+from pfdf.domain.delivery.pending import PendingReason
+from pfdf.domain.delivery.steps import GiveUp, Outcome, Result, Send, Wait
+from pfdf.domain.delivery.subscriber import DeliveryLimits, SubscriberState
+from pfdf.domain.features import SmfFeature
+from pfdf.domain.subscription import Subscription
+
+ACCEPTED = Outcome(Result.ACCEPTED)
+REFUSED = Outcome(Result.REFUSED, "it answered 500", "SYSTEM_FAILURE")
+TIMED_OUT = Outcome(Result.NO_ANSWER, "no answer", timed_out=True)
+UNAVAILABLE = Outcome(Result.UNAVAILABLE, "connection refused")
+
+
+class Driver:
+    """One subscriber to everything, with a log and a clock."""
+
+    def __init__(self, max_count=1000, give_up_after=10**6):
+        self.now = 100.0
+        self.log = ChangeLog()
+        self.log.extend([], 1)
+        self.subscription = Subscription("id", "http://smf", SmfFeature.PartialUpdate, others=1, revision=1)
+        self.limits = DeliveryLimits(max_count, 5, [15, 300], give_up_after)
+        self.state = self.new_state()
+
+    def new_state(self, **saved):
+        return SubscriberState(self.subscription, self.log, self.limits, lambda _, high: high, self.now, **saved)
+
+    def write(self, *application_ids, size=10):
+        revision = self.log.head + 1
+        entries = [
+            LogEntry(revision, each, size, (*self.log.entry(each).revisions, revision)) for each in application_ids
+        ]
+        self.log.extend(entries, revision)
+
+    def next_step(self, max_bytes=10**6):
+        """The next step that is no wait for a time. The clock moves on to it."""
+        while isinstance(step := self.state.next_step(self.now, max_bytes), Wait) and step.until:
+            self.now = step.until
+        return step
+
+    def send(self, outcome, **options):
+        """The ids of the next request, which then ends with that outcome."""
+        request = self.next_step(**options)
+        assert isinstance(request, Send)
+        self.state.request_ended(outcome, self.now)
+        return [entry.application_id for entry in request.entries]
+
+
+def test_a_backlog_is_sent_in_order_and_leaves_nothing_pending():
+    driver = Driver(max_count=2)
+    driver.write("c")
+    driver.write("b", "a")
+    assert [driver.send(ACCEPTED), driver.send(ACCEPTED)] == [["c", "a"], ["b"]]
+    assert (driver.next_step(), driver.state.cursor.revision) == (Wait(None), 3)
+
+
+def test_a_request_ends_with_the_application_that_fills_the_share_of_bytes():
+    driver = Driver()
+    driver.write(*"abcd", size=100)
+    assert driver.send(ACCEPTED, max_bytes=150) == ["a", "b"]
+
+
+def test_a_delta_starts_from_the_last_complete_backlog_and_not_from_the_bookmark():
+    driver = Driver(max_count=1)
+    driver.write("x")
+    driver.send(ACCEPTED)
+    for application_id in "axb":
+        driver.write(application_id)
+    driver.send(ACCEPTED)
+    driver.write("x")  # Its change at revision 4 has not been sent, and the bookmark will pass that place.
+    assert driver.send(ACCEPTED) == ["b"]
+    request = driver.next_step()
+    assert request.delta_base(request.entries[0]) == 2
+
+
+def test_a_refused_request_is_split_until_the_application_at_fault_is_alone():
+    driver = Driver()
+    driver.write(*"abcdefgh")
+    taken = []
+    while len(taken) < 7:
+        ids = [entry.application_id for entry in driver.next_step().entries]
+        driver.state.request_ended(REFUSED if "c" in ids else ACCEPTED, driver.now)
+        taken += [] if "c" in ids else ids
+    driver.send(REFUSED)
+    progress = driver.state.progress()
+    assert (sorted(taken), progress.failed_applications()) == (list("abdefgh"), {"c": "SYSTEM_FAILURE"})
+    assert (progress.failing_since, driver.now < 102) == (None, True)
+
+
+def test_resends_follow_each_wait_from_the_moment_that_the_subscriber_answers():
+    driver = Driver()
+    driver.write("a")
+    driver.send(TIMED_OUT)
+    driver.now = 1000
+    driver.send(ACCEPTED)
+    assert driver.state.pending.by_id["a"].reason is PendingReason.UNCONFIRMED
+    times = [(driver.send(ACCEPTED), driver.now) for _ in range(2)]
+    assert (times, driver.next_step()) == ([(["a"], 1015), (["a"], 1315)], Wait(None))
+
+
+def test_a_subscriber_that_is_unavailable_keeps_its_backlog_in_the_log():
+    driver = Driver()
+    driver.write(*"abc")
+    assert [driver.send(UNAVAILABLE) for _ in range(3)] == [["a", "b", "c"], ["a"], ["a"]]
+    assert driver.state.pending.by_id == {}
+
+
+def test_probes_of_a_subscriber_that_hangs_make_few_applications_pending():
+    driver = Driver(max_count=1)
+    driver.write(*map(str, range(1000)))
+    for _ in range(1000):
+        driver.send(TIMED_OUT)
+    assert 12 < len(driver.state.pending.by_id) < 100
+
+
+@pytest.mark.parametrize("outcome", [UNAVAILABLE, TIMED_OUT])
+def test_a_subscriber_that_stays_down_is_given_up(outcome):
+    driver = Driver(give_up_after=100)
+    driver.write("a")
+    while isinstance(step := driver.next_step(), Send) and driver.now < 1000:
+        driver.state.request_ended(outcome, driver.now)
+    assert isinstance(step, GiveUp)
+    assert 100 < step.failing_seconds <= 130
+
+
+def test_a_removal_that_expires_during_a_request_is_still_sent():
+    driver = Driver()
+    driver.write("a")
+    driver.next_step()
+    driver.write("a", size=0)
+    removal = driver.log.entry("a")
+    assert driver.state.removals_expire([removal], driver.now)
+    driver.log.forget(removal)
+    driver.state.request_ended(ACCEPTED, driver.now)
+    assert [(entry.application_id, entry.size) for entry in driver.next_step().entries] == [("a", 0)]
+
+
+def test_a_new_leader_goes_on_from_the_bookmark():
+    driver = Driver(max_count=2)
+    driver.write(*"abc")
+    driver.send(ACCEPTED)
+    driver.state = driver.new_state(saved=driver.state.progress(), after_takeover=True)
+    assert driver.send(ACCEPTED) == ["c"]
+    assert driver.state.pending.by_id.keys() == {"c"}
+
+
+def run_with_poison(driver, poisons, outcome, seconds):
+    """Let time pass with a subscriber that takes all but some applications. Return the steps that were taken."""
+    steps, until = [], driver.now + seconds
+    while driver.now < until:
+        steps.append(step := driver.next_step())
+        if isinstance(step, Send):
+            is_poisoned = any(entry.application_id in poisons for entry in step.entries)
+            driver.state.request_ended(outcome if is_poisoned else ACCEPTED, driver.now)
+    return steps
+
+
+@pytest.mark.parametrize(("poisons", "outcome"), [("x", TIMED_OUT), ("xy", TIMED_OUT), ("uvwxyz", REFUSED)])
+def test_applications_that_fail_last_before_a_long_quiet_are_not_the_subscribers_failure(poisons, outcome):
+    driver = Driver(give_up_after=1000)
+    driver.write("good")
+    driver.send(ACCEPTED)
+    driver.write(*poisons)
+    steps = run_with_poison(driver, poisons, outcome, seconds=3000)
+    assert (any(isinstance(step, GiveUp) for step in steps), driver.state.health.failing_since) == (False, None)
+    driver.write("new")
+    written_at = driver.now
+    assert (driver.send(ACCEPTED), driver.now) == (["new"], written_at)
+
+
+def test_a_subscriber_that_takes_nothing_stays_failing_under_a_new_leader_and_is_given_up():
+    driver, everything = Driver(give_up_after=1000), "abcdefgh"
+    driver.write(*everything)
+    run_with_poison(driver, everything, REFUSED, seconds=500)
+    saved = driver.state.progress()
+    driver.state = driver.new_state(saved=saved)
+    steps = run_with_poison(driver, everything, REFUSED, seconds=600)
+    assert driver.state.health.failing_since == saved.failing_since < 110
+    assert any(isinstance(step, GiveUp) for step in steps)
+    assert len(steps) < 50
+
+
+def test_a_change_counts_as_lacking_though_a_failed_probe_has_moved_the_bookmark_past_it():
+    driver = Driver(max_count=1)
+    for application_id in "xyx":
+        driver.write(application_id)
+    for _ in range(3):
+        driver.send(TIMED_OUT)
+        assert driver.state.progress().lacks_change("x", 2)
