@@ -1,4 +1,4 @@
-"""Lists applications, and says which SMFs hold one."""
+"""Lists and searches the applications, and says which subscribers hold one."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from itertools import islice
 
 import orjson
 
-from pfdf.admin.status import followers
+from pfdf.admin.status import all_subscriptions
 from pfdf.domain.application import Application
 from pfdf.domain.pfds import FILTERS
 from pfdf.domain.progress import Cursor, Progress
@@ -19,24 +19,27 @@ from pfdf.service import Service
 from pfdf.store.mirror import Entry
 from pfdf.store.progress import read_progress
 
-_MEMBERS = [
+# The names of members, as they stand in an application's stored JSON. A search must not find these.
+_MEMBER_NAMES = [
     f'"{name}":'.encode() for name in ("applicationId", "pfds", "pfdId", "dnProtocol", "sourceNfType", *FILTERS)
 ]
 
 
 def page(service: Service, search: str, offset: int, limit: int) -> admin.ApplicationPage:
+    """One page of the applications, by id. With a `search` text, only those that contain it."""
     mirror, _ = service.mirror_sync.current()
     entries = mirror.live_entries()
     if search := search.strip():
-        entries = list(filter(_finder(search), entries))
+        entries = list(filter(_text_finder(search), entries))
     entries.sort(key=lambda entry: entry.id)
     return {
         "total": len(entries),
-        "applications": [_summary(entry.application()) for entry in entries[offset:][:limit]],
+        "applications": [_summary(entry.application()) for entry in entries[offset : offset + limit]],
     }
 
 
 def recent(service: Service, count: int) -> list[admin.ApplicationSummary]:
+    """The applications that were written last, removed ones included, newest first."""
     mirror = service.mirror_sync.mirror
     with mirror.lock:
         entries = list(islice(mirror.written_after(0), count))
@@ -44,55 +47,76 @@ def recent(service: Service, count: int) -> list[admin.ApplicationSummary]:
 
 
 def detail(service: Service, application_id: str) -> admin.ApplicationDetail:
+    """An application's PFDs, and whether each subscriber to it has them."""
     application = service.store.applications([application_id])[application_id]
     if not application.revisions:
         raise no_such_application()
     progress = read_progress(service.store)
-    service.mirror_sync.current()
-    covering = (each for each in followers(service) if each.covers(application_id))
+    service.mirror_sync.current()  # So that the mirror has the latest subscriptions.
+    holders = [
+        _holder(subscription, progress.get(subscription.id, Progress()), application)
+        for subscription in all_subscriptions(service)
+        if subscription.covers(application_id)
+    ]
     return {
         "summary": _summary(application),
         "pfds": [dict(pfd) for pfd in application.pfds.values()],
-        "holders": [_holder(each, progress.get(each.id, Progress()), application) for each in covering],
+        "holders": holders,
     }
 
 
 def no_such_application() -> NotFound:
+    """The error for an id that the store knows nothing of."""
     return NotFound("There is no such application, nor any history of one.")
 
 
-def _finder(text: str) -> Callable[[Entry], bool]:
-    """Looks in the stored bytes, which is quick. A name is also found where a regular expression escapes its dots."""
-    folded, stored = text.casefold(), orjson.dumps(text)[1:-1]
-    as_af, spellings = b'"owner":["' + stored, {stored, stored.lower(), stored.lower().replace(b".", b"\\\\.")}
-    members = [name for name in _MEMBERS if any(spelling in name for spelling in spellings)]
+def _text_finder(text: str) -> Callable[[Entry], bool]:
+    """A test for whether an application has a text in its id, at the start of its AF's name, or in a PFD.
 
-    def finds(entry: Entry) -> bool:
+    It looks in the stored bytes, which is much quicker than decoding each application.
+    """
+    folded_text = text.casefold()
+    as_json = orjson.dumps(text)[1:-1]  # without the quotes
+    as_owner = b'"owner":["' + as_json
+    as_regex = as_json.lower().replace(b".", b"\\\\.")  # Dots are escaped in a regular expression, and again in JSON.
+    spellings = {as_json, as_json.lower(), as_regex}
+    misleading_names = [name for name in _MEMBER_NAMES if any(spelling in name for spelling in spellings)]
+
+    def has_text(entry: Entry) -> bool:
+        if folded_text in entry.id.casefold() or as_owner in entry.head:
+            return True
         body = entry.body
-        for name in members:
+        for name in misleading_names:
             body = body.replace(name, b"")
-        return folded in entry.id.casefold() or as_af in entry.head or any(map(body.__contains__, spellings))
+        return any(spelling in body for spelling in spellings)
 
-    return finds
+    return has_text
 
 
 def _summary(application: Application) -> admin.ApplicationSummary:
-    owner, lists = (
-        application.owner,
-        (value for pfd in application.pfds.values() for name, value in pfd.items() if name in FILTERS),
-    )
+    owner = application.owner
     return {
         "id": application.id,
         "af": owner.af if owner else None,
         "externalId": owner.external_id if owner else None,
         "pfdCount": len(application.pfds),
-        "filterCount": sum(len(value) for value in lists if isinstance(value, list)),
+        "filterCount": _filter_count(application),
         "changed": timestamp(application.edited),
     }
 
 
+def _filter_count(application: Application) -> int:
+    """How many flow descriptions, URLs and domain names an application has."""
+    count = 0
+    for pfd in application.pfds.values():
+        for member, value in pfd.items():
+            if member in FILTERS and isinstance(value, list):
+                count += len(value)
+    return count
+
+
 def _holder(subscription: Subscription, progress: Progress, application: Application) -> admin.Holder:
-    key, live = application.id, bool(application.pfds)
+    """Whether one subscriber holds an application as it is now, and if not, why."""
     holder: admin.Holder = {
         "id": subscription.id,
         "address": subscription.address,
@@ -100,11 +124,17 @@ def _holder(subscription: Subscription, progress: Progress, application: Applica
         "state": "current",
         "cause": None,
     }
-    missing = progress.missing.get(key)
+
+    def is_ahead_of(cursor: Cursor) -> bool:
+        return cursor.is_due(subscription, application.id, application.revision, live=bool(application.pfds))
+
+    missing = progress.missing.get(application.id)
     if missing and missing.cause:
-        holder["state"], holder["cause"] = "failed", missing.cause
-    elif missing or progress.cursor.is_due(subscription, key, application.revision, live=live):
-        holder["state"], holder["cause"] = "behind", progress.last_error
-    elif not Cursor().is_due(subscription, key, application.revision, live=live):
-        holder["state"] = "unnotified"
+        holder["state"] = "failed"
+        holder["cause"] = missing.cause
+    elif missing or is_ahead_of(progress.cursor):
+        holder["state"] = "behind"
+        holder["cause"] = progress.last_error
+    elif not is_ahead_of(Cursor()):
+        holder["state"] = "unnotified"  # It subscribed after the last change, so that change was never due to it.
     return holder

@@ -1,8 +1,10 @@
-"""Matches against the live catalogue, and checks it. The node's analyst does the work."""
+"""Answers `match` and `check` for the live catalogue. The node's match server does the work."""
 
 from __future__ import annotations
 
 from functools import cache
+from operator import itemgetter
+from typing import NamedTuple
 
 from pfdf.errors import BadRequest, Fault
 from pfdf.generated import admin
@@ -12,47 +14,68 @@ from pfdf.matching.match import Match
 from pfdf.matching.traffic import parse_traffic
 from pfdf.service import Service
 
-_MAX_MATCHES = 1000
+_MAX_MATCHES = 1000  # in each of an answer's two lists
+NEVER_CHECKED = -1
+
+
+class CheckResult(NamedTuple):
+    """The findings of the last check of the catalogue."""
+
+    checked_revision: int
+    """The revision of the catalogue that was checked, or NEVER_CHECKED."""
+    latest_revision: int
+    """The catalogue's present revision. If it is later, a new check is under way."""
+    findings: list[Finding]
 
 
 class Insight:
+    """One worker's access to the match server. It keeps the last findings, which are large to pass back and forth."""
+
     def __init__(self, service: Service) -> None:
         self._match_server = MatchServerClient(service.match_server_settings)
-        self._checked: tuple[int, list[Finding]] = -1, []
+        self._last_check = CheckResult(NEVER_CHECKED, NEVER_CHECKED, [])
 
     def match(self, target: str) -> admin.MatchResult:
+        """Which applications match a URL, host name or address, which might, and which wins."""
         try:
             traffic = parse_traffic(target)
         except ValueError as error:
             raise BadRequest("MANDATORY_QUERY_PARAM_INCORRECT", Fault("query target", str(error))) from error
-        found: list[tuple[str, Match]] = self._match_server.ask("match", traffic)
-        certain = [_shown(*each) for each in found if not each[1].unknown][:_MAX_MATCHES]
-        possible = [_shown(*each) for each in found if each[1].unknown][:_MAX_MATCHES]
-        for first in certain[:1]:
-            first["winner"] = True
+
+        best_first: list[tuple[str, Match]] = self._match_server.ask("match", traffic)
+        certain = [_describe(application_id, match) for application_id, match in best_first if not match.unknown]
+        possible = [_describe(application_id, match) for application_id, match in best_first if match.unknown]
+        winner = None
+        if certain:
+            certain[0]["winner"] = True
+            winner = certain[0]["application"]
         return {
             "traffic": {name: str(value) for name, value in traffic._asdict().items() if value is not None},
-            "matches": sorted(certain, key=lambda each: each["application"]),
-            "possible": sorted(possible, key=lambda each: each["application"]),
-            "winner": certain[0]["application"] if certain else None,
+            "matches": sorted(certain[:_MAX_MATCHES], key=itemgetter("application")),
+            "possible": sorted(possible[:_MAX_MATCHES], key=itemgetter("application")),
+            "winner": winner,
         }
 
-    def findings(self) -> tuple[int, int, list[Finding]]:
-        """The revision that was checked, the present one, and what was found."""
-        held = self._checked
-        checked, latest, findings = self._match_server.ask("findings", held[0])
-        self._checked = held = held if findings is None else (checked, findings)
-        return checked, latest, held[1]
+    def findings(self) -> CheckResult:
+        """The result of the last check. If the catalogue has changed since, this starts a new one."""
+        known = self._last_check
+        checked_revision, latest_revision, findings = self._match_server.ask("findings", known.checked_revision)
+        if findings is None:  # They are the ones that we have.
+            findings = known.findings
+        result = CheckResult(checked_revision, latest_revision, findings)
+        self._last_check = result
+        return result
 
 
 @cache
 def insight(service: Service) -> Insight:
+    """The worker's one Insight, which is made when it is first needed."""
     return Insight(service)
 
 
-def _shown(application_id: str, match: Match) -> admin.Match:
+def _describe(application_id: str, match: Match) -> admin.Match:
     reasons: list[admin.Reason] = [
-        {"member": each.member, "entry": each.entry, "readAs": each.read_as} for each in match.reasons
+        {"member": reason.member, "entry": reason.entry, "readAs": reason.read_as} for reason in match.reasons
     ]
     return {
         "application": application_id,

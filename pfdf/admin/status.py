@@ -1,13 +1,15 @@
-"""The state of the store, the peers and the subscribers."""
+"""The state of the store, the peers and the subscribers, as `pfdf status`, the console and the metrics show it."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import islice
 
-from pfdf.admin.backlogs import Backlogs
+from pfdf.admin.backlogs import Backlog, Backlogs
+from pfdf.admin.stalls import DeliveryState, has_delivered_lately, stall_reason
 from pfdf.domain.progress import Progress
 from pfdf.domain.subscription import Subscription, subscription_to_everything
 from pfdf.domain.timeline import Timeline
@@ -16,89 +18,111 @@ from pfdf.generated import admin
 from pfdf.peers.health import last_known
 from pfdf.service import Service
 from pfdf.store.leases import holders
+from pfdf.store.mirror import Mirror
 from pfdf.store.progress import DELIVERY, read_progress, seconds_since_delivery
+
+_MAX_SHOWN_FAILURES = 100  # for one subscriber
+_PRESENCE_PREFIX = "present "  # Leases with such a name only show that a node is there, and belong to no task.
+
+
+@dataclass(frozen=True)
+class _StoredStatus:
+    """The part of the status that is not in the mirror, and so is unknown while the store is away."""
+
+    leaders: Mapping[str, str]
+    """The worker that leads each background task."""
+    peers: list[admin.Peer]
+    deliveries: DeliveryState
 
 
 def status(service: Service) -> admin.Status:
-    mirror, fresh = service.mirror_sync.current()
-    topology, error = service.store.connection.topology, service.mirror_sync.trouble
-    progress, duties, peers, quiet = None, {}, [], None
-    try:
-        if fresh:
-            quiet, duties, peers = seconds_since_delivery(service.store), holders(service.store), list(_peers(service))
-            progress = read_progress(service.store)
-    except StoreUnavailable as trouble:
-        error = trouble.reason
-    kind = (topology.kind or "external") if service.settings.redis_url else "embedded"
-    backlogs, timeline = Backlogs(mirror), service.mirror_sync.timeline
-    subscribers = [
-        _subscriber(each, None if progress is None else progress.get(each.id, Progress()), backlogs, timeline)
-        for each in followers(service)
-    ]
+    """The whole status. While the store is away, it has what this worker still knows."""
+    mirror, is_current = service.mirror_sync.current()
+    store_error = service.mirror_sync.trouble
+    stored = None
+    if is_current:
+        try:
+            stored = _read_stored_status(service)
+        except StoreUnavailable as error:
+            store_error = error.reason
+
+    subscribers = _subscribers(service, mirror, stored.deliveries.progress if stored else None)
+    stalled = stall_reason(service.settings, subscribers, stored.deliveries) if stored else "the store is unavailable"
+    topology = service.store.connection.topology
+    store_kind = (topology.kind or "external") if service.settings.redis_url else "embedded"
     return {
         "instanceId": service.identity.instance_id,
         "aefId": service.identity.aef_id,
         "drainingTo": service.settings.drain_to,
-        "store": {"kind": kind, "address": str(topology), "error": error, "revision": mirror.revision},
+        "store": {"kind": store_kind, "address": str(topology), "error": store_error, "revision": mirror.revision},
         "applications": mirror.live,
         "transactions": len(mirror.transactions),
         "pendingReports": len(mirror.messages),
-        "duties": {duty: holder for duty, holder in sorted(duties.items()) if not duty.startswith("present ")},
-        "peers": peers,
+        "duties": dict(sorted(stored.leaders.items())) if stored else {},
+        "peers": stored.peers if stored else [],
         "subscribers": subscribers,
-        "stalled": "the store is unavailable"
-        if progress is None
-        else _stall(service, subscribers, progress, duties, quiet),
+        "stalled": stalled,
     }
 
 
 def stall(service: Service) -> str | None:
-    """Why deliveries make no progress; None if they do, or if there is nothing to deliver."""
+    """Why deliveries make no progress; None if they do, or if there is nothing to deliver.
+
+    Probes ask this often, so it spares them the whole status while deliveries go on.
+    """
     with suppress(StoreUnavailable):
-        if (quiet := seconds_since_delivery(service.store)) is not None and quiet < service.settings.stall_time:
+        if has_delivered_lately(service.settings, seconds_since_delivery(service.store)):
             return None
     return status(service)["stalled"]
 
 
-def _stall(
-    service: Service,
-    subscribers: list[admin.Subscriber],
-    progress: Mapping[str, Progress],
-    duties: Container[str],
-    quiet: float | None,
-) -> str | None:
-    """Judged by what is stored, not by what the worker that delivers believes. One subscriber's fault is its own."""
-    limit = service.settings.stall_time
-    waiting = {each["id"]: progress.get(each["id"], Progress()) for each in subscribers if each["lagSeconds"] > limit}
-    if not waiting or (quiet is not None and quiet < limit):
-        return None
-    if DELIVERY not in duties:
-        wait = " (its lease needs the store's replicas)" if service.settings.wait_replicas else ""
-        return f"no worker holds the delivery duty{wait}"
-    if any(not (each.failing_since or each.failed_applications()) for each in waiting.values()):
-        return "subscribers are waiting, and nothing is sent to them"
-    newest = min(each["lagSeconds"] for each in subscribers if each["id"] in waiting)
-    if any(each.failing_since for each in waiting.values()) and (
-        quiet is None or quiet > newest + 1 or len(waiting) == len(subscribers)
-    ):
-        return "no subscriber that is waiting can be reached"
-    return None
-
-
-def followers(service: Service) -> list[Subscription]:
-    mirror, udr = service.mirror_sync.mirror, service.settings.udr_follower
+def all_subscriptions(service: Service) -> list[Subscription]:
+    """The SMFs' subscriptions, after that of the UDR if one is configured."""
+    mirror = service.mirror_sync.mirror
     with mirror.lock:
-        return [*([subscription_to_everything(udr)] if udr else []), *mirror.subscriptions.values()]
+        subscriptions = list(mirror.subscriptions.values())
+    if udr_name := service.settings.udr_follower:
+        subscriptions.insert(0, subscription_to_everything(udr_name))
+    return subscriptions
+
+
+def _read_stored_status(service: Service) -> _StoredStatus:
+    quiet_seconds = seconds_since_delivery(service.store)
+    leaders = {name: worker for name, worker in holders(service.store).items() if not name.startswith(_PRESENCE_PREFIX)}
+    peers = list(_peers(service))
+    deliveries = DeliveryState(read_progress(service.store), DELIVERY in leaders, quiet_seconds)
+    return _StoredStatus(leaders, peers, deliveries)
+
+
+def _subscribers(service: Service, mirror: Mirror, progress: Mapping[str, Progress] | None) -> list[admin.Subscriber]:
+    """A row for each subscriber. `progress` is None while the store is away, and then backlogs are unknown."""
+    backlogs = Backlogs(mirror)
+    rows = []
+    for subscription in all_subscriptions(service):
+        if progress is None:
+            rows.append(_subscriber(subscription, Progress(), behind=None, lag_seconds=0.0))
+            continue
+        its_progress = progress.get(subscription.id, Progress())
+        backlog = backlogs.of(subscription, its_progress)
+        lag_seconds = _lag_seconds(subscription, its_progress, backlog, service.mirror_sync.timeline)
+        rows.append(_subscriber(subscription, its_progress, backlog.size, lag_seconds))
+    return rows
+
+
+def _lag_seconds(subscription: Subscription, progress: Progress, backlog: Backlog, timeline: Timeline) -> float:
+    """For how long a subscriber has lacked something."""
+    if not backlog.oldest_revision:
+        return 0.0
+    due_since_revision = max(backlog.oldest_revision, subscription.replay or 0)
+    age = timeline.age(due_since_revision, time.monotonic())
+    # The log keeps only an application's last change, so one that keeps changing would never look old by itself.
+    failing_seconds = time.time() - progress.failing_since if progress.failing_since else 0.0
+    return max(0.0, age, failing_seconds)
 
 
 def _subscriber(
-    subscription: Subscription, progress: Progress | None, backlogs: Backlogs, timeline: Timeline
+    subscription: Subscription, progress: Progress, behind: int | None, lag_seconds: float
 ) -> admin.Subscriber:
-    behind, oldest = backlogs.of(subscription, progress) if progress else (None, None)
-    progress, now = progress or Progress(), time.time()
-    # The log keeps only an application's last change, so one that keeps changing would never look old.
-    age = timeline.age(max(oldest or 0, subscription.replay or 0), time.monotonic())
-    lag = max(0.0, age, now - (progress.failing_since or now)) if oldest else 0.0
     return {
         "id": subscription.id,
         "address": subscription.address,
@@ -106,27 +130,30 @@ def _subscriber(
         "features": [str(feature.name) for feature in subscription.features],
         "applications": None if subscription.others else len(subscription.named),
         "behind": behind,
-        "lagSeconds": round(lag, 1),
+        "lagSeconds": round(lag_seconds, 1),
         "lastError": progress.last_error,
-        "failed": dict(islice(progress.failed_applications().items(), 100)),
+        "failed": dict(islice(progress.failed_applications().items(), _MAX_SHOWN_FAILURES)),
     }
 
 
 def _peers(service: Service) -> Iterator[admin.Peer]:
+    """A row for each peer that this node's settings name, with what any node last found of it."""
     settings = service.settings
-    configured = {"NRF": settings.nrf_url, "UDR": settings.udr_follower, "NWDAF": settings.nwdaf_url}
-    configured |= {
+    setting_by_peer = {
+        "NRF": settings.nrf_url,
+        "UDR": settings.udr_follower,
+        "NWDAF": settings.nwdaf_url,
         "CAPIF": settings.capif_url,
         "sbi_token_keys": settings.sbi_token_keys,
         "af_token_keys": settings.af_token_keys,
     }
-    for name, here in configured.items():
-        if here and (known := last_known(service.store, name)):
-            yield {
-                "name": name,
-                "state": "failing" if known["error"] else "working",
-                "error": known["error"],
-                "since": known["since"],
-            }
-        elif here:
+    for name, setting in setting_by_peer.items():
+        if not setting:
+            continue
+        health = last_known(service.store, name)
+        if health is None:
             yield {"name": name, "state": "untried", "error": None, "since": None}
+        elif health["error"]:
+            yield {"name": name, "state": "failing", "error": health["error"], "since": health["since"]}
+        else:
+            yield {"name": name, "state": "working", "error": health["error"], "since": health["since"]}
