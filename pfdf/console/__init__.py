@@ -1,4 +1,8 @@
-"""The console at /console/: Flask pages with no script, no build step and nothing from the network."""
+"""The operator's console at /console/: Flask pages with no script, no build step and nothing from the network.
+
+Start with `views.py`, which has a function for each page; the pages themselves are in `templates/`. `login.py` guards
+them. This file adds both to the Flask application that Connexion also uses.
+"""
 
 import hmac
 import secrets
@@ -10,30 +14,43 @@ from flask.sessions import SecureCookieSession, SecureCookieSessionInterface
 from pfdf.console import login, views
 from pfdf.service import Service
 
+_LOGIN_LIFETIME = timedelta(hours=12)
+_MAX_FORM_BYTES = 32_000  # The largest form carries one application id.
+
 
 class _ConsoleSessions(SecureCookieSessionInterface):
-    """The APIs share the Flask application, and should not pay for a session."""
+    """Opens a session for the console's requests only. The APIs share the Flask application, and need none."""
 
     def open_session(self, app: flask.Flask, request: flask.Request) -> SecureCookieSession | None:
-        return None if "pfdf" in request.environ["asgi.scope"] else super().open_session(app, request)
+        is_api_request = "pfdf" in request.environ["asgi.scope"]
+        if is_api_request:
+            return None
+        return super().open_session(app, request)
 
 
 def install_console(app: flask.Flask, service: Service) -> None:
-    token, instance = service.settings.admin_token, service.identity.instance_id
-    app.extensions["pfdf"], app.session_interface = service, _ConsoleSessions()
+    """Add the console's pages to a Flask application."""
+    app.extensions["pfdf"] = service
+    app.session_interface = _ConsoleSessions()
     app.config.update(
-        # From the token, so that all nodes accept a login and a new token ends it.
-        SECRET_KEY=hmac.digest(token.get_secret_value().encode(), instance.encode(), "sha256")
-        if token
-        else secrets.token_bytes(),
-        SESSION_COOKIE_NAME=f"pfdf-{instance[:8]}",
+        SECRET_KEY=_session_key(service),
+        # Browsers do not keep cookies apart by port, so two PFDFs on one host need different names.
+        SESSION_COOKIE_NAME=f"pfdf-{service.identity.instance_id[:8]}",
         SESSION_COOKIE_PATH="/console",
         SESSION_COOKIE_SAMESITE="Strict",
         SESSION_COOKIE_SECURE=service.own_root.startswith("https:"),
-        PERMANENT_SESSION_LIFETIME=timedelta(hours=12),
-        MAX_CONTENT_LENGTH=32_000,
+        PERMANENT_SESSION_LIFETIME=_LOGIN_LIFETIME,
+        MAX_CONTENT_LENGTH=_MAX_FORM_BYTES,
     )
     console = flask.Blueprint("console", __name__, "static", template_folder="templates", url_prefix="/console")
     login.add_to(console)
     views.add_to(console)
     app.register_blueprint(console)
+
+
+def _session_key(service: Service) -> bytes:
+    """The key that signs cookies. It follows from the admin token, so a login holds on all nodes until that changes."""
+    admin_token = service.settings.admin_token
+    if not admin_token:
+        return secrets.token_bytes()
+    return hmac.digest(admin_token.get_secret_value().encode(), service.identity.instance_id.encode(), "sha256")
