@@ -1,4 +1,9 @@
-"""A Packet Flow Description Function for 5G cores."""
+"""A Packet Flow Description Function for 5G cores.
+
+To follow a request, start with `web/app.py`, which hands it to a function in `handlers/`. Those apply the pure rules of
+`domain/` to the `store/`, and `delivery/` takes each change from there to the subscribers. The `pfdf` command starts
+in `cli/`. docs/architecture.md describes every package.
+"""
 
 import sys
 import warnings

@@ -1,3 +1,5 @@
+"""Lets `python -m pfdf` run the `pfdf` command."""
+
 from pfdf.cli import main
 
 main()

@@ -1,45 +1,61 @@
-"""Counters in memory that all workers of a node share. Each worker adds to its own row, so none needs a lock."""
+"""The counters behind the metrics, in memory that all workers of a node share.
+
+The memory is a table with one row for each worker and one column for each counter. A worker adds only to its own row,
+so none needs a lock. A counter's value is the sum of its column.
+"""
 
 import mmap
 
-_ROWS = 1024  # twice the most workers, as old and new ones overlap in a reload, and some to spare
-_WIDTH = 2048
+_MAX_ROWS = 1024  # Twice the most workers, as old and new ones overlap in a reload, and some to spare.
+_MAX_COLUMNS = 2048
+_BYTES_IN_A_CELL = 8  # a C double
 
 
 class Counters:
-    """Made, and its cells reserved, before the workers are forked. A successor carries on in a dead worker's row."""
+    """The shared table. It is made, and its columns are reserved, before the workers are forked."""
 
     def __init__(self) -> None:
-        self._cells = memoryview(mmap.mmap(-1, 8 * _WIDTH * (_ROWS + 1))).cast("d")
-        self._reserved = 0
+        memory = mmap.mmap(-1, _BYTES_IN_A_CELL * _MAX_COLUMNS * (_MAX_ROWS + 1))
+        self._cells = memoryview(memory).cast("d")
+        self._is_row_used = self._row(_MAX_ROWS)  # One more row has a flag for each of the others.
+        self._reserved_columns = 0
         self.row = self._row(0)
-        """Only the event loop may add to it."""
+        """This worker's row. Only its event loop may add to it."""
+        self._is_row_used[0] = 1
 
     def reserve(self, count: int) -> int:
-        """The first of that many new cells."""
-        self._reserved += count
-        assert self._reserved <= _WIDTH
-        return self._reserved - count
+        """Reserve that many adjacent columns, and return the first."""
+        first_column = self._reserved_columns
+        self._reserved_columns += count
+        assert self._reserved_columns <= _MAX_COLUMNS
+        return first_column
 
     def use_row(self, number: int) -> None:
+        """Make a row this worker's. One that replaces a dead worker takes over its row, so no count is lost."""
         self.row = self._row(number)
-        self._cells[_WIDTH * _ROWS + number] = 1
+        self._is_row_used[number] = 1
 
     def totals(self) -> list[float]:
-        used = (number for number in range(_ROWS) if not number or self._cells[_WIDTH * _ROWS + number])
-        return list(map(sum, zip(*(self._row(number)[: self._reserved] for number in used), strict=True)))
+        """The sum of each reserved column."""
+        used_rows = [self._row(number) for number in range(_MAX_ROWS) if self._is_row_used[number]]
+        return [sum(row[column] for row in used_rows) for column in range(self._reserved_columns)]
 
     def _row(self, number: int) -> "memoryview[float]":
-        return self._cells[number * _WIDTH : (number + 1) * _WIDTH]
+        return self._cells[number * _MAX_COLUMNS : (number + 1) * _MAX_COLUMNS]
 
 
 class Outcomes:
-    """Counts deliveries by who they were for and how they ended."""
+    """Counts attempts to deliver, by whom they were for and how they ended."""
 
-    LABELS = tuple((to, outcome) for to in ("smf", "udr", "af") for outcome in ("delivered", "failed"))
+    LABELS = tuple((receiver, outcome) for receiver in ("smf", "udr", "af") for outcome in ("delivered", "failed"))
+    """The meaning of each of its columns."""
 
     def __init__(self, counters: Counters) -> None:
-        self._counters, self.first = counters, counters.reserve(len(self.LABELS))
+        self._counters = counters
+        self.first = counters.reserve(len(self.LABELS))
+        """The first of its columns."""
 
-    def count(self, to: str, *, delivered: bool) -> None:
-        self._counters.row[self.first + self.LABELS.index((to, "delivered" if delivered else "failed"))] += 1
+    def count(self, receiver: str, *, delivered: bool) -> None:
+        """Count one attempt. `receiver` is `smf`, `udr` or `af`."""
+        outcome = "delivered" if delivered else "failed"
+        self._counters.row[self.first + self.LABELS.index((receiver, outcome))] += 1

@@ -10,6 +10,7 @@ from typing import NoReturn
 
 
 def exit_now(status: int) -> NoReturn:
+    """Flush what has been printed, and end the process without Python's usual clean-up."""
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError, ValueError):
             stream.flush()

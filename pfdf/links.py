@@ -1,13 +1,19 @@
-"""Any text as part of a URI."""
+"""Writes any text as part of a URI."""
 
 from urllib.parse import quote
 
 
 def escape(segment: str) -> str:
-    """As one path segment. Bare dots would be read as a relative path."""
-    return segment.replace(".", "%2E") if segment in (".", "..") else quote(segment, safe="")
+    """Escape a text so that it is exactly one segment of a path."""
+    if segment in (".", ".."):  # These would be read as steps of a relative path.
+        return segment.replace(".", "%2E")
+    return quote(segment, safe="")
 
 
 def authority(host: str, port: object = None) -> str:
-    """An IPv6 address goes in brackets."""
-    return (f"[{host}]" if ":" in host else host) + ("" if port is None else f":{port}")
+    """A host, with a port if one is given, as it stands in a URI. An IPv6 address goes in brackets."""
+    if ":" in host:
+        host = f"[{host}]"
+    if port is None:
+        return host
+    return f"{host}:{port}"

@@ -1,4 +1,4 @@
-"""The parts that handlers, deliveries and peers work with, put together from the settings."""
+"""Puts together, from the settings, the parts that handlers, deliveries and peers work with."""
 
 import os
 import secrets
@@ -27,12 +27,18 @@ from pfdf.store.transactions import Transactions
 
 @dataclass(frozen=True)
 class Identity:
+    """How this PFDF is known to others. All nodes on one store have the same."""
+
     instance_id: str
+    """Our NF instance id in the core."""
     aef_id: str
+    """Our id as an API exposing function, toward AFs and CAPIF."""
     callback_secret: str = field(repr=False)
+    """Part of the URI at which an NWDAF notifies us; empty if none is configured."""
 
 
 def make_store(settings: Settings, url: str) -> Store:
+    """The store at a Redis URL, with the limits that the settings give it."""
     bounds = Bounds(
         history_length=settings.history_length,
         replicas=settings.wait_replicas,
@@ -42,72 +48,115 @@ def make_store(settings: Settings, url: str) -> Store:
 
 
 class Service:
-    """Made once before the workers are forked; it opens connections and threads only when they are first used."""
+    """All the long-lived parts of a node: the store, this worker's mirror, the HTTP clients and the counters.
+
+    It is made once, before the workers are forked. So its parts open connections and threads only when first used.
+    """
 
     def __init__(self, settings: Settings, release: Release, store: Store) -> None:
-        self.settings, self.release, self.store = settings, release, store
-        self.identity = Identity(
-            str(settings.nf_instance_id or store.identity("instance_id")),
-            settings.aef_id or store.identity("aef_id"),
-            store.identity("callback_secret") if settings.nwdaf_url else "",
-        )
-        self.own_root = settings.api_root or f"{'https' if settings.tls_cert else 'http'}://{settings.bind}"
+        self.settings = settings
+        self.release = release
+        self.policy = settings.policy()
+
+        self.identity = _identity(settings, store)
         self.user_agent = f"NEF-{self.identity.instance_id}"
+        scheme = "https" if settings.tls_cert else "http"
+        self.own_root = settings.api_root or f"{scheme}://{settings.bind}"
+        """The URL at which others reach this node."""
         self.loopback = is_loopback(settings.bind)
+        """Whether the node listens on loopback only."""
+
         self.counters = Counters()
         self.deliveries = Outcomes(self.counters)
-        self.policy = settings.policy()
-        connection, address = store.connection, f"\0pfdf-{secrets.token_hex(16)}"
-        way_to_the_store = connection.topology.url, settings.redis_prefix, settings.store_timeout
-        self.match_server_settings = MatchServerSettings(
-            address, os.getpid(), *way_to_the_store, settings.log_level, settings.log_format
-        )
+
+        self.store = store
         self.mirror_sync = MirrorSync(store)
         self.transactions = Transactions(store, self.policy, settings.tombstone_time)
         self.subscriptions = Subscriptions(store, settings.max_subscriptions, settings.max_identical_subscriptions)
+        self.match_server_settings = _match_server_settings(settings, store)
 
-        denied = settings.denied_callback_networks
-        smfs = Resolver(CallbackRule(settings.smf_callback_networks, denied, private=True))
-        afs = Resolver(CallbackRule(settings.af_callback_networks, denied, private=self.loopback))
         check_tls_files(settings)
         self.certificates = self._serving_files()
-        """The serving certificate, its key and the clients' CA, as they were when they were last fit."""
-        secure = outbound_tls(settings)
-        client = partial(HttpClient, secure=secure, longest_rest=settings.max_retry_after)
-        configured = Resolver(CallbackRule(private=True), trusting=True)
-        self.to_smfs = client(smfs, settings.notify_timeout, scp=settings.scp_url)
-        self.to_afs = client(afs, settings.notify_timeout, http2=False)
-        self.to_peers = client(configured, settings.peer_timeout, scp=settings.scp_url)
-        self.to_others = client(configured, settings.peer_timeout)
-        """For those outside the core: CAPIF, and the sources of token keys."""
+        """The contents of the serving certificate, its key and the clients' CA, as they were when last checked."""
+        self._make_http_clients()
+
+    def _make_http_clients(self) -> None:
+        """Make one client for each kind of receiver, since each kind may be called at different addresses."""
+        settings = self.settings
+        denied_networks = settings.denied_callback_networks
+        smf_resolver = Resolver(CallbackRule(settings.smf_callback_networks, denied_networks, private=True))
+        # AFs are outside the core, so they may name private addresses only in a lab, where we listen on loopback.
+        af_resolver = Resolver(CallbackRule(settings.af_callback_networks, denied_networks, private=self.loopback))
+        peer_resolver = Resolver(CallbackRule(private=True), trusting=True)
+
+        client = partial(HttpClient, secure=outbound_tls(settings), longest_rest=settings.max_retry_after)
+        self.to_smfs = client(smf_resolver, settings.notify_timeout, scp=settings.scp_url)
+        self.to_afs = client(af_resolver, settings.notify_timeout, http2=False)
+        self.to_peers = client(peer_resolver, settings.peer_timeout, scp=settings.scp_url)
+        """For the NRF, the UDR and the NWDAF."""
+        self.to_others = client(peer_resolver, settings.peer_timeout)
+        """For those outside the core, which are never called through an SCP: CAPIF, and the sources of token keys."""
 
     def read_certificates(self) -> None:
-        """Again, for our own requests. Raises SetupError, and changes nothing, if any TLS file is unfit."""
+        """Read the TLS files again for our own requests. Raises SetupError, and changes nothing, if any is unfit."""
         check_tls_files(self.settings)
-        secure = outbound_tls(self.settings)
+        configure_tls = outbound_tls(self.settings)
         for client in (self.to_smfs, self.to_afs, self.to_peers, self.to_others):
-            client.renew_tls(secure)
+            client.renew_tls(configure_tls)
         self.certificates = self._serving_files()
 
     def _serving_files(self) -> list[bytes]:
-        files = self.settings.tls_cert, self.settings.tls_key, self.settings.tls_client_ca
-        return [file.read_bytes() for file in files if file]
+        paths = (self.settings.tls_cert, self.settings.tls_key, self.settings.tls_client_ca)
+        return [path.read_bytes() for path in paths if path]
 
     def fetch(self, values: Sequence[str], *, is_list: bool) -> list[Application]:
-        """Those of the applications that have PFDs.
+        """The applications that a Fetch names, without those that have no PFDs.
 
-        With the store away, the last known state serves, unless it lacks one: an SMF would take that for a removal.
+        `values` are the ids in the request. If `is_list`, one of them may hold several ids with commas between.
         """
-        trouble = None
         try:
-            found = self.store.applications(spellings(values))
-        except StoreUnavailable as error:
-            entries, trouble = {key: self.mirror_sync.mirror.applications.get(key) for key in spellings(values)}, error
-            found = {key: entry.application() if entry else Application(key) for key, entry in entries.items()}
-        ids = meant(values, lambda key: bool(found[key].pfds)) if is_list else values
-        applications = [found[key] for key in ids if found[key].pfds]
-        if trouble and len(applications) < len(ids):
-            raise trouble
-        for key in ids if trouble else ():
-            self.mirror_sync.corrections.gave_out(key, entries[key])
-        return applications
+            applications = self.store.applications(spellings(values))
+        except StoreUnavailable:
+            last_known = self._fetch_last_known(values, is_list)
+            if last_known is None:
+                raise
+            return last_known
+        application_ids = meant(values, lambda each: bool(applications[each].pfds)) if is_list else values
+        return [applications[each] for each in application_ids if applications[each].pfds]
+
+    def _fetch_last_known(self, values: Sequence[str], is_list: bool) -> list[Application] | None:
+        """The same from the mirror. None if that lacks any of them, because an SMF would take the gap for a removal."""
+        entries = {}
+        for application_id in spellings(values):
+            entry = self.mirror_sync.mirror.applications.get(application_id)
+            if entry and entry.body:
+                entries[application_id] = entry
+        application_ids = meant(values, lambda each: each in entries) if is_list else values
+        if any(application_id not in entries for application_id in application_ids):
+            return None
+        for application_id in application_ids:
+            self.mirror_sync.corrections.gave_out(application_id, entries[application_id])
+        return [entries[application_id].application() for application_id in application_ids]
+
+
+def _identity(settings: Settings, store: Store) -> Identity:
+    """What the settings do not give is made up once, and kept in the store."""
+    return Identity(
+        instance_id=str(settings.nf_instance_id or store.identity("instance_id")),
+        aef_id=settings.aef_id or store.identity("aef_id"),
+        callback_secret=store.identity("callback_secret") if settings.nwdaf_url else "",
+    )
+
+
+def _match_server_settings(settings: Settings, store: Store) -> MatchServerSettings:
+    """What any worker needs to find the node's match server, or to start it."""
+    abstract_socket_name = f"\0pfdf-{secrets.token_hex(16)}"
+    return MatchServerSettings(
+        address=abstract_socket_name,
+        master=os.getpid(),
+        url=store.connection.topology.url,
+        prefix=settings.redis_prefix,
+        timeout=settings.store_timeout,
+        log_level=settings.log_level,
+        log_format=settings.log_format,
+    )

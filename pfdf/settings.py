@@ -1,4 +1,4 @@
-"""Settings: each is a PFDF_* environment variable and a key in an optional TOML file. The environment wins."""
+"""A node's settings. Each is a PFDF_* environment variable, and a key in an optional TOML file. The variable wins."""
 
 import os
 import socket
@@ -32,7 +32,9 @@ from pfdf.matching.names import wire_name
 from pfdf.matching.vetting import REFUSABLE, Vetting
 
 T = TypeVar("T")
-_NEEDS = [
+_DAY = 86400  # seconds
+# Each pair is a setting, and another that must be set with it.
+_REQUIRED_TOGETHER = [
     ("tls_cert", "tls_key"),
     ("tls_key", "tls_cert"),
     ("tls_client_ca", "tls_cert"),
@@ -50,83 +52,97 @@ _NEEDS = [
 
 
 def split_address(bind: str) -> tuple[str, int]:
+    """The host and the port of a text such as `127.0.0.1:8080` or `[::1]:8080`. Raises ValueError for any other."""
     host, _, port = bind.rpartition(":")
-    if not (host and port.isascii() and port.isdecimal() and int(port) < 65536):
+    is_port = port.isascii() and port.isdecimal() and int(port) < 65536
+    if not host or not is_port:
         raise ValueError("expected HOST:PORT, such as 127.0.0.1:8080")
     return host.strip("[]"), int(port)
 
 
 def is_loopback(bind: str) -> bool:
+    """Whether a server that listens at `HOST:PORT` can be reached from this host only."""
     try:
-        found = socket.getaddrinfo(*split_address(bind), type=socket.SOCK_STREAM)
+        address_infos = socket.getaddrinfo(*split_address(bind), type=socket.SOCK_STREAM)
     except (OSError, ValueError):
         return False
-    return all(ip_address(info[4][0]).is_loopback for info in found)
+    addresses = [socket_address[0] for *_, socket_address in address_infos]
+    return all(ip_address(address).is_loopback for address in addresses)
 
 
 def api_root(url: str) -> str:
+    """A URL to which an API's path can be added, without a final slash. Raises ValueError if it is unfit for that."""
     parts = urlsplit(url)
-    plain = url.isascii() and url.isprintable() and not {" ", "?", "#", "@"} & set(url)
-    if not (plain and parts.scheme in ("http", "https") and parts.hostname and parts.port != 0):
+    is_plain = url.isascii() and url.isprintable() and set(url).isdisjoint(" ?#@")
+    if not is_plain or parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
         raise ValueError("expected an http or https URL with no user or query, such as http://host:8080")
     return url.rstrip("/")
 
 
-def _refusable(word: str) -> str:
+def _refusable_kind(word: str) -> str:
+    """The kind of finding that a word of PFDF_REFUSE names, in any case."""
     for kind in REFUSABLE:
         if kind.lower() == word.lower():
             return kind
     raise ValueError(f"expected any of {', '.join(REFUSABLE)}")
 
 
-def _words(value: Any) -> Any:
-    return value.replace(",", " ").split() if isinstance(value, str) else value
+def _split_words(value: Any) -> Any:
+    """A variable gives a list as one text, with commas or spaces between. The TOML file may give a real list."""
+    if isinstance(value, str):
+        return value.replace(",", " ").split()
+    return value
 
 
-Root = Annotated[str, AfterValidator(api_root)]
-Seconds = Annotated[int, Field(ge=0, lt=2**31)]
-Period = Annotated[float, Field(gt=0, lt=2**31)]
-Count = Annotated[int, Field(ge=1, lt=2**31)]
-Many = Annotated[list[T], NoDecode, BeforeValidator(_words)]
+# The types of settings. Numbers stay within 32 bits, as the APIs and the store's scripts need.
+ApiRoot = Annotated[str, AfterValidator(api_root)]
+WholeNumber = Annotated[int, Field(ge=0, lt=2**31)]
+PositiveInteger = Annotated[int, Field(ge=1, lt=2**31)]
+PositiveNumber = Annotated[float, Field(gt=0, lt=2**31)]
+WordList = Annotated[list[T], NoDecode, BeforeValidator(_split_words)]
 
 
 class AfSettings(BaseModel):
-    """What differs for one AF."""
+    """The settings of one AF in PFDF_AFS. A limit that is None is as for all AFs."""
 
     model_config = ConfigDict(extra="forbid")
 
-    min_allowed_delay: Seconds | None = None
-    max_applications: Seconds | None = None
-    max_pfds: Seconds | None = None
+    min_allowed_delay: WholeNumber | None = None
+    max_applications: WholeNumber | None = None
+    max_pfds: WholeNumber | None = None
     applications: list[str] | None = None
+    """Patterns, with * and ?, for the application ids that it may use."""
     scs_as_ids: list[str] = []
+    """The other AFs for which its token may act."""
     domains: list[Annotated[str, AfterValidator(wire_name)]] | None = None
     networks: list[IPvAnyNetwork] | None = None
 
     @property
     def confines(self) -> Confines | None:
-        unset = self.domains is None and self.networks is None
-        return None if unset else Confines(self.domains or (), self.networks or ())
+        """The domains and networks within which its PFDs must stay; None if it may claim any traffic."""
+        if self.domains is None and self.networks is None:
+            return None
+        return Confines(self.domains or (), self.networks or ())
 
 
 class Settings(BaseSettings):
-    """docs/settings.md explains each."""
+    """All settings of a node. docs/settings.md explains each. Times are in seconds."""
 
     model_config = SettingsConfigDict(env_prefix="PFDF_", env_ignore_empty=True, extra="forbid", frozen=True)
 
     # Serving
     bind: str = "127.0.0.1:8080"
-    faces: Annotated[Many[Literal["af", "smf", "admin"]], Field(min_length=1)] = ["af", "smf", "admin"]
+    faces: Annotated[WordList[Literal["af", "smf", "admin"]], Field(min_length=1)] = ["af", "smf", "admin"]
     workers: Annotated[int, Field(ge=1, le=256)] = 2
-    api_root: Root | None = None
+    api_root: ApiRoot | None = None
     specs: Path | None = None
     strict: bool = False
     retrieval_pull: bool = False
     fast_fetch: bool = True
-    drain_to: Root | None = None
-    max_pending_requests: Count = 256
-    max_connections: Count = 9000
-    idle_time: Period = 30
+    drain_to: ApiRoot | None = None
+    max_pending_requests: PositiveInteger = 256
+    max_connections: PositiveInteger = 9000
+    idle_time: PositiveNumber = 30
     nf_instance_id: UUID | None = None
     aef_id: str | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "info"
@@ -134,39 +150,39 @@ class Settings(BaseSettings):
 
     # The store
     data_dir: Path = Field(default_factory=lambda: platformdirs.user_data_path("pfdf"))
-    store_max_megabytes: Count | None = None
+    store_max_megabytes: PositiveInteger | None = None
     redis_url: SecretStr | None = None
     redis_prefix: Annotated[str, Field(pattern=r"^[\w.-]+$")] = "pfdf"
-    wait_replicas: Seconds = 0
-    tombstone_time: Period = 7 * 86400
-    max_tombstones: Count = 100_000
-    history_length: Count = 20
-    history_megabytes: Count = 256
-    store_timeout: Period = 1.2
+    wait_replicas: WholeNumber = 0
+    tombstone_time: PositiveNumber = 7 * _DAY
+    max_tombstones: PositiveInteger = 100_000
+    history_length: PositiveInteger = 20
+    history_megabytes: PositiveInteger = 256
+    store_timeout: PositiveNumber = 1.2
     lease_time: Annotated[float, Field(ge=1, le=3600)] = 6
 
     # Provisioning
-    caching_time: Seconds | None = None
-    caching_times: dict[str, Seconds] = {}
-    min_allowed_delay: Seconds = 0
-    default_allowed_delay: Seconds = 30
-    max_applications: Seconds | None = None
-    max_pfds: Seconds | None = None
-    refuse: Many[Annotated[str, AfterValidator(_refusable)]] = []
+    caching_time: WholeNumber | None = None
+    caching_times: dict[str, WholeNumber] = {}
+    min_allowed_delay: WholeNumber = 0
+    default_allowed_delay: WholeNumber = 30
+    max_applications: WholeNumber | None = None
+    max_pfds: WholeNumber | None = None
+    refuse: WordList[Annotated[str, AfterValidator(_refusable_kind)]] = []
     afs: dict[str, AfSettings] = {}
     internal_ids: dict[str, Annotated[str, Field(min_length=1)]] = {}
 
     # Delivery
     notify_mode: Literal["auto", "content", "push"] = "auto"
-    push_above_bytes: Count = 256_000
-    notify_timeout: Period = 5
-    resend_times: Annotated[Many[Period], Field(min_length=1, max_length=10)] = [15, 300]
-    stall_time: Period = 30
-    max_retry_after: Period = 300
-    dead_subscriber_time: Period = 7 * 86400
-    report_retention: Period = 86400
-    max_subscriptions: Count = 10_000
-    max_identical_subscriptions: Count = 4
+    push_above_bytes: PositiveInteger = 256_000
+    notify_timeout: PositiveNumber = 5
+    resend_times: Annotated[WordList[PositiveNumber], Field(min_length=1, max_length=10)] = [15, 300]
+    stall_time: PositiveNumber = 30
+    max_retry_after: PositiveNumber = 300
+    dead_subscriber_time: PositiveNumber = 7 * _DAY
+    report_retention: PositiveNumber = _DAY
+    max_subscriptions: PositiveInteger = 10_000
+    max_identical_subscriptions: PositiveInteger = 4
     smf_locations: dict[str, dict[str, Any]] = {}
 
     # Security
@@ -179,54 +195,51 @@ class Settings(BaseSettings):
     tls_outbound_cert: Path | None = None
     tls_outbound_key: Path | None = None
     sbi_token_keys: str | None = None
-    sbi_token_issuers: Many[str] = []
+    sbi_token_issuers: WordList[str] = []
     af_token_keys: str | None = None
-    af_token_issuers: Many[str] = []
-    read_rate_limit: Period | None = None
-    write_rate_limit: Period | None = None
-    rate_burst_time: Period = 1
-    smf_callback_networks: Many[IPvAnyNetwork] = []
-    af_callback_networks: Many[IPvAnyNetwork] = []
-    denied_callback_networks: Many[IPvAnyNetwork] = []
+    af_token_issuers: WordList[str] = []
+    read_rate_limit: PositiveNumber | None = None
+    write_rate_limit: PositiveNumber | None = None
+    rate_burst_time: PositiveNumber = 1
+    smf_callback_networks: WordList[IPvAnyNetwork] = []
+    af_callback_networks: WordList[IPvAnyNetwork] = []
+    denied_callback_networks: WordList[IPvAnyNetwork] = []
 
     # Peers
-    nrf_url: Root | None = None
-    scp_url: Root | None = None
-    plmns: Many[Annotated[str, Field(pattern=r"^[0-9]{3}-[0-9]{2,3}$")]] = []
+    nrf_url: ApiRoot | None = None
+    scp_url: ApiRoot | None = None
+    plmns: WordList[Annotated[str, Field(pattern=r"^[0-9]{3}-[0-9]{2,3}$")]] = []
     peer_tokens: bool = False
-    peer_timeout: Period = 5
-    peer_check_time: Period = 60
-    udr_url: Root | None = None
+    peer_timeout: PositiveNumber = 5
+    peer_check_time: PositiveNumber = 60
+    udr_url: ApiRoot | None = None
     udr_discovery: bool = False
-    nwdaf_url: Root | None = None
-    nwdaf_applications: Many[str] = []
+    nwdaf_url: ApiRoot | None = None
+    nwdaf_applications: WordList[str] = []
     nwdaf_min_confidence: Annotated[int, Field(ge=0, le=100)] = 80
-    capif_url: Root | None = None
+    capif_url: ApiRoot | None = None
     capif_apf_id: str | None = None
 
     @model_validator(mode="after")
-    def _go_together(self) -> Self:
-        for name, needed in _NEEDS:
-            if getattr(self, name) and not getattr(self, needed):
-                raise ValueError(f"PFDF_{name.upper()} needs PFDF_{needed.upper()}")
+    def _check_required_together(self) -> Self:
+        for name, required_name in _REQUIRED_TOGETHER:
+            if getattr(self, name) and not getattr(self, required_name):
+                raise ValueError(f"{_variable(name)} needs {_variable(required_name)}")
         return self
-
-    @property
-    def udr_follower(self) -> str | None:
-        """The UDR's name among the followers of the log. Another UDR has another, and so gets everything."""
-        return f"UDR {self.udr_url or 'by discovery'}" if self.udr_url or self.udr_discovery else None
 
     @field_validator("admin_token")
     @classmethod
-    def _fits_a_header(cls, token: SecretStr | None) -> SecretStr | None:
-        text = token.get_secret_value().strip() if token else ""  # One read from a file ends with a line break.
-        if token and not (text and text.isascii() and text.isprintable()):
+    def _check_token_fits_a_header(cls, token: SecretStr | None) -> SecretStr | None:
+        if not token:
+            return None
+        text = token.get_secret_value().strip()  # One that was read from a file ends with a line break.
+        if not text or not text.isascii() or not text.isprintable():
             raise ValueError("expected one line of ASCII")
-        return SecretStr(text) if text else None
+        return SecretStr(text)
 
     @field_validator("bind")
     @classmethod
-    def _is_address(cls, bind: str) -> str:
+    def _check_address(cls, bind: str) -> str:
         split_address(bind)
         return bind
 
@@ -239,16 +252,32 @@ class Settings(BaseSettings):
         dotenv_settings: PydanticBaseSettingsSource,
         file_secret_settings: PydanticBaseSettingsSource,
     ) -> tuple[PydanticBaseSettingsSource, ...]:
+        """Let the environment win over the constructor's arguments, which are what the TOML file says."""
         return env_settings, init_settings
 
+    @property
+    def udr_follower(self) -> str | None:
+        """The UDR's name among the subscribers; None without a UDR. Another UDR has another, and so gets everything."""
+        if self.udr_url:
+            return f"UDR {self.udr_url}"
+        if self.udr_discovery:
+            return "UDR by discovery"
+        return None
+
     def policy(self) -> Policy:
-        limits = Limits(self.min_allowed_delay, self.max_applications, self.max_pfds)
-        own = {af: its.model_dump(include=set(Limits._fields), exclude_none=True) for af, its in self.afs.items()}
-        confines = {af: found for af, its in self.afs.items() if (found := its.confines)}
+        """The part of the settings that decides what AFs may provision, in the form that the pure rules take."""
+        default_limits = Limits(self.min_allowed_delay, self.max_applications, self.max_pfds)
+        af_limits = {}
+        af_confines = {}
+        for af, af_settings in self.afs.items():
+            own_limits = af_settings.model_dump(include=set(Limits._fields), exclude_none=True)
+            af_limits[af] = default_limits._replace(**own_limits)
+            if confines := af_settings.confines:
+                af_confines[af] = confines
         return Policy(
-            objection=Vetting(confines, self.refuse).objection,
-            default_limits=limits,
-            af_limits={af: limits._replace(**its) for af, its in own.items()},
+            objection=Vetting(af_confines, self.refuse).objection,
+            default_limits=default_limits,
+            af_limits=af_limits,
             default_caching_time=self.caching_time,
             caching_times=self.caching_times,
             internal_ids=self.internal_ids,
@@ -257,26 +286,42 @@ class Settings(BaseSettings):
 
 
 def load_settings() -> Settings:
-    """From the environment and the file that PFDF_CONFIG names. An error never repeats a value, which may be secret."""
+    """Read the settings from the environment, and from the file that PFDF_CONFIG names.
+
+    Raises SetupError, which names the setting at fault. It never repeats a value, since that may be secret.
+    """
     path = os.environ.get("PFDF_CONFIG")
-    written = _read_file(Path(path)) if path else {}
-    if unknown := written.keys() - Settings.model_fields.keys():
-        raise SetupError(f"{path}: there is no setting named {min(unknown)}")
+    from_file = _read_file(Path(path)) if path else {}
+    if unknown_names := from_file.keys() - Settings.model_fields.keys():
+        raise SetupError(f"{path}: there is no setting named {min(unknown_names)}")
     try:
-        return Settings(**written)
+        return Settings(**from_file)
     except SettingsError as error:
-        name = str(error).split('"')[1]
-        raise SetupError(f"PFDF_{name.upper()}: expected a JSON object") from error
+        name = str(error).split('"')[1]  # Its text is: error parsing value for field "name" from ...
+        raise SetupError(f"{_variable(name)}: expected a JSON object") from error
     except ValidationError as error:
-        first = error.errors()[0]
-        name, *inner = map(str, first["loc"] or [""])
-        variable = f"PFDF_{name.upper()}"
-        place = f"{path}: {name}" if name in written and not os.environ.get(variable) else variable
-        reason = first["msg"].removeprefix("Value error, ")
-        raise SetupError(f"{'.'.join([place, *inner])}: {reason}" if name else reason) from None
+        raise SetupError(_describe_first_fault(error, path, from_file)) from None
+
+
+def _variable(name: str) -> str:
+    """The environment variable of a setting."""
+    return f"PFDF_{name.upper()}"
+
+
+def _describe_first_fault(error: ValidationError, path: str | None, from_file: dict[str, Any]) -> str:
+    """What is wrong, after the place where it was set: a variable or the file, and then any keys within the value."""
+    fault = error.errors()[0]
+    reason = fault["msg"].removeprefix("Value error, ")
+    if not fault["loc"]:
+        return reason  # It is about several settings, and names them itself.
+    name, *keys_within = map(str, fault["loc"])
+    is_from_file = name in from_file and not os.environ.get(_variable(name))
+    place = f"{path}: {name}" if is_from_file else _variable(name)
+    return f"{'.'.join([place, *keys_within])}: {reason}"
 
 
 def _read_file(path: Path) -> dict[str, Any]:
+    """The settings in a TOML file, by name."""
     try:
         content = path.read_bytes()
         return tomllib.loads(content.decode(marked_encoding(content) or "utf-8"))
