@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: run install test bench chaos regenerate pin
+.PHONY: run install test test-unit coverage bench chaos regenerate pin
 
 run: .venv/.runtime  ## Serve; pass flags as ARGS="--bind 127.0.0.1:9000"
 	@exec $(BIN)/pfdf serve $(ARGS)
@@ -11,6 +11,14 @@ install: .venv/.runtime  ## Only build .venv, with the pfdf command in .venv/bin
 
 test: .venv/.tox  ## Lint, check types and test
 	$(BIN)/tox $(if $(ARGS),-- $(ARGS))
+
+test-unit: .venv/.dev  ## Run only the tests that need no server
+	$(BIN)/pytest tests/unit -n auto --dist worksteal $(ARGS)
+
+coverage: .venv/.dev  ## Run the tests, and report the lines and branches that no process ran
+	rm -rf .coverage
+	PATH="$(CURDIR)/$(BIN):$$PATH" coverage run -m pytest $(or $(ARGS),-n 4 --dist worksteal); status=$$?; \
+		$(BIN)/coverage combine --quiet && $(BIN)/coverage report && $(BIN)/coverage html && exit $$status
 
 bench: .venv/.dev  ## Measure against the targets; needs h2load and nghttpd. ARGS picks suites
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -124,12 +124,19 @@ def test_a_broken_subscriber_holds_up_nobody_and_later_gets_the_net_state(server
     eventually(lambda: broken.held == smf.held)
 
 
-def test_a_subscriber_that_was_away_gets_one_notification_not_the_backlog(server, subscribe, stack):
-    away, (key, link) = Smf(), server.add()
-    subscribe(away.uri, key)
+def test_a_subscriber_that_was_away_gets_one_notification_not_the_backlog(start, stack):
+    server, away = start(), Smf()
+    key, link = server.add()
+    server.subscribe(away.uri, key)
     for number in range(5):
         server.expect(200, "PUT", link, application(key, pfd(f"v{number}")))
-    assert stack.enter_context(away).wait().body == [{"applicationId": key, "pfds": [pfd("v4")]}]
+
+    # A write is acknowledged before the leader has read it, and a request with an older version may be under way.
+    # The Fetch brings the one worker up to date. The next failure then ends any such request.
+    server.fetch(key)
+    failures = server.failed_notifications()
+    eventually(lambda: server.failed_notifications() > failures, 40)
+    assert stack.enter_context(away).wait(within=40).body == [{"applicationId": key, "pfds": [pfd("v4")]}]
 
 
 @pytest.mark.parametrize(

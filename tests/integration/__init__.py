@@ -1,0 +1,1 @@
+"""Tests of the running product: a real gunicorn, a real store and real sockets, and faults of each."""

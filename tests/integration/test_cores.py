@@ -132,7 +132,7 @@ def test_the_core_is_called_through_the_scp_and_others_are_not(start, stack, scp
     test = {"supportedFeatures": "8", "notificationDestination": af.url, "requestTestNotification": True}
     server.provision(application("large", pfd(urls=["x" * 300_000])), **test)
     eventually(lambda: smf.held and af.received and all(each.items for each in (nrf, udr, nwdaf, capif)))
-    assert smf.received[0].target == "/notify?x=%20"
+    assert smf.wait().target == "/notify?x=%20"
     eventually(lambda: scp.targets() == {nrf.url, udr.url, nwdaf.url, smf.url})
 
 

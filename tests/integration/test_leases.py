@@ -18,7 +18,7 @@ from tests.support.parties import Smf
 from tests.support.server import AF, SMF, application, eventually, pfd, transaction
 from tests.support.stores import Sentinels, hung, through
 
-# The first worker gets a duty that no cancellation ends.
+# The first worker gets a background task that no cancellation ends.
 DEAF = """
 import asyncio, pathlib, sys
 from pfdf.cli import main
@@ -71,7 +71,7 @@ def test_deliveries_go_on_when_smfs_answer_just_as_the_lease_lapses(start, stack
     eventually(lambda: all("after" in smf.held for smf in smfs))
 
 
-def test_a_worker_whose_duty_does_not_end_is_replaced(start, store, smf):
+def test_a_worker_whose_background_task_does_not_end_is_replaced(start, store, smf):
     server = start(command=[sys.executable, "-c", DEAF, "serve"], redis_url=store.url, lease_time=1)
     server.subscribe(smf.uri)
     key, _ = server.add()

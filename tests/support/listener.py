@@ -54,8 +54,9 @@ class Listener:
             with suppress(KeyError), self._sockets.pop() as each, suppress(OSError):
                 each.shutdown(socket.SHUT_RDWR)
 
-    def wait(self, count=1):
-        eventually(lambda: len(self.received) >= count, what=lambda: self.received)
+    def wait(self, count=1, within=20):
+        """The request with that number, counted from 1, once it has come."""
+        eventually(lambda: len(self.received) >= count, within, what=lambda: self.received)
         return self.received[count - 1]
 
     def __enter__(self):

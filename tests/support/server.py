@@ -164,6 +164,11 @@ class Client:
     def status(self):
         return self.expect(200, "GET", "/pfdf-admin/v1/status")
 
+    def failed_notifications(self):
+        """How many attempts to notify an SMF have failed so far."""
+        metric = r'pfdf_deliveries_total\{outcome="failed",to="smf"\} (\S+)'
+        return float(re.search(metric, self.get("/metrics").text)[1])
+
     def subscribe(self, uri, *ids, features="0", headers=None, **members):
         """The subscription's link."""
         body = {"notifyUri": uri, "supportedFeatures": features, **members} | ({"applicationIds": ids} if ids else {})
@@ -245,7 +250,7 @@ class Server(Client):
         ]
 
     def delivers(self):
-        """Whether one of its workers holds the delivery duty."""
+        """Whether one of its workers is the leader of deliveries."""
         return any(f"/{pid}/" in self.status()["duties"].get("delivery", "") for pid in self.workers())
 
     def supervisor(self):
