@@ -217,7 +217,7 @@ def _through(scp: str, request: Request) -> tuple[str, Mapping[str, str]]:
     """TS 29.500 clause 6.10.2.4. The header names the very host that the callback rule has judged."""
     parts, root = urlsplit(request.uri), parse_target(request.uri).origin
     uri = f"{scp}{parts.path or '/'}{'?' * bool(parts.query)}{parts.query}"
-    return uri, {**request.headers, "3gpp-Sbi-Destination-apiRoot": root}
+    return uri, {**request.headers, "3gpp-Sbi-Target-apiRoot": root}
 
 
 def _may_follow(request: Request, answer: Answer) -> bool:
