@@ -1,95 +1,63 @@
-"""Addresses, ports and protocols as people write them, and the flow descriptions that say just that."""
+"""Reads IP addresses as people write them: alone, as a network, as a range, or ending in stars."""
 
 import re
 from ipaddress import IPv4Network, IPv6Network, ip_address, summarize_address_range
-from typing import NamedTuple
 
-from pfdf.domain.flows import PROTOCOLS, WITH_PORTS, FlowError, parse_network
+from pfdf.domain.flows import FlowError, parse_network
 
-_NETWORK = re.compile(r"[0-9.]+(/.*)?|[0-9a-fA-F]*:[0-9a-fA-F.]*:[0-9a-fA-F:.]*(/.*)?")
-_RANGE = re.compile(r"(\d+\.\d+\.\d+\.\d+|[0-9a-fA-F]*:[0-9a-fA-F:]+) ?[-\u2013] ?([0-9a-fA-F:.]+)")
-_NUMBERS = re.compile(r"[0-9]+\.[0-9*x.-]*[0-9*x]", re.IGNORECASE)
-_ANY = ("", "any", "all", "*", "ip")
+# These three are loose on purpose. They tell what the writer meant, so that a mistyped address is reported as one
+# and not taken for a domain name.
+_LOOKS_LIKE_NETWORK = re.compile(r"[0-9.]+(/.*)?|[0-9a-fA-F]*:[0-9a-fA-F.]*:[0-9a-fA-F:.]*(/.*)?")
+_LOOKS_LIKE_RANGE = re.compile(  # Word processors turn the hyphen into an en dash.
+    r"(?P<first>\d+\.\d+\.\d+\.\d+|[0-9a-fA-F]*:[0-9a-fA-F:]+) ?[-\u2013] ?(?P<last>[0-9a-fA-F:.]+)"
+)
+_LOOKS_LIKE_STARRED_ADDRESS = re.compile(r"[0-9]+\.[0-9*x.-]*[0-9*x]", re.IGNORECASE)
 
-
-class Scope(NamedTuple):
-    """Empty stands for any."""
-
-    protocols: tuple[int, ...] = ()
-    ports: tuple[str, ...] = ()
-
-    def rules(self, network: str) -> list[str]:
-        """One for each port or range, since most UPFs refuse a list."""
-        ports = [f" {each}" for each in self.ports] or [""]
-        return [
-            f"permit out {each} from {network}{port} to assigned" for each in self.protocols or ["ip"] for port in ports
-        ]
-
-    @property
-    def suffix(self) -> str:
-        """For the id of a PFD whose names hold only in this scope."""
-        names = {number: name for name, number in reversed(PROTOCOLS.items())}
-        return "".join(f"-{part}" for part in (*(names.get(each, each) for each in self.protocols), *self.ports))
-
-
-EVERYWHERE = Scope()
-
-
-def read_scope(protocols: str, ports: str) -> Scope:
-    """Raises ValueError with the reason."""
-    if re.search(r"\d,0\d\d\b", ports):
-        raise ValueError(f"the port {ports[:40]!r} has a thousands separator: write it in plain digits")
-    numbers = [] if protocols.lower() in _ANY else list(map(_protocol, _words(protocols.lower())))
-    ranges = [] if ports.lower() in _ANY else list(map(_ports, _words(re.sub(r" ?[-\u2013] ?", "-", ports))))
-    if ranges and (bare := set(numbers) - WITH_PORTS):
-        raise ValueError(f"protocol {min(bare)} has no ports")
-    return Scope(tuple(dict.fromkeys(numbers)), tuple(dict.fromkeys(ranges)))
+_STARRED_ADDRESS = re.compile(r"(?P<fixed>(?:\d+\.){1,3})[*x](\.[*x])*", re.IGNORECASE)
+_IPV4_OCTETS = 4
 
 
 def networks_of(text: str) -> list[str] | None:
-    """For an address, a CIDR block, a range or `192.0.2.*`; None if the text looks like none of them."""
-    if _NETWORK.fullmatch(text):
-        width, address, prefix = parse_network(text)
-        if address % (1 << (width - prefix)):
-            raise FlowError(f"{text} has address bits beyond its prefix length: is the host meant, or the network?")
+    """Return the networks that cover exactly an address, a CIDR block, a range, or an address such as `192.0.2.*`.
+
+    Returns None if the text looks like none of these. Raises FlowError if it looks like one but is faulty.
+    """
+    if _LOOKS_LIKE_NETWORK.fullmatch(text):
+        _check_network(text)
         return [text]
-    if found := _RANGE.fullmatch(text):
-        first, last = found.groups()
-        return _between(
-            first, f"{first.rpartition('.')[0]}.{last}" if last.isdecimal() and "." in first else last, text
-        )
-    if not _NUMBERS.fullmatch(text):
-        return None
-    fixed = re.fullmatch(r"((?:\d+\.){1,3})[*x](\.[*x])*", text, re.IGNORECASE)
-    if not fixed or text.count(".") > 3:
-        raise FlowError(f"{text[:80]!r} is not an address, a range, or an address that ends in stars")
-    missing = 4 - fixed[1].count(".")
-    first, last = (fixed[1] + ".".join([byte] * missing) for byte in ("0", "255"))
-    return _between(first, last, text)
+    if match := _LOOKS_LIKE_RANGE.fullmatch(text):
+        return _networks_of_range(match["first"], match["last"], text)
+    if _LOOKS_LIKE_STARRED_ADDRESS.fullmatch(text):
+        return _networks_of_starred_address(text)
+    return None
 
 
-def _between(first: str, last: str, text: str) -> list[str]:
+def _check_network(text: str) -> None:
+    address_bits, address, prefix_length = parse_network(text)
+    host_mask = (1 << (address_bits - prefix_length)) - 1
+    if address & host_mask:
+        raise FlowError(f"{text} has address bits beyond its prefix length: is the host meant, or the network?")
+
+
+def _networks_of_range(first: str, last: str, as_written: str) -> list[str]:
+    """Return the fewest networks that cover a range. Its end may be just the last octet, as in `192.0.2.1-9`."""
+    if "." in first and last.isdecimal():
+        leading_octets, _, _ = first.rpartition(".")
+        last = f"{leading_octets}.{last}"
     try:
-        blocks: list[IPv4Network | IPv6Network] = list(summarize_address_range(ip_address(first), ip_address(last)))
-    except (ValueError, TypeError):
-        raise FlowError(f"{text[:80]!r} is not a range of addresses from low to high") from None
-    return [str(block.network_address if block.num_addresses == 1 else block) for block in blocks]
+        networks: list[IPv4Network | IPv6Network] = list(summarize_address_range(ip_address(first), ip_address(last)))
+    except (ValueError, TypeError):  # The TypeError is for an IPv4 address at one end and IPv6 at the other.
+        raise FlowError(f"{as_written[:80]!r} is not a range of addresses from low to high") from None
+    return [str(network.network_address if network.num_addresses == 1 else network) for network in networks]
 
 
-def _words(text: str) -> list[str]:
-    return re.split(r"\s*[,;/+&]\s*|\s+(?:and\s+|or\s+)?", text.strip())
-
-
-def _protocol(word: str) -> int:
-    if word in PROTOCOLS or (word.isascii() and word.isdecimal() and len(word) < 4 and int(word) < 256):
-        return PROTOCOLS.get(word) or int(word)
-    raise ValueError(
-        f"the protocol {word[:40]!r} is not tcp, udp or another protocol of IP; a service is named by its port"
-    )
-
-
-def _ports(word: str) -> str:
-    found = re.fullmatch(r"([0-9]{1,5})(?:-([0-9]{1,5}))?", word)
-    if not (found and int(found[1]) <= int(found[2] or found[1]) < 65536):
-        raise ValueError(f"the port {word[:40]!r} is not a number up to 65535, or a range such as 5060-5061")
-    return "-".join(str(int(each)) for each in found.groups() if each)
+def _networks_of_starred_address(text: str) -> list[str]:
+    """Read `192.0.2.*`, `10.x.x.x` or `10.*`, in which every octet after the fixed ones may have any value."""
+    match = _STARRED_ADDRESS.fullmatch(text)
+    if not match or len(text.split(".")) > _IPV4_OCTETS:
+        raise FlowError(f"{text[:80]!r} is not an address, a range, or an address that ends in stars")
+    fixed_octets = match["fixed"].removesuffix(".").split(".")
+    free_octet_count = _IPV4_OCTETS - len(fixed_octets)
+    first = ".".join(fixed_octets + ["0"] * free_octet_count)
+    last = ".".join(fixed_octets + ["255"] * free_octet_count)
+    return _networks_of_range(first, last, text)

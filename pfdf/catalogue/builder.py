@@ -1,187 +1,246 @@
-"""Collects applications from all files, and all that is wrong with them, each with its file and line."""
-
-from __future__ import annotations
+"""Collects the applications of all files, and all that is wrong with them, each with its file and line."""
 
 import re
 import unicodedata
 from dataclasses import dataclass, field
 from decimal import Decimal
-from typing import Any, NamedTuple
 
-from pfdf.catalogue.addresses import EVERYWHERE, Scope, networks_of
-from pfdf.catalogue.text import looks_western
+from pfdf.catalogue.addresses import networks_of
+from pfdf.catalogue.members import DEFAULT_PFD_IDS, DN_PROTOCOLS, FILTER_MEMBERS, FilterMember, is_dn_protocol
+from pfdf.catalogue.place import Place
+from pfdf.catalogue.scope import UNLIMITED_SCOPE, PortScope
+from pfdf.catalogue.text import looks_garbled, looks_western
 from pfdf.domain.flows import parse_flow
 from pfdf.domain.pfds import application_faults, on_the_wire
 from pfdf.domain.provisioning import MAX_DELAY
+from pfdf.generated.af import Pfd, PfdData
 from pfdf.matching.names import wire_name
 from pfdf.matching.patterns import domain_pattern
 
-DEFAULT_PFD = {"domainNames": "domains", "urls": "urls", "flowDescriptions": "flows"}
-DN_PROTOCOLS = ("DNS_QNAME", "TLS_SNI", "TLS_SAN", "TLS_SCN", "TSL_SCN")
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\xad"))
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
-_MEANINGS = {
-    "domainNames": "domain domains domainname domainnames host hostname fqdn",
-    "urls": "url urls",
-    "flowDescriptions": "flow flows flowdescription flowdescriptions",
-    "dnProtocol": "dnprotocol",
-    "allowedDelay": "alloweddelay",
-    "externalAppId": "application applications app appid applicationid externalappid",
-    "pfdId": "pfd pfdid",
-    "pfds": "pfds",
-    "ports": "port ports portnumber portrange destinationport destinationports dstport serverport serverports",
-    "protocol": "protocol protocols proto ipprotocol transport transportprotocol",
-}
-SPELLINGS = {spelling: member for member, spellings in _MEANINGS.items() for spelling in spellings.split()}
+# A table for str.translate that deletes zero-width spaces, direction marks, byte order marks and soft hyphens
+_DELETE_INVISIBLE = str.maketrans("", "", "\u200b\u200e\u200f\u2060\ufeff\xad")
+_NO_BREAK_SPACE = "\xa0"
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
+_NOT_ONE_NAME = re.compile(r"\s|/|^[\w.*-]+([,;][\w.*-]+)+$")  # It has a space or a path, or is a list of names.
 
+# A spreadsheet may write 60 as `6E+01`, `60.0` or `60,00`. Three zeros would be a thousand.
+_SCIENTIFIC_NUMBER = re.compile(r"[0-9]\.?[0-9]*[eE]\+?[0-9]{1,2}")
+_WHOLE_NUMBER = re.compile(r"\+?(?P<digits>[0-9]{1,30})(?:[.,]00?)?")
 
-def meaning(name: str) -> str | None:
-    """The member that a column or key stands for, in any case and spacing."""
-    return SPELLINGS.get(re.sub(r"[\W_]", "", name.lower()))
-
-
-class Place(NamedTuple):
-    file: str
-    line: int = 0
-    guessed: bool = False
-
-    def at(self, line: int) -> Place:
-        return self._replace(line=line)
-
-    def __str__(self) -> str:
-        return f"{self.file}:{self.line}" if self.line else self.file
+# It takes the place of a faulty entry, so that the PFD is not also reported as empty. It is never applied.
+_STAND_IN_ENTRY = "permit out ip from any to any"
 
 
 @dataclass
 class Builder:
-    applications: dict[str, Any] = field(default_factory=dict)
-    """PfdData by id."""
-    errors: list[str] = field(default_factory=list)
+    """A catalogue that is being read from files, or has been read.
+
+    Its methods do not raise for bad input. They record a fault and go on, so that one run reports every fault.
+    Each takes the `place` at which its other arguments were read.
+    """
+
+    applications: dict[str, PfdData] = field(default_factory=dict)
+    """The applications by their ids."""
+    faults: list[str] = field(default_factory=list)
+    """What is wrong with the files. With even one fault, the catalogue must not be used."""
     notes: list[str] = field(default_factory=list)
+    """What the user should know, although the catalogue can be used."""
     overlaps: list[tuple[str, str]] = field(default_factory=list)
-    """Pairs of ids, with `*` and `?`, that are meant to overlap."""
+    """Pairs of application ids that are meant to overlap. The ids may have the wildcards `*` and `?`."""
     sourced: set[str] = field(default_factory=set)
-    """The applications that take entries from a source."""
+    """The ids of the applications that take entries `from` a provider's file or URL."""
     places: dict[tuple[str, ...], Place] = field(default_factory=dict)
-    """Of each (application), (application, PFD) and (application, PFD, member, entry)."""
+    """Where each application, PFD and entry was first read.
 
-    def error(self, place: Place, reason: str) -> None:
-        self.errors.append(f"{place}: {reason}")
+    The keys are `(application_id,)`, `(application_id, pfd_id)` and `(application_id, pfd_id, member, entry)`.
+    """
 
-    def clean(self, place: Place, value: str) -> str:
-        """Without what an editor or a paste adds and nobody sees."""
-        if _CONTROL.search(value):
-            self.error(place, f"{value[:80]!r} has a control character in it")
+    def add_fault(self, place: Place, reason: str) -> None:
+        self.faults.append(f"{place}: {reason}")
+
+    def add_note(self, place: Place, note: str) -> None:
+        self.notes.append(f"{place}: {note}")
+
+    def clean_text(self, place: Place, value: str) -> str:
+        """Remove what an editor or a paste adds and nobody sees, and report characters that cannot be meant."""
+        if _CONTROL_CHARACTER.search(value):
+            self.add_fault(place, f"{value[:80]!r} has a control character in it")
         if value.isascii():
             return value.strip()
-        value = unicodedata.normalize("NFC", value.translate(_INVISIBLE).replace("\xa0", " ").strip())
-        if place.guessed and not value.isascii():
-            advice = "save the file as UTF-8, or name its code page with --encoding"
-            if looks_western(value):
-                self.notes.append(f"{place}: read {value!r} as Windows-1252; if that is wrong, {advice}")
-            else:
-                self.error(place, f"cannot tell the encoding of {value!r}: {advice}")
-        elif "\ufffd" in value or re.search("[ÂÃ][\x80-\xbf]", value):
-            self.error(place, f"{value!r} was garbled by an earlier change of encoding: type it again")
-        return value
+        visible = value.translate(_DELETE_INVISIBLE).replace(_NO_BREAK_SPACE, " ").strip()
+        cleaned = unicodedata.normalize("NFC", visible)
+        self._check_encoding(place, cleaned)
+        return cleaned
 
-    def application(self, place: Place, key: str) -> Any:
-        first = self.places.setdefault((key,), place)
-        if first.file != place.file:
-            self.error(place, f"the application {key!r} is also in {first}")
-            self.places[key,] = place
-        return self.applications.setdefault(key, {"externalAppId": key, "pfds": {}})
+    def ensure_application(self, place: Place, application_id: str) -> PfdData:
+        """Return an application, which is added if it is new. It is a fault if another file has it too."""
+        first_place = self.places.setdefault((application_id,), place)
+        if first_place.file != place.file:
+            self.add_fault(place, f"the application {application_id!r} is also in {first_place}")
+            self.places[(application_id,)] = place  # The other lines of this file then do not repeat the fault.
+        return self.applications.setdefault(application_id, {"externalAppId": application_id, "pfds": {}})
 
-    def pfd(self, place: Place, key: str, pfd_id: str) -> Any:
-        self.places.setdefault((key, pfd_id), place)
-        return self.application(place, key)["pfds"].setdefault(pfd_id, {"pfdId": pfd_id})
+    def ensure_pfd(self, place: Place, application_id: str, pfd_id: str) -> Pfd:
+        """Return a PFD, which is added if it is new, as is its application."""
+        self.places.setdefault((application_id, pfd_id), place)
+        application = self.ensure_application(place, application_id)
+        return application["pfds"].setdefault(pfd_id, {"pfdId": pfd_id})
 
-    def add(
+    def add_filter(
         self,
         place: Place,
-        key: str,
+        application_id: str,
         pfd_id: str | None,
-        member: str,
+        member: FilterMember,
         entry: str,
         *,
         verbatim: bool = False,
-        scope: Scope = EVERYWHERE,
+        scope: PortScope = UNLIMITED_SCOPE,
     ) -> None:
-        """Without a PFD's id, each kind of filter forms a PFD of its own, so that any one of them matches."""
-        pfd_id = DEFAULT_PFD[member] if pfd_id is None else pfd_id
-        entries = self.pfd(place, key, pfd_id).setdefault(member, [])
-        try:
-            written = [entry] if verbatim else _written_out(member, entry, scope)
-            for rule in written if member == "flowDescriptions" else ():
-                parse_flow(rule)
-        except ValueError as error:
-            self.error(place, str(error))
-            written = ["permit out ip from any to any"]  # So that one fault is not reported twice.
-        for each in written:
-            if verbatim or (key, pfd_id, member, each) not in self.places:
-                entries.append(each)
-                self.places.setdefault((key, pfd_id, member, each), place)
+        """Add a domain name, a URL or a flow to a PFD. Without a `pfd_id`, it goes into the default PFD of its kind.
 
-    def add_within(self, place: Place, key: str, member: str, entry: str, scope: Scope) -> str:
-        """Returns the PFD's id. A name has no ports, so it goes into a PFD with a flow that has them."""
-        pfd_id = DEFAULT_PFD[member] + ("" if member == "flowDescriptions" else scope.suffix)
-        if pfd_id != DEFAULT_PFD[member] and (key, pfd_id) not in self.places:
-            self.confine(place, key, pfd_id, scope)
-        self.add(place, key, pfd_id, member, entry, scope=scope)
+        Short forms are written out and repeated entries dropped, unless the entry is to be taken `verbatim`.
+        `scope` limits only a flow that is given as an address.
+        """
+        if pfd_id is None:
+            pfd_id = DEFAULT_PFD_IDS[member]
+        pfd_entries = self.ensure_pfd(place, application_id, pfd_id).setdefault(member, [])
+        try:
+            new_entries = [entry] if verbatim else _written_out(member, entry, scope)
+            if member == "flowDescriptions":
+                for flow_description in new_entries:
+                    parse_flow(flow_description)
+        except ValueError as error:
+            self.add_fault(place, str(error))
+            new_entries = [_STAND_IN_ENTRY]
+        for new_entry in new_entries:
+            entry_path = (application_id, pfd_id, member, new_entry)
+            if verbatim or entry_path not in self.places:
+                pfd_entries.append(new_entry)
+                self.places.setdefault(entry_path, place)
+
+    def add_scoped_filter(
+        self, place: Place, application_id: str, member: FilterMember, entry: str, scope: PortScope
+    ) -> str:
+        """Add a filter that names no PFD and holds only within a scope. Returns the id of the PFD that it went into.
+
+        A name or a URL cannot state ports. So it goes into a PFD such as `domains-tcp-443`, whose flows state them.
+        """
+        pfd_id = DEFAULT_PFD_IDS[member]
+        if member != "flowDescriptions" and scope != UNLIMITED_SCOPE:
+            pfd_id += scope.pfd_id_suffix
+            if (application_id, pfd_id) not in self.places:
+                self.limit_pfd(place, application_id, pfd_id, scope)
+        self.add_filter(place, application_id, pfd_id, member, entry, scope=scope)
         return pfd_id
 
-    def confine(self, place: Place, key: str, pfd_id: str, scope: Scope) -> None:
-        for rule in scope.rules("any"):
-            self.add(place, key, pfd_id, "flowDescriptions", rule)
+    def limit_pfd(self, place: Place, application_id: str, pfd_id: str, scope: PortScope) -> None:
+        """Limit a PFD's names and URLs to a scope, by giving the PFD flows from any address within that scope."""
+        for flow_description in scope.flow_descriptions("any"):
+            self.add_filter(place, application_id, pfd_id, "flowDescriptions", flow_description)
 
-    def set_protocol(self, place: Place, key: str, pfd_id: str, value: str, *, verbatim: bool = False) -> None:
-        if not verbatim and (value := value.upper()) not in DN_PROTOCOLS:
-            return self.error(place, f"dnProtocol is one of {', '.join(DN_PROTOCOLS[:4])}, not {value!r}")
-        return self._set(
-            place, self.pfd(place, key, pfd_id), "dnProtocol", on_the_wire({"dnProtocol": value})["dnProtocol"]
-        )
+    def set_dn_protocol(
+        self, place: Place, application_id: str, pfd_id: str, value: str, *, verbatim: bool = False
+    ) -> None:
+        """Set a PFD's `dnProtocol`. A value that is to be taken `verbatim` need not be one that we know."""
+        if not verbatim:
+            value = value.upper()
+            if not is_dn_protocol(value):
+                self.add_fault(place, f"dnProtocol is one of {', '.join(DN_PROTOCOLS)}, not {value!r}")
+                return
+        dn_protocol = on_the_wire({"pfdId": pfd_id, "dnProtocol": value})["dnProtocol"]
+        pfd = self.ensure_pfd(place, application_id, pfd_id)
+        first_value = pfd.setdefault("dnProtocol", dn_protocol)
+        if first_value != dn_protocol:
+            self.add_fault(place, f"dnProtocol is {dn_protocol} here but {first_value} further up")
 
-    def set_delay(self, place: Place, key: str, value: str) -> None:
-        if re.fullmatch(r"[0-9]\.?[0-9]*[eE]\+?[0-9]{1,2}", value):  # As a spreadsheet may write it
+    def set_allowed_delay(self, place: Place, application_id: str, value: str) -> None:
+        """Set an application's `allowedDelay` from a number of seconds, which is cut to the most that a PFDF keeps."""
+        if _SCIENTIFIC_NUMBER.fullmatch(value):
             value = f"{Decimal(value).normalize():f}"
-        if not (found := re.fullmatch(r"\+?([0-9]{1,30})(?:[.,]00?)?", value)):
-            return self.error(place, f"the allowed delay is a whole number of seconds in plain digits, not {value!r}")
-        return self._set(place, self.application(place, key), "allowedDelay", min(int(found[1]), MAX_DELAY))
-
-    def place_of(self, key: str, pfd_id: str, entry: str) -> Place:
-        found = (self.places.get((key, pfd_id, member, entry)) for member in DEFAULT_PFD)
-        return next(filter(None, found), self.places[key,])
+        match = _WHOLE_NUMBER.fullmatch(value)
+        if not match:
+            self.add_fault(place, f"the allowed delay is a whole number of seconds in plain digits, not {value!r}")
+            return
+        seconds = min(int(match["digits"]), MAX_DELAY)
+        application = self.ensure_application(place, application_id)
+        first_value = application.setdefault("allowedDelay", seconds)
+        if first_value != seconds:
+            self.add_fault(place, f"allowedDelay is {seconds} here but {first_value} further up")
 
     def finish(self) -> None:
-        """Applies the service's own rules, so that it will refuse nothing for its form."""
-        spellings: dict[tuple[str, ...], str] = {}
-        for names, place in self.places.items():
-            first = spellings.setdefault((*names[:-1], names[-1].casefold()), names[-1]) if len(names) < 3 else None
-            if first not in (None, names[-1]):
-                self.notes.append(f"{place}: {names[-1]!r} and {first!r} differ only in case, and count as two")
-        for key, data in self.applications.items() if not self.errors else ():
-            for _, path, reason in application_faults(key, data):
-                place = self.places.get((key, *map(str, path[1:2])), self.places[key,])
-                self.error(place, f"{key!r}: {reason}")
+        """Make the checks that need the whole catalogue. Call this once, after the last file."""
+        self._note_ids_that_differ_only_in_case()
+        if not self.faults:
+            self._check_as_the_service_would()
 
-    def _set(self, place: Place, holder: Any, member: str, value: object) -> None:
-        if holder.setdefault(member, value) != value:
-            self.error(place, f"{member} is {value} here but {holder[member]} further up")
+    def place_of(self, application_id: str, pfd_id: str, entry: str) -> Place:
+        """Return where an entry was read, or where its application was if the PFD has no such entry."""
+        for member in FILTER_MEMBERS:
+            if place := self.places.get((application_id, pfd_id, member, entry)):
+                return place
+        return self.places[(application_id,)]
+
+    def _check_encoding(self, place: Place, value: str) -> None:
+        if place.encoding_is_guessed and not value.isascii():
+            advice = "save the file as UTF-8, or name its code page with --encoding"
+            if looks_western(value):
+                self.add_note(place, f"read {value!r} as Windows-1252; if that is wrong, {advice}")
+            else:
+                self.add_fault(place, f"cannot tell the encoding of {value!r}: {advice}")
+        elif looks_garbled(value):
+            self.add_fault(place, f"{value!r} was garbled by an earlier change of encoding: type it again")
+
+    def _note_ids_that_differ_only_in_case(self) -> None:
+        """Compare the ids of all applications, and those of the PFDs within each application."""
+        first_spellings: dict[tuple[str, ...], str] = {}
+        for path, place in self.places.items():
+            is_entry = len(path) > 2
+            if is_entry:
+                continue
+            *parent, spelling = path
+            first_spelling = first_spellings.setdefault((*parent, spelling.casefold()), spelling)
+            if first_spelling != spelling:
+                self.add_note(place, f"{spelling!r} and {first_spelling!r} differ only in case, and count as two")
+
+    def _check_as_the_service_would(self) -> None:
+        """Apply the PFDF's own rules, so that it will refuse no application for its form."""
+        for application_id, application in self.applications.items():
+            for _cause, json_path, reason in application_faults(application_id, application):
+                match json_path:
+                    case ("pfds", pfd_id, *_):
+                        place = self.places[application_id, str(pfd_id)]
+                    case _:
+                        place = self.places[(application_id,)]
+                self.add_fault(place, f"{application_id!r}: {reason}")
 
 
-def _written_out(member: str, entry: str, scope: Scope) -> list[str]:
+def _written_out(member: FilterMember, entry: str, scope: PortScope) -> list[str]:
+    """Turn an entry as people write it into entries as the standard has them. Raises ValueError with the reason."""
     if not entry:
         raise ValueError("a filter is empty")
     if member == "flowDescriptions":
-        if networks := networks_of(entry):
-            return [rule for network in networks for rule in scope.rules(network)]
-        if scope != EVERYWHERE:
-            raise ValueError("a port or a protocol goes with an address; a whole flow description has its own")
+        return _flow_descriptions(entry, scope)
     if member == "domainNames":
-        if re.search(r"\s|/|^[\w.*-]+([,;][\w.*-]+)+$", entry):
-            raise ValueError(f"{entry[:80]!r} is not one domain name or pattern")
-        if entry[0].isdecimal() and networks_of(entry):
-            raise ValueError(f"{entry[:80]!r} is an address, which belongs among the flows")
-        if not entry.isascii() and domain_pattern(entry).kind != "regex":
-            return [wire_name(entry, wildcards=True)]
+        return [_domain_name(entry)]
     return [entry]
+
+
+def _flow_descriptions(entry: str, scope: PortScope) -> list[str]:
+    """Make flow descriptions of an address, a network or a range. A whole flow description stays as it is."""
+    if networks := networks_of(entry):
+        return [description for network in networks for description in scope.flow_descriptions(network)]
+    if scope != UNLIMITED_SCOPE:
+        raise ValueError("a port or a protocol goes with an address; a whole flow description has its own")
+    return [entry]
+
+
+def _domain_name(entry: str) -> str:
+    """Check that this is one domain name or pattern, and return an international name as Punycode."""
+    if _NOT_ONE_NAME.search(entry):
+        raise ValueError(f"{entry[:80]!r} is not one domain name or pattern")
+    if entry[0].isdecimal() and networks_of(entry):
+        raise ValueError(f"{entry[:80]!r} is an address, which belongs among the flows")
+    if not entry.isascii() and domain_pattern(entry).kind != "regex":
+        return wire_name(entry, wildcards=True)
+    return entry

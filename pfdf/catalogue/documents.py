@@ -1,183 +1,291 @@
-"""YAML and JSON: the short form, or the standard's own shapes, which are taken exactly as written."""
+"""Reads applications from YAML and JSON, in our short form or in one of the standard's shapes.
+
+The short form maps ids to applications, and may stand under the key `applications`:
+
+    video:
+      domains: [video.example.com]
+      flows: [192.0.2.0/24]
+
+The standard's shapes are a PfdManagement body (`pfdDatas`), one PfdData, an entry of a Fetch answer, and the list
+`pfdDataForApp` in free5GC's uerouting.yaml. Their entries are taken verbatim, that is, exactly as written.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
-from pfdf.catalogue.addresses import read_scope
-from pfdf.catalogue.builder import DEFAULT_PFD, Builder, Place, meaning
-from pfdf.catalogue.sources import Source, Sources, advice
-from pfdf.catalogue.trees import NULL, TOP, blame_odd_space, read_trees
+from pfdf.catalogue.builder import Builder
+from pfdf.catalogue.members import DEFAULT_PFD_IDS, FILTER_MEMBERS, member_named
+from pfdf.catalogue.place import Place
+from pfdf.catalogue.scope import read_scope
+from pfdf.catalogue.sources import ProviderSource, SourceReader, advice_for_provider_file
+from pfdf.catalogue.trees import empty_document, is_null, line_of, read_trees, report_odd_space
 
-_FROM_THE_SERVICE = {"self", "cachingTime", "cachingTimer", "pfdTimestamp", "supportedFeatures"}
-_SHAPES = {"applications", "pfdDatas", "pfdDataForApp", "externalAppId", "applicationId"}
+_ID_KEYS = ("externalAppId", "applicationId")  # An application's id for an AF, and for an SMF
+_TOP_LEVEL_KEYS = {"applications", "pfdDatas", "pfdDataForApp", *_ID_KEYS}
+_SOURCE_KEYS = {"source", "select", "ports", "protocol"}
+# A PFDF adds these to its answers. They are ignored, so that a saved answer can be applied.
+_KEYS_SET_BY_THE_SERVICE = {"self", "cachingTime", "cachingTimer", "pfdTimestamp", "supportedFeatures"}
 
 
-def read_document(builder: Builder, home: Place, text: str, is_json: bool, sources: Sources) -> None:
-    if (roots := read_trees(builder, home, text, is_json)) is None:
+class _Field(NamedTuple):
+    """One key of a mapping, with the place of that key, and its value."""
+
+    name: str
+    place: Place
+    value: Node
+
+
+def read_document(builder: Builder, file_place: Place, text: str, sources: SourceReader, *, is_json: bool) -> None:
+    """Add the applications of a YAML or JSON file to the builder."""
+    roots = read_trees(builder, file_place, text, is_json=is_json)
+    if roots is None:
         return
-    bodies = [
-        body
-        for root in roots or [ScalarNode(NULL, "", TOP)]
-        for body in (root.value if isinstance(root, SequenceNode) else [root])
-    ]
-    if is_json and not any(map(_is_ours, bodies)) and (hint := advice(Path(home.file).name, text)):
-        builder.error(home, hint)
-        return
-    before = len(builder.errors)
+    bodies = _bodies(roots)
+    if is_json and not any(_looks_like_catalogue(body) for body in bodies):
+        advice = advice_for_provider_file(Path(file_place.file).name, text)
+        if advice:
+            builder.add_fault(file_place, advice)
+            return
+
+    faults_before = len(builder.faults)
     for body in bodies:
-        _Reader(builder, home, sources).body(body)
-    if not is_json and (count := len(builder.errors)) > before and blame_odd_space(builder, home, text):
-        del builder.errors[before:count]  # They all follow from that.
+        _BodyReader(builder, file_place, sources).read(body)
+    faults_after = len(builder.faults)
+    if not is_json and faults_after > faults_before and report_odd_space(builder, file_place, text):
+        del builder.faults[faults_before:faults_after]  # They all follow from that one character.
 
 
-def _is_ours(body: Node) -> bool:
-    members = body.value if isinstance(body, MappingNode) else ()
-    inner = (name.value for _, value in members if isinstance(value, MappingNode) for name, _ in value.value)
-    known = (*DEFAULT_PFD, "pfds")
-    return any(name.value in _SHAPES for name, _ in members) or any(
-        name == "from" or meaning(name) in known for name in inner
-    )
+def _bodies(roots: list[Node]) -> list[Node]:
+    """Return the parts of a file that are read one by one: each document, or each item of one that is an array."""
+    if not roots:
+        return [empty_document()]
+    bodies: list[Node] = []
+    for root in roots:
+        if isinstance(root, SequenceNode):
+            bodies.extend(root.value)
+        else:
+            bodies.append(root)
+    return bodies
+
+
+def _looks_like_catalogue(body: Node) -> bool:
+    """Tell whether a JSON body has a key of one of our shapes, or something that looks like an application."""
+    if not isinstance(body, MappingNode):
+        return False
+    return any(key.value in _TOP_LEVEL_KEYS or _looks_like_application(value) for key, value in body.value)
+
+
+def _looks_like_application(node: Node) -> bool:
+    if not isinstance(node, MappingNode):
+        return False
+    return any(key.value == "from" or member_named(key.value) in (*FILTER_MEMBERS, "pfds") for key, _ in node.value)
 
 
 def _items(node: Node) -> list[Node]:
-    """One item needs no brackets."""
-    return node.value if isinstance(node, SequenceNode) else [] if node.tag == NULL else [node]
+    """Return the items of a list. One item needs no brackets, and null is an empty list."""
+    if isinstance(node, SequenceNode):
+        return list(node.value)
+    if is_null(node):
+        return []
+    return [node]
 
 
-class _Reader:
-    def __init__(self, builder: Builder, home: Place, sources: Sources) -> None:
-        self._builder, self._home, self._sources, self._verbatim = builder, home, sources, False
+class _BodyReader:
+    """Reads one body, which is a document or an item of a top-level array, into the builder."""
 
-    def body(self, node: Node) -> None:
-        top = {name: (place, value) for name, place, value in self._members(node)}
-        alone = any(isinstance(top[name][1], ScalarNode) for name in top.keys() & {"externalAppId", "applicationId"})
-        self._verbatim = alone or not top.keys().isdisjoint({"pfdDatas", "pfdDataForApp"})
-        if alone or "pfdDataForApp" in top:  # The second is in free5GC's uerouting.yaml, among much else.
-            for each in [node] if alone else _items(top["pfdDataForApp"][1]):
-                self._self_named(each)
-            return None
-        if "applications" in top and "overlaps" in top:
-            for name, _, others in self._members(top.pop("overlaps")[1]):
-                self._builder.overlaps += [(name, self._text(other)) for other in _items(others)]
-        if "applications" in top and len(top) > 1 and not self._verbatim:
-            name = next(name for name in top if name != "applications")
-            return self._builder.error(top[name][0], f"{name!r} stands beside `applications`: indent it")
-        wrapped = top.get("pfdDatas") or top.get("applications")
-        if (wrapped[1] if wrapped else node).tag == NULL and not (self._builder.applications and not wrapped):
-            return self._builder.error(
-                self._place(node), "there are no applications here; if that is meant, write `applications: {}`"
-            )
-        members = self._members(wrapped[1]) if wrapped else ((name, *rest) for name, rest in top.items())
-        for key, place, value in members:
-            self._application(place, key, value)
-        return None
+    def __init__(self, builder: Builder, file_place: Place, sources: SourceReader) -> None:
+        self._builder = builder
+        self._file_place = file_place
+        self._sources = sources
+        self._verbatim = False  # It is set once the body turns out to have one of the standard's shapes.
 
-    def _self_named(self, node: Node) -> None:
-        """A PfdData, or an entry of a Fetch answer."""
-        if names := [self._text(value) for name, _, value in self._members(node) if meaning(name) == "externalAppId"]:
-            self._application(self._place(node), names[0], node)
+    def read(self, body: Node) -> None:
+        """Find out which shape the body has, and read its applications."""
+        fields = {field.name: field for field in self._fields(body)}
+        # In the short form, such a key would be an application of that name, and have a mapping as its value.
+        states_own_id = any(key in fields and isinstance(fields[key].value, ScalarNode) for key in _ID_KEYS)
+        self._verbatim = states_own_id or "pfdDatas" in fields or "pfdDataForApp" in fields
+        if states_own_id:
+            self._read_application_with_own_id(body)
+        elif "pfdDataForApp" in fields:  # free5GC's file has many other keys, which do not concern us.
+            for application in _items(fields["pfdDataForApp"].value):
+                self._read_application_with_own_id(application)
         else:
-            self._builder.error(self._place(node), "this has no applicationId")
+            self._read_applications_by_id(body, fields)
 
-    def _pfds(self, node: Node) -> Iterator[tuple[str, Place, Node]]:
-        """By name for an AF; as a list for an SMF, in which they need no id."""
-        if not (isinstance(node, SequenceNode) and self._verbatim):
-            yield from self._members(node)
+    def _read_applications_by_id(self, body: Node, fields: dict[str, _Field]) -> None:
+        """Read a mapping from ids to applications. It is under `pfdDatas` or `applications`, or is the body itself."""
+        if "applications" in fields and "overlaps" in fields:
+            overlaps = fields.pop("overlaps")
+            self._read_overlaps(overlaps.value)
+        if "applications" in fields and len(fields) > 1 and not self._verbatim:
+            stray = next(field for field in fields.values() if field.name != "applications")
+            self._builder.add_fault(stray.place, f"{stray.name!r} stands beside `applications`: indent it")
+            return
+
+        wrapper = fields.get("pfdDatas") or fields.get("applications")
+        if wrapper:
+            is_left_empty = is_null(wrapper.value)
+            applications = self._fields(wrapper.value)
+        else:
+            # An empty document does no harm after others, as when a file ends in `---`.
+            is_left_empty = is_null(body) and not self._builder.applications
+            applications = iter(fields.values())
+        if is_left_empty:
+            reason = "there are no applications here; if that is meant, write `applications: {}`"
+            self._builder.add_fault(self._place(body), reason)
+            return
+        for application in applications:
+            self._read_application(application.place, application.name, application.value)
+
+    def _read_overlaps(self, node: Node) -> None:
+        """Read `overlaps`, which maps an application to those that it is meant to overlap."""
+        for field in self._fields(node):
+            for other_application in _items(field.value):
+                self._builder.overlaps.append((field.name, self._text(other_application)))
+
+    def _read_application_with_own_id(self, node: Node) -> None:
+        """Read a PfdData or an entry of a Fetch answer, whose id is one of its members."""
+        ids = [self._text(field.value) for field in self._fields(node) if member_named(field.name) == "externalAppId"]
+        if ids:
+            self._read_application(self._place(node), ids[0], node)
+        else:
+            self._builder.add_fault(self._place(node), "this has no applicationId")
+
+    def _read_application(self, place: Place, application_id: str, node: Node) -> None:
+        if application_id in self._builder.applications:
+            first_place = self._builder.places[(application_id,)]
+            self._builder.add_fault(place, f"the application {application_id!r} is also in {first_place}")
+            return
+        self._builder.ensure_application(place, application_id)
+        # `pfds` is read last, so that it sees whether `domains`, `urls` or `flows` has made a PFD with the same id.
+        fields = sorted(self._fields(node), key=lambda field: member_named(field.name) == "pfds")
+        for field in fields:
+            self._read_application_field(application_id, field)
+
+    def _read_application_field(self, application_id: str, field: _Field) -> None:
+        member = member_named(field.name)
+        if member == "pfds":
+            for pfd in self._pfds(field.value):
+                self._read_pfd(pfd.place, application_id, pfd.name, pfd.value)
+        elif member == "allowedDelay":
+            if not is_null(field.value):
+                self._builder.set_allowed_delay(field.place, application_id, self._text(field.value))
+        elif member == "externalAppId":
+            self._check_repeated_id(field, application_id)
+        elif field.name == "from":
+            for source in _items(field.value):
+                self._read_source(application_id, source)
+        elif field.name in ("partialFlag", "removalFlag"):
+            if self._text(field.value) != "false":
+                self._builder.add_fault(field.place, "this is a change of an application, not all of its PFDs")
+        elif field.name not in _KEYS_SET_BY_THE_SERVICE:
+            self._read_pfd_field(application_id, None, field)
+
+    def _pfds(self, node: Node) -> Iterator[_Field]:
+        """Yield each PFD, with its id as the name. An AF's are a mapping; an SMF's are a list, and need no ids."""
+        is_list_for_smf = self._verbatim and isinstance(node, SequenceNode)
+        if not is_list_for_smf:
+            yield from self._fields(node)
             return
         for number, pfd in enumerate(node.value, 1):
-            members = {meaning(name) or name: value for name, _, value in self._members(pfd)}
-            if "sourceNfType" in members:
-                self._builder.notes.append(f"{self._home}: left out PFDs that came from an NWDAF")
-            else:
-                yield self._text(members["pfdId"]) if "pfdId" in members else f"pfd-{number}", self._place(pfd), pfd
+            values = self._values_by_member(pfd)
+            if "sourceNfType" in values:
+                self._builder.add_note(self._file_place, "left out PFDs that came from an NWDAF")
+                continue
+            pfd_id = self._text(values["pfdId"]) if "pfdId" in values else f"pfd-{number}"
+            yield _Field(pfd_id, self._place(pfd), pfd)
 
-    def _source(self, key: str, node: Node) -> None:
-        place, faults = self._place(node), len(self._builder.errors)
-        stated = (
-            {"source": node}
-            if isinstance(node, ScalarNode)
-            else {name: value for name, _, value in self._members(node)}
-        )
-        given = {meaning(name) or name: value for name, value in stated.items()}
-        if "source" not in given or given.keys() - {"source", "select", "ports", "protocol"}:
-            return self._builder.error(place, "each item of `from` has source, and may have select, ports and protocol")
-        protocol, ports = (
-            ",".join(map(self._text, _items(given[name]))) if name in given else "" for name in ("protocol", "ports")
-        )
-        try:
-            select = self._text(given["select"]) if "select" in given else None
-            source = Source(self._text(given["source"]), select, read_scope(protocol, ports))
-        except ValueError as error:
-            return self._builder.error(place, str(error))
-        return self._sources.add(place, key, source) if len(self._builder.errors) == faults else None
+    def _read_pfd(self, place: Place, application_id: str, pfd_id: str, node: Node) -> None:
+        if pfd_id in self._builder.applications[application_id]["pfds"]:
+            self._builder.add_fault(place, f"the PFD {pfd_id!r} is also made by the list of that name")
+        self._builder.ensure_pfd(place, application_id, pfd_id)
+        for field in self._fields(node):
+            self._read_pfd_field(application_id, pfd_id, field)
 
-    def _application(self, at: Place, key: str, node: Node) -> None:
-        if key in self._builder.applications:
-            self._builder.error(at, f"the application {key!r} is also in {self._builder.places[key,]}")
-            return
-        self._builder.application(at, key)
-        stated = list(self._members(node))
-        for name, place, value in sorted(stated, key=lambda member: meaning(member[0]) == "pfds"):
-            if (member := meaning(name)) == "pfds":
-                for pfd_id, pfd_place, pfd in self._pfds(value):
-                    if pfd_id in self._builder.applications[key]["pfds"]:
-                        self._builder.error(pfd_place, f"the PFD {pfd_id!r} is also made by the list of that name")
-                    self._builder.pfd(pfd_place, key, pfd_id)
-                    for inner in self._members(pfd):
-                        self._pfd_member(key, pfd_id, *inner)
-            elif member == "allowedDelay":
-                if value.tag != NULL:
-                    self._builder.set_delay(place, key, self._text(value))
-            elif member == "externalAppId":
-                self._same(place, name, value, key)
-            elif name == "from":
-                for item in _items(value):
-                    self._source(key, item)
-            elif name in ("partialFlag", "removalFlag"):
-                if self._text(value) != "false":
-                    self._builder.error(place, "this is a change of an application, not all of its PFDs")
-            elif name not in _FROM_THE_SERVICE:
-                self._pfd_member(key, None, name, place, value)
-
-    def _pfd_member(self, key: str, pfd_id: str | None, name: str, place: Place, node: Node) -> None:
-        if (member := meaning(name)) in DEFAULT_PFD:
-            for item in _items(node):
-                self._builder.add(self._place(item), key, pfd_id, member, self._text(item), verbatim=self._verbatim)
+    def _read_pfd_field(self, application_id: str, pfd_id: str | None, field: _Field) -> None:
+        """Read a member of a PFD. `pfd_id` is None for one that stands directly in the application."""
+        member = member_named(field.name)
+        if member in FILTER_MEMBERS:
+            for item in _items(field.value):
+                entry = self._text(item)
+                place = self._place(item)
+                self._builder.add_filter(place, application_id, pfd_id, member, entry, verbatim=self._verbatim)
         elif member == "dnProtocol":
-            owner = DEFAULT_PFD["domainNames"] if pfd_id is None else pfd_id
-            self._builder.set_protocol(place, key, owner, self._text(node), verbatim=self._verbatim)
+            if pfd_id is None:
+                pfd_id = DEFAULT_PFD_IDS["domainNames"]
+            value = self._text(field.value)
+            self._builder.set_dn_protocol(field.place, application_id, pfd_id, value, verbatim=self._verbatim)
         elif member == "pfdId" and pfd_id is not None:
-            self._same(place, name, node, pfd_id)
+            self._check_repeated_id(field, pfd_id)
         else:
-            more = ", allowedDelay, from or pfds" if pfd_id is None else ""
-            self._builder.error(place, f"{name!r} is unknown here; expected domains, urls, flows, dnProtocol{more}")
+            expected = "domains, urls, flows, dnProtocol"
+            if pfd_id is None:
+                expected += ", allowedDelay, from or pfds"
+            self._builder.add_fault(field.place, f"{field.name!r} is unknown here; expected {expected}")
 
-    def _same(self, place: Place, name: str, node: Node, key: str) -> None:
-        if self._text(node) != key:
-            self._builder.error(place, f"{name} differs from {key!r}, the name it is filed under")
-
-    def _members(self, node: Node) -> Iterator[tuple[str, Place, Node]]:
-        if not isinstance(node, MappingNode):
-            if node.tag != NULL:
-                self._builder.error(self._place(node), "expected names, each with a colon and its value")
+    def _read_source(self, application_id: str, node: Node) -> None:
+        """Read one item of `from`, and add its source's entries. The item may be just the path or the URL."""
+        place = self._place(node)
+        faults_before = len(self._builder.faults)
+        values = {"source": node} if isinstance(node, ScalarNode) else self._values_by_member(node)
+        if "source" not in values or not _SOURCE_KEYS.issuperset(values):
+            self._builder.add_fault(place, "each item of `from` has source, and may have select, ports and protocol")
             return
-        seen = set()
+        protocols = self._joined_texts(values["protocol"]) if "protocol" in values else ""
+        ports = self._joined_texts(values["ports"]) if "ports" in values else ""
+        select = self._text(values["select"]) if "select" in values else None
+        location = self._text(values["source"])
+        try:
+            scope = read_scope(protocols, ports)
+        except ValueError as error:
+            self._builder.add_fault(place, str(error))
+            return
+        if len(self._builder.faults) == faults_before:
+            self._sources.add_entries(place, application_id, ProviderSource(location, select, scope))
+
+    def _check_repeated_id(self, field: _Field, expected_id: str) -> None:
+        """Check that the id inside an application or a PFD is the one that it is filed under."""
+        if self._text(field.value) != expected_id:
+            reason = f"{field.name} differs from {expected_id!r}, the name it is filed under"
+            self._builder.add_fault(field.place, reason)
+
+    def _fields(self, node: Node) -> Iterator[_Field]:
+        """Yield the fields of a mapping. Null has none; any other node is a fault, and so is a repeated key."""
+        if not isinstance(node, MappingNode):
+            if not is_null(node):
+                self._builder.add_fault(self._place(node), "expected names, each with a colon and its value")
+            return
+        seen_names = set()
         for key, value in node.value:
-            if (name := self._text(key)) in seen:
-                self._builder.error(self._place(key), f"{name!r} occurs twice")
+            name = self._text(key)
+            if name in seen_names:
+                self._builder.add_fault(self._place(key), f"{name!r} occurs twice")
             else:
-                seen.add(name)
-                yield name, self._place(key), value
+                seen_names.add(name)
+                yield _Field(name, self._place(key), value)
+
+    def _values_by_member(self, node: Node) -> dict[str, Node]:
+        """Return a mapping's values by the members that its keys stand for. Other keys stay as they are written."""
+        return {member_named(field.name) or field.name: field.value for field in self._fields(node)}
+
+    def _joined_texts(self, node: Node) -> str:
+        """Return a list such as `[80, 443]` as a table's cell would have it."""
+        return ",".join(self._text(item) for item in _items(node))
 
     def _text(self, node: Node) -> str:
-        if not isinstance(node, ScalarNode) or (node.tag == NULL and node.value in ("", "~", "null")):
-            self._builder.error(self._place(node), "expected text here; quote it if it has brackets or a colon")
+        """Return a scalar's text. Any other node is a fault, and gives `?` so that reading can go on."""
+        # For YAML, `Null` and `NULL` are null too. Here they may be names.
+        is_missing = is_null(node) and node.value in ("", "~", "null")
+        if is_missing or not isinstance(node, ScalarNode):
+            self._builder.add_fault(self._place(node), "expected text here; quote it if it has brackets or a colon")
             return "?"
-        if self._verbatim and not self._home.guessed:
+        if self._verbatim and not self._file_place.encoding_is_guessed:
             return str(node.value)
-        return self._builder.clean(self._place(node), node.value)
+        return self._builder.clean_text(self._place(node), node.value)
 
     def _place(self, node: Node) -> Place:
-        return self._home.at(node.start_mark.line + 1)
+        return self._file_place.at_line(line_of(node))

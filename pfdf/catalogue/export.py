@@ -1,109 +1,164 @@
-"""Writes applications so that reading gives them back. Each export is read back to prove it."""
+"""Writes applications as YAML, JSON, CSV or a workbook. Each export is read back, to prove that nothing is lost."""
 
 import csv
 import io
 import json
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import yaml
 
-from pfdf.catalogue.builder import DEFAULT_PFD
+from pfdf.catalogue.members import DEFAULT_PFD_IDS, FILTER_MEMBERS
 from pfdf.catalogue.plan import make_plan
 from pfdf.catalogue.reading import read_catalogue
-from pfdf.catalogue.tables import FORMULA_START
+from pfdf.catalogue.tables import escape_formula
 from pfdf.errors import FaultyFiles, SetupError
+from pfdf.generated.af import Pfd, PfdData
 
-Applications = Mapping[str, Any]
-_HEADER = ["Application", "PFD", "Domain", "URL", "Flow", "dnProtocol", "Allowed delay"]
+# The short form calls each list of filters by the id of its default PFD, such as `domains` for `domainNames`.
+_SHORT_NAMES: dict[str, str] = {member: DEFAULT_PFD_IDS[member] for member in FILTER_MEMBERS}
+
+# The columns of a table, each with its width in a workbook, in characters. The filters are in FILTER_MEMBERS' order.
+_COLUMN_WIDTHS = {
+    "Application": 24,
+    "PFD": 16,
+    "Domain": 40,
+    "URL": 40,
+    "Flow": 52,
+    "dnProtocol": 14,
+    "Allowed delay": 14,
+}
+
+_YAML_DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)  # The one in C is much faster, but not always installed.
+_YAML_LINE_CHARACTERS = 10_000  # So that no flow description is folded over several lines
 
 
-def export(applications: Applications, form: str) -> bytes:
-    """YAML and JSON fall back on a PfdManagement body for what the short form cannot say exactly."""
-    datas = {
-        key: {k: v for k, v in data.items() if k not in ("self", "cachingTime")}
-        for key, data in sorted(applications.items())
+def export(applications: Mapping[str, PfdData], file_format: str) -> bytes:
+    """Return the content of a `yaml`, `json`, `csv` or `xlsx` file that reads back as exactly these applications.
+
+    YAML and JSON are in the short form if that can say it all, and otherwise a PfdManagement body. Raises SetupError
+    if the format cannot hold the applications.
+    """
+    applications = {
+        application_id: _without_members_set_by_the_service(applications[application_id])
+        for application_id in sorted(applications)
     }
-    content = _WRITERS[form](datas)
-    if (fault := _fault(datas, content, form)) and form in _DUMPERS:
-        content = _DUMPERS[form]({"pfdDatas": datas})
-        fault = _fault(datas, content, form)
-    if fault:
-        raise SetupError(f"{form} cannot hold these applications exactly ({fault}): export them as json")
-    return content
+    for content in _candidate_contents(applications, file_format):
+        loss = _loss_on_reading_back(applications, content, file_format)
+        if loss is None:
+            return content
+    raise SetupError(f"{file_format} cannot hold these applications exactly ({loss}): export them as json")
 
 
-def _fault(datas: Applications, content: bytes, form: str) -> str | None:
+def _without_members_set_by_the_service(application: PfdData) -> PfdData:
+    exported = application.copy()
+    exported.pop("self", None)
+    exported.pop("cachingTime", None)
+    return exported
+
+
+def _candidate_contents(applications: Mapping[str, PfdData], file_format: str) -> Iterator[bytes]:
+    """Yield each way to write the applications in a format, the most readable first."""
+    if file_format == "csv":
+        yield _write_csv(applications)
+    elif file_format == "xlsx":
+        yield _write_workbook(applications)
+    else:
+        write = {"yaml": _write_yaml, "json": _write_json}[file_format]
+        short_forms = {application_id: _short_form(data) for application_id, data in applications.items()}
+        yield write({"applications": short_forms})
+        yield write({"pfdDatas": applications})
+
+
+def _loss_on_reading_back(applications: Mapping[str, PfdData], content: bytes, file_format: str) -> str | None:
+    """Read an export as `pfdf apply` would, and describe its first fault or difference, if it has one."""
     with tempfile.TemporaryDirectory() as folder:
-        (file := Path(folder, f"export.{form}")).write_bytes(content)
+        file = Path(folder, f"export.{file_format}")
+        file.write_bytes(content)
         try:
-            plan = make_plan(read_catalogue(file).applications, datas, prune=True)
+            read_back = read_catalogue(file).applications
         except FaultyFiles as error:
             return error.lines[0].replace(f"{folder}/", "")
-    return next((f"{key!r} would change" for key in (*plan.change, *plan.remove, *plan.add)), None)
+    plan = make_plan(read_back, applications, prune=True)
+    differing_ids = [*plan.change, *plan.remove, *plan.add]
+    return f"{differing_ids[0]!r} would change" if differing_ids else None
 
 
-def _short(datas: Applications) -> Any:
-    applications = {}
-    for key, data in datas.items():
-        short = {"allowedDelay": data["allowedDelay"]} if "allowedDelay" in data else {}
-        pfds = {}
-        for pfd_id, pfd in data["pfds"].items():
-            members = {DEFAULT_PFD.get(name, name): value for name, value in pfd.items() if name != "pfdId"}
-            if list(members) == [pfd_id]:
-                short |= members
-            else:
-                pfds[pfd_id] = members
-        applications[key] = short | ({"pfds": pfds} if pfds else {})
-    return {"applications": applications}
+def _short_form(application: PfdData) -> dict[str, object]:
+    """Return an application as people write it. A default PFD becomes just its list, and the others go under `pfds`."""
+    short_form: dict[str, object] = {}
+    if "allowedDelay" in application:
+        short_form["allowedDelay"] = application["allowedDelay"]
+    named_pfds = {}
+    for pfd_id, pfd in application["pfds"].items():
+        members = _short_members(pfd)
+        is_default_pfd = list(members) == [pfd_id]  # For example, the PFD `domains` with nothing but domains
+        if is_default_pfd:
+            short_form.update(members)
+        else:
+            named_pfds[pfd_id] = members
+    if named_pfds:
+        short_form["pfds"] = named_pfds
+    return short_form
 
 
-def _rows(datas: Applications) -> Iterator[list[str]]:
-    yield _HEADER
-    for key, data in datas.items():
-        for pfd_id, pfd in data["pfds"].items():
-            for member in DEFAULT_PFD:
-                for entry in pfd.get(member, ()):
-                    filters = [entry if each == member else "" for each in DEFAULT_PFD]
-                    yield [key, pfd_id, *filters, pfd.get("dnProtocol", ""), str(data.get("allowedDelay", ""))]
+def _short_members(pfd: Pfd) -> dict[str, object]:
+    return {_SHORT_NAMES.get(member, member): value for member, value in pfd.items() if member != "pfdId"}
 
 
-def _csv(datas: Applications) -> bytes:
+def _write_yaml(document: object) -> bytes:
+    text = yaml.dump(document, Dumper=_YAML_DUMPER, allow_unicode=True, sort_keys=False, width=_YAML_LINE_CHARACTERS)
+    return text.encode()
+
+
+def _write_json(document: object) -> bytes:
+    return json.dumps(document, indent=2, ensure_ascii=False).encode() + b"\n"
+
+
+def _write_csv(applications: Mapping[str, PfdData]) -> bytes:
     text = io.StringIO()
-    defused = ([f"'{cell}" if cell and cell[0] in FORMULA_START else cell for cell in row] for row in _rows(datas))
-    csv.writer(text, quoting=csv.QUOTE_ALL).writerows(defused)
-    return text.getvalue().encode("utf-8-sig")  # Without the mark, Excel assumes a code page.
+    writer = csv.writer(text, quoting=csv.QUOTE_ALL)
+    for row in _table_rows(applications):
+        writer.writerow([escape_formula(cell) for cell in row])
+    return text.getvalue().encode("utf-8-sig")  # Without a byte order mark, Excel assumes a code page.
 
 
-def _xlsx(datas: Applications) -> bytes:
-    import openpyxl
+def _write_workbook(applications: Mapping[str, PfdData]) -> bytes:
+    import openpyxl  # It is slow to import, and only this format needs it.
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+    from openpyxl.utils import get_column_letter
 
-    book, file = openpyxl.Workbook(), io.BytesIO()
-    sheet = book.worksheets[0]
-    sheet.title, sheet.freeze_panes = "PFDs", "A2"
-    for letter, width in zip("ABCDEFG", (24, 16, 40, 40, 52, 14, 14), strict=True):
-        sheet.column_dimensions[letter].width = width
-    for number, row in enumerate(_rows(datas), 1):
-        for column, text in enumerate(row, 1):
+    workbook = openpyxl.Workbook()
+    sheet = workbook.worksheets[0]
+    sheet.title = "PFDs"
+    sheet.freeze_panes = "A2"  # The header stays in view.
+    for column_number, width in enumerate(_COLUMN_WIDTHS.values(), 1):
+        sheet.column_dimensions[get_column_letter(column_number)].width = width
+    for row_number, row in enumerate(_table_rows(applications), 1):
+        for column_number, text in enumerate(row, 1):
             if text:
-                cell = sheet.cell(number, column, ILLEGAL_CHARACTERS_RE.sub("", text))
-                cell.data_type, cell.number_format = "s", "@"
-    book.save(file)
+                # A workbook cannot hold control characters. Reading back then shows the loss.
+                cell = sheet.cell(row_number, column_number, ILLEGAL_CHARACTERS_RE.sub("", text))
+                cell.data_type = "s"  # A string, and no formula even if it starts with `=`
+                cell.number_format = "@"  # Excel's format Text, so that it stays a string when it is edited
+    file = io.BytesIO()
+    workbook.save(file)
     return file.getvalue()
 
 
-_DUMPERS: dict[str, Callable[[Any], bytes]] = {
-    "yaml": lambda tree: yaml.dump(
-        tree, Dumper=getattr(yaml, "CSafeDumper", yaml.SafeDumper), allow_unicode=True, sort_keys=False, width=10_000
-    ).encode(),
-    "json": lambda tree: json.dumps(tree, indent=2, ensure_ascii=False).encode() + b"\n",
-}
-_WRITERS: dict[str, Callable[[Applications], bytes]] = {
-    "yaml": lambda datas: _DUMPERS["yaml"](_short(datas)),
-    "json": lambda datas: _DUMPERS["json"](_short(datas)),
-    "csv": _csv,
-    "xlsx": _xlsx,
-}
+def _table_rows(applications: Mapping[str, PfdData]) -> Iterator[list[str]]:
+    """Yield the header, and then a row for each domain name, URL and flow."""
+    yield list(_COLUMN_WIDTHS)
+    for application_id, application in applications.items():
+        allowed_delay = str(application.get("allowedDelay", ""))
+        for pfd_id, pfd in application["pfds"].items():
+            for filter_cells in _filter_cells(pfd):
+                yield [application_id, pfd_id, *filter_cells, pfd.get("dnProtocol", ""), allowed_delay]
+
+
+def _filter_cells(pfd: Pfd) -> Iterator[list[str]]:
+    """Yield the cells Domain, URL and Flow for each entry of a PFD. Two of the three are empty."""
+    for member in FILTER_MEMBERS:
+        for entry in pfd.get(member, []):
+            yield [entry if column == member else "" for column in FILTER_MEMBERS]

@@ -1,4 +1,8 @@
-"""Lists, a file for each application, with a name, an address or another program's rule on each line."""
+"""Reads lists: files that hold one application each, with a name, an address or another program's rule on each line.
+
+This module deals with the whole file: its dialect, its comments, and the lists that it includes. `lines.py` reads the
+single rules.
+"""
 
 import re
 from collections import Counter
@@ -7,156 +11,250 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from pfdf.catalogue import lines
-from pfdf.catalogue.builder import Builder, Place, meaning
-from pfdf.catalogue.lines import LeftOut
-from pfdf.catalogue.trees import payload_of
-from pfdf.matching.owners import is_registry
+from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
-SUFFIXES = (".txt", ".list", ".lst", ".cidr")
-_ADBLOCK = re.compile(r"(?mi)^(\[adblock|\|\||@@|! ?title:)")
-_COMMENT = re.compile(r"[#!;]|//|\[adblock", re.IGNORECASE)
-_TITLES = {"address", "addresses", "cidr", "ip", "ips", "name", "names", "network", "networks", "prefix", "prefixes"}
-_TITLES |= {"hosts", "hostnames", "site", "sites", "subnet", "subnets", "website", "websites"}
-_WORDS = re.compile(r"([A-Za-z][A-Za-z0-9_]*(?: [A-Za-z0-9]+)*:?)\s*(?:#(?![#@$?%]).*)?")
+from pfdf.catalogue.builder import Builder
+from pfdf.catalogue.headings import heading_line_numbers
+from pfdf.catalogue.lines import (
+    ADBLOCK_PATTERN,
+    NotExpressible,
+    clash_payload_filters,
+    foreign_filters,
+    is_clearly_plain_rule,
+    is_cosmetic_rule,
+    plain_filters,
+    starts_like_url_piece,
+)
+from pfdf.catalogue.members import Filter
+from pfdf.catalogue.place import Place
+from pfdf.catalogue.text import DecodedText
+from pfdf.catalogue.trees import line_of, read_trees
+
+_LIST_SUFFIXES = (".txt", ".list", ".lst", ".cidr")  # These are no part of the application's id.
+_MAX_INCLUDE_DEPTH = 100  # Each level takes a few frames of Python's stack, which has room for a thousand.
+_MAX_INCLUDERS_SHOWN = 5
+_MAX_LEFT_OUT_KINDS_SHOWN = 6
+
+_CLASH_PAYLOAD = re.compile(r"(?m)^payload:\s*+(?:#.*+\s*+)*+[-\[]")  # `payload:`, perhaps comments, and a YAML list
+_SIGN_OF_CLASH = re.compile(r"(?m)^\+\.")  # No other program writes `+.example.com`.
+_SIGN_OF_ADBLOCK = re.compile(r"(?mi)^(\[adblock|\|\||@@|! ?title:)")
+_COMMENT_LINE = re.compile(r"[#!;]|//|\[adblock", re.IGNORECASE)
+_TRAILING_COMMENT = re.compile(r"#|\s//|\s;")
+_TRAILING_COMMENT_IN_ADBLOCK = re.compile(r"\s#")  # There, the other signs may be part of a rule.
+_LIST_NAME = re.compile(r"[^./\\\0][^/\\\0]{0,200}")  # A file name that is not hidden and leads to no other folder
 
 
-class Rule(NamedTuple):
+class ListRule(NamedTuple):
+    """A filter that a list states, or takes from a list that it includes."""
+
     place: Place
-    member: str
-    entry: str
+    filter: Filter
     attributes: frozenset[str] = frozenset()
+    """The words with `@` after the rule, without that sign. An `include:` can pick rules by them."""
 
 
-class Lists:
-    """`read` gives a file's text and place, or None once it has reported why not."""
+def is_clash_payload(text: str) -> bool:
+    """Tell whether this is a Clash rule provider: a YAML file that lists its rules under `payload`."""
+    return bool(_CLASH_PAYLOAD.search(text))
 
-    def __init__(self, builder: Builder, read: Callable[[Path], tuple[str, Place] | None]) -> None:
-        self._builder, self._read = builder, read
-        self._rules: dict[Path, list[Rule]] = {}
-        self._open: list[Path] = []
-        self._left_out: dict[str, str] = {}
 
-    def add(self, path: Path, name: str | None = None) -> None:
-        home, faults = Place(str(path)), len(self._builder.errors)
-        key = self._builder.clean(home, name or (path.stem if path.suffix.lower() in SUFFIXES else path.name))
-        self._builder.application(home, key)
-        for rule in (rules := self.rules_of(path)):
-            self._builder.add(
-                home._replace(line=rule.place.line if rule.place.file == home.file else 0), key, None, *rule[1:3]
-            )
-        if not rules and len(self._builder.errors) == faults and home.file in self._left_out:
-            self._builder.error(home, f"it has no entry that a PFD can express: {self._left_out[home.file]}")
+class ListReader:
+    """Reads lists into the builder. A file is parsed once, however many others include it.
 
-    def rules_of(self, path: Path) -> list[Rule]:
-        if path not in self._rules:
-            self._open.append(path)
-            rules = self.rules_in(*self._read(path) or ("", Place(str(path))), path)
-            self._rules[self._open.pop()] = rules
-        return self._rules[path]
+    `read_text` returns a file's text, or None once it has reported why it cannot.
+    """
 
-    def rules_in(self, text: str, home: Place, path: Path | None = None) -> list[Rule]:
-        """Without a `path`, it can include no other list."""
-        if (payload := payload_of(self._builder, home, text)) is not None:
-            return self._each(home, payload, _as_in_a_payload)
-        numbered = [
-            (number, line) for number, each in enumerate(text.split("\n"), 1) if (line := each.strip()).strip(",")
-        ]
-        numbered = [each for each in numbered if not _COMMENT.match(each[1])]
-        if re.search(r"(?m)^\+\.", text):  # Only Clash writes this, and there a bare name is that name alone.
-            return self._each(home, [(at, line.partition(" #")[0].rstrip()) for at, line in numbered], _as_in_a_payload)
-        is_adblock = bool(_ADBLOCK.search(text))
-        headings = set() if is_adblock else _headings(numbered)
-        return self._each(home, numbered, partial(self._line, path, is_adblock, headings))
+    def __init__(self, builder: Builder, read_text: Callable[[Path], DecodedText | None]) -> None:
+        self._builder = builder
+        self._read_text = read_text
+        self._rules_by_path: dict[Path, list[ListRule]] = {}
+        self._include_chain: list[Path] = []  # The lists that are being parsed, each included by the one before it
+        self._left_out_by_file: dict[str, str] = {}  # The kinds of line that were left out, as the note has them
 
-    def _each(
-        self, home: Place, numbered: Iterable[tuple[int, str]], read: Callable[[Place, str], list[Rule]]
-    ) -> list[Rule]:
-        rules, left_out, first = list[Rule](), Counter[str](), 0
-        for number, line in numbered:
+    def add_application(self, path: Path, name: str | None = None) -> None:
+        """Add a list as an application, which is named after the file unless `name` is given."""
+        file_place = Place(str(path))
+        faults_before = len(self._builder.faults)
+        if not name:
+            name = path.stem if path.suffix.lower() in _LIST_SUFFIXES else path.name
+        application_id = self._builder.clean_text(file_place, name)
+        self._builder.ensure_application(file_place, application_id)
+
+        rules = self._rules_of_file(path)
+        for rule in rules:
+            # An included rule is placed in this file too, since an application may be in only one.
+            is_included = rule.place.file != file_place.file
+            place = file_place if is_included else file_place.at_line(rule.place.line)
+            self._builder.add_filter(place, application_id, None, rule.filter.member, rule.filter.entry)
+
+        left_out = self._left_out_by_file.get(file_place.file)
+        if left_out and not rules and len(self._builder.faults) == faults_before:
+            self._builder.add_fault(file_place, f"it has no entry that a PFD can express: {left_out}")
+
+    def parse(self, text: str, file_place: Place, path: Path | None) -> list[ListRule]:
+        """Return the rules in a list's text. `path` is None for a list from a URL, which can include no other."""
+        if is_clash_payload(text):
+            return self._parse_lines(file_place, self._payload_items(file_place, text), _parse_clash_item)
+        lines = _lines_by_number(text)
+        if _SIGN_OF_CLASH.search(text):
+            items = [(number, _without_yaml_comment(line)) for number, line in lines.items()]
+            return self._parse_lines(file_place, items, _parse_clash_item)
+        is_adblock = bool(_SIGN_OF_ADBLOCK.search(text))
+        headings = set() if is_adblock else heading_line_numbers(lines)
+        parse_line = partial(self._parse_line, path=path, is_adblock=is_adblock, headings=headings)
+        return self._parse_lines(file_place, lines.items(), parse_line)
+
+    def _rules_of_file(self, path: Path) -> list[ListRule]:
+        if path not in self._rules_by_path:
+            self._include_chain.append(path)
+            text = self._read_text(path) or DecodedText("")
+            file_place = Place(str(path), encoding_is_guessed=text.encoding_is_guessed)
+            self._rules_by_path[path] = self.parse(text.content, file_place, path)
+            self._include_chain.pop()
+        return self._rules_by_path[path]
+
+    def _payload_items(self, file_place: Place, text: str) -> list[tuple[int, str]]:
+        """Return the items of a Clash rule provider, each after its line's number. All else in it is a fault."""
+        items = []
+        for key, value in self._top_level_pairs(file_place, text):
+            is_payload = key.value == "payload"
+            nodes = value.value if is_payload and isinstance(value, SequenceNode) else [value]
+            for node in nodes:
+                place = file_place.at_line(line_of(node))
+                is_rule = is_payload and isinstance(node, ScalarNode)
+                item = self._builder.clean_text(place, node.value) if is_rule else ""
+                if item:
+                    items.append((place.line, item))
+                else:
+                    self._builder.add_fault(place, "expected only `payload`, with a rule in each item")
+        return items
+
+    def _top_level_pairs(self, file_place: Place, text: str) -> list[tuple[Node, Node]]:
+        """Return the keys and values at the top of each YAML document in the text."""
+        pairs = []
+        roots = read_trees(self._builder, file_place, text, is_json=False) or []
+        for root in roots:
+            if isinstance(root, MappingNode):
+                pairs.extend(root.value)
+        return pairs
+
+    def _parse_lines(
+        self,
+        file_place: Place,
+        numbered_lines: Iterable[tuple[int, str]],
+        parse_line: Callable[[Place, str], list[ListRule]],
+    ) -> list[ListRule]:
+        """Return the rules of all lines. Each faulty line is reported, and one note counts those that are left out."""
+        rules: list[ListRule] = []
+        left_out_counts: Counter[str] = Counter()
+        first_left_out: Place | None = None
+        for number, line in numbered_lines:
+            place = file_place.at_line(number)
             try:
-                rules += read(home.at(number), line)
-            except LeftOut as kind:
-                left_out[str(kind)] += 1
-                first = first or number
+                rules += parse_line(place, line)
+            except NotExpressible as kind:
+                left_out_counts[str(kind)] += 1
+                if first_left_out is None:
+                    first_left_out = place
             except ValueError as error:
-                self._builder.error(home.at(number), str(error))
-        if left_out:
-            kinds = self._left_out[home.file] = ", ".join(
-                f"{kind} ({count:,})" for kind, count in left_out.most_common(6)
-            )
-            count = f"{left_out.total():,} line{'s' * (left_out.total() > 1)}"
-            self._builder.notes.append(f"{home.at(first)}: left out {count} that a PFD cannot express: {kinds}")
+                self._builder.add_fault(place, str(error))
+        if first_left_out is not None:
+            self._note_left_out(first_left_out, left_out_counts)
+        # A list may be included along several ways. If its rules were kept each time, they would multiply.
         return list(dict.fromkeys(rules))
 
-    def _line(self, path: Path | None, is_adblock: bool, headings: set[int], place: Place, line: str) -> list[Rule]:
+    def _note_left_out(self, first_place: Place, counts_by_kind: Counter[str]) -> None:
+        most_common = counts_by_kind.most_common(_MAX_LEFT_OUT_KINDS_SHOWN)
+        kinds = ", ".join(f"{kind} ({count:,})" for kind, count in most_common)
+        self._left_out_by_file[first_place.file] = kinds
+        total = counts_by_kind.total()
+        noun = "line" if total == 1 else "lines"
+        self._builder.add_note(first_place, f"left out {total:,} {noun} that a PFD cannot express: {kinds}")
+
+    def _parse_line(
+        self, place: Place, line: str, *, path: Path | None, is_adblock: bool, headings: set[int]
+    ) -> list[ListRule]:
+        """Return the rules of one line, in whichever dialect it is. Raises NotExpressible or ValueError."""
         if place.line in headings:
-            raise LeftOut("heading")
-        if lines.COSMETIC.match(line):
-            raise LeftOut("rule that hides part of a page")
-        if not (
-            line := self._builder.clean(
-                place, re.split(r"#|\s//|\s;" if not is_adblock else r"\s#", line, maxsplit=1)[0]
-            )
-        ):
+            raise NotExpressible("heading")
+        if is_cosmetic_rule(line):  # This comes first, as its `#` would be taken for the start of a comment.
+            raise NotExpressible("rule that hides part of a page")
+        comment_start = _TRAILING_COMMENT_IN_ADBLOCK if is_adblock else _TRAILING_COMMENT
+        without_comment = comment_start.split(line, maxsplit=1)[0]
+        line = self._builder.clean_text(place, without_comment)
+        if not line:
             return []
-        if is_adblock and line[0] in "./-_&?=":  # A piece of a URL
-            raise LeftOut("Adblock rule with a path, a pattern or options")
-        if (entries := lines.foreign_entries(line)) is not None:
-            return [Rule(place, *each) for each in entries]
-        if (
-            is_adblock
-            and not lines.is_on_the_internet(line)
-            and not re.match(r"(domain|full|keyword|regexp|include):|[\d.]+(/\d+)?$", line)
-        ):
-            raise LeftOut("Adblock rule with a path, a pattern or options")
-        return self._own_rule(path, place, line.split())
+        if is_adblock and starts_like_url_piece(line):
+            raise NotExpressible(ADBLOCK_PATTERN)
+        filters = foreign_filters(line)
+        if filters is not None:
+            return [ListRule(place, line_filter) for line_filter in filters]
+        if is_adblock and not is_clearly_plain_rule(line):
+            raise NotExpressible(ADBLOCK_PATTERN)
+        return self._parse_plain_line(place, line, path)
 
-    def _own_rule(self, path: Path | None, place: Place, words: list[str]) -> list[Rule]:
-        if words[0].endswith(":") and words[0][:-1].isalpha() and len(words) > 1:  # `full: example.com`
-            words = [words[0] + words[1], *words[2:]]
-        if odd := [word for word in words[1:] if not word.startswith("@")]:
-            raise ValueError(f"only @attributes may follow a rule, not {odd[0][:80]!r}")
-        attributes = frozenset(word[1:].lower() for word in words[1:])
-        if not words[0].lower().startswith("include:"):
-            return [Rule(place, *each, attributes) for each in lines.plain_entries(words[0])]
-        barred = {name[1:] for name in attributes if name.startswith("-")}
-        needed = {name for name in attributes if not name.startswith("-")}
-        included = self.rules_of(self._sibling(path, words[0].partition(":")[2]))
-        return [each for each in included if needed <= each.attributes and not barred & each.attributes]
+    def _parse_plain_line(self, place: Place, line: str, path: Path | None) -> list[ListRule]:
+        """Return the rules of a line in v2fly's dialect, such as `full:example.com @ads` or `include:other @-cn`."""
+        rule, attributes = _split_off_attributes(line)
+        if rule.lower().startswith("include:"):
+            _, _, name = rule.partition(":")
+            return self._included_rules(path, name, attributes)
+        return [ListRule(place, line_filter, attributes) for line_filter in plain_filters(rule)]
 
-    def _sibling(self, path: Path | None, name: str) -> Path:
-        if path is None:
+    def _included_rules(self, including_path: Path | None, name: str, conditions: frozenset[str]) -> list[ListRule]:
+        """Return another list's rules. A condition `ads` asks for that attribute, and `-ads` for its absence."""
+        required = {condition for condition in conditions if not condition.startswith("-")}
+        forbidden = {condition.removeprefix("-") for condition in conditions - required}
+        rules = self._rules_of_file(self._find_included(including_path, name))
+        return [rule for rule in rules if required <= rule.attributes and forbidden.isdisjoint(rule.attributes)]
+
+    def _find_included(self, including_path: Path | None, name: str) -> Path:
+        """Return the file that `include:name` means, in the including list's folder. Raises ValueError."""
+        if including_path is None:
             raise ValueError("a list that comes from a URL cannot include another")
-        if not re.fullmatch(r"[^./\\\0][^/\\\0]{0,200}", name):
+        if not _LIST_NAME.fullmatch(name):
             raise ValueError(f"{name[:80]!r} is not the name of a list in this folder")
-        for candidate in (path.with_name(each + suffix) for each in (name, name.lower()) for suffix in ("", *SUFFIXES)):
-            if candidate in self._open or len(self._open) > 100:
-                raise ValueError(
-                    f"the lists include each other: {' > '.join(p.name for p in (*self._open[-5:], candidate))}"
-                )
-            if candidate.is_file():
-                return candidate
+        for stem in (name, name.lower()):
+            for suffix in ("", *_LIST_SUFFIXES):
+                candidate = including_path.with_name(stem + suffix)
+                self._refuse_include_loop(candidate)
+                if candidate.is_file():
+                    return candidate
         raise ValueError(f"there is no list named {name!r} in this folder")
 
+    def _refuse_include_loop(self, included_path: Path) -> None:
+        if included_path in self._include_chain or len(self._include_chain) > _MAX_INCLUDE_DEPTH:
+            end_of_chain = [*self._include_chain[-_MAX_INCLUDERS_SHOWN:], included_path]
+            names = " > ".join(path.name for path in end_of_chain)
+            raise ValueError(f"the lists include each other: {names}")
 
-def _as_in_a_payload(place: Place, item: str) -> list[Rule]:
-    return [Rule(place, *each) for each in lines.payload_entries(item)]
+
+def _lines_by_number(text: str) -> dict[int, str]:
+    """Return the lines that are neither empty nor comments. A spreadsheet saves an empty row as commas."""
+    lines = {}
+    for number, raw_line in enumerate(text.split("\n"), 1):
+        line = raw_line.strip()
+        if line.strip(",") and not _COMMENT_LINE.match(line):
+            lines[number] = line
+    return lines
 
 
-def _headings(numbered: list[tuple[int, str]]) -> set[int]:
-    """Their line numbers. A bare word in lower case is a top-level domain, unless it can only be a column's title."""
-    bare = {number: found[1] for number, line in numbered if "." not in line and (found := _WORDS.fullmatch(line))}
-    headings = set()
-    for number, text in bare.items():
-        word, is_first = text.rstrip(":").lower(), number == numbered[0][0]
-        is_title = bool(meaning(word)) or word.replace(" ", "").removeprefix("ip") in _TITLES | {""}
-        if " " in word or text.endswith(":"):
-            is_heading = is_title or (text[0].isupper() and (is_first or text.endswith(":")))
-        elif text.islower():
-            is_heading = is_title and (not is_registry(word) or (is_first and len(bare) == 1 < len(numbered)))
-        else:
-            is_heading = is_title or not (text.isupper() and is_registry(word) and len(bare) == len(numbered))
-        if is_heading:
-            headings.add(number)
-    return headings
+def _without_yaml_comment(line: str) -> str:
+    item, _, _comment = line.partition(" #")
+    return item.rstrip()
+
+
+def _parse_clash_item(place: Place, item: str) -> list[ListRule]:
+    return [ListRule(place, item_filter) for item_filter in clash_payload_filters(item)]
+
+
+def _split_off_attributes(line: str) -> tuple[str, frozenset[str]]:
+    """Return a plain line's rule, and its attributes in lower case and without their `@`. Raises ValueError."""
+    rule, *other_words = line.split()
+    has_space_after_kind = rule.endswith(":") and rule[:-1].isalpha()  # As in `full: example.com`
+    if has_space_after_kind and other_words:
+        rule += other_words.pop(0)
+    for word in other_words:
+        if not word.startswith("@"):
+            raise ValueError(f"only @attributes may follow a rule, not {word[:80]!r}")
+    return rule, frozenset(word.removeprefix("@").lower() for word in other_words)

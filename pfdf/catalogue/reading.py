@@ -1,110 +1,170 @@
-"""Reads a file or a folder of them into applications, or says everything that is wrong."""
+"""Reads a file, or a folder of files, into a catalogue. It picks the reader for each file by its name and content."""
 
 import re
-from contextlib import suppress
 from pathlib import Path
 
-from pfdf.catalogue.builder import Builder, Place
+from pfdf.catalogue.builder import Builder
 from pfdf.catalogue.documents import read_document
-from pfdf.catalogue.lines import is_geofeed
-from pfdf.catalogue.lists import Lists
-from pfdf.catalogue.sources import Sources
-from pfdf.catalogue.tables import delimiter_of, read_csv
-from pfdf.catalogue.text import Undecodable, decode
-from pfdf.catalogue.trees import PAYLOAD
+from pfdf.catalogue.lines import is_geofeed_line
+from pfdf.catalogue.lists import ListReader, is_clash_payload
+from pfdf.catalogue.place import Place
+from pfdf.catalogue.sources import SourceReader
+from pfdf.catalogue.tables import find_delimiter, read_csv
+from pfdf.catalogue.text import DecodedText, Undecodable, decode
 from pfdf.errors import FaultyFiles
 
-MAX_BYTES = 256_000_000
-_DOCUMENTS = ".yaml", ".yml", ".json"
-_NOT_OURS = re.compile(r"\..*|~\$.*|.*~|.*\.(md|bak)|(README|LICENSE)(\..*)?|Thumbs\.db|desktop\.ini|__MACOSX")
+MAX_FILE_BYTES = 256_000_000  # A file is read into memory whole.
+
+_DOCUMENT_SUFFIXES = (".yaml", ".yml", ".json")
+_TABLE_SUFFIXES = (".csv", ".tsv")
+_WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
+_UNREADABLE_WORKBOOK_SUFFIXES = (".xls", ".ods", ".numbers", ".xlsb")
+
+# Hidden files, Office's lock files, editors' backups, documentation, and what Windows and macOS leave in folders
+_SKIPPED_NAME = re.compile(r"\..*|~\$.*|.*~|.*\.(md|bak)|(README|LICENSE)(\..*)?|Thumbs\.db|desktop\.ini|__MACOSX")
+_FROM_KEY = re.compile(rb"from[\"']? *:")
+_LINE_THAT_IS_NO_COMMENT = re.compile(r"(?m)^\s*[^#\s].*")
 
 
 def read_catalogue(path: Path, code_page: str | None = None) -> Builder:
-    reader = _Reader(code_page)
+    """Read a file, or a folder with its subfolders. `code_page` is the encoding of files that are not Unicode.
+
+    Raises FaultyFiles with everything that is wrong in any of them.
+    """
     try:
-        files = _files(path) if path.is_dir() else [path]
+        files = _files_in(path) if path.is_dir() else [path]
     except OSError as error:
         raise FaultyFiles([f"{error.filename}: {error.strerror}"]) from error
-    for file in sorted(files, key=lambda file: not reader.names_sources(file)):
-        if not (reader.sources.files and file.resolve() in reader.sources.files):
-            reader.add(file)
-    builder = reader.builder
+    if not files:
+        raise FaultyFiles([f"{path}: the folder has no files"])
+
+    builder = Builder()
+    reader = _CatalogueFileReader(builder, code_page)
+    # Files that name sources come first. A source may lie in the same folder, and must be known as one by its turn.
+    for file in sorted(files, key=_may_name_sources, reverse=True):
+        reader.read(file)
     builder.finish()
-    if builder.errors or not files:
-        raise FaultyFiles(list(dict.fromkeys(builder.errors)) or [f"{path}: the folder has no files"])
+    if builder.faults:
+        distinct_faults = list(dict.fromkeys(builder.faults))
+        raise FaultyFiles(distinct_faults)
     return builder
 
 
-def _files(folder: Path) -> list[Path]:
-    children = sorted(child for child in folder.iterdir() if not _NOT_OURS.fullmatch(child.name))
-    return [file for child in children for file in (_files(child) if child.is_dir() else [child])]
+class _CatalogueFileReader:
+    """Hands each file of a catalogue to the reader for its format."""
 
+    def __init__(self, builder: Builder, code_page: str | None) -> None:
+        self._builder = builder
+        self._code_page = code_page
+        self._lists = ListReader(builder, self._read_text)
+        self._sources = SourceReader(builder, self._lists, code_page)
 
-def _is_geofeed(text: str) -> bool:
-    """RFC 8805 has no header row."""
-    first = re.search(r"(?m)^\s*[^#\s].*", text)
-    return bool(first and is_geofeed(first[0]))
-
-
-class _Reader:
-    def __init__(self, code_page: str | None) -> None:
-        self._code_page, self.builder = code_page, Builder()
-        self._lists = Lists(self.builder, self._text)
-        self.sources = Sources(self.builder, self._lists, code_page)
-
-    def names_sources(self, path: Path) -> bool:
-        """Such a file is read first, since its sources may lie in the same folder."""
-        with suppress(OSError):
-            if path.suffix.lower() in _DOCUMENTS and path.is_file() and path.stat().st_size <= MAX_BYTES:
-                return bool(re.search(rb"from[\"']? *:", path.read_bytes().replace(b"\0", b"")))
-        return False
-
-    def add(self, path: Path) -> None:
-        suffix, builder = path.suffix.lower(), self.builder
+    def read(self, path: Path) -> None:
+        """Add a file's applications to the builder, unless an earlier file has named it as a source."""
+        if self._sources.is_source(path):
+            return
+        suffix = path.suffix.lower()
         if not path.name.isprintable():
-            builder.error(Place(ascii(str(path))), "the file's name is not printable UTF-8")
-        elif suffix in (".xls", ".ods", ".numbers", ".xlsb"):
-            builder.error(Place(str(path)), "save this workbook as .xlsx or as CSV")
-        elif suffix in (".xlsx", ".xlsm"):
-            from pfdf.catalogue.workbooks import read_workbook  # Slow to import.
+            self._builder.add_fault(Place(ascii(str(path))), "the file's name is not printable UTF-8")
+        elif suffix in _UNREADABLE_WORKBOOK_SUFFIXES:
+            self._builder.add_fault(Place(str(path)), "save this workbook as .xlsx or as CSV")
+        elif suffix in _WORKBOOK_SUFFIXES:
+            self._read_workbook(path)
+        elif suffix in (*_DOCUMENT_SUFFIXES, *_TABLE_SUFFIXES, ".txt"):
+            self._read_by_content(path, suffix)
+        else:
+            self._lists.add_application(path)
 
-            if (raw := self._bytes(path)) is not None:
-                read_workbook(builder, Place(str(path)), raw)
-        elif suffix not in (*_DOCUMENTS, ".csv", ".tsv", ".txt"):
-            self._lists.add(path)
-        elif found := self._text(path):
-            text, home = found
-            if not text.strip():
-                builder.error(home, "the file is empty")
-            elif PAYLOAD.search(text) or (suffix == ".csv" and _is_geofeed(text)):
-                self._lists.add(path, path.stem)
-            elif suffix in _DOCUMENTS:
-                read_document(builder, home, text, suffix == ".json", self.sources)
-            elif suffix != ".txt" or delimiter_of(text):  # Excel's "Unicode Text" is a table.
-                read_csv(builder, home, text)
-            else:
-                self._lists.add(path)
+    def _read_workbook(self, path: Path) -> None:
+        from pfdf.catalogue.workbooks import read_workbook  # It needs openpyxl, which is slow to import.
 
-    def _bytes(self, path: Path) -> bytes | None:
-        try:
-            with path.open("rb") as file:
-                size = path.stat().st_size or MAX_BYTES  # A pipe has none.
-                if size <= MAX_BYTES and len(raw := file.read(size + 1)) <= MAX_BYTES:
-                    return raw
-            self.builder.error(Place(str(path)), f"a file may have {MAX_BYTES:,} bytes at most")
-        except OSError as error:
-            self.builder.error(Place(str(path)), error.strerror or "cannot be read")
-        return None
+        raw = self._read_bytes(path)
+        if raw is not None:
+            read_workbook(self._builder, Place(str(path)), raw)
 
-    def _text(self, path: Path) -> tuple[str, Place] | None:
-        if (raw := self._bytes(path)) is None:
+    def _read_by_content(self, path: Path, suffix: str) -> None:
+        """Read a text file whose suffix does not settle its format: lists also come as YAML and as CSV."""
+        decoded = self._read_text(path)
+        if decoded is None:
+            return
+        text = decoded.content
+        file_place = Place(str(path), encoding_is_guessed=decoded.encoding_is_guessed)
+        if not text.strip():
+            self._builder.add_fault(file_place, "the file is empty")
+        elif is_clash_payload(text) or (suffix == ".csv" and _is_geofeed(text)):
+            self._lists.add_application(path, name=path.stem)
+        elif suffix in _DOCUMENT_SUFFIXES:
+            read_document(self._builder, file_place, text, self._sources, is_json=suffix == ".json")
+        elif suffix in _TABLE_SUFFIXES or find_delimiter(text):  # Excel saves a table as .txt for "Unicode Text".
+            read_csv(self._builder, file_place, text)
+        else:
+            self._lists.add_application(path)
+
+    def _read_text(self, path: Path) -> DecodedText | None:
+        """Return a file's text, or report why that cannot be done and return None."""
+        raw = self._read_bytes(path)
+        if raw is None:
             return None
         try:
             text = decode(raw, self._code_page)
         except Undecodable as error:
-            self.builder.error(Place(str(path), error.line), str(error))
+            self._builder.add_fault(Place(str(path), error.line), str(error))
             return None
         if "\0" in text.content:
-            self.builder.error(Place(str(path)), "this is not a text file")
+            self._builder.add_fault(Place(str(path)), "this is not a text file")
             return None
-        return text.content, Place(str(path), guessed=text.guessed)
+        return text
+
+    def _read_bytes(self, path: Path) -> bytes | None:
+        """Return a file's content, or report why that cannot be done and return None."""
+        try:
+            raw = _read_within_limit(path)
+        except OSError as error:
+            self._builder.add_fault(Place(str(path)), error.strerror or "cannot be read")
+            return None
+        if raw is None:
+            self._builder.add_fault(Place(str(path)), f"a file may have {MAX_FILE_BYTES:,} bytes at most")
+        return raw
+
+
+def _read_within_limit(path: Path) -> bytes | None:
+    """Return a file's content, or None if it is too large."""
+    with path.open("rb") as file:
+        expected_bytes = path.stat().st_size or MAX_FILE_BYTES  # A pipe states no size.
+        if expected_bytes > MAX_FILE_BYTES:
+            return None
+        raw = file.read(expected_bytes + 1)  # One more byte shows whether a pipe goes beyond the limit.
+    return raw if len(raw) <= MAX_FILE_BYTES else None
+
+
+def _files_in(folder: Path) -> list[Path]:
+    """Return the files of a folder and its subfolders that belong to the catalogue, in the order of their names."""
+    files = []
+    for child in sorted(folder.iterdir()):
+        if _SKIPPED_NAME.fullmatch(child.name):
+            continue
+        if child.is_dir():
+            files += _files_in(child)
+        else:
+            files.append(child)
+    return files
+
+
+def _may_name_sources(path: Path) -> bool:
+    """Tell, without parsing it, whether a file is YAML or JSON and seems to have the key `from`."""
+    if path.suffix.lower() not in _DOCUMENT_SUFFIXES:
+        return False
+    try:
+        if not path.is_file() or path.stat().st_size > MAX_FILE_BYTES:
+            return False
+        raw = path.read_bytes()
+    except OSError:
+        return False  # The error is reported when the file is read.
+    without_zeros = raw.replace(b"\0", b"")  # This makes the key recognisable in UTF-16 and UTF-32 too.
+    return bool(_FROM_KEY.search(without_zeros))
+
+
+def _is_geofeed(text: str) -> bool:
+    """Tell whether a CSV file is a geofeed (RFC 8805). That has no header row, so its first line is a network's."""
+    first_line = _LINE_THAT_IS_NO_COMMENT.search(text)
+    return first_line is not None and is_geofeed_line(first_line.group())

@@ -1,160 +1,164 @@
-"""Entries that come `from` a provider's file or URL. Each is read once in a run."""
+"""Reads the entries that an application takes `from` a provider's file or URL, which is called its source.
+
+For example:
+
+    s3-ireland:
+      from:
+        - source: aws-ip-ranges.json
+          select: "prefixes[?region=='eu-west-1'].ip_prefix"
+          ports: 443
+"""
 
 import json
 import re
-import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
-from urllib.parse import urlsplit
+from typing import NamedTuple, TypeVar
 
 import jmespath
 from jmespath.exceptions import JMESPathError
 
-from pfdf.catalogue import lines
-from pfdf.catalogue.addresses import Scope, networks_of
-from pfdf.catalogue.builder import Builder, Place
-from pfdf.catalogue.lists import Lists
-from pfdf.catalogue.text import decode
+from pfdf.catalogue.addresses import networks_of
+from pfdf.catalogue.builder import Builder
+from pfdf.catalogue.download import download, without_secrets
+from pfdf.catalogue.lines import flow_filters, host_name
+from pfdf.catalogue.lists import ListReader
+from pfdf.catalogue.members import Filter
+from pfdf.catalogue.place import Place
+from pfdf.catalogue.scope import PortScope
+from pfdf.catalogue.text import DecodedText, decode
+from pfdf.matching.patterns import url_pattern
 
-MAX_BYTES, MAX_SECONDS = 64_000_000, 60
+# The limits for one source. They keep a provider's broken server from filling the memory or holding up a run.
+MAX_BYTES = 64_000_000
+MAX_SECONDS = 60
+
+_HTTP_URL = re.compile("https?://", re.IGNORECASE)
+_START_OF_HTML = re.compile(r"\s*<")
+_START_OF_JSON = re.compile(r'\s*(\{|\[\s*["{\[])')  # A bracket alone is not enough: a list may start `[Adblock]`.
+
+T = TypeVar("T")
+_Location = Path | str
+"""A file's absolute path, or a URL."""
 
 
-class Source(NamedTuple):
+class ProviderSource(NamedTuple):
+    """One item of an application's `from`."""
+
     location: str
+    """A URL, or a path from the folder of the file that names it."""
     select: str | None
-    scope: Scope
+    """A JMESPath expression that picks the entries from a JSON source. Without one, the source is a list."""
+    scope: PortScope
 
 
-class Sources:
-    def __init__(self, builder: Builder, lists: Lists, code_page: str | None) -> None:
-        self._builder, self._lists, self._code_page = builder, lists, code_page
-        self.files: set[Path] = set()
-        """Those that are sources, and so no applications of their own."""
-        self._results: dict[object, Any] = {}
+class SourceReader:
+    """Adds the entries of sources to the builder. Each source is read once, however many applications use it."""
 
-    def add(self, place: Place, key: str, source: Source) -> None:
-        location: Path | str = source.location
-        if not re.match("https?://", source.location, re.IGNORECASE):
+    def __init__(self, builder: Builder, lists: ListReader, code_page: str | None) -> None:
+        self._builder = builder
+        self._lists = lists
+        self._code_page = code_page
+        self._texts: dict[_Location, DecodedText | ValueError] = {}
+        self._parsed_lists: dict[_Location, list[Filter] | ValueError] = {}
+        self._parsed_json: dict[_Location, object] = {}
+        self._source_files: set[Path] = set()
+
+    def is_source(self, path: Path) -> bool:
+        """Tell whether a file has been named as a source so far. It is then no application of its own."""
+        if not self._source_files:
+            return False  # This saves resolving the path of every file in a catalogue that has no sources.
+        return path.resolve() in self._source_files
+
+    def add_entries(self, place: Place, application_id: str, source: ProviderSource) -> None:
+        """Add a source's entries to an application. `place` is where the catalogue names the source."""
+        location: _Location = source.location
+        if not _HTTP_URL.match(source.location):
             location = (Path(place.file).parent / source.location).resolve()
-            self.files.add(location)
-        self._builder.sourced.add(key)
-        faults = len(self._builder.errors)
+            self._source_files.add(location)
+        self._builder.sourced.add(application_id)
         try:
-            entries = self._selected(location, source.select) if source.select is not None else self._listed(location)
-            if not entries and len(self._builder.errors) == faults:
-                raise ValueError("`select` finds nothing in it" if source.select else "it has no entries")
+            filters = self._filters(location, source.select)
         except ValueError as error:
-            return self._builder.error(place, f"the source {_shown(source.location)}: {error}")
-        for member, entry in entries:
-            self._builder.add_within(place, key, member, entry, source.scope)
-        return None
+            self._builder.add_fault(place, f"the source {without_secrets(source.location)}: {error}")
+            return
+        for member, entry in filters:
+            self._builder.add_scoped_filter(place, application_id, member, entry, source.scope)
 
-    def _once(self, key: object, work: Callable[[], Any]) -> Any:
-        if key not in self._results:
-            try:
-                self._results[key] = work()
-            except ValueError as error:
-                self._results[key] = error
-        if isinstance(result := self._results[key], ValueError):
-            raise result
-        return result
+    def _filters(self, location: _Location, select: str | None) -> list[Filter]:
+        """Return a source's filters. Raises ValueError if it fails, or gives nothing and no fault says why."""
+        faults_before = len(self._builder.faults)
+        if select is None:
+            filters = _cached(self._parsed_lists, location, self._parse_list)
+        else:
+            filters = self._select(location, select)
+        if not filters and len(self._builder.faults) == faults_before:
+            raise ValueError("`select` finds nothing in it" if select else "it has no entries")
+        return filters
 
-    def _text(self, location: Path | str) -> Any:
-        return self._once(
-            location,
-            lambda: decode(_read(location) if isinstance(location, Path) else _download(location), self._code_page),
-        )
-
-    def _listed(self, location: Path | str) -> list[lines.Entry]:
-        text = self._text(location)
-        if re.match(r'\s*(\{|\[\s*["{\[]|<)', text.content):
-            raise ValueError(
-                "it is a web page, not a list"
-                if text.content.lstrip()[0] == "<"
-                else "it is JSON, so it needs `select`"
-            )
-        home, path = (
-            Place(_shown(str(location)), guessed=text.guessed),
-            location if isinstance(location, Path) else None,
-        )
-        return [
-            rule[1:3] for rule in self._once(("list", location), lambda: self._lists.rules_in(text.content, home, path))
-        ]
-
-    def _selected(self, location: Path | str, select: str) -> list[lines.Entry]:
+    def _select(self, location: _Location, select: str) -> list[Filter]:
         try:
-            found = jmespath.compile(select).search(
-                self._once(("json", location), lambda: _parsed(self._text(location).content))
-            )
-            return [entry for text in _strings(found) for entry in _entries(text.strip())]
+            expression = jmespath.compile(select)
+            document = _cached(self._parsed_json, location, self._parse_json)
+            filters = []
+            for text in _flattened_strings(expression.search(document)):
+                filters += _filters_of_selected(text.strip())
+            return filters
         except (JMESPathError, TypeError, RecursionError) as error:
-            raise ValueError(
-                f"`select` is no JMESPath that fits it: {str(error).splitlines()[0].rstrip(':')}"
-            ) from error
+            reason = str(error).splitlines()[0].rstrip(":")
+            raise ValueError(f"`select` is no JMESPath that fits it: {reason}") from error
+
+    def _parse_list(self, location: _Location) -> list[Filter]:
+        text = _cached(self._texts, location, self._load_text)
+        if _START_OF_HTML.match(text.content):
+            raise ValueError("it is a web page, not a list")
+        if _START_OF_JSON.match(text.content):
+            raise ValueError("it is JSON, so it needs `select`")
+        file_place = Place(without_secrets(str(location)), encoding_is_guessed=text.encoding_is_guessed)
+        path = location if isinstance(location, Path) else None
+        return [rule.filter for rule in self._lists.parse(text.content, file_place, path)]
+
+    def _parse_json(self, location: _Location) -> object:
+        text = _cached(self._texts, location, self._load_text)
+        try:
+            return json.loads(text.content)
+        except json.JSONDecodeError as error:
+            raise ValueError(f"`select` needs JSON, and this is not, at line {error.lineno}: {error.msg}") from error
+
+    def _load_text(self, location: _Location) -> DecodedText:
+        raw = _read_file(location) if isinstance(location, Path) else download(location, MAX_BYTES, MAX_SECONDS)
+        return decode(raw, self._code_page)
 
 
-def advice(name: str, text: str) -> str | None:
-    """For a JSON file that is no catalogue but has addresses in it: how to use it as a source."""
-    with suppress(ValueError, RecursionError):
-        if (path := _path_to_an_address(json.loads(text), "")) is not None:
-            form = json.dumps({"source": name, "select": path.lstrip(".") or "@"}, ensure_ascii=False)
-            return f"this is a provider's file. Name it in a catalogue, and select from it: my-app: {{from: [{form}]}}"
-    return None
-
-
-def _path_to_an_address(value: Any, path: str) -> str | None:
-    if isinstance(value, str):
-        with suppress(ValueError):
-            return path if networks_of(value) else None
-    found = (_path_to_an_address(inner, path + step) for step, inner in _steps(value))
-    return next((each for each in found if each is not None), None)
-
-
-def _steps(value: Any) -> Iterator[tuple[str, Any]]:
-    """What lies in it, each with its piece of JMESPath."""
-    if isinstance(value, list):
-        yield from (("[]", each) for each in value)
-    elif isinstance(value, dict):
-        for name, inner in value.items():
-            yield f".{name if name.isascii() and name.isidentifier() else json.dumps(name)}", inner
-
-
-def _parsed(text: str) -> Any:
+def advice_for_provider_file(file_name: str, text: str) -> str | None:
+    """Say how to use a JSON file that is no catalogue as a source. Returns None if it has no address in it."""
     try:
-        return json.loads(text)
-    except json.JSONDecodeError as error:
-        raise ValueError(f"`select` needs JSON, and this is not, at line {error.lineno}: {error.msg}") from error
+        json_path = _path_to_first_address(json.loads(text), "")
+    except (ValueError, RecursionError):
+        return None
+    if json_path is None:
+        return None
+    select = json_path.lstrip(".") or "@"  # In JMESPath, `@` is the whole document.
+    example = json.dumps({"source": file_name, "select": select}, ensure_ascii=False)
+    return f"this is a provider's file. Name it in a catalogue, and select from it: my-app: {{from: [{example}]}}"
 
 
-def _strings(found: Any) -> Iterator[str]:
-    if isinstance(found, list):
-        for each in found:
-            yield from _strings(each)
-    elif isinstance(found, str):
-        yield found
-    elif found is not None:
-        raise ValueError(f"`select` must give text, not {json.dumps(found)[:80]}")
+def _cached(cache: dict[_Location, T | ValueError], location: _Location, load: Callable[[_Location], T]) -> T:
+    """Return `load(location)`, calling it only once. A ValueError is kept too, so a failing source is not retried."""
+    if location not in cache:
+        try:
+            cache[location] = load(location)
+        except ValueError as error:
+            cache[location] = error
+    result = cache[location]
+    if isinstance(result, ValueError):
+        raise result
+    return result
 
 
-def _entries(text: str) -> list[lines.Entry]:
-    if networks := networks_of(text):
-        return lines.flows(networks)
-    if "/" in text and "." in text:
-        return [lines.url_entry(text)]
-    if "." not in text.strip("*."):
-        raise ValueError(f"`select` gives {text[:80]!r}, which is no address, name or URL")
-    return [("domainNames", lines.host_name(f"*{text}" if text[0] == "." else text, wildcards=True))]
-
-
-def _shown(location: str) -> str:
-    """A user or a query may be a secret."""
-    return re.sub(r"(?<=://)[^/]*@|\?.*", "", location) if "://" in location else location
-
-
-def _read(path: Path) -> bytes:
+def _read_file(path: Path) -> bytes:
+    """Return a source's content. Raises ValueError with the reason."""
     try:
         if path.exists() and not path.is_file():
             raise ValueError("it is not a file")
@@ -165,45 +169,52 @@ def _read(path: Path) -> bytes:
         raise ValueError(error.strerror) from error
 
 
-def _download(url: str) -> bytes:
-    """In a thread, since a server that trickles would never trip a socket's time-out."""
-    result: Future[bytes] = Future()
-
-    def run() -> None:
-        try:
-            result.set_result(_get(url))
-        except Exception as error:
-            cause: BaseException = error
-            while inner := cause.__cause__ or cause.__context__:
-                cause = inner
-            result.set_exception(
-                ValueError(str(getattr(cause, "strerror", None) or cause).replace(url, _shown(url))[:200])
-            )
-
-    threading.Thread(target=run, daemon=True).start()
-    try:
-        return result.result(MAX_SECONDS)
-    except TimeoutError:
-        raise ValueError(f"it did not arrive within {MAX_SECONDS} s") from None
+def _flattened_strings(selected: object) -> Iterator[str]:
+    """Yield the strings in what `select` gave, however deep in arrays. Nulls are skipped, and all else is refused."""
+    if isinstance(selected, list):
+        for item in selected:
+            yield from _flattened_strings(item)
+    elif isinstance(selected, str):
+        yield selected
+    elif selected is not None:
+        raise ValueError(f"`select` must give text, not {json.dumps(selected)[:80]}")
 
 
-def _get(url: str) -> bytes:
-    import requests
+def _filters_of_selected(text: str) -> list[Filter]:
+    """Read one selected string as an address, a URL or a domain name, whichever it looks like."""
+    if networks := networks_of(text):
+        return flow_filters(networks)
+    if "/" in text and "." in text:
+        if url_pattern(text).kind == "regex" or re.search(r"\s", text):
+            raise ValueError(f"{text[:80]!r} is not a plain URL")
+        return [Filter("urls", text)]
+    if "." not in text.strip("*."):
+        raise ValueError(f"`select` gives {text[:80]!r}, which is no address, name or URL")
+    if text.startswith("."):  # `.example.com` means the names below example.com.
+        text = f"*{text}"
+    return [Filter("domainNames", host_name(text, wildcards=True))]
 
-    def refuse_downgrade(answer: requests.Response, **_: Any) -> None:
-        if (
-            answer.is_redirect
-            and urlsplit(url).scheme == "https"
-            and urlsplit(answer.headers["Location"]).scheme == "http"
-        ):
-            raise ValueError("it redirects from https to http")
 
-    with requests.get(url, stream=True, timeout=MAX_SECONDS, hooks={"response": refuse_downgrade}) as answer:
-        if answer.status_code != 200:
-            raise ValueError(f"the server answered {answer.status_code}")
-        content = bytearray()
-        for chunk in answer.iter_content(65536):
-            content += chunk
-            if len(content) > MAX_BYTES:
-                raise ValueError(f"it has more than {MAX_BYTES:,} bytes")
-        return bytes(content)
+def _path_to_first_address(value: object, path_to_value: str) -> str | None:
+    """Search a JSON value, depth first, for an address. Returns a JMESPath such as `.prefixes[].ip_prefix`."""
+    if isinstance(value, str):
+        with suppress(ValueError):
+            if networks_of(value):
+                return path_to_value
+    for step, child in _children(value):
+        path = _path_to_first_address(child, path_to_value + step)
+        if path is not None:
+            return path
+    return None
+
+
+def _children(value: object) -> Iterator[tuple[str, object]]:
+    """Yield the values inside a JSON array or object, each after the piece of JMESPath that leads to it."""
+    if isinstance(value, list):
+        for item in value:
+            yield "[]", item
+    elif isinstance(value, dict):
+        for name, member in value.items():
+            is_plain_name = name.isascii() and name.isidentifier()
+            identifier = name if is_plain_name else json.dumps(name)
+            yield f".{identifier}", member

@@ -1,50 +1,80 @@
-"""The one place where bytes become text."""
+"""Turns a file's bytes into text, and recognises text that was read in the wrong encoding."""
 
 import re
 from typing import NamedTuple
 
 from pfdf.files import marked_encoding
 
+_SAMPLE_BYTES = 200  # How much of a file is looked at to recognise UTF-16 that has no byte order mark
+
+# ASCII, with at most two Western accented letters or typographic signs in a row
 _WESTERN = re.compile(
     r"(?:[\x00-\x7f]|(?<![^\x00-\x7f])[À-ÖØ-öø-ÿŒœŠšŽž\xa0\u2013\u2014\u2018\u2019\u201c\u201d€]{1,2})*"
 )
+_UTF8_READ_AS_LATIN1 = re.compile("[ÂÃ][\x80-\xbf]")
+_REPLACEMENT_CHARACTER = "\ufffd"
+_BYTE_ORDER_MARKS = re.compile("(?m)^\ufeff+")  # Files that were joined with `cat` have one at the start of a line.
+_DOS_END_OF_FILE = "\x1a"
 
 
-class Text(NamedTuple):
+class DecodedText(NamedTuple):
+    """The text of a file, with LF for every line end."""
+
     content: str
-    guessed: bool = False
-    """It is not Unicode and nobody said what it is, so it was read as Windows-1252."""
+    encoding_is_guessed: bool = False
+    """The file is not Unicode and nobody named its code page, so it was read as Windows-1252."""
 
 
 class Undecodable(ValueError):
+    """A file has bytes that its encoding does not allow. `line` is where the first of them is."""
+
     def __init__(self, line: int, encoding: str) -> None:
         super().__init__(f"this is not {encoding.removesuffix('-sig')} text")
         self.line = line
 
 
-def decode(raw: bytes, code_page: str | None) -> Text:
-    """`code_page` applies only to a file that is not Unicode. Line ends become LF."""
-    encoding = marked_encoding(raw)
-    if not encoding and raw[:200].count(0) > len(raw[:200]) // 5:  # UTF-16 without its mark
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    if not encoding:
-        try:
-            return Text(_tidy(raw.decode()))
-        except UnicodeDecodeError:
-            if not code_page:
-                return Text(_tidy(raw.decode("cp1252", "replace")), guessed=True)
-    encoding = encoding or code_page or "utf-8"
+def decode(raw: bytes, code_page: str | None) -> DecodedText:
+    """Decode a file as Unicode if it is that, else by `code_page`, else as Windows-1252. Raises Undecodable."""
+    if encoding := marked_encoding(raw) or _unmarked_utf16(raw):
+        return _decode_as(raw, encoding)
     try:
-        return Text(_tidy(raw.decode(encoding)))
-    except UnicodeDecodeError as error:
-        raise Undecodable(raw.count(b"\n", 0, error.start) + 1, encoding) from error
+        return _decode_as(raw, "utf-8")
+    except Undecodable:
+        if code_page:
+            return _decode_as(raw, code_page)
+        return DecodedText(_tidy(raw.decode("cp1252", "replace")), encoding_is_guessed=True)
 
 
 def looks_western(value: str) -> bool:
-    """Whether it has accents here and there, rather than the runs of them that another code page would give."""
+    """Tell whether text has accents here and there, rather than the runs of them that a wrong code page gives."""
     return bool(_WESTERN.fullmatch(value) and re.search("[a-zA-Z]", value))
 
 
+def looks_garbled(value: str) -> bool:
+    """Tell whether some program has read this text in the wrong encoding, and saved it so."""
+    return _REPLACEMENT_CHARACTER in value or bool(_UTF8_READ_AS_LATIN1.search(value))
+
+
+def _unmarked_utf16(raw: bytes) -> str | None:
+    """Recognise UTF-16 by the zero byte of each ASCII character: more than a fifth of all bytes are then zero."""
+    sample = raw[:_SAMPLE_BYTES]
+    if sample.count(0) <= len(sample) // 5:
+        return None
+    zeros_at_even_offsets = sample[0::2].count(0)
+    zeros_at_odd_offsets = sample[1::2].count(0)
+    return "utf-16-le" if zeros_at_odd_offsets > zeros_at_even_offsets else "utf-16-be"
+
+
+def _decode_as(raw: bytes, encoding: str) -> DecodedText:
+    try:
+        return DecodedText(_tidy(raw.decode(encoding)))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise Undecodable(line, encoding) from error
+
+
 def _tidy(text: str) -> str:
-    """Files joined with `cat` have a mark at the start of a line, and DOS ends a file with Ctrl-Z."""
-    return re.sub("(?m)^\ufeff+", "", text.replace("\r\n", "\n").replace("\r", "\n")).removesuffix("\x1a")
+    """Make every line end LF, and drop the marks that some systems put at the start and the end of a file."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = _BYTE_ORDER_MARKS.sub("", text)
+    return text.removesuffix(_DOS_END_OF_FILE)

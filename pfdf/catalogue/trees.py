@@ -1,120 +1,166 @@
-"""YAML and JSON as a tree of nodes that know their line. Every scalar stays text, so `no` and `1.10` are names."""
+"""Parses YAML and JSON into trees of PyYAML's nodes, each of which knows its line.
+
+No node is turned into a Python value. So every scalar stays text, and `no` and `1.10` can be names.
+A SequenceNode's `value` is a list of nodes, and a MappingNode's is a list of pairs of nodes.
+"""
 
 import json
 import re
+from collections.abc import Collection
 
 import yaml
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
-from pfdf.catalogue.builder import Builder, Place
+from pfdf.catalogue.builder import Builder
+from pfdf.catalogue.place import Place
 
-NULL = "tag:yaml.org,2002:null"
-TOP = yaml.Mark("", 0, 0, 0, None, 0)
-MAX_REPEATED, MAX_DEPTH = 500_000, 100  # values that aliases may stand for; levels
-PAYLOAD = re.compile(r"(?m)^payload:\s*+(?:#.*+\s*+)*+[-\[]")
+MAX_ALIASED_VALUES = 500_000  # With aliases of aliases, a few lines could stand for billions of values.
+MAX_YAML_DEPTH = 100  # PyYAML builds its tree by recursion, so deep nesting would overflow the stack.
+
+_NULL_TAG = "tag:yaml.org,2002:null"
+_NO_TAG = ""
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # The one in C is much faster, but not always installed.
+
+# A string, a bracket or a line end, or a bare word such as a number. Commas and colons are skipped.
 _JSON_TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"|[\[\]{}\n]|[^\s,:\[\]{}]+')
-_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-_ODD_SPACE = re.compile(r"(?m)^(?: *-?|[^#\n]*?:) *([\t\xa0\u2007\u202f])[ \t\xa0]*[^\s#]")
+
+# A tab or a no-break space in a line's indentation, after a list's dash, or after a key's colon
+_ODD_SPACE = re.compile(r"(?m)^(?: *-?|[^#\n]*?:) *(?P<space>[\t\xa0\u2007\u202f])[ \t\xa0]*[^\s#]")
 
 
-def read_trees(builder: Builder, home: Place, text: str, is_json: bool) -> list[Node] | None:
-    """One for each document; None once it has reported why not."""
+class _YamlTooLarge(Exception):
+    """A YAML file passes one of our limits at `line`."""
+
+    def __init__(self, line: int, reason: str) -> None:
+        super().__init__(reason)
+        self.line = line
+
+
+def read_trees(builder: Builder, file_place: Place, text: str, *, is_json: bool) -> list[Node] | None:
+    """Return a tree for each document in the text. If it cannot be parsed, report that and return None."""
     try:
         if is_json:
             return [_json_tree(text)]
-        _check_size(text)
+        _check_yaml_size(text)
         return list(yaml.compose_all(text, _LOADER))
     except json.JSONDecodeError as error:
-        builder.error(home.at(error.lineno), f"not valid JSON: {error.msg}")
-    except _TooLarge as error:
-        builder.error(home.at(error.args[0]), error.args[1])
+        builder.add_fault(file_place.at_line(error.lineno), f"not valid JSON: {error.msg}")
+    except _YamlTooLarge as error:
+        builder.add_fault(file_place.at_line(error.line), str(error))
     except yaml.MarkedYAMLError as error:
-        hint = "; a name that starts with * needs quotes" if "alias" in str(error) else ""
-        line = error.problem_mark.line + 1 if error.problem_mark else 0
-        if not blame_odd_space(builder, home, text, range(line - 1, line + 2)):
-            builder.error(home.at(line), f"not valid YAML: {error.problem}{hint}")
+        _report_yaml_error(builder, file_place, text, error)
     except (yaml.YAMLError, ValueError, RecursionError) as error:
-        builder.error(home, f"cannot be read: {str(error).splitlines()[0]}")
+        builder.add_fault(file_place, f"cannot be read: {str(error).splitlines()[0]}")
     return None
 
 
-def blame_odd_space(builder: Builder, home: Place, text: str, lines: range | None = None) -> bool:
-    """Reports a space that is none, where YAML needs one. A tab is often allowed, so it counts only in these lines."""
-    for found in _ODD_SPACE.finditer(text):
-        if found[1] != "\t" or lines:
-            line = text.count("\n", 0, found.start()) + 1
-            if found[1] != "\t" or line in (lines or ()):
-                what = "a tab" if found[1] == "\t" else "a no-break space"
-                builder.error(home.at(line), f"not valid YAML: this line has {what} where YAML needs plain spaces")
-                return True
+def is_null(node: Node) -> bool:
+    return node.tag == _NULL_TAG
+
+
+def empty_document() -> Node:
+    """Return a null node on the first line, to stand for a file that has only comments."""
+    return ScalarNode(_NULL_TAG, "", _mark(line_index=0))
+
+
+def line_of(node: Node) -> int:
+    """Return the line on which a node starts, counted from 1."""
+    line_index: int = node.start_mark.line
+    return line_index + 1
+
+
+def report_odd_space(builder: Builder, file_place: Place, text: str, tab_lines: Collection[int] = ()) -> bool:
+    """Report the first character that looks like a space but is none for YAML, and tell whether there is one.
+
+    A no-break space counts on any line. YAML often allows a tab, so that counts only on one of `tab_lines`.
+    """
+    for match in _ODD_SPACE.finditer(text):
+        is_tab = match["space"] == "\t"
+        if is_tab and not tab_lines:
+            continue  # This saves counting the lines before each tab.
+        line = text.count("\n", 0, match.start()) + 1
+        if is_tab and line not in tab_lines:
+            continue
+        character = "a tab" if is_tab else "a no-break space"
+        reason = f"not valid YAML: this line has {character} where YAML needs plain spaces"
+        builder.add_fault(file_place.at_line(line), reason)
+        return True
     return False
 
 
-def payload_of(builder: Builder, home: Place, text: str) -> list[tuple[int, str]] | None:
-    """The lines and items of a Clash rule provider; None if the text is none."""
-    if not PAYLOAD.search(text):
-        return None
-    items = []
-    for root in read_trees(builder, home, text, is_json=False) or ():
-        for key, value in root.value if isinstance(root, MappingNode) else ():
-            for item in value.value if key.value == "payload" and isinstance(value, SequenceNode) else [value]:
-                place = home.at(item.start_mark.line + 1)
-                if (
-                    key.value == "payload"
-                    and isinstance(item, ScalarNode)
-                    and (entry := builder.clean(place, item.value))
-                ):
-                    items.append((place.line, entry))
-                else:
-                    builder.error(place, "expected only `payload`, with a rule in each item")
-    return items
+def _report_yaml_error(builder: Builder, file_place: Place, text: str, error: yaml.MarkedYAMLError) -> None:
+    """Report a syntax error. If an odd space may have caused it, name that, since nobody can see it."""
+    line = error.problem_mark.line + 1 if error.problem_mark else 0
+    if report_odd_space(builder, file_place, text, tab_lines=(line - 1, line, line + 1)):
+        return
+    hint = "; a name that starts with * needs quotes" if "alias" in str(error) else ""
+    builder.add_fault(file_place.at_line(line), f"not valid YAML: {error.problem}{hint}")
 
 
-class _TooLarge(Exception):
-    """The line, and the reason."""
-
-
-def _check_size(text: str) -> None:
-    """Counts what aliases stand for, without following them."""
-    sizes: dict[str | None, int] = {}
-    open_nodes: list[tuple[str | None, int]] = []
-    values = repeated = 0
+def _check_yaml_size(text: str) -> None:
+    """Raise _YamlTooLarge for too deep or too repetitive YAML. What aliases stand for is counted, never expanded."""
+    sizes_by_anchor: dict[str | None, int] = {}
+    open_collections: list[tuple[str | None, int]] = []  # The anchor of each, and `value_count` at its start
+    value_count = 0
+    aliased_value_count = 0
     for event in yaml.parse(text, _LOADER):
         line = event.start_mark.line + 1 if event.start_mark else 0
         if isinstance(event, yaml.ScalarEvent):
-            values, sizes[event.anchor] = values + 1, 1
+            value_count += 1
+            sizes_by_anchor[event.anchor] = 1
         elif isinstance(event, yaml.CollectionStartEvent):
-            open_nodes.append((event.anchor, values))
-            values, sizes[event.anchor] = values + 1, MAX_REPEATED + 1  # Until it ends, an alias would be a loop.
-            if len(open_nodes) > MAX_DEPTH:
-                raise _TooLarge(line, f"YAML may be nested {MAX_DEPTH} deep at most")
+            open_collections.append((event.anchor, value_count))
+            value_count += 1
+            # Until the collection ends, an alias of it would be a loop, which is larger than any limit.
+            sizes_by_anchor[event.anchor] = MAX_ALIASED_VALUES + 1
+            if len(open_collections) > MAX_YAML_DEPTH:
+                raise _YamlTooLarge(line, f"YAML may be nested {MAX_YAML_DEPTH} deep at most")
         elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, before = open_nodes.pop()
-            sizes[anchor] = values - before
+            anchor, value_count_at_start = open_collections.pop()
+            sizes_by_anchor[anchor] = value_count - value_count_at_start
         elif isinstance(event, yaml.AliasEvent):
-            values, repeated = values + sizes.get(event.anchor, 0), repeated + sizes.get(event.anchor, 0)
-            if repeated > MAX_REPEATED:
-                raise _TooLarge(line, f"aliases may stand for {MAX_REPEATED:,} values at most")
+            size = sizes_by_anchor.get(event.anchor, 0)
+            value_count += size
+            aliased_value_count += size
+            if aliased_value_count > MAX_ALIASED_VALUES:
+                raise _YamlTooLarge(line, f"aliases may stand for {MAX_ALIASED_VALUES:,} values at most")
 
 
 def _json_tree(text: str) -> Node:
-    json.dumps(json.loads(text), ensure_ascii=False).encode()  # Refuses bad syntax, and half a surrogate pair.
-    root = SequenceNode("", [])
-    open_nodes: list[Node] = [root]
-    mark = TOP
+    """Build a tree from JSON's tokens, since the json module tells no lines and drops repeated keys."""
+    _check_json(text)
+    outermost = SequenceNode(_NO_TAG, [])
+    open_nodes: list[Node] = [outermost]
+    mark = _mark(line_index=0)
     for token in _JSON_TOKEN.findall(text):
         if token == "\n":
-            mark = yaml.Mark("", 0, mark.line + 1, 0, None, 0)
-        elif token in "[{":
-            open_nodes[-1].value.append(node := (SequenceNode if token == "[" else MappingNode)("", [], mark))
+            mark = _mark(mark.line + 1)
+        elif token in ("[", "{"):
+            node_class = SequenceNode if token == "[" else MappingNode
+            node = node_class(_NO_TAG, [], mark)
+            open_nodes[-1].value.append(node)
             open_nodes.append(node)
-        elif token in "]}":
-            closed = open_nodes.pop()
-            closed.value = (
-                list(zip(closed.value[::2], closed.value[1::2], strict=True)) if token == "}" else closed.value
-            )
+        elif token == "]":
+            open_nodes.pop()
+        elif token == "}":
+            mapping = open_nodes.pop()
+            keys = mapping.value[0::2]
+            values = mapping.value[1::2]
+            mapping.value = list(zip(keys, values, strict=True))
         else:
+            tag = _NULL_TAG if token == "null" else _NO_TAG
             value = json.loads(token) if token[0] == '"' else token
-            open_nodes[-1].value.append(ScalarNode(NULL if token == "null" else "", value, mark))
-    tree: Node = root.value[0]
-    return tree
+            open_nodes[-1].value.append(ScalarNode(tag, value, mark))
+    root: Node = outermost.value[0]
+    return root
+
+
+def _check_json(text: str) -> None:
+    """Raise ValueError for bad syntax, and for half a surrogate pair, which parses but cannot be encoded."""
+    document = json.loads(text)
+    json.dumps(document, ensure_ascii=False).encode()
+
+
+def _mark(line_index: int) -> yaml.Mark:
+    """Return PyYAML's position for the start of a line, which it counts from 0."""
+    return yaml.Mark("", 0, line_index, 0, None, 0)
