@@ -1,16 +1,22 @@
 """Backups: everything in the store at one instant, in a file that any later pfdf can restore.
 
-The file is gzipped JSON Lines: a header with the format; a line for each record, with an application's history;
-the state that is not in records; and a count, without which the file is taken for cut off.
+The file is gzipped JSON Lines:
+
+1. A header with the format and the revision.
+2. A line for each record, with its history if it is an application.
+3. A last line with the state that is not in records, and the number of records. A file without it was cut off.
 """
 
 import gzip
 import zlib
+from codecs import BOM_UTF8
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from io import BufferedIOBase
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import orjson
 
@@ -23,119 +29,188 @@ from pfdf.store.log import CHANGES, LogReading, revision_of
 from pfdf.store.progress import decode_progress
 from pfdf.store.store import Store
 
-IDENTITIES = ("instance_id", "aef_id", "callback_secret")
+_IDENTITY_FIELDS = ("instance_id", "aef_id", "callback_secret")  # All that a backup keeps of the hash `meta`.
+_GZIP_MAGIC = b"\x1f\x8b"
+_GZIP_LEVEL = 3  # Higher levels take much longer, and save little.
+_SIGNATURE = b'"pfdf"'  # The header's first member.
+_SIGNATURE_WITHIN_BYTES = 20  # An editor may have put a byte order mark or spaces before it.
+
+# What unpacking or decoding raises if the bytes are not what they should be.
+_DAMAGE_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile, ValueError, KeyError, TypeError, AttributeError, IndexError)
 
 
 @dataclass
 class Snapshot:
+    """What the store held at one revision, without the indexes, which follow from the records."""
+
     revision: int = 0
     records: dict[str, bytes] = field(default_factory=dict)
+    """All records by name, tombstones included."""
     histories: dict[str, list[bytes]] = field(default_factory=dict)
+    """Each application's earlier records, newest first, by the name of its record."""
     state: dict[str, dict[str, str]] = field(default_factory=dict)
-    """The hashes `meta` (our identities), `progress` and `notes`."""
+    """The hashes `meta` (only this PFDF's identities), `progress` and `notes`, by those names."""
 
     def values(self, kind: str) -> Iterator[Any]:
-        """The live values of one kind."""
+        """Decode the records of one kind, such as `records.APPLICATION`. Tombstones are left out."""
         for name, record in self.records.items():
-            if name.startswith(kind) and not is_tombstone(record):
+            if name.startswith(kind) and not records.is_tombstone(record):
                 yield records.decode(name, record)
 
     def counts(self) -> Counter[str]:
-        return Counter(name[:2] for name, record in self.records.items() if not is_tombstone(record))
+        """How many records there are of each kind. Tombstones are left out."""
+        return Counter(
+            name[: records.KIND_LENGTH] for name, record in self.records.items() if not records.is_tombstone(record)
+        )
 
 
-def is_tombstone(record: bytes) -> bool:
-    return record.endswith((b" ", b"\n"))
+class _RecordLine(TypedDict):
+    """The line for one record in a backup file."""
+
+    name: str
+    record: str
+    history: list[str]
+
+
+class _LastLine(TypedDict):
+    """The line that ends a backup file."""
+
+    state: dict[str, dict[str, str]]
+    records: int
 
 
 def take_snapshot(store: Store) -> Snapshot:
-    """Reads the change log to its end while writes go on; what they change is read again."""
+    """Read all that the store holds, without stopping writes.
+
+    It reads the change log to its end. A record that changes meanwhile moves to that end, and so is read again.
+    """
     while True:
-        reading, snapshot = LogReading(store.keys), Snapshot()
-        while reading.state == "more":
-            found = dict(reading.take(store.connection.run(CHANGES, reading.keys, reading.arguments)))
-            snapshot.records |= found
-            snapshot.histories |= _histories(store, found)
-        if reading.state == "done":
-            return replace(snapshot, revision=revision_of(reading.head), state=_state(store))
+        reader = LogReading(store.keys)
+        snapshot = Snapshot()
+        while reader.state == "more":
+            reply = store.connection.run(CHANGES, reader.keys, reader.arguments)
+            page = dict(reader.take(reply))
+            snapshot.records |= page
+            snapshot.histories |= _read_histories(store, page)
+        if reader.state == "done":  # Otherwise the store has dropped something that was needed, and we start over.
+            snapshot.revision = revision_of(reader.head)
+            snapshot.state = _read_state(store)
+            return snapshot
 
 
-def _histories(store: Store, found: dict[str, bytes]) -> dict[str, list[bytes]]:
-    names = [name for name in found if name.startswith(records.APPLICATION)]
+def _read_histories(store: Store, page: Mapping[str, bytes]) -> dict[str, list[bytes]]:
+    """The histories of the applications among these records, up to the version in each record."""
+    names = [name for name in page if name.startswith(records.APPLICATION)]
     with store.connection.client() as client:
         pipeline = client.pipeline(transaction=False)
         for name in names:
             pipeline.lrange(store.keys.history(name), 0, -1)
-        lists = pipeline.execute()
-    return {  # A later write may have pushed the record itself there since.
-        name: [old for old in earlier if records.split(old)[0] < records.split(found[name])[0]]
-        for name, earlier in zip(names, lists, strict=True)
+        stored_histories = pipeline.execute()
+    return {name: _older_than(page[name], versions) for name, versions in zip(names, stored_histories, strict=True)}
+
+
+def _older_than(record: bytes, versions: list[bytes]) -> list[bytes]:
+    """The versions from before a record. A write since it was read may have put it, and later ones, in the history."""
+    record_revision, _ = records.split(record)
+    older = []
+    for version in versions:
+        revision, _ = records.split(version)
+        if revision < record_revision:
+            older.append(version)
+    return older
+
+
+def _read_state(store: Store) -> dict[str, dict[str, str]]:
+    meta = _read_hash(store, store.keys.meta)
+    return {
+        "meta": {name: value for name, value in meta.items() if name in _IDENTITY_FIELDS},
+        "progress": _read_hash(store, store.keys.progress),
+        "notes": _read_hash(store, store.keys.notes),
     }
 
 
-def _state(store: Store) -> dict[str, dict[str, str]]:
+def _read_hash(store: Store, key: str) -> dict[str, str]:
     with store.connection.client() as client:
-        hashes = {name: client.hgetall(getattr(store.keys, name)) for name in ("meta", "progress", "notes")}
-    state = {name: {key.decode(): value.decode() for key, value in each.items()} for name, each in hashes.items()}
-    state["meta"] = {name: value for name, value in state["meta"].items() if name in IDENTITIES}
-    return state
+        return {name.decode(): value.decode() for name, value in client.hgetall(key).items()}
 
 
 def write_file(snapshot: Snapshot, path: Path) -> None:
-    """The path gets the whole file or stays as it was. Only its owner may read it: it has WebSocket secrets."""
-    lines: Iterator[Any] = (
-        {"name": name, "record": record.decode(), "history": [old.decode() for old in snapshot.histories.get(name, ())]}
-        for name, record in snapshot.records.items()
-    )
-    header = {"pfdf": "backup", "format": FORMAT, "revision": snapshot.revision, "taken": timestamp(snapshot.revision)}
-    with replacing(path, 0o600) as file, gzip.GzipFile("", "wb", 3, file) as packed:
-        for part in ([header], lines, [{"state": snapshot.state, "records": len(snapshot.records)}]):
-            packed.writelines(orjson.dumps(line, option=orjson.OPT_APPEND_NEWLINE) for line in part)
+    """Write a backup file. The path gets the whole file, or stays as it was.
+
+    Only the file's owner may read it, since it holds the secrets in WebSocket URIs.
+    """
+    with (
+        replacing(path, 0o600) as file,
+        gzip.GzipFile(filename="", mode="wb", compresslevel=_GZIP_LEVEL, fileobj=file) as packed,
+    ):
+        for line in _lines(snapshot):
+            packed.write(orjson.dumps(line, option=orjson.OPT_APPEND_NEWLINE))
+
+
+def _lines(snapshot: Snapshot) -> Iterator[Mapping[str, object]]:
+    yield {"pfdf": "backup", "format": FORMAT, "revision": snapshot.revision, "taken": timestamp(snapshot.revision)}
+    for name, record in snapshot.records.items():
+        history = [version.decode() for version in snapshot.histories.get(name, ())]
+        yield _RecordLine(name=name, record=record.decode(), history=history)
+    yield _LastLine(state=snapshot.state, records=len(snapshot.records))
 
 
 def read_file(path: Path) -> Snapshot:
-    """Checks every line, so that a restore never begins on a damaged file. An unpacked file serves too."""
-    snapshot, number = Snapshot(), 1
+    """Read a backup file, gzipped or not. Every line is checked, so that a restore never begins on a damaged file."""
+    snapshot = Snapshot()
+    line_number = 1
+    is_complete = False
     try:
-        with path.open("rb") as file, gzip.open(file) if file.peek(2)[:2] == b"\x1f\x8b" else file as text:
-            snapshot.revision = _read_header(path, text.readline())
-            for raw in text:
-                number += 1
-                line = orjson.loads(raw)
+        with _open_unpacked(path) as file:
+            snapshot.revision = _parse_header(path, file.readline())
+            for text in file:
+                line_number += 1
+                line = orjson.loads(text)
                 if "state" in line:
-                    snapshot.state = {name: dict(line["state"][name]) for name in ("meta", "progress", "notes")}
-                    list(map(decode_progress, map(str.encode, line["state"]["progress"].values())))
-                    if line["records"] == len(snapshot.records) and not text.read().strip():
-                        return snapshot
+                    snapshot.state = _parse_state(line)
+                    is_complete = line["records"] == len(snapshot.records) and not file.read().strip()
                     break
-                _read_record(snapshot, line)
-    except (
-        EOFError,
-        zlib.error,
-        gzip.BadGzipFile,
-        ValueError,
-        KeyError,
-        TypeError,
-        AttributeError,
-        IndexError,
-    ) as error:
-        raise SetupError(f"{path} is damaged at line {number}") from error
+                _add_record(snapshot, line)
+    except _DAMAGE_ERRORS as error:
+        raise SetupError(f"{path} is damaged at line {line_number}") from error
     except OSError as error:
         raise SetupError(f"cannot read {path}: {error.strerror}") from error
-    raise SetupError(f"{path} is incomplete: it ends at line {number} without all of its records")
+    if not is_complete:
+        raise SetupError(f"{path} is incomplete: it ends at line {line_number} without all of its records")
+    return snapshot
 
 
-def _read_header(path: Path, line: bytes) -> int:
-    if b'"pfdf"' not in line[:20]:
+@contextmanager
+def _open_unpacked(path: Path) -> Iterator[BufferedIOBase]:
+    with path.open("rb") as file:
+        if file.peek(len(_GZIP_MAGIC)).startswith(_GZIP_MAGIC):
+            with gzip.open(file) as unpacked:
+                yield unpacked
+        else:
+            yield file
+
+
+def _parse_header(path: Path, text: bytes) -> int:
+    """Check that this is a backup which we can read, and return its revision."""
+    if _SIGNATURE not in text[:_SIGNATURE_WITHIN_BYTES]:
         raise SetupError(f"{path} is not a pfdf backup")
-    header = orjson.loads(line.removeprefix(b"\xef\xbb\xbf"))
+    header = orjson.loads(text.removeprefix(BOM_UTF8))
     if header["format"] > FORMAT:
         raise SetupError(f"{path} has format {header['format']}, and this pfdf knows only {FORMAT}: upgrade pfdf")
     return int(header["revision"])
 
 
-def _read_record(snapshot: Snapshot, line: dict[str, Any]) -> None:
-    name, versions = line["name"], [text.encode() for text in (line["record"], *line["history"])]
-    for version in versions:
-        records.decode(name, version)
-    snapshot.records[name], snapshot.histories[name] = versions[0], versions[1:]
+def _add_record(snapshot: Snapshot, line: _RecordLine) -> None:
+    name = line["name"]
+    record = line["record"].encode()
+    history = [version.encode() for version in line["history"]]
+    for version in (record, *history):
+        records.decode(name, version)  # It raises if the version is damaged.
+    snapshot.records[name] = record
+    snapshot.histories[name] = history
+
+
+def _parse_state(line: _LastLine) -> dict[str, dict[str, str]]:
+    for summary in line["state"]["progress"].values():
+        decode_progress(summary.encode())  # It raises if the summary is damaged.
+    return {name: dict(line["state"][name]) for name in ("meta", "progress", "notes")}

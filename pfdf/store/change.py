@@ -1,4 +1,9 @@
-"""A write in the making: what it read, what it stores, and which indexes follow. It is applied whole or not at all."""
+"""A write to the store, which is applied whole or not at all.
+
+Writers take no locks. A Change notes what its writer has read and collects what is to be stored. `lua/commit.lua` then
+checks, in one atomic step, that nothing read has changed, and stores it all. If something has changed, the commit
+raises Conflict and the writer starts over; `Store.write` does that for it.
+"""
 
 import random
 import time
@@ -18,10 +23,27 @@ from pfdf.store.keys import FORMAT
 from pfdf.store.log import PAGE, PAGE_BYTES
 
 T = TypeVar("T")
-_COMMIT, _MAKE_ROOM = Script("commit"), Script("room")
-_LATE, _LOCKED = -2, -3
-_WIDEST = 1000  # arguments of one command; Lua's stack takes under 8,000. Even, since HSET takes pairs.
-_PATIENCE = 5.0  # seconds of losing to other writers
+
+RESTORE_UNDER_WAY = "A restore is under way."
+
+_COMMIT = Script("commit")
+_MAKE_ROOM = Script("room")
+
+# What the commit script returns in place of a revision when it has written nothing.
+_CHECK_FAILED = -1
+_TOO_LATE = -2
+_LOCKED = -3
+
+_MAX_COMMAND_ARGUMENTS = 1000  # Lua's stack takes fewer than 8,000. The number is even, since HSET takes pairs.
+_NONCE_BITS = 48  # The nonce is the second half of a stream entry's id, which takes up to 64.
+_SPARE_ROOM_BYTES = 100_000  # Freed in a full store on top of twice the write's size, for the server's overhead.
+_COMMANDS_PER_RECORD = 4  # About so many checks or commands keep the store as busy as storing one record does.
+_NEGLIGIBLE_TRAVEL_SHARE = 0.1  # A travel time within this share of the time-out does not extend a commit's deadline.
+
+# After a conflict, a writer pauses for a random time, so that racing writers fall out of step. The bound doubles.
+_FIRST_PAUSE_SECONDS = 0.002
+_MAX_PAUSE_SECONDS = 0.05
+_MAX_RETRY_SECONDS = 5.0  # A writer that loses to others for this long gives up, since its client is waiting.
 
 
 class Conflict(Exception):
@@ -32,160 +54,244 @@ class Conflict(Exception):
 
 
 class Bounds(NamedTuple):
+    """The settings that apply to every write: how much of the past to keep, and how many replicas to wait for."""
+
     log_length: int = 10_000
+    """How many heads the stream `log` keeps. A mirror that is further behind must load everything again."""
     history_length: int = 20
+    """How many earlier versions of each application are kept."""
     replicas: int = 0
     """How many replicas must have a write before it counts."""
     history_bytes: int = 256_000_000
+    """How much all earlier versions may take together."""
 
 
 class Change:
+    """One write in the making: the values on which it depends, the records to store, and plain commands for indexes.
+
+    Nothing is written before `commit`.
+    """
+
     def __init__(self, connection: Connection, bounds: Bounds) -> None:
-        self._connection, self._bounds = connection, bounds
-        self.keys = keys = connection.keys
-        fixed = (keys.meta, keys.records, keys.changed, keys.removed, keys.log)
-        self._positions = {key: position for position, key in enumerate(fixed, 1)}
+        self._connection = connection
+        self._bounds = bounds
+        self.keys = connection.keys
+        self.ancestor = b""
+        """If set, a head that the writer has seen. A store that has gone back to before it refuses the write."""
+        self.lock_token = ""
+        """The token from `lock.py`, if this writer has locked all others out."""
+
+        # A script is given its keys as a list, and the plan refers to them by position, counted from 1.
+        script_keys = (self.keys.meta, self.keys.records, self.keys.changed, self.keys.removed, self.keys.log)
+        self._key_positions = {key: position for position, key in enumerate(script_keys, 1)}
+
+        # The parts of the plan, as the top of `lua/commit.lua` describes them. They are plain tuples and lists because
+        # a write may have 100,000 of them, and orjson encodes these directly.
         self._checks: list[tuple[int, str, str]] = []
         self._puts: list[tuple[str, bool, bool, int]] = []
-        self._contents: list[bytes] = []
         self._histories: list[list[str]] = []
-        self._commands: list[tuple[Any, ...]] = []
-        self._floor: int | None = None
-        self._step = self._step_records = self._step_bytes = 0
-        self.ancestor = b""
-        """A head of the log from which the store must descend."""
-        self.lock = ""
-        """The name under which the writer has locked out all others, if it has."""
+        self._commands: list[tuple[str | int, ...]] = []
+        self._contents: list[bytes] = []  # One for each of the puts.
+        self._after_revision: int | None = None
 
-    def expect(self, key: str, field: str, value: bytes | None) -> None:
-        """Makes the write depend on a hash field still having this value."""
-        digest = "" if value is None else sha1(value, usedforsecurity=False).hexdigest()
-        self._checks.append((self._position(key), field, digest))
+        # A page of the log cannot end within a revision, so a large write takes one revision for each pageful.
+        self._revision_offset = 0
+        self._records_in_revision = 0
+        self._bytes_in_revision = 0
 
     def read(self, *names: str) -> list[Any]:
-        """The values of records, on which the write then depends."""
+        """Read records, and make the write depend on them. Return their values, as `records.decode` gives them."""
         with self._connection.client() as client:
-            stored = client.hmget(self.keys.records, names) if names else []
-        for name, record in zip(names, stored, strict=True):
+            stored_records = client.hmget(self.keys.records, names) if names else []
+        for name, record in zip(names, stored_records, strict=True):
             self.expect(self.keys.records, name, record)
-        return list(map(records.decode, names, stored))
+        return list(map(records.decode, names, stored_records))
 
     def read_field(self, key: str, field: str) -> bytes | None:
-        """A field of a hash, on which the write then depends."""
+        """Read a field of a hash, and make the write depend on it."""
         with self._connection.client() as client:
             value: bytes | None = client.hget(key, field)
         self.expect(key, field, value)
         return value
 
-    def put(self, value: records.Value, *, remember: bool = False) -> None:
-        """With `remember`, the record that this one replaces goes into the history."""
-        tombstone = isinstance(value, Application) and not value.pfds
-        self._store(records.name_of(value), records.encode(value), tombstone, remember)
+    def expect(self, key: str, field: str, value: bytes | None) -> None:
+        """Make the write depend on a field of a hash still having this value, or with None, still being absent."""
+        digest = "" if value is None else sha1(value, usedforsecurity=False).hexdigest()
+        self._checks.append((self._key_position(key), field, digest))
+
+    def put(self, value: records.Value, *, keep_history: bool = False) -> None:
+        """Store a value. With `keep_history`, the record that it replaces goes into the history."""
+        is_tombstone = isinstance(value, Application) and not value.pfds
+        self._add_put(records.name_of(value), records.encode(value), is_tombstone, keep_history)
 
     def delete(self, value: records.Value) -> None:
-        self._store(records.name_of(value), b"", tombstone=True, remember=False)
+        """Replace a value by a tombstone. To remove an application, `put` it without PFDs instead."""
+        self._add_put(records.name_of(value), b"", is_tombstone=True, keep_history=False)
 
     def set_history(self, name: str, versions: Iterable[bytes]) -> None:
-        """Newest first."""
+        """Replace the whole history of the record of this name by these earlier records, newest first."""
         self._histories.append([name, *(version.decode() for version in versions)])
 
     def command(self, name: str, key: str, *arguments: str | int) -> None:
-        """One with very many arguments is run in parts, which suits all that take so many."""
-        for at in range(0, len(arguments) or 1, _WIDEST):
-            self._commands.append((name, self._position(key), *map(str, arguments[at : at + _WIDEST])))
+        """Add a plain Redis command. The commands run in order, after the records have been stored.
 
-    def advance(self, beyond: int = 0) -> None:
-        """Takes a revision even if no record changes."""
-        self._floor = beyond
+        One with very many arguments is run in several parts, which suits all commands that take so many.
+        """
+        position = self._key_position(key)
+        if not arguments:
+            self._commands.append((name, position))
+        for start in range(0, len(arguments), _MAX_COMMAND_ARGUMENTS):
+            part = arguments[start : start + _MAX_COMMAND_ARGUMENTS]
+            self._commands.append((name, position, *map(str, part)))
+
+    def allow_when_full(self) -> None:
+        """Let this change's commands into a store that has reached its `maxmemory`.
+
+        Redis cannot undo half a script, so it judges a script by its first write alone. If that one could take memory,
+        a full store refuses the script; if not, it lets all later writes in too. So this puts first a write that takes
+        no memory and does no harm: an HDEL of a field that does not exist. Several scripts in `lua/` do the like.
+
+        It is for small writes without which pfdf could not go on, or could not make room. It has no effect on a change
+        that takes a revision, which `_fits_when_full` judges.
+        """
+        self._commands.insert(0, ("HDEL", self._key_position(self.keys.meta), ""))
+
+    def advance(self, after_revision: int = 0) -> None:
+        """Make the write take a revision even if it stores no record, and one that is higher than `after_revision`."""
+        self._after_revision = after_revision
 
     def commit(self, *, acknowledged: bool = False, replicated: bool = False) -> int:
-        """Returns the revision, or 0 if none was needed.
+        """Apply the change, or raise Conflict. Return its last revision, or 0 if it needed none.
 
-        A write that will be `acknowledged` to a client waits for the replicas. It does so even if it changes
-        nothing, because it may be the repeat of one that they never got. One that is `replicated` only waits.
+        Pass `acknowledged` if a client will be told that the write succeeded. It then waits for the replicas. It does
+        so even if it changes nothing, because it may be the repeat of a write that they never got. With `replicated`,
+        it waits for the replicas and is otherwise an ordinary write.
         """
         replicas = self._bounds.replicas if acknowledged or replicated else 0
-        advance = bool(self._puts or (replicas and acknowledged)) or self._floor is not None
-        if not (advance or self._commands):
+        needs_write_to_wait_for = acknowledged and replicas > 0
+        takes_revision = bool(self._puts) or needs_write_to_wait_for or self._after_revision is not None
+        if not takes_revision and not self._commands:
             return 0
-        plan = {
-            "checks": self._checks,
-            "ancestor": self.ancestor.decode(),
-            "lock": self.lock,
-            "puts": self._puts,
-            "last_step": self._step,
-            "histories": self._histories,
-            "commands": self._commands,
-            "advance": advance,
-            "fits_when_full": self._fits_when_full(acknowledged),
-            "floor": self._floor or 0,
-            "nonce": str(random.getrandbits(48)),  # Tells apart two histories that reach the same revision.
-            "format": FORMAT,
-            "log_length": self._bounds.log_length,
-            "history_length": self._bounds.history_length,
-            "history_budget": self._bounds.history_bytes,
-        }
-        arguments = [orjson.dumps(plan), *self._contents]
+
+        arguments = [self._encode_plan(takes_revision, acknowledged), *self._contents]
         while True:
             try:
-                return self._run(arguments, replicas, acknowledged)
+                return self._run_script(arguments, replicas, acknowledged)
             except StoreFull:
-                if not self._connection.run(_MAKE_ROOM, [self.keys.meta], [2 * size_of(arguments) + 100_000]):
+                if not self._make_room(size_of(arguments)):
                     raise
 
-    def _run(self, arguments: list[bytes], replicas: int, acknowledged: bool) -> int:
-        """The store refuses it from the moment at which we could give up, so it cannot overtake a later write."""
-        connection, timeout = self._connection, self._connection.timeouts.timeout
-        travel = travel_time(size_of(arguments))
-        seconds = timeout + (travel if travel > timeout / 10 else 0)
-        deadline, began = connection.now() + int(seconds * 1000), time.monotonic()
-        work = len(self._puts) + len(self._histories) + (len(self._checks) + len(self._commands)) // 4
-        try:
-            revision: int = connection.run(
-                _COMMIT, list(self._positions), [deadline, *arguments], replicas=replicas, records=work
-            )
-        except (StoreFull, TooFewReplicas):
-            raise
-        except StoreUnavailable:
-            if acknowledged:  # A connection that breaks tells us early, while the commit may still be on its way.
-                time.sleep(max(0, began + timeout - time.monotonic()))
-            raise
-        if revision == _LATE:
-            connection.forget_clock()
-            raise Conflict("The store is too slow at present.")
-        if revision < 0:
-            raise Conflict("A restore is under way.") if revision == _LOCKED else Conflict
-        return revision
-
-    def _store(self, name: str, content: bytes, tombstone: bool, remember: bool) -> None:
-        """A large write takes several revisions, since a page of the log cannot end within one."""
-        if self._step_records >= PAGE or self._step_bytes >= PAGE_BYTES:
-            self._step, self._step_records, self._step_bytes = self._step + 1, 0, 0
-        self._step_records += 1
-        self._step_bytes += len(content)
-        self._puts.append((name, tombstone, remember, self._step))
-        self._contents.append(content)
+    def _encode_plan(self, takes_revision: bool, acknowledged: bool) -> bytes:
+        """All that the commit script is to do, except the records' contents. The script describes each member."""
+        return orjson.dumps(
+            {
+                "checks": self._checks,
+                "ancestor": self.ancestor.decode(),
+                "lock_token": self.lock_token,
+                "puts": self._puts,
+                "last_offset": self._revision_offset,
+                "histories": self._histories,
+                "commands": self._commands,
+                "takes_revision": takes_revision,
+                "fits_when_full": self._fits_when_full(acknowledged),
+                "after_revision": self._after_revision or 0,
+                "nonce": str(random.getrandbits(_NONCE_BITS)),
+                "format": FORMAT,
+                "log_length": self._bounds.log_length,
+                "history_length": self._bounds.history_length,
+                "history_budget": self._bounds.history_bytes,
+            }
+        )
 
     def _fits_when_full(self, acknowledged: bool) -> bool:
-        """Removals do, and a client's write that changes no application."""
-        substance = records.APPLICATION, records.SUBSCRIPTION
-        grows = any(name.startswith(substance) and not tombstone for name, tombstone, *_ in self._puts)
-        return not grows and (acknowledged or any(tombstone for _, tombstone, *_ in self._puts))
+        """Whether a full store is to take these records all the same.
 
-    def _position(self, key: str) -> int:
-        return self._positions.setdefault(key, len(self._positions) + 1)
+        It takes no live application or subscription. Short of that, it takes a removal, and a client's write.
+        """
+        removes_something = False
+        for name, is_tombstone, _keep_history, _revision_offset in self._puts:
+            if is_tombstone:
+                removes_something = True
+            elif name.startswith((records.APPLICATION, records.SUBSCRIPTION)):
+                return False
+        return removes_something or acknowledged
+
+    def _run_script(self, arguments: list[bytes], replicas: int, acknowledged: bool) -> int:
+        """Send the commit once, and return its revision.
+
+        It carries a deadline by the store's clock: the moment at which we could give up waiting for the answer. The
+        store refuses it from then on, so that a commit that was held up on its way cannot overtake a later write.
+        """
+        connection = self._connection
+        timeout = connection.timeouts.timeout
+        travel_seconds = travel_time(size_of(arguments))
+        allowed_seconds = timeout
+        if travel_seconds > timeout * _NEGLIGIBLE_TRAVEL_SHARE:
+            allowed_seconds += travel_seconds
+        deadline = connection.now() + int(allowed_seconds * 1000)
+        sent_at = time.monotonic()
+
+        try:
+            result: int = connection.run(
+                _COMMIT, list(self._key_positions), [deadline, *arguments], replicas=replicas, records=self._workload()
+            )
+        except (StoreFull, TooFewReplicas):  # The store has answered, so the commit is not on its way.
+            raise
+        except StoreUnavailable:
+            if acknowledged:
+                # A connection that breaks tells us early, while the commit may still land. The client must not hear
+                # of the failure before the time-out has passed.
+                time.sleep(max(0, sent_at + timeout - time.monotonic()))
+            raise
+
+        if result == _CHECK_FAILED:
+            raise Conflict
+        if result == _TOO_LATE:
+            connection.forget_clock()  # The cause may be that the store's clock has jumped ahead.
+            raise Conflict("The store is too slow at present.")
+        if result == _LOCKED:
+            raise Conflict(RESTORE_UNDER_WAY)
+        return result
+
+    def _workload(self) -> int:
+        """How busy the commit will keep the store, as a number of records."""
+        command_count = len(self._checks) + len(self._commands)
+        return len(self._puts) + len(self._histories) + command_count // _COMMANDS_PER_RECORD
+
+    def _make_room(self, write_bytes: int) -> bool:
+        """Drop history from a full store, for a write of this size. Return whether there was any to drop."""
+        wanted_bytes = 2 * write_bytes + _SPARE_ROOM_BYTES
+        return bool(self._connection.run(_MAKE_ROOM, [self.keys.meta], [wanted_bytes]))
+
+    def _add_put(self, name: str, content: bytes, is_tombstone: bool, keep_history: bool) -> None:
+        if self._records_in_revision >= PAGE or self._bytes_in_revision >= PAGE_BYTES:
+            self._revision_offset += 1
+            self._records_in_revision = 0
+            self._bytes_in_revision = 0
+        self._records_in_revision += 1
+        self._bytes_in_revision += len(content)
+        self._puts.append((name, is_tombstone, keep_history, self._revision_offset))
+        self._contents.append(content)
+
+    def _key_position(self, key: str) -> int:
+        """The position of a key among the script's keys, to which it is added if it is new."""
+        return self._key_positions.setdefault(key, len(self._key_positions) + 1)
 
 
-def retrying(attempt: Callable[[], T]) -> T:
-    """Repeats a read-decide-write until no other writer gets in between."""
-    deadline = None
-    pause = 0.002
+def retry_on_conflict(attempt: Callable[[], T]) -> T:
+    """Repeat an attempt to read, decide and commit until no other writer gets in between.
+
+    Raise Unavailable if that takes too long.
+    """
+    give_up_at = None
+    max_pause = _FIRST_PAUSE_SECONDS
     while True:
         try:
             return attempt()
         except Conflict as conflict:
-            deadline = deadline or time.monotonic() + _PATIENCE
-            if time.monotonic() > deadline:
+            if give_up_at is None:
+                give_up_at = time.monotonic() + _MAX_RETRY_SECONDS
+            if time.monotonic() > give_up_at:
                 raise Unavailable(str(conflict)) from None
-            time.sleep(random.uniform(0, pause))
-            pause = min(pause * 2, 0.05)
+            time.sleep(random.uniform(0, max_pause))
+            max_pause = min(max_pause * 2, _MAX_PAUSE_SECONDS)

@@ -1,48 +1,88 @@
-"""The layout of the store. docs/architecture.md describes it."""
+"""The names of all Redis keys that pfdf uses, and what each holds.
+
+Nodes of different releases share one store, so none of the stored names may change.
+"""
+
+from typing import NamedTuple
 
 FORMAT = 1
+"""The version of the layout and of the records' encoding. pfdf refuses a store or a backup with a higher one."""
+
+SUBSCRIPTION_COUNT = "subscriptions"
+"""The field of the hash `counts` that has the number of subscriptions."""
+
+
+class UsageFields(NamedTuple):
+    """The two fields of the hash `counts` that say how much of its quota an AF uses."""
+
+    applications: str
+    pfds: str
+
+
+def usage_fields(af: str) -> UsageFields:
+    return UsageFields(f"applications:{af}", f"pfds:{af}")
 
 
 class Keys:
-    """All keys share one hash tag, so a Redis Cluster keeps them together and scripts may use them all."""
+    """The keys of one PFDF, which all start with `{name}:`.
+
+    The braces make that a hash tag, so a Redis Cluster keeps the keys together and one script may use them all.
+    """
 
     def __init__(self, name: str) -> None:
         self.prefix = f"{{{name}}}:"
-        self.meta = self.prefix + "meta"  # hash: format, head, watermarks, our identities
-        self.records = self.prefix + "records"  # hash: record name -> "<revision> <content>"
-        self.changed = self.prefix + "changed"  # sorted set: each record's name by its revision
-        self.removed = self.prefix + "removed"  # sorted set: the same for tombstones alone
-        self.log = self.prefix + "log"  # stream: the latest heads, to wake replicas and to prove descent
-        self.owners = self.prefix + "owners"  # hash: external application id -> internal id
-        self.counts = self.prefix + "counts"  # hash: what quotas and caps count
-        self.progress = self.prefix + "progress"  # hash: subscription id -> its progress
-        self.progress_details = self.prefix + "progress-details"  # hash: the same, what older nodes cannot read
-        self.leases = self.prefix + "leases"  # hash: who holds each duty, and until when
-        self.notes = self.prefix + "notes"  # hash: what peers gave us to remember
-        self.unconfirmed = (
-            self.prefix + "unconfirmed"
-        )  # hash: fingerprint -> a subscription that got no 201 yet, and until when
-        self.notices = self.prefix + "notices"  # stream: the start and end of jobs that keep the store busy
+
+        self.meta = self.prefix + "meta"
+        """A hash of facts about the whole store, such as its `format` and this PFDF's identities.
+
+        Three fields describe the change log. `head` stands for the latest write, `trimmed` is the last revision that
+        has been dropped from `log`, and `pruned` is the revision of the last tombstone that has been dropped.
+        """
+        self.records = self.prefix + "records"
+        """A hash of all records by their names. `records.py` has the encoding."""
+        self.changed = self.prefix + "changed"
+        """The change log: a sorted set of all records' names, each scored by the revision that last wrote it."""
+        self.removed = self.prefix + "removed"
+        """A sorted set like `changed`, of the tombstones alone."""
+        self.log = self.prefix + "log"
+        """A stream of the latest heads. It wakes the mirrors, and proves that the store has not gone back in time."""
+        self.owners = self.prefix + "owners"
+        """A hash that gives, for each external application id that an AF owns, the id that SMFs use."""
+        self.counts = self.prefix + "counts"
+        """A hash of counters, mainly for the AFs' quotas and the cap on subscriptions."""
+        self.progress = self.prefix + "progress"
+        """A hash of each subscriber's progress, by subscription id."""
+        self.progress_details = self.prefix + "progress-details"
+        """A hash like `progress`, with the parts that older nodes cannot read."""
+        self.leases = self.prefix + "leases"
+        """A hash that says which worker has each lease, and until when."""
+        self.notes = self.prefix + "notes"
+        """A hash of short texts about peers, such as the URI of our subscription at the NWDAF."""
+        self.unconfirmed = self.prefix + "unconfirmed"
+        """A hash of the subscriptions whose SMFs may not have got their 201, by the subscription's fingerprint."""
+        self.notices = self.prefix + "notices"
+        """A stream that announces the start and the end of each job that keeps the store busy."""
 
     def members(self, transaction_id: str) -> str:
-        """Set: the external ids of a transaction's applications."""
+        """The set of the external ids of a transaction's applications."""
         return f"{self.prefix}members:{transaction_id}"
 
     def transactions(self, af: str) -> str:
-        """Set: the ids of an AF's transactions."""
+        """The set of the ids of an AF's transactions."""
         return f"{self.prefix}transactions:{af}"
 
     def history(self, record_name: str) -> str:
-        """List: an application's earlier records, newest first. `lua/history.lua` has the keys that count them."""
+        """The list of an application's earlier records, newest first. See `lua/history.lua` for keys that count it."""
         return f"{self.prefix}history:{record_name}"
 
     def resends(self, subscription_id: str) -> str:
-        """Set: the applications that a subscriber is to be sent again, since an earlier request may yet land."""
+        """The set of the applications that a subscriber is to be sent again, since an earlier request may yet land."""
         return f"{self.prefix}doubts:{subscription_id}"
 
     def pulled(self, consumer: str) -> str:
-        """Hash: the revision of each application that a retrieval pull last gave a consumer."""
+        """The hash of the revision of each application that a retrieval pull last gave a consumer."""
         return f"{self.prefix}pulled:{consumer}"
 
     def rate(self, client: str) -> str:
+        """The string with the time at which a client has its whole allowance of requests again."""
         return f"{self.prefix}rate:{client}"

@@ -1,10 +1,19 @@
-"""Leases, by which one worker among all nodes holds a duty, and the writes that only a holder may make."""
+"""Leases, by which one worker among all nodes becomes the leader of a background task.
+
+A lease is three fields of the hash `leases`:
+
+- `<name>` has the id of the worker, or `not <node>` if that node has given the lease up for other nodes to take.
+- `<name>:until` has the time at which it ends, in milliseconds by the store's clock.
+- `<name>:term` has the length of its term, in milliseconds.
+
+`lua/leases.lua` takes and renews them.
+"""
 
 import os
 import secrets
 import socket
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 
 from pfdf.errors import StoreUnavailable, TooFewReplicas
@@ -12,95 +21,131 @@ from pfdf.store.change import Change, Conflict
 from pfdf.store.connection import Script
 from pfdf.store.store import Store
 
-TERM = 6.0  # seconds. With six looks in a term, a dead holder's duty moves within seven.
-_LEASES = Script("leases")
-_GIVEN_UP = "not "
-_FAILOVER = "the store has a new primary"
+_DEFAULT_TERM_SECONDS = 6.0  # Workers try six times in a term, so a dead leader's task moves within seven seconds.
+_TAKE_OR_RENEW = Script("leases")
+_GIVEN_UP_PREFIX = "not "
+_FAILOVER_REASON = "the store has a new primary"
+_LOST = 0.0  # In place of the time at which a lease ends.
 
 
 class Leases:
-    """`node` tells this worker's node from all others."""
+    """The leases of one worker. `node` is a name that tells this worker's node from all other nodes."""
 
-    def __init__(self, store: Store, node: str = "", term: float = TERM) -> None:
-        self.store, self._keys, self.node, self.term = store, store.keys, node, term
+    def __init__(self, store: Store, node: str = "", term: float = _DEFAULT_TERM_SECONDS) -> None:
+        self.store = store
+        self.node = node
+        self.term = term
+        """For how many seconds a lease lasts unless it is renewed."""
         self.holder = f"{socket.gethostname()}/{os.getpid()}/{secrets.token_hex(3)}"
-        self._until: dict[str, float] = {}
-        self._granted_by = store.connection.address
-        self._failure: dict[str, str] = {}  # Why the last try to renew each lease failed.
+        """The id under which this worker has its leases."""
+        self._keys = store.keys
+        self._ends_at: dict[str, float] = {}  # For each lease that it has taken, by `time.monotonic`.
+        self._granted_by = store.connection.address  # The primary that granted them. Another may not know of them.
+        self._failure_reasons: dict[str, str] = {}  # Why the last try to renew each lease failed.
 
-    def renew(self, duties: Sequence[str], replicated: Collection[str] = ()) -> None:
-        """A lease that has lapsed stays so until it is forgotten, since another worker may have had it in between.
+    def renew(self, names: Sequence[str], replicated: Collection[str] = ()) -> None:
+        """Take those of these leases that are free, and renew those that this worker has. `holds` tells the outcome.
 
         Those that are `replicated` count only once the replicas have them, so that a failover cannot forget them.
         """
-        connection, replicas = self.store.connection, self.store.bounds.replicas if replicated else 0
-        asked, address, unconfirmed = time.monotonic(), connection.address, set[str]()
-        arguments = [self.holder, self.node, int(self.term * 1000), int(bool(replicas)), *duties]
+        connection = self.store.connection
+        replicas = self.store.bounds.replicas if replicated else 0
+        always_write = "1" if replicas else "0"  # WAIT needs a write to wait for.
+        arguments = [self.holder, self.node, self._term_milliseconds, always_write, *names]
+
+        asked_at = time.monotonic()
+        primary = connection.address
+        unconfirmed: set[str] = set()
         try:
-            left = connection.run(_LEASES, [self._keys.leases], arguments, replicas=replicas)
+            milliseconds_left = connection.run(_TAKE_OR_RENEW, [self._keys.leases], arguments, replicas=replicas)
         except TooFewReplicas as error:
-            left, unconfirmed = error.result, set(replicated)
+            milliseconds_left = error.result
+            unconfirmed = set(replicated)
         except StoreUnavailable as error:
-            self._failure = dict.fromkeys(duties, f"the store did not renew it ({error.reason})")
+            self._failure_reasons = dict.fromkeys(names, f"the store did not renew it ({error.reason})")
             raise
-        self._failure = dict.fromkeys(unconfirmed, "the store's replicas did not confirm it")
-        if address != self._granted_by:
-            self._failure = dict.fromkeys(duties, _FAILOVER)
-        until = {duty: ends if self.holds(duty) else 0 for duty, ends in self._until.items()}
-        for duty, milliseconds in zip(duties, left, strict=True):
-            if not milliseconds:
-                self._failure[duty] = "another worker has taken it"
-            if duty in until and not (until[duty] and milliseconds):
-                until[duty] = 0
-            elif milliseconds and duty not in unconfirmed:
-                until[duty] = asked + milliseconds / 1000
-        self._until, self._granted_by = until, address
 
-    def holds(self, duty: str) -> bool:
-        """By our own clock, so a worker that was frozen knows that it has lost the duty before it acts."""
-        return time.monotonic() < self._until.get(duty, 0) and self._granted_by == self.store.connection.address
+        if primary != self._granted_by:
+            self._failure_reasons = dict.fromkeys(names, _FAILOVER_REASON)
+        else:
+            self._failure_reasons = dict.fromkeys(unconfirmed, "the store's replicas did not confirm it")
+        self._note_grants(dict(zip(names, milliseconds_left, strict=True)), asked_at, unconfirmed)
+        self._granted_by = primary
 
-    def reason_for_loss(self, duty: str) -> str:
-        """Why this worker no longer holds a lease, in words for the log."""
+    def holds(self, name: str) -> bool:
+        """Whether this worker has the lease now.
+
+        It goes by the worker's own clock, so one that was frozen knows that it has lost the lease before it acts.
+        """
+        is_running = time.monotonic() < self._ends_at.get(name, _LOST)
+        return is_running and self._granted_by == self.store.connection.address
+
+    def reason_for_loss(self, name: str) -> str:
+        """Why this worker has lost a lease, in words for the log."""
         if self._granted_by != self.store.connection.address:
-            return _FAILOVER
-        return self._failure.get(
-            duty, f"it was not renewed within {self.term:g} s, as this worker or the store was stalled"
-        )
+            return _FAILOVER_REASON
+        stalled = f"it was not renewed within {self.term:g} s, as this worker or the store was stalled"
+        return self._failure_reasons.get(name, stalled)
 
-    def forget(self, duty: str) -> None:
-        """Once the duty's work has ended, its lease may be taken anew."""
-        self._until.pop(duty, None)
+    def forget(self, name: str) -> None:
+        """Let a lease that was lost be taken again. Call this once the work that was done under it has ended."""
+        self._ends_at.pop(name, None)
 
-    def release(self, duty: str, *, to_other_nodes: bool = False) -> None:
-        """With `to_other_nodes`, this node's workers cannot take it for a term."""
-        self.forget(duty)
-        change = self.fenced(duty)
-        change.command("HDEL", self._keys.leases, duty, f"{duty}:until", f"{duty}:term")
+    def release(self, name: str, *, to_other_nodes: bool = False) -> None:
+        """Give a lease up. With `to_other_nodes`, this node's workers cannot take it for one term."""
+        self.forget(name)
+        change = self.fenced(name)
+        change.command("HDEL", self._keys.leases, name, f"{name}:until", f"{name}:term")
         if to_other_nodes:
-            term = int(self.term * 1000)
-            lease = duty, _GIVEN_UP + self.node, f"{duty}:until", self.store.connection.now() + term
-            change.command("HSET", self._keys.leases, *lease, f"{duty}:term", term)
-        with suppress(Conflict):
+            term = self._term_milliseconds
+            until = self.store.connection.now() + term
+            given_up = _GIVEN_UP_PREFIX + self.node
+            change.command("HSET", self._keys.leases, name, given_up, f"{name}:until", until, f"{name}:term", term)
+        with suppress(Conflict):  # Another worker has it already.
             change.commit()
 
-    def fenced(self, duty: str) -> Change:
-        """A change that fails with Conflict unless we still hold the duty."""
+    def fenced(self, name: str) -> Change:
+        """Begin a write that only the leader may make. It raises Conflict unless the lease is still this worker's."""
         change = self.store.change()
-        change.expect(self._keys.leases, duty, self.holder.encode())
+        change.expect(self._keys.leases, name, self.holder.encode())
         return change
+
+    @property
+    def _term_milliseconds(self) -> int:
+        return int(self.term * 1000)
+
+    def _note_grants(self, milliseconds_left: Mapping[str, int], asked_at: float, unconfirmed: Collection[str]) -> None:
+        """Work out from the store's answer when each lease ends. They count from `asked_at`, to be on the safe side.
+
+        A lease that has lapsed stays lost until `forget` is called, since another worker may have had it in between.
+        """
+        # Other threads call `holds` meanwhile, so the new times replace the old ones in one step.
+        ends_at = {name: end if self.holds(name) else _LOST for name, end in self._ends_at.items()}
+        for name, milliseconds in milliseconds_left.items():
+            if milliseconds == 0:
+                self._failure_reasons[name] = "another worker has taken it"
+                if name in ends_at:
+                    ends_at[name] = _LOST
+            elif ends_at.get(name) != _LOST and name not in unconfirmed:
+                ends_at[name] = asked_at + milliseconds / 1000
+        self._ends_at = ends_at
 
 
 def holders(store: Store) -> dict[str, str]:
-    """Who holds each duty."""
+    """The id of the worker that has each running lease, by the lease's name."""
     with store.connection.client() as client:
-        leases = {key.decode(): value.decode() for key, value in client.hgetall(store.keys.leases).items()}
+        fields = {field.decode(): value.decode() for field, value in client.hgetall(store.keys.leases).items()}
     now = store.connection.now()
-    running = (duty for duty in leases if int(leases.get(f"{duty}:until", 0)) > now)
-    return {duty: leases[duty] for duty in running if not leases[duty].startswith(_GIVEN_UP)}
+
+    worker_ids = {}
+    for name, worker_id in fields.items():
+        until = int(fields.get(f"{name}:until", 0))  # 0 for the fields that are not a lease's name.
+        if until > now and not worker_id.startswith(_GIVEN_UP_PREFIX):
+            worker_ids[name] = worker_id
+    return worker_ids
 
 
 def void_leases(store: Store) -> None:
-    """For a store that no other node can be using: its holders are dead, so nobody need wait for them."""
+    """Delete all leases, so that nobody waits for dead workers. It is only for a store that no other node can use."""
     with store.connection.client() as client:
         client.delete(store.keys.leases)

@@ -1,4 +1,8 @@
-"""Locks all other writers out, for a write that must depend on everything."""
+"""Locks all other writers out while a restore runs.
+
+A restore depends on everything in the store, so without the lock it would lose to every other write. The lock is two
+fields of the hash `meta`, and `lua/commit.lua` refuses a revision to any change that lacks its token.
+"""
 
 import secrets
 import threading
@@ -6,40 +10,59 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from pfdf.errors import Problem
-from pfdf.store.change import Change, Conflict
+from pfdf.store.change import RESTORE_UNDER_WAY, Change, Conflict
 from pfdf.store.store import Store
 
-_TERM = 5.0  # seconds, for which the lock outlives a holder that dies
+_LOCKED_BY = "locked_by"  # The token of the lock's owner.
+_LOCKED_UNTIL = "locked_until"  # In milliseconds, by the store's clock.
+
+_TERM_MILLISECONDS = 5000  # For this long, the lock outlives a process that dies with it.
+_RENEWAL_SECONDS = 1.0  # Several renewals in a row may fail before the lock lapses.
 
 
 @contextmanager
-def locked(store: Store) -> Iterator[str]:
-    """Gives the name that the holder's changes must carry as their `lock`."""
-    name, meta, done = secrets.token_hex(8), store.keys.meta, threading.Event()
+def write_lock(store: Store) -> Iterator[str]:
+    """Take the lock, and keep it for the block. Yield the token that the caller's changes need as `lock_token`."""
+    token = secrets.token_hex(8)
+    finished = threading.Event()
 
-    def take(change: Change) -> None:
-        owner, until = change.read_field(meta, "locked_by"), int(change.read_field(meta, "locked_until") or 0)
-        now = store.connection.now()
-        if owner != name.encode() and 0 < until - now <= 2000 * _TERM:
-            raise Conflict("A restore is under way.")
-        change.command("HDEL", meta, "locked_by")  # Coming first, it lets the rest into a full store.
-        change.command("HSET", meta, "locked_by", name, "locked_until", now + int(_TERM * 1000))
-
-    def keep() -> None:
-        while not done.wait(_TERM / 5):
+    def keep_renewing() -> None:
+        while not finished.wait(_RENEWAL_SECONDS):
             with suppress(Problem):
-                store.write(take)
+                _take_or_renew(store, token)
 
-    store.write(take)
-    keeper = threading.Thread(target=keep)
-    keeper.start()
+    _take_or_renew(store, token)
+    renewer = threading.Thread(target=keep_renewing)
+    renewer.start()
     try:
-        yield name
+        yield token
     finally:
-        done.set()
-        keeper.join()
-        change = store.change()
-        change.expect(meta, "locked_by", name.encode())
-        change.command("HDEL", meta, "locked_by", "locked_until")
-        with suppress(Problem, Conflict):
-            change.commit()
+        finished.set()
+        renewer.join()
+        _release(store, token)
+
+
+def _take_or_renew(store: Store, token: str) -> None:
+    meta = store.keys.meta
+
+    def decide(change: Change) -> None:
+        owner = change.read_field(meta, _LOCKED_BY)
+        locked_until = int(change.read_field(meta, _LOCKED_UNTIL) or 0)
+        now = store.connection.now()
+        # A lock that seems to run for far longer than a term dates from before the store's clock was set back.
+        is_locked = 0 < locked_until - now <= 2 * _TERM_MILLISECONDS
+        if is_locked and owner != token.encode():
+            raise Conflict(RESTORE_UNDER_WAY)
+        change.allow_when_full()
+        change.command("HSET", meta, _LOCKED_BY, token, _LOCKED_UNTIL, now + _TERM_MILLISECONDS)
+
+    store.write(decide)
+
+
+def _release(store: Store, token: str) -> None:
+    """Remove the lock if it is still ours. If that fails, it lapses at the end of its term."""
+    change = store.change()
+    change.expect(store.keys.meta, _LOCKED_BY, token.encode())
+    change.command("HDEL", store.keys.meta, _LOCKED_BY, _LOCKED_UNTIL)
+    with suppress(Problem, Conflict):
+        change.commit()

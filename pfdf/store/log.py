@@ -1,41 +1,80 @@
-"""Reads the change log page by page while it changes. The caller does the I/O, blocking or not."""
+"""Reads the change log page by page, while writes go on.
 
-from typing import Any
+The change log lists every record once, under the revision that last wrote it. A head stands for the state of the store
+after one write. It is `<revision>-<random number>`, so that a store that has gone back in time and reaches the same
+revision again has another head.
+"""
+
+from typing import Literal, cast
 
 from pfdf.store import records
 from pfdf.store.connection import Script
 from pfdf.store.keys import Keys
 
 CHANGES = Script("changes")
-PAGE, PAGE_BYTES = 1000, 256_000  # A page ends with the revision that takes it past either.
+
+# A page ends with the revision that takes it past either limit, so that no read keeps the store or a slow link busy.
+PAGE = 1000
+PAGE_BYTES = 256_000
+
+LogState = Literal["more", "done", "behind", "rewound"]
+"""Where a reader stands.
+
+- more: there is another page to read.
+- done: it has read everything up to its `head`.
+- behind: the store has dropped tombstones or heads that the reader needs.
+- rewound: the store has gone back in time, and has lost the head that the reader last saw.
+
+After the last two, what was read is of no use, and the caller must read from the start.
+"""
 
 
 class LogReading:
-    """From after a head, or from the start. Run CHANGES with `keys` and `arguments`, and `take` the reply."""
+    """One pass through the change log, from after `head` or, without one, from the start.
+
+    It does no I/O, so it serves both blocking and asynchronous callers:
+
+        while reader.state == "more":
+            reply = connection.run(READ_LOG_PAGE, reader.keys, reader.arguments)
+            page = reader.take_page(reply)
+    """
 
     def __init__(self, keys: Keys, head: bytes = b"") -> None:
         self.keys = [keys.meta, keys.records, keys.changed, keys.log]
-        self.head, self.pruned = head, 0
-        self.state = "more"
-        """Ends as `done`; or as `behind` or `rewound`, and then what was taken is of no use."""
-        self._after = revision_of(head)
-        self._needed_after = self._after if head else None
+        self.state: LogState = "more"
+        self.head = head
+        """The store's head at the time of the latest page."""
+        self.pruned = 0
+        """The revision of the last tombstone that the store had dropped by then."""
+        self._read_up_to = revision_of(head)
+        # The revision after which the reader must see every tombstone. From the start, the first page settles it.
+        self._tombstones_needed_after = self._read_up_to if head else None
 
     @property
-    def arguments(self) -> list[Any]:
-        return [self.head, self._after, PAGE, "" if self._needed_after is None else self._needed_after, PAGE_BYTES]
+    def arguments(self) -> list[bytes | str | int]:
+        """The script's arguments for the next page."""
+        tombstones_needed_after = "" if self._tombstones_needed_after is None else self._tombstones_needed_after
+        return [self.head, self._read_up_to, PAGE, tombstones_needed_after, PAGE_BYTES]
 
-    def take(self, reply: list[bytes]) -> list[tuple[str, bytes]]:
-        """The names and records of a page."""
-        state, self.head, pruned, *page = reply
-        self.state, self.pruned = state.decode(), int(pruned)
-        if page:
-            self._after = records.split(page[-1])[0]
-        # A reading from the start can do without the tombstones of what was gone before it began.
-        start = revision_of(self.head) if self._needed_after is None else self._needed_after
-        self._needed_after = max(start, self._after)
-        return [(name.decode(), record) for name, record in zip(page[::2], page[1::2], strict=True)]
+    def take(self, reply: list[bytes]) -> list[records.NameAndRecord]:
+        """Move on past the page that the script has returned, and give its names and records, oldest first."""
+        state, head, pruned_revision, *names_and_records = reply
+        names = names_and_records[::2]
+        page_records = names_and_records[1::2]
+
+        self.state = cast(LogState, state.decode())
+        self.head = head
+        self.pruned = int(pruned_revision)
+        if page_records:
+            self._read_up_to, _ = records.split(page_records[-1])
+        if self._tombstones_needed_after is None:
+            # A reader from the start can do without the tombstones of what was gone before it began.
+            self._tombstones_needed_after = revision_of(head)
+        self._tombstones_needed_after = max(self._tombstones_needed_after, self._read_up_to)
+        return [(name.decode(), record) for name, record in zip(names, page_records, strict=True)]
 
 
 def revision_of(head: bytes) -> int:
-    return int(head.partition(b"-")[0] or 0)
+    """The revision in a head, or 0 if the head is empty."""
+    revision, _, _nonce = head.partition(b"-")
+    return int(revision) if revision else 0

@@ -118,8 +118,7 @@ class ProgressStore:
     def _change(self, head: bytes) -> Change:
         change = self._leases.fenced(DELIVERY)
         change.ancestor = head
-        # A full store judges a script by its first write. This one takes no memory, and so lets the rest in.
-        change.command("HDEL", self._keys.meta, "")
+        change.allow_when_full()
         return change
 
 

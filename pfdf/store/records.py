@@ -1,8 +1,14 @@
-"""How values are stored: format 1.
+"""Turns the domain's values into the records that the store holds, and back. This is format 1.
 
-A record is `<revision> <content>`, named `<kind>:<id>`. The store puts the revision in front, so within the
-content 0 stands for it. The content is JSON, or nothing in a tombstone. An application has two lines of JSON:
-its bookkeeping, then the very bytes of a plain Fetch answer, which a tombstone lacks.
+A record's name is its kind followed by its id, such as `a:video`. The record itself is `<revision> <content>`. The
+commit script chooses the revision and puts it in front, so the content cannot contain it. Wherever the content means
+the record's own revision it has NEXT, which is 0, and decoding fills the revision in.
+
+- An application's content is two lines of JSON: its bookkeeping, and then the very bytes of a plain Fetch answer.
+- The content of any other value is its dataclass as JSON. **So the fields of Transaction, Subscription, Deadline and
+  Message are part of the format.** Older nodes share the store, and fail on a field that is renamed or added.
+- A tombstone is the record of something that was removed. An application's has an empty second line, and any other
+  has no content at all.
 """
 
 from collections.abc import Callable
@@ -13,13 +19,26 @@ import orjson
 from pfdf.domain.application import Application, Owner
 from pfdf.domain.features import AfFeature, SmfFeature
 from pfdf.domain.reports import Deadline, Message
+from pfdf.domain.revisions import NEXT
 from pfdf.domain.subscription import Subscription
 from pfdf.domain.transaction import Transaction
 
 Value = Application | Transaction | Subscription | Deadline | Message
+"""Anything that is stored as a record."""
 
-APPLICATION, TRANSACTION, SUBSCRIPTION, DEADLINE, MESSAGE = "a:", "t:", "s:", "d:", "m:"
-KINDS: dict[type, str] = {
+NameAndRecord = tuple[str, bytes]
+"""A plain tuple, because a mirror reads one for every record in the store."""
+
+# The kinds of record. Each is the start of its records' names.
+APPLICATION = "a:"
+TRANSACTION = "t:"
+SUBSCRIPTION = "s:"
+DEADLINE = "d:"
+MESSAGE = "m:"
+
+KIND_LENGTH = 2
+
+_KIND_BY_TYPE: dict[type[Value], str] = {
     Application: APPLICATION,
     Transaction: TRANSACTION,
     Subscription: SUBSCRIPTION,
@@ -29,64 +48,110 @@ KINDS: dict[type, str] = {
 
 
 def name_of(value: Value) -> str:
-    return KINDS[type(value)] + value.id
-
-
-def encode(value: Value) -> bytes:
-    if not isinstance(value, Application):
-        return orjson.dumps(value)
-    bookkeeping = {
-        "revisions": value.revisions,
-        "touched": {key: at for key, at in value.touched.items() if at != value.revision or key not in value.pfds},
-        "owner": value.owner and tuple(value.owner),
-        "author": value.author,
-        "edited": value.edited,
-    }
-    body = orjson.dumps({"applicationId": value.id, "pfds": list(value.pfds.values())}) if value.pfds else b""
-    return orjson.dumps(bookkeeping) + b"\n" + body
+    """The name of the record that holds this value."""
+    return _KIND_BY_TYPE[type(value)] + value.id
 
 
 def split(record: bytes) -> tuple[int, bytes]:
+    """A record's revision and its content."""
     revision, _, content = record.partition(b" ")
     return int(revision), content
 
 
-def decode_application(application_id: str, record: bytes | None) -> Application:
-    if not record:
-        return Application(application_id)
-    written, content = split(record)
-    head, _, body = content.partition(b"\n")
-    stored = orjson.loads(head)
-    pfds = {pfd["pfdId"]: pfd for pfd in orjson.loads(body)["pfds"]} if body else {}
-    revisions = tuple(revision or written for revision in stored["revisions"])
-    touched = dict.fromkeys(pfds, revisions[-1]) | {key: at or written for key, at in stored["touched"].items()}
-    owner = stored["owner"] and Owner(*stored["owner"])
-    return Application(application_id, pfds, touched, revisions, owner, stored["author"], stored["edited"] or written)
+def is_tombstone(record: bytes) -> bool:
+    """Whether this is the record of something removed: it ends right after the revision, or after its first line."""
+    return record.endswith((b" ", b"\n"))
+
+
+def encode(value: Value) -> bytes:
+    """The content of a value's record."""
+    if not isinstance(value, Application):
+        return orjson.dumps(value)
+
+    # To save room, `touched` leaves out the PFDs that exist and were touched by the application's latest revision.
+    touched = {
+        pfd_id: revision
+        for pfd_id, revision in value.touched.items()
+        if revision != value.revision or pfd_id not in value.pfds
+    }
+    bookkeeping = {
+        "revisions": value.revisions,
+        "touched": touched,
+        "owner": tuple(value.owner) if value.owner else None,
+        "author": value.author,
+        "edited": value.edited,
+    }
+    fetch_answer = b""
+    if value.pfds:
+        fetch_answer = orjson.dumps({"applicationId": value.id, "pfds": list(value.pfds.values())})
+    return orjson.dumps(bookkeeping) + b"\n" + fetch_answer
 
 
 def decode(name: str, record: bytes | None) -> Any:
-    """The value of a record of any kind. An application always has one; of the others, a tombstone gives None."""
+    """The value in a record. Its type follows from the kind in the name.
+
+    A missing record or a tombstone gives an Application without PFDs, and None for every other kind.
+    """
     if name.startswith(APPLICATION):
-        return decode_application(name[2:], record)
-    written, content = split(record or b"0 ")
+        return decode_application(name[KIND_LENGTH:], record)
+    if not record:
+        return None
+    record_revision, content = split(record)
     if not content:
         return None
-    stored = orjson.loads(content)
-    if "revision" in stored:
-        stored["revision"] = stored["revision"] or written
-    return _DECODERS[name[:2]](stored, written)
+
+    fields = orjson.loads(content)
+    if "revision" in fields:
+        fields["revision"] = fields["revision"] or record_revision
+    decoder = _DECODERS[name[:KIND_LENGTH]]
+    return decoder(fields, record_revision)
 
 
-def _subscription(stored: dict[str, Any], written: int) -> Subscription:
-    stored["features"] = SmfFeature(stored["features"])
-    stored["named"] = {key: at or written for key, at in stored["named"].items()}
-    stored |= {member: written for member in ("others", "replay") if stored[member] == 0}
-    return Subscription(**stored)
+def decode_application(application_id: str, record: bytes | None) -> Application:
+    """The application in a record. It has no PFDs if the record is missing or a tombstone."""
+    if not record:
+        return Application(application_id)
+    record_revision, content = split(record)
+    first_line, _, fetch_answer = content.partition(b"\n")
+    bookkeeping = orjson.loads(first_line)
+    pfds = {pfd["pfdId"]: pfd for pfd in orjson.loads(fetch_answer)["pfds"]} if fetch_answer else {}
+
+    # Each `or` below replaces NEXT. It is not a function, since this runs for every application that is read.
+    revisions = tuple(revision or record_revision for revision in bookkeeping["revisions"])
+    touched = dict.fromkeys(pfds, revisions[-1])
+    for pfd_id, revision in bookkeeping["touched"].items():
+        touched[pfd_id] = revision or record_revision
+    edited = bookkeeping["edited"] or record_revision
+
+    owner = Owner(*bookkeeping["owner"]) if bookkeeping["owner"] else None
+    return Application(application_id, pfds, touched, revisions, owner, bookkeeping["author"], edited)
+
+
+def _decode_transaction(fields: dict[str, Any], _record_revision: int) -> Transaction:
+    fields["features"] = AfFeature(fields["features"])
+    return Transaction(**fields)
+
+
+def _decode_subscription(fields: dict[str, Any], record_revision: int) -> Subscription:
+    fields["features"] = SmfFeature(fields["features"])
+    fields["named"] = {application_id: start or record_revision for application_id, start in fields["named"].items()}
+    for name in ("others", "replay"):
+        if fields[name] == NEXT:
+            fields[name] = record_revision
+    return Subscription(**fields)
+
+
+def _decode_deadline(fields: dict[str, Any], _record_revision: int) -> Deadline:
+    return Deadline(**fields)
+
+
+def _decode_message(fields: dict[str, Any], _record_revision: int) -> Message:
+    return Message(**fields)
 
 
 _DECODERS: dict[str, Callable[[dict[str, Any], int], Value]] = {
-    TRANSACTION: lambda stored, _: Transaction(**{**stored, "features": AfFeature(stored["features"])}),
-    SUBSCRIPTION: _subscription,
-    DEADLINE: lambda stored, _: Deadline(**stored),
-    MESSAGE: lambda stored, _: Message(**stored),
+    TRANSACTION: _decode_transaction,
+    SUBSCRIPTION: _decode_subscription,
+    DEADLINE: _decode_deadline,
+    MESSAGE: _decode_message,
 }

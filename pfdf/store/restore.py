@@ -1,11 +1,14 @@
-"""Makes the store hold what a snapshot holds, as one ordinary write.
+"""Makes the store hold what a backup holds, as one ordinary write.
 
-Time never goes back by it: every application gets a new revision, so running nodes, subscribers and holders of
-timestamps all learn of the restored state as they would of any change. Subscriptions that the store has
-stay as they are, since their SMFs rely on them.
+A restore never takes the store back in time. Every application gets a new revision, so running nodes, subscribers and
+SMFs that pull with a timestamp all learn of the restored state as they would of any change. The subscriptions that the
+store has stay as they are, since their SMFs rely on them.
+
+Throughout, `present` is a snapshot of the store before the restore, and `backup` is the snapshot to restore.
 """
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import replace
 
 from pfdf.domain.application import Application
@@ -13,119 +16,166 @@ from pfdf.domain.callbacks import without_secrets
 from pfdf.domain.progress import Cursor
 from pfdf.domain.revisions import NEXT
 from pfdf.store import records
-from pfdf.store.backup import Snapshot, is_tombstone, take_snapshot
+from pfdf.store.backup import Snapshot, take_snapshot
 from pfdf.store.change import Change
-from pfdf.store.lock import locked
+from pfdf.store.keys import SUBSCRIPTION_COUNT, usage_fields
+from pfdf.store.lock import write_lock
 from pfdf.store.progress import decode_progress, encode_summary
 from pfdf.store.store import Store
-from pfdf.store.subscriptions import COUNT
-from pfdf.store.transactions import count_fields
 
-AUTHOR = "restore"
+_AUTHOR = "restore"  # Who an application's history says has removed it.
 
 
-def restore(store: Store, wanted: Snapshot) -> None:
-    def decide(change: Change) -> None:
-        change.lock = lock
-        change.read_field(store.keys.meta, "head")
-        present = take_snapshot(store)
-        kept = {records.name_of(each) for each in present.values(records.SUBSCRIPTION)}
-        change.advance(wanted.revision)
-        _clear(change, present, wanted)
-        _put_records(change, present, wanted, kept)
-        _put_indexes(change, wanted, len(kept.union(map(records.name_of, wanted.values(records.SUBSCRIPTION)))))
-        _put_state(change, present, wanted)
+def restore(store: Store, backup: Snapshot) -> None:
+    """Replace what the store holds by a backup. Other writers are locked out meanwhile."""
+    with write_lock(store) as lock_token:
 
-    with locked(store) as lock:
+        def decide(change: Change) -> None:
+            change.lock_token = lock_token
+            change.read_field(store.keys.meta, "head")  # Should the lock lapse, any other write makes us start over.
+            _add_to_change(change, take_snapshot(store), backup)
+
         store.write(decide, acknowledged=True)
 
 
 def as_copy(snapshot: Snapshot) -> Snapshot:
-    """A snapshot without all that would make a PFDF reach the outside as the one that was backed up.
+    """Strip a snapshot of all that would make a PFDF act towards others as the one that was backed up.
 
-    That is: subscriptions with their progress, AFs' notification channels, deadlines and waiting reports, our
-    identities, and the notes of what we have registered at peers.
+    That is: subscriptions with their progress, AFs' notification channels, deadlines and waiting reports, the PFDF's
+    identities, and the notes of what it has registered at peers.
     """
-    kept = {name: record for name, record in snapshot.records.items() if name.startswith(records.APPLICATION)}
+    kept_records = {name: record for name, record in snapshot.records.items() if name.startswith(records.APPLICATION)}
     for transaction in snapshot.values(records.TRANSACTION):
         name = records.name_of(transaction)
         revision, _ = records.split(snapshot.records[name])
-        silent = replace(transaction, destination=None, test_requested=None, socket_secret=None)
-        kept[name] = b"%d %b" % (revision, records.encode(silent))
-    return replace(snapshot, records=kept, state={name: {} for name in snapshot.state})
+        without_channel = replace(transaction, destination=None, test_requested=None, socket_secret=None)
+        kept_records[name] = b"%d %b" % (revision, records.encode(without_channel))
+    return replace(snapshot, records=kept_records, state={name: {} for name in snapshot.state})
 
 
-def notified_addresses(present: Snapshot, wanted: Snapshot) -> list[str]:
-    """The SMFs and AFs that a PFDF will call once `wanted` has been restored over `present`."""
-    subscriptions = {
-        subscription.id: subscription
-        for snapshot in (wanted, present)  # Where both have a subscription, the store's stays.
-        for subscription in snapshot.values(records.SUBSCRIPTION)
-    }
+def notified_addresses(present: Snapshot, backup: Snapshot) -> list[str]:
+    """The addresses of the SMFs and AFs that a PFDF will call once `backup` has been restored over `present`."""
+    subscriptions = {subscription.id: subscription for subscription in backup.values(records.SUBSCRIPTION)}
+    for subscription in present.values(records.SUBSCRIPTION):
+        subscriptions[subscription.id] = subscription  # Where both have a subscription, the store's stays.
+
     addresses = {subscription.address for subscription in subscriptions.values()}
-    for transaction in wanted.values(records.TRANSACTION):
-        if transaction.channel and not transaction.socket_secret:
+    for transaction in backup.values(records.TRANSACTION):
+        if transaction.channel and not transaction.socket_secret:  # An AF opens its WebSocket itself.
             addresses.add(without_secrets(transaction.channel))
     return sorted(addresses)
 
 
-def _clear(change: Change, present: Snapshot, wanted: Snapshot) -> None:
+def _add_to_change(change: Change, present: Snapshot, backup: Snapshot) -> None:
+    """Put the whole restore into one change."""
+    kept_subscriptions = _subscription_names(present)
+    subscription_count = len(kept_subscriptions | _subscription_names(backup))
+
+    change.advance(backup.revision)
+    _delete_indexes_and_notes(change, present)
+    _remove_records_not_in_backup(change, present, backup)
+    _remove_unknown_named_applications(change, present, backup)
+    _put_records(change, present, backup, kept_subscriptions)
+    _put_indexes(change, backup, subscription_count)
+    _put_identities_and_notes(change, backup)
+    _put_progress(change, present, backup)
+
+
+def _subscription_names(snapshot: Snapshot) -> set[str]:
+    """The names of the records of a snapshot's live subscriptions."""
+    return {records.name_of(subscription) for subscription in snapshot.values(records.SUBSCRIPTION)}
+
+
+def _delete_indexes_and_notes(change: Change, present: Snapshot) -> None:
     keys = change.keys
     for key in (keys.owners, keys.counts, keys.notes):
         change.command("DEL", key)
     for transaction in present.values(records.TRANSACTION):
         change.command("DEL", keys.members(transaction.id))
         change.command("DEL", keys.transactions(transaction.af))
+
+
+def _remove_records_not_in_backup(change: Change, present: Snapshot, backup: Snapshot) -> None:
+    """Remove all that only the store has, except its subscriptions."""
     for name, record in present.records.items():
-        if name in wanted.records:
+        if name in backup.records or name.startswith(records.SUBSCRIPTION):
             continue
-        if name.startswith(records.APPLICATION):  # Even a tombstone, of which a restored subscriber may not know.
-            change.put(Application(name[2:], revisions=(NEXT,), author=AUTHOR), remember=not is_tombstone(record))
-        elif not (is_tombstone(record) or name.startswith(records.SUBSCRIPTION)):
+        is_live = not records.is_tombstone(record)
+        if name.startswith(records.APPLICATION):
+            # Even a tombstone is written again, since a subscriber from the backup may not know of the removal.
+            change.put(_removed_application(name), keep_history=is_live)
+        elif is_live:
             change.delete(records.decode(name, record))
-    # An SMF may have got an application that it subscribed to by name after the backup, from a store that is gone.
-    named = {records.APPLICATION + key for each in wanted.values(records.SUBSCRIPTION) for key in each.named}
-    for name in named - wanted.records.keys() - present.records.keys():
-        change.put(Application(name[2:], revisions=(NEXT,), author=AUTHOR))
 
 
-def _put_records(change: Change, present: Snapshot, wanted: Snapshot, kept: set[str]) -> None:
-    for name, record in wanted.records.items():
+def _remove_unknown_named_applications(change: Change, present: Snapshot, backup: Snapshot) -> None:
+    """Write a removal for each application that a restored subscription names, and that neither snapshot knows.
+
+    Its SMF may have got that application after the backup was taken, from a store that is gone.
+    """
+    names: set[str] = set()
+    for subscription in backup.values(records.SUBSCRIPTION):
+        names.update(records.APPLICATION + application_id for application_id in subscription.named)
+    for name in names - backup.records.keys() - present.records.keys():
+        change.put(_removed_application(name))
+
+
+def _removed_application(record_name: str) -> Application:
+    application_id = record_name.removeprefix(records.APPLICATION)
+    return Application(application_id, revisions=(NEXT,), author=_AUTHOR)
+
+
+def _put_records(change: Change, present: Snapshot, backup: Snapshot, kept_subscriptions: Collection[str]) -> None:
+    """Store the backup's records and histories, except where the store keeps its own subscription of that name."""
+    for name, record in backup.records.items():
+        if name in kept_subscriptions:
+            continue
         value = records.decode(name, record)
         if isinstance(value, Application):
             change.put(value.restated())
-            if wanted.histories.get(name) or present.histories.get(name):
-                change.set_history(name, wanted.histories.get(name, ()))
-        elif name in kept:
-            continue
-        elif value:
+            if backup.histories.get(name) or present.histories.get(name):
+                change.set_history(name, backup.histories.get(name, ()))
+        elif value is not None:
             change.put(value)
-        elif name in present.records and not is_tombstone(present.records[name]):
+        elif name in present.records and not records.is_tombstone(present.records[name]):
+            # The backup has a tombstone of what the store still has.
             change.delete(records.decode(name, present.records[name]))
 
 
-def _put_indexes(change: Change, wanted: Snapshot, subscriptions: int) -> None:
+def _put_indexes(change: Change, backup: Snapshot, subscription_count: int) -> None:
+    """Build the indexes and the counts anew from the backup's records."""
     keys = change.keys
-    counts = Counter({COUNT: subscriptions})
-    for transaction in wanted.values(records.TRANSACTION):
+    for transaction in backup.values(records.TRANSACTION):
         change.command("SADD", keys.transactions(transaction.af), transaction.id)
-    for application in wanted.values(records.APPLICATION):
-        if owner := application.owner:
-            change.command("HSET", keys.owners, owner.external_id, application.id)
-            change.command("SADD", keys.members(owner.transaction), owner.external_id)
-            counts.update(dict(zip(count_fields(owner.af), (1, len(application.provisioned)), strict=True)))
+
+    counts = Counter({SUBSCRIPTION_COUNT: subscription_count})
+    for application in backup.values(records.APPLICATION):
+        owner = application.owner
+        if owner is None:  # It has only an NWDAF's PFDs.
+            continue
+        change.command("HSET", keys.owners, owner.external_id, application.id)
+        change.command("SADD", keys.members(owner.transaction), owner.external_id)
+        fields = usage_fields(owner.af)
+        counts[fields.applications] += 1
+        counts[fields.pfds] += len(application.provisioned)
     for field, count in counts.items():
         change.command("HSET", keys.counts, field, count)
 
 
-def _put_state(change: Change, present: Snapshot, wanted: Snapshot) -> None:
-    """A cursor may have moved on while the backup was taken; it goes back to the backup's instant."""
-    for name in ("meta", "notes"):
-        for field, value in wanted.state[name].items():
-            change.command("HSET", getattr(change.keys, name), field, value)
-    for key, stored in wanted.state["progress"].items():
-        if key not in present.state["progress"]:
-            progress = decode_progress(stored.encode())
-            cursor = Cursor(min(progress.cursor.revision, wanted.revision))
-            summary = encode_summary(replace(progress, cursor=cursor, failing_since=None))
-            change.command("HSETNX", change.keys.progress, key, summary.decode())
+def _put_identities_and_notes(change: Change, backup: Snapshot) -> None:
+    for name, identity in backup.state["meta"].items():
+        change.command("HSET", change.keys.meta, name, identity)
+    for name, note in backup.state["notes"].items():
+        change.command("HSET", change.keys.notes, name, note)
+
+
+def _put_progress(change: Change, present: Snapshot, backup: Snapshot) -> None:
+    """Store the backup's progress for those subscribers of which the store has none."""
+    for subscription_id, stored_summary in backup.state["progress"].items():
+        if subscription_id in present.state["progress"]:
+            continue
+        progress = decode_progress(stored_summary.encode())
+        # A cursor may have moved on while the backup was taken. It goes back to the backup's instant.
+        cursor = Cursor(min(progress.cursor.revision, backup.revision))
+        summary = encode_summary(replace(progress, cursor=cursor, failing_since=None))
+        change.command("HSETNX", change.keys.progress, subscription_id, summary.decode())

@@ -1,4 +1,4 @@
-"""The store as a whole: its format, our identities, and plain reads and writes."""
+"""The store as a whole: its format, this PFDF's identities, and the plain reads and writes."""
 
 import uuid
 from collections.abc import Callable, Iterable, Sequence
@@ -10,7 +10,7 @@ import redis
 from pfdf.domain.application import Application
 from pfdf.errors import SetupError
 from pfdf.store import history_account, records
-from pfdf.store.change import Bounds, Change, retrying
+from pfdf.store.change import Bounds, Change, retry_on_conflict
 from pfdf.store.connection import Connection
 from pfdf.store.keys import FORMAT
 from pfdf.store.log import revision_of
@@ -19,14 +19,57 @@ T = TypeVar("T")
 
 
 class Store:
+    """One PFDF's data in Redis. Every method blocks, and raises StoreUnavailable if the server cannot be used."""
+
     def __init__(self, connection: Connection, bounds: Bounds) -> None:
-        self.connection, self.keys, self.bounds = connection, connection.keys, bounds
+        self.connection = connection
+        self.keys = connection.keys
+        self.bounds = bounds
+
+    def open(self) -> None:
+        """Prepare the store for use. A new one is marked with our format, and one of a later format is refused."""
+        stored_format = int(self._set_default("format", str(FORMAT)))
+        if stored_format > FORMAT:
+            raise SetupError(f"the store has format {stored_format}, and this pfdf knows only {FORMAT}: upgrade pfdf")
+        history_account.count_all_once(self.connection, self.bounds.history_bytes)
+
+    def identity(self, name: str) -> str:
+        """The UUID of this name, which the first node to ask makes and all nodes then share."""
+        return self._set_default(name, str(uuid.uuid4()))
+
+    def risks(self) -> list[str]:
+        """The ways in which an external server's settings could lose acknowledged writes, as warnings to log."""
+        info = None
+        fsync_policy = None
+        with self.connection.client() as client:
+            # Hosted servers often hide CONFIG, and an ACL may hide INFO too.
+            with suppress(redis.ResponseError):
+                info = client.info()
+            with suppress(redis.ResponseError):
+                fsync_policy = client.config_get("appendfsync").get("appendfsync")
+        if info is None:
+            return ["the store hides its settings: see that it has appendonly yes, appendfsync always and noeviction"]
+
+        risks = []
+        eviction_policy = info.get("maxmemory_policy", "noeviction")
+        if eviction_policy != "noeviction":
+            risks.append(f"the store evicts keys when full (maxmemory-policy {eviction_policy}): set it to noeviction")
+        if not info.get("aof_enabled"):
+            risks.append("the store does not persist each write, so a restart loses PFDs: set appendonly yes")
+        elif fsync_policy not in ("always", None):  # Replicas do not help: WAIT does not wait for their disks.
+            risks.append(f"a power cut can lose the store's last writes (appendfsync {fsync_policy}): set it to always")
+        return risks
 
     def change(self) -> Change:
+        """Begin a write that the caller commits itself, and that is not repeated after a Conflict."""
         return Change(self.connection, self.bounds)
 
     def write(self, decide: Callable[[Change], T], *, acknowledged: bool = False) -> T:
-        """Commits what `decide` puts into a change, and calls it again if what it read has changed since."""
+        """Commit what `decide` puts into a change, and return its result.
+
+        If something that it read has changed before the commit, `decide` is called again with a new change.
+        Pass `acknowledged` if a client will be told that the write succeeded; see `Change.commit`.
+        """
 
         def attempt() -> T:
             change = self.change()
@@ -34,81 +77,70 @@ class Store:
             change.commit(acknowledged=acknowledged)
             return result
 
-        return retrying(attempt)
-
-    def open(self) -> None:
-        """Marks a new store with our format, and refuses one that a later pfdf wrote."""
-        found = int(self._once("format", str(FORMAT)))
-        if found > FORMAT:
-            raise SetupError(f"the store has format {found}, and this pfdf knows only {FORMAT}: upgrade pfdf")
-        history_account.count_all_once(self.connection, self.bounds.history_bytes)
-
-    def identity(self, name: str) -> str:
-        """A UUID that is made once and then shared by all nodes."""
-        return self._once(name, str(uuid.uuid4()))
-
-    def _once(self, field: str, value: str) -> str:
-        with self.connection.client() as client:
-            if not client.hexists(self.keys.meta, field):  # A full store refuses even a write that would do nothing.
-                client.hsetnx(self.keys.meta, field, value)
-            return str(client.hget(self.keys.meta, field).decode())
-
-    def risks(self) -> list[str]:
-        """How an external server's settings could lose acknowledged writes."""
-        info, fsync, risks = None, None, []
-        with self.connection.client() as client:
-            with suppress(redis.ResponseError):  # Hosted servers often hide CONFIG, and an ACL may hide both.
-                info = client.info()
-            with suppress(redis.ResponseError):
-                fsync = client.config_get("appendfsync").get("appendfsync")
-        if info is None:
-            return ["the store hides its settings: see that it has appendonly yes, appendfsync always and noeviction"]
-        if (policy := info.get("maxmemory_policy", "noeviction")) != "noeviction":
-            risks.append(f"the store evicts keys when full (maxmemory-policy {policy}): set it to noeviction")
-        if not info.get("aof_enabled"):
-            risks.append("the store does not persist each write, so a restart loses PFDs: set appendonly yes")
-        elif fsync not in ("always", None):  # Replicas do not help: WAIT does not wait for their disks.
-            risks.append(f"a power cut can lose the store's last writes (appendfsync {fsync}): set it to always")
-        return risks
+        return retry_on_conflict(attempt)
 
     def revision(self) -> int:
+        """The revision of the latest write, or 0 in an empty store."""
         with self.connection.client() as client:
-            return revision_of(client.hget(self.keys.meta, "head") or b"")
+            head = client.hget(self.keys.meta, "head")
+        return revision_of(head or b"")
 
     def applications(self, ids: Sequence[str]) -> dict[str, Application]:
-        """Each of them at one instant; those that do not exist come without PFDs."""
+        """These applications by id, all read at one instant. Those that do not exist come without PFDs."""
+        names = [records.APPLICATION + application_id for application_id in ids]
         with self.connection.client() as client:
-            stored = client.hmget(self.keys.records, [records.APPLICATION + key for key in ids])
-        return dict(zip(ids, map(records.decode_application, ids, stored), strict=True))
+            stored_records = client.hmget(self.keys.records, names)
+        return {
+            application_id: records.decode_application(application_id, record)
+            for application_id, record in zip(ids, stored_records, strict=True)
+        }
 
     def history(self, application_id: str) -> list[Application]:
-        """An application as it is and as it was, newest first."""
+        """An application's present version and its earlier ones, newest first."""
         name = records.APPLICATION + application_id
         with self.connection.client() as client:
-            pipeline = client.pipeline().hget(self.keys.records, name).lrange(self.keys.history(name), 0, -1)
+            pipeline = client.pipeline()
+            pipeline.hget(self.keys.records, name)
+            pipeline.lrange(self.keys.history(name), 0, -1)
             current, earlier = pipeline.execute()
         return [records.decode_application(application_id, record) for record in (current, *earlier) if record]
 
-    def restate(self, application_ids: Iterable[str], beyond: int) -> None:
-        """Logs applications anew, so that every follower gets them whole, or their removal."""
+    def restate(self, application_ids: Iterable[str], after_revision: int) -> None:
+        """Write applications again as they are, so that every subscriber is sent them whole, or their removal.
+
+        The write gets a revision that is higher than `after_revision`.
+        """
 
         def decide(change: Change) -> None:
-            change.advance(beyond)
-            for application in change.read(*(records.APPLICATION + key for key in application_ids)):
+            change.advance(after_revision)
+            names = [records.APPLICATION + application_id for application_id in application_ids]
+            for application in change.read(*names):
                 change.put(application.restated())
 
         self.write(decide)
 
     def note(self, name: str) -> Any:
+        """Read a note, or None if it is not set. A note is a short text about a peer, which all nodes share."""
         with self.connection.client() as client:
-            stored = client.hget(self.keys.notes, name)
-        return stored and stored.decode()
+            text: bytes | None = client.hget(self.keys.notes, name)
+        return None if text is None else text.decode()
 
     def set_note(self, name: str, value: str) -> None:
         self.write(lambda change: change.command("HSET", self.keys.notes, name, value))
 
-    def take_note(self, name: str) -> Any:
-        """Removes a note. Of those who try at once, only one gets it."""
+    def take_note(self, name: str) -> str | None:
+        """Remove a note and return it. Of several workers that try at once, only one gets it."""
         with self.connection.client() as client:
-            stored = client.hget(self.keys.notes, name)
-            return stored.decode() if stored and client.hdel(self.keys.notes, name) else None
+            text: bytes | None = client.hget(self.keys.notes, name)
+            if not text:
+                return None
+            removed_count = client.hdel(self.keys.notes, name)
+        return text.decode() if removed_count else None
+
+    def _set_default(self, field: str, default: str) -> str:
+        """Set a field of `meta` unless it has a value, and return the value that it then has."""
+        with self.connection.client() as client:
+            if not client.hexists(self.keys.meta, field):  # A full store refuses even an HSETNX that would do nothing.
+                client.hsetnx(self.keys.meta, field, default)
+            value: bytes = client.hget(self.keys.meta, field)
+        return value.decode()

@@ -1,4 +1,9 @@
-"""Reads and writes SMFs' subscriptions, their progress, and what retrieval pulls remember."""
+"""Reads and writes SMFs' subscriptions (TS 29.551 clause 4.2.3), and what retrieval pulls remember.
+
+An SMF that got a 503 repeats its request, and does not know the id of what the first one may have made. So a new
+subscription is listed in the hash `unconfirmed` until just before its 201 is sent, and an equal request takes a listed
+one over. Of two equal requests at once, only one can confirm it; the other then makes its own.
+"""
 
 import logging
 import time
@@ -10,90 +15,86 @@ from dataclasses import replace
 from pfdf.domain.subscription import Subscription, surplus_subscriptions
 from pfdf.errors import Forbidden, NotFound, StoreUnavailable, Unavailable
 from pfdf.store import records
-from pfdf.store.change import Change, retrying
+from pfdf.store.change import Change, retry_on_conflict
+from pfdf.store.keys import SUBSCRIPTION_COUNT
 from pfdf.store.progress import delete_progress
 from pfdf.store.store import Store
 
 log = logging.getLogger(__name__)
-Edit = Callable[[Subscription], Subscription | None]
-Shown = Callable[[Change], None] | None
-"""Reads what the answer will show, so that a change between that and the commit makes the write start over."""
-COUNT = "subscriptions"
-_ROOM = 5000  # With this much left under the cap, SMFs that subscribe at once need not take turns.
-_REPEAT_TIME, _JUST_NOW = 3600, 60  # seconds within which an equal request counts as a repeat
-_PULL_MEMORY = 7 * 86400  # seconds since a consumer's last pull
+
+ReadForAnswer = Callable[[Change], None]
+"""Reads through the change what the answer will show, so that the write starts over if that changes meanwhile."""
+
+_AMPLE_ROOM = 5000  # With room for this many subscriptions under the cap, SMFs that subscribe at once take no turns.
+_REPEAT_SECONDS = 3600  # For this long, an equal request takes over an unconfirmed subscription.
+_RECENT_SECONDS = 60  # The SMF of a lost subscription that is younger than this may have got a 503 for it.
+_PULL_MEMORY_SECONDS = 7 * 86400  # What a consumer has pulled is forgotten when it has pulled nothing for this long.
 
 
 class Subscriptions:
-    def __init__(self, store: Store, most: int, max_identical: int) -> None:
+    """All SMFs' subscriptions. There may be `max_count` in all, and of identical ones `max_identical` are kept."""
+
+    def __init__(self, store: Store, max_count: int, max_identical: int) -> None:
         self._store = store
         self._keys = store.keys
-        self._most = most
+        self._max_count = max_count
         self._max_identical = max_identical
 
     def create(
-        self, consumer: str | None, edit: Callable[[Subscription], Subscription], shown: Shown = None
+        self,
+        consumer: str | None,
+        edit: Callable[[Subscription], Subscription],
+        read_for_answer: ReadForAnswer | None = None,
     ) -> Subscription:
-        """An SMF that got a 503 repeats its request, and does not know the id of what the first one may have made.
+        """Make a subscription, or take over the one that an equal request left unconfirmed, and return it.
 
-        So a subscription is noted as unconfirmed until just before its 201, and an equal request takes it over.
-        Of two equal requests at once, only one can confirm it; the other makes its own.
+        `edit` applies the request to a blank subscription, or to the one that is taken over.
         """
-        keys, wanted = self._keys, edit(Subscription(str(uuid.uuid4()), consumer=consumer))
-        mark, until = wanted.fingerprint, int(time.time()) + _REPEAT_TIME
+        requested = edit(Subscription(str(uuid.uuid4()), consumer=consumer))
+        fingerprint = requested.fingerprint
+        listed_until = int(time.time()) + _REPEAT_SECONDS
 
         def decide(change: Change) -> Subscription:
-            if shown:
-                shown(change)
-            left, _, ends = (change.read_field(keys.unconfirmed, mark) or b" 0").decode().partition(" ")
-            old = int(ends) > time.time() and change.read(records.SUBSCRIPTION + left)[0]
-            if old and old.fingerprint == mark:
-                subscription = edit(old)  # What was due to it stays due.
+            if read_for_answer:
+                read_for_answer(change)
+            if unconfirmed := _read_unconfirmed(change, fingerprint):
+                subscription = edit(unconfirmed)  # The changes that were due to it stay due.
             else:
                 self._count_one_more(change)
-                subscription = replace(wanted, id=str(uuid.uuid4()))
+                # Each attempt needs an id of its own, since another request may have taken over the last one's.
+                subscription = replace(requested, id=str(uuid.uuid4()))
             change.put(subscription)
-            change.command("HSET", keys.unconfirmed, mark, f"{subscription.id} {until}")
+            change.command("HSET", self._keys.unconfirmed, fingerprint, _unconfirmed_entry(subscription, listed_until))
             return subscription
 
-        def attempt() -> Subscription:
-            subscription, confirmation = self._store.write(decide, acknowledged=True), self._store.change()
-            confirmation.expect(keys.unconfirmed, mark, f"{subscription.id} {until}".encode())
-            confirmation.command("HDEL", keys.unconfirmed, mark)
-            with suppress(StoreUnavailable):  # It exists, so the answer is 201 all the same.
-                confirmation.commit()
+        def store_and_confirm() -> Subscription:
+            subscription = self._store.write(decide, acknowledged=True)
+            self._confirm(fingerprint, _unconfirmed_entry(subscription, listed_until))
             return subscription
 
-        return retrying(attempt)
+        return retry_on_conflict(store_and_confirm)
 
-    def _count_one_more(self, change: Change) -> None:
-        with self._store.connection.client() as client:
-            count = client.hget(self._keys.counts, COUNT)
-        if int(count or 0) >= self._most:
-            raise Forbidden("INSUFFICIENT_RESOURCES", f"This PFDF takes at most {self._most} subscriptions.")
-        if int(count or 0) + _ROOM > self._most:
-            change.expect(self._keys.counts, COUNT, count)
-        change.command("HINCRBY", self._keys.counts, COUNT, 1)
-
-    def update(self, subscription_id: str, edit: Edit, shown: Shown = None) -> Subscription:
-        """Ends the subscription if `edit` gives None. Returns it as it last stood."""
+    def update(
+        self,
+        subscription_id: str,
+        edit: Callable[[Subscription], Subscription | None],
+        read_for_answer: ReadForAnswer | None = None,
+    ) -> Subscription:
+        """Replace a subscription by what `edit` makes of it, or end it if that is None. Return it as it last stood."""
 
         def decide(change: Change) -> Subscription:
-            old: Subscription | None = change.read(records.SUBSCRIPTION + subscription_id)[0]
+            old = _read_subscription(change, subscription_id)
             if old is None:
                 raise no_such_subscription()
             new = edit(old)
-            if shown:
-                shown(change)
+            if read_for_answer:
+                read_for_answer(change)
             if new is None:
-                change.delete(old)
-                delete_progress(change, old.id)
-                if old.id.encode() in (change.read_field(self._keys.unconfirmed, old.fingerprint) or b""):
-                    change.command("HDEL", self._keys.unconfirmed, old.fingerprint)
-                change.command("HINCRBY", self._keys.counts, COUNT, -1)
-            elif new != old:
+                _delete_subscription(change, old)
+                return old
+            if new != old:
                 change.put(new)
-            return new or old
+            return new
 
         return self._store.write(decide, acknowledged=True)
 
@@ -111,40 +112,119 @@ class Subscriptions:
             except Unavailable:
                 return
 
-    def _remove_unless_changed(self, surplus: Subscription) -> None:
-        if self.update(surplus.id, lambda present: None if present == surplus else present) == surplus:
-            log.info("subscription %s is removed: newer ones for %s are identical", surplus.id, surplus.address)
-
     def last_pulled(self, consumer: str, application_ids: Sequence[str]) -> dict[str, int]:
+        """The revision of each of these applications that a retrieval pull last gave a consumer, where one did."""
         with self._store.connection.client() as client:
-            stored = client.hmget(self._keys.pulled(consumer), application_ids)
-        return {key: int(value) for key, value in zip(application_ids, stored, strict=True) if value}
+            revisions = client.hmget(self._keys.pulled(consumer), application_ids)
+        return {
+            application_id: int(revision)
+            for application_id, revision in zip(application_ids, revisions, strict=True)
+            if revision
+        }
 
     def remember_pull(self, consumer: str, revisions: Mapping[str, int]) -> None:
+        """Note which revision of each application, by id, a retrieval pull gives a consumer."""
+        key = self._keys.pulled(consumer)
+        fields_and_values: list[str | int] = []
+        for application_id, revision in revisions.items():
+            fields_and_values += (application_id, revision)
+
         def decide(change: Change) -> None:
-            change.command("HSET", self._keys.pulled(consumer), *(word for pair in revisions.items() for word in pair))
-            change.command("EXPIRE", self._keys.pulled(consumer), _PULL_MEMORY)
+            change.command("HSET", key, *fields_and_values)
+            change.command("EXPIRE", key, _PULL_MEMORY_SECONDS)
 
         self._store.write(decide)
 
+    def _count_one_more(self, change: Change) -> None:
+        """Add one to the number of subscriptions, or raise Forbidden if it is at the cap."""
+        with self._store.connection.client() as client:
+            stored_count = client.hget(self._keys.counts, SUBSCRIPTION_COUNT)
+        room = self._max_count - int(stored_count or 0)
+        if room <= 0:
+            raise Forbidden("INSUFFICIENT_RESOURCES", f"This PFDF takes at most {self._max_count} subscriptions.")
+        if room < _AMPLE_ROOM:
+            change.expect(self._keys.counts, SUBSCRIPTION_COUNT, stored_count)
+        change.command("HINCRBY", self._keys.counts, SUBSCRIPTION_COUNT, 1)
+
+    def _confirm(self, fingerprint: str, entry: str) -> None:
+        """Take a subscription off the list of unconfirmed ones. Raise Conflict if an equal request has taken it."""
+        change = self._store.change()
+        change.expect(self._keys.unconfirmed, fingerprint, entry.encode())
+        change.command("HDEL", self._keys.unconfirmed, fingerprint)
+        with suppress(StoreUnavailable):  # The subscription exists, so the answer is 201 all the same.
+            change.commit()
+
+    def _remove_unless_changed(self, surplus: Subscription) -> None:
+        last_state = self.update(surplus.id, lambda present: None if present == surplus else present)
+        if last_state == surplus:
+            log.info("subscription %s is removed: newer ones for %s are identical", surplus.id, surplus.address)
+
 
 def reinstate(store: Store, lost: Sequence[Subscription]) -> None:
-    """Puts back what a store that went back in time has lost of subscriptions, unless their SMFs have acted since."""
+    """Put back the subscriptions, or their latest versions, that a store lost when it went back in time.
+
+    One that its SMF has since changed or ended is left as it is.
+    """
 
     def decide(change: Change) -> None:
-        for each in lost:
-            name = records.name_of(each)
+        for subscription in lost:
+            name = records.name_of(subscription)
             record = change.read_field(store.keys.records, name)
             if record is None:
-                change.command("HINCRBY", store.keys.counts, COUNT, 1)
-                if each.revision / 1000 > time.time() - _JUST_NOW:  # Its SMF may have got a 503.
-                    mark = f"{each.id} {int(time.time()) + _JUST_NOW}"
-                    change.command("HSET", store.keys.unconfirmed, each.fingerprint, mark)
-            if record is None or ((present := records.decode(name, record)) and present.revision < each.revision):
-                change.put(each)
+                _create_again(change, subscription)
+                continue
+            present: Subscription | None = records.decode(name, record)
+            if present and present.revision < subscription.revision:
+                change.put(subscription)
 
     store.write(decide)
 
 
 def no_such_subscription() -> NotFound:
+    """The error for a subscription id that is unknown, or that the caller may not see."""
     return NotFound("There is no such subscription.", "SUBSCRIPTION_NOT_FOUND")
+
+
+def _read_subscription(change: Change, subscription_id: str) -> Subscription | None:
+    subscription: Subscription | None = change.read(records.SUBSCRIPTION + subscription_id)[0]
+    return subscription
+
+
+def _unconfirmed_entry(subscription: Subscription, listed_until: int) -> str:
+    """The value in the hash `unconfirmed`. `listed_until` is in seconds since 1970."""
+    return f"{subscription.id} {listed_until}"
+
+
+def _read_unconfirmed(change: Change, fingerprint: str) -> Subscription | None:
+    """The subscription that a request with this fingerprint may take over, if there is one."""
+    entry = change.read_field(change.keys.unconfirmed, fingerprint)
+    if not entry:
+        return None
+    subscription_id, _, listed_until = entry.decode().partition(" ")
+    if int(listed_until) <= time.time():
+        return None
+    subscription = _read_subscription(change, subscription_id)
+    if subscription is None or subscription.fingerprint != fingerprint:  # It has been ended or changed since.
+        return None
+    return subscription
+
+
+def _delete_subscription(change: Change, subscription: Subscription) -> None:
+    keys = change.keys
+    change.delete(subscription)
+    delete_progress(change, subscription.id)
+    unconfirmed_entry = change.read_field(keys.unconfirmed, subscription.fingerprint)
+    if unconfirmed_entry and subscription.id.encode() in unconfirmed_entry:
+        change.command("HDEL", keys.unconfirmed, subscription.fingerprint)
+    change.command("HINCRBY", keys.counts, SUBSCRIPTION_COUNT, -1)
+
+
+def _create_again(change: Change, subscription: Subscription) -> None:
+    """Store a subscription of which the store has no trace. A recent one is listed as unconfirmed for a short while."""
+    change.command("HINCRBY", change.keys.counts, SUBSCRIPTION_COUNT, 1)
+    now = time.time()
+    written_at = subscription.revision / 1000  # A revision is a time in milliseconds.
+    if written_at > now - _RECENT_SECONDS:
+        entry = _unconfirmed_entry(subscription, int(now) + _RECENT_SECONDS)
+        change.command("HSET", change.keys.unconfirmed, subscription.fingerprint, entry)
+    change.put(subscription)

@@ -1,34 +1,53 @@
-"""Bounds the tombstones by age and by number."""
+"""Bounds the tombstones by age and by number.
+
+A tombstone is the record of something that was removed. It stays in the change log for a while, so that mirrors and
+subscribers learn of the removal.
+"""
 
 from collections.abc import Sequence
 
+from pfdf.store import records
 from pfdf.store.change import Change
 from pfdf.store.store import Store
 
-_BATCH = 1000
+_MAX_BATCH = 1000  # Dropping this many in one write does not keep the store busy for long.
+_NEEDS_ROOM = "full"  # The field of `meta` that `lua/room.lua` sets when a full store has no history left to drop.
 
 
-def expired(store: Store, before: int, most: int) -> list[tuple[str, bytes]]:
-    """The names and records of the oldest tombstones: those from before a revision, and those beyond `most`.
+def expired(store: Store, up_to_revision: int, max_count: int) -> list[records.NameAndRecord]:
+    """Find the next batch of tombstones to drop, oldest first.
 
-    If a write found the store full and no history to drop, any are fit to go.
+    They are those up to a revision, and the oldest of those that exceed `max_count`. If a write has found the store
+    full, one batch may go whatever its age.
     """
     keys = store.keys
     with store.connection.client() as client:
-        count = min(_BATCH, max(client.zcount(keys.removed, 0, before), client.zcard(keys.removed) - most))
-        if not count and not (client.hexists(keys.meta, "full") and client.hdel(keys.meta, "full")):
+        too_old = client.zcount(keys.removed, 0, up_to_revision)
+        too_many = client.zcard(keys.removed) - max_count
+        batch_size = min(_MAX_BATCH, max(too_old, too_many))
+        if batch_size == 0:
+            if not client.hexists(keys.meta, _NEEDS_ROOM):
+                return []
+            if not client.hdel(keys.meta, _NEEDS_ROOM):  # Someone else has made room since.
+                return []
+            batch_size = _MAX_BATCH
+        oldest = client.zrange(keys.removed, 0, batch_size - 1, withscores=True)
+        if not oldest:
             return []
-        oldest = client.zrange(keys.removed, 0, (count or _BATCH) - 1, withscores=True)
-        stored = client.hmget(keys.records, [name for name, _ in oldest]) if oldest else []
+        stored_records = client.hmget(keys.records, [name for name, _revision in oldest])
+
     return [
         (name.decode(), record)
-        for (name, revision), record in zip(oldest, stored, strict=True)
-        if record and record.startswith(b"%d " % revision)  # Otherwise it came back between the two reads.
+        for (name, revision), record in zip(oldest, stored_records, strict=True)
+        if record and record.startswith(b"%d " % revision)  # Otherwise it was written again between the two reads.
     ]
 
 
-def forget(change: Change, tombstones: Sequence[tuple[str, bytes]]) -> None:
-    """Drops tombstones, oldest first, with their history. A replica that has not seen them all must start over."""
+def forget(change: Change, tombstones: Sequence[records.NameAndRecord]) -> None:
+    """Drop these tombstones, given oldest first, with their histories, and commit the change.
+
+    A mirror that has not seen them all must then load everything again.
+    """
     keys = change.keys
     for name, record in tombstones:
         change.expect(keys.records, name, record)
@@ -36,5 +55,8 @@ def forget(change: Change, tombstones: Sequence[tuple[str, bytes]]) -> None:
         change.command("ZREM", keys.changed, name)
         change.command("ZREM", keys.removed, name)
         change.set_history(name, ())
-    change.command("HSET", keys.meta, "pruned", tombstones[-1][1].partition(b" ")[0].decode())
+
+    _name, newest_record = tombstones[-1]
+    newest_revision, _content = records.split(newest_record)
+    change.command("HSET", keys.meta, "pruned", newest_revision)
     change.commit()

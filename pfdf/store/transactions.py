@@ -1,238 +1,235 @@
-"""Reads and writes AFs' transactions, with the indexes that say who owns what."""
+"""Reads and writes AFs' transactions and their applications (TS 29.122 clause 4.4.10).
+
+A write has three steps. `stored_state.py` reads what the request concerns, `pfdf.domain.provisioning` decides what is
+to become of it, and this module puts the result into a Change, along with the indexes that say who owns what.
+"""
 
 import logging
 import secrets
 import time
-from collections.abc import Callable, Collection, Iterator
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterator, Mapping
 from itertools import chain, islice
-from typing import Any
-
-import orjson
 
 from pfdf.domain.application import Application, Stamp
 from pfdf.domain.policy import Policy
-from pfdf.domain.provisioning import Plan, RequestedChange, StoredState, Usage, plan
-from pfdf.domain.reports import MAX_MESSAGES, Deadline, enqueue
+from pfdf.domain.provisioning import Plan, RequestedChange, StoredState, plan
+from pfdf.domain.reports import Deadline
 from pfdf.domain.revisions import NEXT
 from pfdf.domain.transaction import Transaction
-from pfdf.errors import NotFound
 from pfdf.store import records
 from pfdf.store.change import Change
-from pfdf.store.connection import Script
-from pfdf.store.connection.blocking import LARGE
+from pfdf.store.keys import usage_fields
+from pfdf.store.outbox import queue_message
 from pfdf.store.store import Store
+from pfdf.store.stored_state import StateReader, StateReading, Target
 
-_HOLDINGS = Script("holdings")
+__all__ = ["Target", "Transactions"]
+
 log = logging.getLogger(__name__)
-_LOGGED = 20  # refusals of one write
-_MANY, _SMALL = 200, 50  # transactions in a round trip, and the most applications of each
-_CLEARINGS = "clearings"  # A POST depends on it, so one that is still on its way fails once all were deleted.
 
+# These keep one request from flooding the log.
+_MAX_LOGGED_REFUSALS = 20
+_MAX_LOGGED_ID_LENGTH = 200
 
-@dataclass(frozen=True)
-class Target:
-    """The part of a transaction that a request concerns."""
-
-    af: str
-    transaction_id: str
-    external_ids: Collection[str] = ()
-    whole: bool = False
-    """Also all applications that the transaction has."""
-    new: bool = False
-
-    @classmethod
-    def for_new(cls, af: str, external_ids: Collection[str]) -> "Target":
-        """The id sorts by age."""
-        return cls(af, f"{time.time_ns() // 1000:014x}{secrets.token_hex(7)}", external_ids, new=True)
-
-
-@dataclass(frozen=True)
-class _Reading:
-    holdings: StoredState
-    transaction: bytes | None
-    counts: list[bytes | None]
-    entries: dict[str, tuple[bytes | None, bytes | None]]
-    """By external id: what the owners index and the record held."""
+# The field of the hash `counts` that says how often any AF has deleted all its transactions. A write that makes a
+# transaction depends on it, so that a POST that is still on its way cannot land after such a deletion.
+_DELETE_ALL_COUNT = "clearings"
 
 
 class Transactions:
+    """All AFs' transactions. `tombstone_time` says for how many seconds removals are remembered."""
+
     def __init__(self, store: Store, policy: Policy, tombstone_time: float) -> None:
-        self._store, self._keys, self._policy, self._tombstone_time = (store, store.keys, policy, tombstone_time)
+        self._store = store
+        self._keys = store.keys
+        self._policy = policy
+        self._tombstone_seconds = tombstone_time
+        self._reader = StateReader(store, policy)
 
     def stamp(self, author: str) -> Stamp:
-        return Stamp(author, int((time.time() - self._tombstone_time) * 1000))
+        """The stamp for a change that `author` makes now."""
+        forget_removals_before = int((time.time() - self._tombstone_seconds) * 1000)
+        return Stamp(author, forget_removals_before)
 
     def read(self, target: Target) -> StoredState:
-        return self._read(target).holdings
+        """Read a part of a transaction. Raise NotFound if the AF has no such transaction."""
+        return self._reader.read(target).state
 
     def of(self, af: str, external_ids: Collection[str] | None = None) -> Iterator[StoredState]:
-        """An AF's transactions, oldest first; or only those with some of these applications, and only with these."""
+        """Read an AF's transactions, oldest first.
+
+        With `external_ids`, read only the transactions that own some of these applications, and only these of theirs.
+        """
         if external_ids is None:
-            return (reading.holdings for reading in self._read_all(af))
-        found = self._read(Target(af, "", external_ids, new=True)).holdings.applications
-        wanted: dict[str, list[str]] = {}
-        for key, application in found.items():
-            if (owner := application.owner) and (owner.af, owner.external_id) == (af, key):
-                wanted.setdefault(owner.transaction, []).append(key)
-        readings = self._read_each([Target(af, *item) for item in sorted(wanted.items())])
-        return (reading.holdings for reading in readings if reading.holdings.owned)
+            return (reading.state for reading in self._reader.read_all(af))
+        readings = self._reader.read_each(self._targets_that_own(af, external_ids))
+        # A transaction may have given up its applications between the two reads.
+        return (reading.state for reading in readings if reading.state.owned)
 
     def write(
         self, target: Target, edit: Callable[[StoredState], RequestedChange], author: str, link: str = ""
     ) -> Plan:
-        """Carries out what `edit` makes of the present state. `link` is the transaction's URI."""
+        """Carry out the change that `edit` asks for, as far as it is allowed, and return the outcome.
+
+        `edit` is given the present state, and is called again if another writer gets in between. `link` is the
+        transaction's URI, which a test notification names.
+        """
 
         def decide(change: Change) -> Plan:
             if target.new:
-                change.read_field(self._keys.counts, _CLEARINGS)
-            return self._apply(change, self._read(target), edit, author, link)
+                change.read_field(self._keys.counts, _DELETE_ALL_COUNT)
+            reading = self._reader.read(target)
+            return self._add_to_change(change, reading, edit(reading.state), author, link)
 
-        result = self._store.write(decide, acknowledged=True)
-        for key, reason in islice(result.reports.reasons.items(), _LOGGED):
-            log.warning("refused the application %s of the AF %s: %s", key[:200], target.af[:200], reason)
-        if (more := len(result.reports.reasons) - _LOGGED) > 0:
-            log.warning("refused %d more applications of the AF %s", more, target.af[:200])
-        return result
+        outcome = self._store.write(decide, acknowledged=True)
+        _log_refusals(target.af, outcome.reports.reasons)
+        return outcome
 
     def delete_all(self, af: str, author: str) -> None:
+        """Delete all of an AF's transactions and their applications, in one write."""
+
         def decide(change: Change) -> None:
-            for reading in self._read_all(af):
-                self._apply(
-                    change, reading, lambda held: RequestedChange(held.transaction, {}, exclusive=True), author, ""
-                )
-            change.command("HDEL", self._keys.counts, "")  # Coming first, it lets the rest into a full store.
-            change.command("HINCRBY", self._keys.counts, _CLEARINGS, 1)
+            for reading in self._reader.read_all(af):
+                remove_everything = RequestedChange(reading.state.transaction, {}, exclusive=True)
+                self._add_to_change(change, reading, remove_everything, author, link="")
+            change.allow_when_full()
+            change.command("HINCRBY", self._keys.counts, _DELETE_ALL_COUNT, 1)
 
         self._store.write(decide, acknowledged=True)
 
-    def _read_all(self, af: str) -> Iterator[_Reading]:
-        with self._store.connection.client() as client:
-            ids = sorted(client.smembers(self._keys.transactions(af)))
-        return self._read_each([Target(af, key.decode(), whole=True) for key in ids])
+    def _targets_that_own(self, af: str, external_ids: Collection[str]) -> list[Target]:
+        """Find which of an AF's transactions own these applications. Give a target for each, oldest first."""
+        applications_alone = Target(af, transaction_id="", external_ids=external_ids, new=True)
+        ids_by_transaction: dict[str, list[str]] = {}
+        for external_id, application in self.read(applications_alone).applications.items():
+            owner = application.owner
+            if owner and owner.af == af and owner.external_id == external_id:
+                ids_by_transaction.setdefault(owner.transaction, []).append(external_id)
+        return [Target(af, transaction_id, ids) for transaction_id, ids in sorted(ids_by_transaction.items())]
 
-    def _read_each(self, targets: list[Target]) -> Iterator[_Reading]:
-        """Each at an instant of its own. Small ones come many to a round trip."""
-        for at in range(0, len(targets), _MANY):
-            page = targets[at : at + _MANY]
-            calls = [self._holdings_call(target, _SMALL) for target in page]
-            for target, found in zip(page, self._store.connection.run_each(_HOLDINGS, calls), strict=True):
-                with suppress(NotFound):  # It ended since we learnt its id.
-                    yield self._read(target, found)
-
-    def _read(self, target: Target, found: list[Any] | int = 0) -> _Reading:
-        """A large transaction is read at a second try, once the other workers know that this will take a while."""
-        while isinstance(found, int):
-            call, size = self._holdings_call(target, found + LARGE), max(found, len(target.external_ids))
-            found = self._store.connection.run(_HOLDINGS, *call, records=size)
-        name, (stored, *found) = records.TRANSACTION + target.transaction_id, found
-        transaction = Transaction(target.transaction_id, target.af) if target.new else records.decode(name, stored)
-        if transaction is None or transaction.af != target.af:
-            raise NotFound("This AF has no such transaction.")
-        applications, entries = {}, {}
-        for at in range(2, len(found), 4):
-            external_id, owned, internal_id, record = found[at : at + 4]
-            applications[external_id.decode()] = records.decode_application(internal_id.decode(), record)
-            entries[external_id.decode()] = owned, record
-        usage = Usage(*(int(count or 0) for count in found[:2]))
-        return _Reading(StoredState(transaction, applications, usage), stored, found[:2], entries)
-
-    def _holdings_call(self, target: Target, members: int) -> tuple[list[str], list[Any]]:
-        keys, pairs = self._keys, [(key, self._policy.internal_id(key)) for key in target.external_ids]
-        name, members = records.TRANSACTION + target.transaction_id, members if target.whole else 0
-        return (
-            [keys.records, keys.owners, keys.counts, keys.members(target.transaction_id)],
-            [name, *count_fields(target.af), members, orjson.dumps(pairs)],
-        )
-
-    def _apply(
-        self, change: Change, reading: _Reading, edit: Callable[[StoredState], RequestedChange], author: str, link: str
+    def _add_to_change(
+        self, change: Change, reading: StateReading, requested: RequestedChange, author: str, link: str
     ) -> Plan:
-        before = reading.holdings
-        wish = edit(before)
-        result = plan(before, wish, self._policy, self.stamp(author))
-        if result.refused:
-            return result
-        changed = {key: new for key, new in result.after.applications.items() if new is not before.applications[key]}
-        self._depend(change, reading, changed.keys() | wish.datas.keys())
-        self._put_applications(change, before, changed)
-        for field, was, now in zip(count_fields(wish.transaction.af), before.usage, result.after.usage, strict=True):
-            if now != was:
-                change.command("HINCRBY", self._keys.counts, field, now - was)
+        """Decide what becomes of one transaction, and put all that follows from it into `change`."""
+        before = reading.state
+        outcome = plan(before, requested, self._policy, self.stamp(author))
+        if outcome.refused:
+            return outcome
+        changed = {
+            external_id: application
+            for external_id, application in outcome.after.applications.items()
+            if application is not before.applications[external_id]  # An unchanged one is the very same object.
+        }
 
-        transaction = result.after.transaction
-        if transaction.size and transaction.channel_to_test not in (None, before.transaction.channel_to_test):
-            transaction = queue(change, transaction, {"subscription": link})
-        if transaction.size and transaction.wants_reports:
+        self._depend_on(change, reading, changed.keys() | requested.datas.keys())
+        _put_applications(change, before, changed)
+        _update_usage(change, before, outcome.after)
+
+        transaction = outcome.after.transaction
+        if transaction.size == 0:  # It ends with its last application.
+            _delete_transaction(change, transaction)
+            return outcome
+        if transaction.channel_to_test not in (None, before.transaction.channel_to_test):
+            test_notification = {"subscription": link}  # TS 29.122 clause 5.2.5.3
+            transaction = queue_message(change, transaction, test_notification)
+        if transaction.wants_reports:
             self._put_deadlines(change, before, changed)
-        if not transaction.size:
-            change.delete(transaction)
-            change.command("SREM", self._keys.transactions(transaction.af), transaction.id)
-        # A write of the whole transaction depends on its record, so that must change with its membership.
-        elif (
-            transaction != before.transaction
-            or any(not before.owns(key) for key in changed)
-            or _confirms_something(wish, changed)
-        ):
-            change.put(transaction)
-            change.command("SADD", self._keys.transactions(transaction.af), transaction.id)
-        return result
+        if _must_store(transaction, before, requested, changed):
+            _put_transaction(change, transaction)
+        return outcome
 
-    def _depend(self, change: Change, reading: _Reading, external_ids: Collection[str]) -> None:
-        keys, transaction = self._keys, reading.holdings.transaction
-        change.expect(keys.records, records.name_of(transaction), reading.transaction)
-        for key in external_ids:
-            owned, record = reading.entries[key]
-            change.expect(keys.owners, key, owned)
-            change.expect(keys.records, records.name_of(reading.holdings.applications[key]), record)
-        if self._policy.limits(transaction.af).has_quota:
-            for field, count in zip(count_fields(transaction.af), reading.counts, strict=True):
+    def _depend_on(self, change: Change, reading: StateReading, external_ids: Collection[str]) -> None:
+        """Make the change fail if the transaction or any of these applications has changed since it was read."""
+        keys = self._keys
+        state = reading.state
+        change.expect(keys.records, records.name_of(state.transaction), reading.transaction_record)
+        for external_id in external_ids:
+            record_name = records.name_of(state.applications[external_id])
+            change.expect(keys.owners, external_id, reading.owner_entries[external_id])
+            change.expect(keys.records, record_name, reading.application_records[external_id])
+
+        # Without a quota the counts decide nothing, and the AF's writes need not take turns.
+        af = state.transaction.af
+        if self._policy.limits(af).has_quota:
+            for field, count in zip(usage_fields(af), reading.usage_counts, strict=True):
                 change.expect(keys.counts, field, count)
 
-    def _put_applications(self, change: Change, before: StoredState, changed: dict[str, Application]) -> None:
-        members, released, claimed = self._keys.members(before.transaction.id), [], {}
-        for key, application in changed.items():
-            change.put(application, remember=bool(before.applications[key].revisions))
-            if application.owner is None:
-                released.append(key)
-            elif not before.owns(key):
-                claimed[key] = application.id
-        if released:
-            change.command("HDEL", self._keys.owners, *released)
-            change.command("SREM", members, *released)
-        if claimed:
-            change.command("HSET", self._keys.owners, *chain.from_iterable(claimed.items()))
-            change.command("SADD", members, *claimed)
-
-    def _put_deadlines(self, change: Change, before: StoredState, changed: dict[str, Application]) -> None:
-        by_delay: dict[int, dict[str, str]] = {}
-        for key, application in changed.items():
-            owner = application.owner or before.applications[key].owner
-            if owner and application.revision == NEXT:
+    def _put_deadlines(self, change: Change, before: StoredState, changed: Mapping[str, Application]) -> None:
+        """Store when to see whether the SMFs have the changed PFDs: one deadline for each allowed delay."""
+        external_ids_by_delay: dict[int, dict[str, str]] = {}
+        for external_id, application in changed.items():
+            owner = application.owner or before.applications[external_id].owner  # A removed one has lost its owner.
+            if owner and application.revision == NEXT:  # It gets a new revision only if its PFDs have changed.
                 delay = self._policy.default_allowed_delay if owner.allowed_delay is None else owner.allowed_delay
-                by_delay.setdefault(delay, {})[application.id] = key
-        for delay, external_ids in by_delay.items():
-            change.put(Deadline(secrets.token_hex(12), before.transaction.id, delay, external_ids))
+                external_ids_by_delay.setdefault(delay, {})[application.id] = external_id
+        for delay, external_ids in external_ids_by_delay.items():
+            deadline_id = secrets.token_hex(12)
+            change.put(Deadline(deadline_id, before.transaction.id, delay, external_ids))
 
 
-def _confirms_something(wish: RequestedChange, changed: Collection[str]) -> bool:
-    """Whether the answer says of any application that it is as it was, or that there are no others.
+def _put_applications(change: Change, before: StoredState, changed: Mapping[str, Application]) -> None:
+    """Store the changed applications, given by external id, and bring the indexes of their owners up to date."""
+    released_ids = []
+    claimed_ids = {}  # The internal id for each external id.
+    for external_id, application in changed.items():
+        has_earlier_version = bool(before.applications[external_id].revisions)
+        change.put(application, keep_history=has_earlier_version)
+        if application.owner is None:
+            released_ids.append(external_id)
+        elif not before.owns(external_id):
+            claimed_ids[external_id] = application.id
 
-    An earlier write that the AF gave up on could still be on its way to undo that. It depends on the transaction's
-    record, so storing that anew makes it fail.
+    members_key = change.keys.members(before.transaction.id)
+    if released_ids:
+        change.command("HDEL", change.keys.owners, *released_ids)
+        change.command("SREM", members_key, *released_ids)
+    if claimed_ids:
+        change.command("HSET", change.keys.owners, *chain.from_iterable(claimed_ids.items()))
+        change.command("SADD", members_key, *claimed_ids)
+
+
+def _update_usage(change: Change, before: StoredState, after: StoredState) -> None:
+    """Adjust the AF's counts by the difference, since its other transactions may be changing them too."""
+    fields = usage_fields(after.transaction.af)
+    for field, old_count, new_count in zip(fields, before.usage, after.usage, strict=True):
+        if new_count != old_count:
+            change.command("HINCRBY", change.keys.counts, field, new_count - old_count)
+
+
+def _put_transaction(change: Change, transaction: Transaction) -> None:
+    change.put(transaction)
+    change.command("SADD", change.keys.transactions(transaction.af), transaction.id)
+
+
+def _delete_transaction(change: Change, transaction: Transaction) -> None:
+    change.delete(transaction)
+    change.command("SREM", change.keys.transactions(transaction.af), transaction.id)
+
+
+def _must_store(
+    transaction: Transaction, before: StoredState, requested: RequestedChange, changed_ids: Collection[str]
+) -> bool:
+    """Whether a write must store the transaction's record.
+
+    Every write to a transaction depends on that record. So storing it, even unchanged, makes those under way fail.
     """
-    return wish.exclusive or len(changed) < len(wish.datas) or not changed
+    if transaction != before.transaction:
+        return True
+    # A write of the whole transaction that is under way does not know of an application that joins it now.
+    if any(not before.owns(external_id) for external_id in changed_ids):
+        return True
+    # The answer may say that an application is as it was, or that there are no others. An earlier write that the AF
+    # gave up on could still be on its way to undo that.
+    confirms_unchanged = not changed_ids or len(changed_ids) < len(requested.datas)
+    return confirms_unchanged or requested.exclusive
 
 
-def queue(change: Change, transaction: Transaction, body: Any) -> Transaction:
-    """Queues a message for the AF. The caller must store the transaction returned."""
-    transaction, message = enqueue(transaction, body)
-    change.put(message)
-    if message.sequence > MAX_MESSAGES:
-        change.delete(replace(message, sequence=message.sequence - MAX_MESSAGES))
-    return transaction
-
-
-def count_fields(af: str) -> tuple[str, str]:
-    return f"applications:{af}", f"pfds:{af}"
+def _log_refusals(af: str, reasons: Mapping[str, str]) -> None:
+    """Log why applications were refused. `reasons` is by external id."""
+    short_af = af[:_MAX_LOGGED_ID_LENGTH]
+    for external_id, reason in islice(reasons.items(), _MAX_LOGGED_REFUSALS):
+        log.warning(
+            "refused the application %s of the AF %s: %s", external_id[:_MAX_LOGGED_ID_LENGTH], short_af, reason
+        )
+    if len(reasons) > _MAX_LOGGED_REFUSALS:
+        log.warning("refused %d more applications of the AF %s", len(reasons) - _MAX_LOGGED_REFUSALS, short_af)

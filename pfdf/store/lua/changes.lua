@@ -1,41 +1,61 @@
--- One page of the change log. A page never ends within a revision.
--- KEYS: meta, records, changed, log.
--- ARGV: the head that the reader last saw ('' if none), the revision to read after, the records in a page,
---       the revision after which the reader needs every tombstone ('' if none), the bytes in a page.
--- Returns {state, head, pruned, name, record, name, record, ...}. The states:
---   done     the reader now has everything up to head
---   more     read on after the last record's revision
---   behind   tombstones or log entries that the reader needs are gone: start over
---   rewound  the store does not descend from the head that the reader saw: start over
-local meta = redis.call('HMGET', KEYS[1], 'head', 'pruned', 'trimmed')
-local head, pruned, seen = meta[1] or '0-0', meta[2] or '0', ARGV[1]
-local page = {'done', head, pruned}
+-- Reads one page of the change log. A page never ends within a revision. See ../log.py, which explains the states.
+--
+-- Returns {state, head, the revision of the last dropped tombstone, name, record, name, record, ...}.
+local meta_key = KEYS[1]
+local records_key = KEYS[2]
+local changed_key = KEYS[3]
+local log_key = KEYS[4]
 
-if ARGV[4] ~= '' and tonumber(ARGV[4]) < tonumber(pruned) then page[1] = 'behind' end
-if seen ~= '' and seen ~= head then
-  local revision = tonumber(string.match(seen, '^%d+'))
-  if revision <= tonumber(meta[3] or -1) then
-    page[1] = 'behind'
-  elseif revision > 0 and #redis.call('XRANGE', KEYS[4], seen, seen) == 0 then
-    page[1] = 'rewound'
+local seen_head = ARGV[1] -- The head that the reader last saw, or '' if it has seen none.
+local after_revision = ARGV[2] -- The page starts after this one.
+local max_records = ARGV[3]
+local tombstones_needed_after = ARGV[4] -- The revision after which the reader needs every tombstone, or ''.
+local max_bytes = tonumber(ARGV[5])
+
+local meta = redis.call('HMGET', meta_key, 'head', 'pruned', 'trimmed')
+local head = meta[1] or '0-0'
+local pruned_revision = meta[2] or '0' -- The tombstones up to this one have been dropped.
+local trimmed_revision = tonumber(meta[3] or -1) -- The heads up to this one have been dropped from the stream `log`.
+
+-- Returns the state 'behind' or 'rewound' if the reader must start over, and nil if it can go on.
+local function reason_to_start_over()
+  if seen_head ~= '' and seen_head ~= head then
+    local seen_revision = tonumber(string.match(seen_head, '^%d+'))
+    if seen_revision <= trimmed_revision then return 'behind' end
+    -- Revision 0 is that of an empty store, whose head is never in the stream.
+    if seen_revision > 0 and #redis.call('XRANGE', log_key, seen_head, seen_head) == 0 then return 'rewound' end
   end
+  if tombstones_needed_after ~= '' and tonumber(tombstones_needed_after) < tonumber(pruned_revision) then
+    return 'behind'
+  end
+  return nil
 end
-if page[1] ~= 'done' then return page end
 
-local after = '(' .. ARGV[2]
-local last = redis.call('ZRANGEBYSCORE', KEYS[3], after, '+inf', 'WITHSCORES', 'LIMIT', ARGV[3], 1)[2]
-if last then page[1] = 'more' end
-local names = redis.call('ZRANGEBYSCORE', KEYS[3], after, last or '+inf')
-local room, final = tonumber(ARGV[5]), nil
+-- Returns the names of the records that a page may have by their number, and whether others may follow them.
+local function next_names()
+  local start = '(' .. after_revision -- The bracket leaves that revision itself out.
+  local first_too_many = redis.call('ZRANGEBYSCORE', changed_key, start, '+inf', 'WITHSCORES', 'LIMIT', max_records, 1)
+  local last_revision = first_too_many[2] -- Its score, or nil if there are not so many.
+  return redis.call('ZRANGEBYSCORE', changed_key, start, last_revision or '+inf'), last_revision ~= nil
+end
+
+local reason = reason_to_start_over()
+if reason then return {reason, head, pruned_revision} end
+
+local names, has_more = next_names()
+local reply = {'done', head, pruned_revision}
+local bytes_left = max_bytes
+local last_prefix = nil -- Once the bytes are used up: how the records of the page's last revision begin.
 for _, name in ipairs(names) do
-  local record = redis.call('HGET', KEYS[2], name)
-  if final and string.sub(record, 1, #final) ~= final then
-    page[1] = 'more'
+  local record = redis.call('HGET', records_key, name)
+  if last_prefix and string.sub(record, 1, #last_prefix) ~= last_prefix then
+    has_more = true
     break
   end
-  page[#page + 1] = name
-  page[#page + 1] = record
-  room = room - #record
-  if room <= 0 and not final then final = string.match(record, '^%d+ ') end
+  reply[#reply + 1] = name
+  reply[#reply + 1] = record
+  bytes_left = bytes_left - #record
+  if bytes_left <= 0 and not last_prefix then last_prefix = string.match(record, '^%d+ ') end
 end
-return page
+if has_more then reply[1] = 'more' end
+return reply

@@ -1,72 +1,166 @@
--- One write: checks what the writer read, then stores records under a new revision and runs plain commands.
--- KEYS: meta, records, changed, removed, log, then the keys to which the plan refers by position.
--- ARGV: the time in milliseconds at which the writer gives up, the plan as JSON (see Change), each record's content.
--- Returns the revision (0 if none was needed). Nothing was written if it returns
---   -1  a check failed
---   -2  it came too late, and the writer may have told its client that it failed
---   -3  a restore holds the store
+-- Applies one Change (see ../change.py). It checks that nothing the writer read has changed, stores the records under
+-- a new revision, and runs the writer's plain commands.
 -- Redis does not undo a script that fails halfway, so nothing after the first write may be able to fail.
+--
+-- KEYS: the five that are named below, then others to which the plan refers by position.
+-- ARGV: the time in milliseconds at which the writer gives up; the plan as JSON; then the content of each put.
+-- Returns the write's last revision, 0 if it took none, or one of the three refusals below.
+--
+-- The plan's members:
+--   checks          {key's position, field, SHA-1 of the value or '' for none} for each hash field that was read
+--   ancestor        a head that must be in the store's past, or ''
+--   lock_token      the token of a writer that has locked all others out, or ''
+--   takes_revision  whether the write gets a revision and a head. One with puts always does.
+--   after_revision  its revisions must be higher than this
+--   nonce           the random part of its head, which tells apart two pasts that reach the same revision
+--   puts            {name, is a tombstone, keep the old record in the history, offset} for each record to store. The
+--                   offset is added to the first revision, since a large write takes several.
+--   last_offset     the offset of the last put
+--   fits_when_full  whether a full store is to take the puts all the same
+--   histories       {name, version, version, ...} for each history to replace, newest first
+--   commands        {command, key's position, argument, argument, ...} for each plain command
+--   format          the version of the store's layout
+--   log_length, history_length, history_budget: how many heads, versions of an application and bytes of history to keep
+--
+-- history.lua gives history_of, remember, recount, drop_history, settle and grown.
 -- include history
-local time = redis.call('TIME')
+local CHECK_FAILED = -1
+local TOO_LATE = -2 -- The writer may already have told its client that the write failed.
+local LOCKED = -3 -- A restore has locked all other writers out.
+
+local ARGUMENTS_BEFORE_CONTENTS = 2
+local MAX_LOCK_MILLISECONDS = 60000 -- A lock that seems to run for longer dates from before the clock was set back.
+local SPARE_TRIM_STEPS = 5000 -- Bounds the time that one write spends on history that others left beyond the budget.
+
+local meta_key = KEYS[1]
+local records_key = KEYS[2]
+local changed_key = KEYS[3]
+local removed_key = KEYS[4]
+local log_key = KEYS[5]
+
+local time = redis.call('TIME') -- {seconds, microseconds}
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
-if now > tonumber(ARGV[1]) then return -2 end
+local deadline = tonumber(ARGV[1])
+if now > deadline then return TOO_LATE end
 
 local plan = cjson.decode(ARGV[2])
-local meta = redis.call('HMGET', KEYS[1], 'head', 'trimmed', 'locked_by', 'locked_until')
-local lock_left = tonumber(meta[4] or 0) - now
-if plan.advance and meta[3] ~= plan.lock and lock_left > 0 and lock_left <= 60000 then return -3 end
-local ancestor = tonumber(string.match(plan.ancestor, '^%d+') or 0)
-if ancestor > tonumber(meta[2] or 0) and #redis.call('XRANGE', KEYS[5], plan.ancestor, plan.ancestor) == 0 then
-  return -1
-end
-for _, check in ipairs(plan.checks) do
-  local value = redis.call('HGET', KEYS[check[1]], check[2])
-  if (value and redis.sha1hex(value) or '') ~= check[3] then return -1 end
+local meta = redis.call('HMGET', meta_key, 'head', 'trimmed', 'locked_by', 'locked_until')
+local old_head = meta[1] or ''
+local trimmed_revision = tonumber(meta[2] or 0) -- The heads up to this one have been dropped from the stream `log`.
+local locked_by = meta[3]
+local locked_until = tonumber(meta[4] or 0)
+
+local function revision_of(head) return tonumber(string.match(head, '^%d+') or 0) end
+
+local function is_locked_by_another()
+  local milliseconds_left = locked_until - now
+  return locked_by ~= plan.lock_token and milliseconds_left > 0 and milliseconds_left <= MAX_LOCK_MILLISECONDS
 end
 
-local revision = 0
-if plan.advance then
-  local first = math.max(now, tonumber(string.match(meta[1] or '0', '^%d+')) + 1, plan.floor + 1)
-  revision = first + plan.last_step
-  local head = string.format('%d-%s', revision, plan.nonce)
-  -- A full store refuses a script at its first write or not at all, so this must be one that takes memory.
-  -- Removals are let in all the same, without their history, since they are the way to make room.
-  local stamped = redis.pcall('HSET', KEYS[1], 'head', head, 'format', plan.format)
-  local full = type(stamped) == 'table'
-  if full then
-    if not (plan.fits_when_full and string.find(stamped.err, 'OOM')) then return stamped end
-    redis.call('HDEL', KEYS[1], 'head')
-    redis.call('HSET', KEYS[1], 'head', head)
-  end
-  redis.call('XADD', KEYS[5], head, 'records', #plan.puts)
-  if redis.call('XLEN', KEYS[5]) > plan.log_length then
-    local oldest = redis.call('XRANGE', KEYS[5], '-', '+', 'COUNT', 1)[1][1]
-    redis.call('XTRIM', KEYS[5], 'MAXLEN', plan.log_length)
-    redis.call('HSET', KEYS[1], 'trimmed', string.match(oldest, '^%d+'))
-  end
+-- Whether the store has gone back in time to before a head. Of one that has been trimmed, that cannot be told.
+local function has_lost(head)
+  return revision_of(head) > trimmed_revision and #redis.call('XRANGE', log_key, head, head) == 0
+end
 
+local function all_checks_pass()
+  for _, check in ipairs(plan.checks) do
+    local key = KEYS[check[1]]
+    local field = check[2]
+    local expected_digest = check[3]
+    local value = redis.call('HGET', key, field)
+    local digest = ''
+    if value then digest = redis.sha1hex(value) end
+    if digest ~= expected_digest then return false end
+  end
+  return true
+end
+
+-- Adds a head to the stream `log`, which wakes the mirrors, and drops the oldest if there are too many.
+local function append_to_log(head)
+  redis.call('XADD', log_key, head, 'records', #plan.puts)
+  if redis.call('XLEN', log_key) > plan.log_length then
+    local oldest_entry = redis.call('XRANGE', log_key, '-', '+', 'COUNT', 1)[1]
+    local oldest_head = oldest_entry[1]
+    redis.call('XTRIM', log_key, 'MAXLEN', plan.log_length)
+    redis.call('HSET', meta_key, 'trimmed', string.match(oldest_head, '^%d+'))
+  end
+end
+
+-- Stores the puts. In a full store they lose their histories, since removals are the way to make room.
+local function store_records(first_revision, is_full)
   for index, put in ipairs(plan.puts) do
-    local name, tombstone, at = put[1], put[2], string.format('%d', first + put[4])
-    local old = put[3] and redis.call('HGET', KEYS[2], name)
-    if old and full then
-      drop_history(name)
-    elseif old then
-      remember(name, old, at, plan.history_length)
+    local name = put[1]
+    local is_tombstone = put[2]
+    local keep_history = put[3]
+    local revision = string.format('%d', first_revision + put[4])
+    local content = ARGV[ARGUMENTS_BEFORE_CONTENTS + index]
+
+    if keep_history then
+      local old_record = redis.call('HGET', records_key, name)
+      if old_record and is_full then
+        drop_history(name)
+      elseif old_record then
+        remember(name, old_record, revision, plan.history_length)
+      end
     end
-    local new = redis.call('HSET', KEYS[2], name, at .. ' ' .. ARGV[index + 2]) == 1
-    redis.call('ZADD', KEYS[3], at, name)
-    if tombstone then redis.call('ZADD', KEYS[4], at, name) elseif not new then redis.call('ZREM', KEYS[4], name) end
+
+    local is_new = redis.call('HSET', records_key, name, revision .. ' ' .. content) == 1
+    redis.call('ZADD', changed_key, revision, name)
+    if is_tombstone then
+      redis.call('ZADD', removed_key, revision, name)
+    elseif not is_new then
+      redis.call('ZREM', removed_key, name)
+    end
   end
 end
 
-for _, history in ipairs(plan.histories) do
-  drop_history(history[1])
-  for index = 2, #history do redis.call('RPUSH', history_of(history[1]), history[index]) end
-  if #history > 1 then recount(history[1]) end
+local function replace_histories()
+  for _, history in ipairs(plan.histories) do
+    local name = history[1]
+    drop_history(name)
+    for index = 2, #history do redis.call('RPUSH', history_of(name), history[index]) end
+    if #history > 1 then recount(name) end
+  end
 end
-settle(plan.history_budget, grown > 0 and #plan.histories == 0 and 2 * #plan.puts + 5000 or 0)
 
-for _, command in ipairs(plan.commands) do
-  redis.call(command[1], KEYS[command[2]], unpack(command, 3))
+-- Saves the account of history's bytes. A write that has added to history also drops what is beyond the budget,
+-- unless it brings whole histories, as a restore does.
+local function settle_history()
+  local max_steps = 0
+  if grown > 0 and #plan.histories == 0 then max_steps = 2 * #plan.puts + SPARE_TRIM_STEPS end
+  settle(plan.history_budget, max_steps)
 end
-return revision
+
+local function run_commands()
+  for _, command in ipairs(plan.commands) do
+    local name = command[1]
+    local key = KEYS[command[2]]
+    redis.call(name, key, unpack(command, 3))
+  end
+end
+
+if plan.takes_revision and is_locked_by_another() then return LOCKED end
+if has_lost(plan.ancestor) or not all_checks_pass() then return CHECK_FAILED end
+
+local last_revision = 0
+if plan.takes_revision then
+  local first_revision = math.max(now, revision_of(old_head) + 1, plan.after_revision + 1)
+  last_revision = first_revision + plan.last_offset
+  local head = string.format('%d-%s', last_revision, plan.nonce)
+
+  -- The first write must be one that takes memory, so that a full store can refuse it: see Change.allow_when_full.
+  local result = redis.pcall('HSET', meta_key, 'head', head, 'format', plan.format)
+  local is_full = false
+  if type(result) == 'table' then -- It is an error.
+    is_full = string.find(result.err, 'OOM') ~= nil
+    if not (is_full and plan.fits_when_full) then return result end
+    redis.call('HDEL', meta_key, 'head') -- Lets the rest in.
+    redis.call('HSET', meta_key, 'head', head)
+  end
+  append_to_log(head)
+  store_records(first_revision, is_full)
+end
+replace_histories()
+settle_history()
+run_commands()
+return last_revision

@@ -1,25 +1,55 @@
--- Takes or renews leases. KEYS: leases.
--- ARGV: the holder, its node, the term in milliseconds, '1' to write even a lease that has most of its term to run,
---       then the duties.
--- Returns, for each duty, for how many milliseconds it is the holder's: 0 if it is another's.
--- A lease whose holder reads 'not <node>' was given up by that node, and is free to all others.
-local time = redis.call('TIME')
-local now, holder, term = time[1] * 1000 + math.floor(time[2] / 1000), ARGV[1], tonumber(ARGV[3])
-local left = {}
-for index = 5, #ARGV do
-  local duty = ARGV[index]
-  local lease = redis.call('HMGET', KEYS[1], duty, duty .. ':until', duty .. ':term')
-  local rest, ours = tonumber(lease[2] or 0) - now, lease[1] == holder
-  local offered = string.sub(lease[1] or '', 1, 4) == 'not ' and lease[1] ~= 'not ' .. ARGV[2]
-  -- One that seems to run longer than its term dates from before the clock was set back.
-  local free = offered or rest <= 0 or rest > tonumber(lease[3] or term)
-  -- Every write is synced to disk, so a lease with most of its term to run is left alone.
-  if free or (ours and (ARGV[4] == '1' or rest < term * 0.75)) then
-    -- A full store refuses a script only at a first write that takes memory. Deliveries must go on.
-    redis.call('HDEL', KEYS[1], duty)
-    redis.call('HSET', KEYS[1], duty, holder, duty .. ':until', string.format('%d', now + term), duty .. ':term', term)
-    rest, ours = term, true
-  end
-  left[#left + 1] = ours and rest or 0
+-- Takes or renews leases for one worker. ../leases.py describes the three fields of a lease.
+--
+-- Returns, for each lease, for how many more milliseconds it is this worker's, or 0 if it is another's.
+local GIVEN_UP_PREFIX = 'not '
+local RENEW_BELOW_SHARE = 0.75 -- Every write is synced to disk, so a lease with more of its term to run is left alone.
+local FIRST_NAME_ARGUMENT = 5 -- The arguments from here on are the names of the leases.
+
+local leases_key = KEYS[1]
+
+local worker_id = ARGV[1]
+local node = ARGV[2]
+local term = tonumber(ARGV[3]) -- in milliseconds
+local always_write = ARGV[4] == '1' -- Whether to renew even a lease that has most of its term to run.
+
+local time = redis.call('TIME') -- {seconds, microseconds}
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+
+-- Whether another node has given a lease up. It is then free to all nodes but that one.
+local function is_given_up_by_another_node(leader)
+  return string.sub(leader, 1, #GIVEN_UP_PREFIX) == GIVEN_UP_PREFIX and leader ~= GIVEN_UP_PREFIX .. node
 end
-return left
+
+local function grant(name)
+  local ends_at = string.format('%d', now + term)
+  -- Deliveries must go on, so this lets the script into a full store: see Change.allow_when_full.
+  redis.call('HDEL', leases_key, name)
+  redis.call('HSET', leases_key, name, worker_id, name .. ':until', ends_at, name .. ':term', term)
+end
+
+-- Returns for how many more milliseconds the lease is this worker's.
+local function take_or_renew(name)
+  local fields = redis.call('HMGET', leases_key, name, name .. ':until', name .. ':term')
+  local leader = fields[1] or ''
+  local milliseconds_left = tonumber(fields[2] or 0) - now
+  local leaders_term = tonumber(fields[3] or term)
+
+  -- A lease that seems to run for longer than its term dates from before the clock was set back.
+  local has_ended = milliseconds_left <= 0 or milliseconds_left > leaders_term
+  local is_free = has_ended or is_given_up_by_another_node(leader)
+  local is_ours = leader == worker_id
+  local is_due = always_write or milliseconds_left < term * RENEW_BELOW_SHARE
+
+  if is_free or (is_ours and is_due) then
+    grant(name)
+    return term
+  end
+  if is_ours then return milliseconds_left end
+  return 0
+end
+
+local reply = {}
+for index = FIRST_NAME_ARGUMENT, #ARGV do
+  reply[#reply + 1] = take_or_renew(ARGV[index])
+end
+return reply

@@ -1,11 +1,23 @@
--- Counts one request against a client's rate. The key holds the time at which its allowance is whole again.
--- KEYS: that key. ARGV: the milliseconds that one request uses up, and the most that may be used up.
--- Returns 0, or for how many milliseconds the client must wait.
-redis.set_repl(redis.REPL_NONE) -- Worth neither a sync to disk nor a replica.
-local time = redis.call('TIME')
-local now, cost, allowance = time[1] * 1000 + time[2] / 1000, tonumber(ARGV[1]), tonumber(ARGV[2])
-local used = math.min(math.max(tonumber(redis.call('GET', KEYS[1]) or 0) - now, 0), allowance) + cost
-if used > allowance + 0.01 then return math.ceil(used - allowance) end
-redis.call('DEL', KEYS[1]) -- Coming first, it lets the next write into a full store.
-redis.call('SET', KEYS[1], string.format('%.3f', now + used), 'PX', math.ceil(used))
+-- Counts one request against a client's rate limit. See ../rates.py. All times are in milliseconds.
+--
+-- Returns 0 if the request may go ahead, or else for how long the client must wait. A refused request uses up nothing.
+local ROUNDING_TOLERANCE = 0.01 -- The stored time is rounded, which must not cost a client its last request.
+
+local rate_key = KEYS[1] -- It holds the time at which the client has its whole allowance again.
+
+local cost = tonumber(ARGV[1]) -- How much of the allowance one request uses up.
+local allowance = tonumber(ARGV[2])
+
+redis.set_repl(redis.REPL_NONE) -- The count is worth neither a sync to disk nor a copy on a replica.
+local time = redis.call('TIME') -- {seconds, microseconds}
+local now = time[1] * 1000 + time[2] / 1000
+
+local whole_again_at = tonumber(redis.call('GET', rate_key) or 0)
+local used_before = math.max(whole_again_at - now, 0)
+used_before = math.min(used_before, allowance) -- It seems to be more if the clock was set back, or the limit changed.
+local used = used_before + cost
+if used > allowance + ROUNDING_TOLERANCE then return math.ceil(used - allowance) end
+
+redis.call('DEL', rate_key) -- Lets the script into a full store: see Change.allow_when_full.
+redis.call('SET', rate_key, string.format('%.3f', now + used), 'PX', math.ceil(used))
 return 0

@@ -3,7 +3,7 @@
 -- ARGV: the budget in bytes; 'all' to count each history, or 'outdated' for those that were written since their last
 --       count; then the names of applications' records.
 -- include history
-redis.call('HDEL', KEYS[1], '') -- A full store judges a script by its first write. This one takes no memory.
+redis.call('HDEL', KEYS[1], '') -- Lets the script into a full store: see Change.allow_when_full.
 local count = ARGV[2] == 'all' and recount or correct_account
 for index = 3, #ARGV do count(ARGV[index]) end
 settle(tonumber(ARGV[1]), 5000)
