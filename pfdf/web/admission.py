@@ -1,104 +1,168 @@
-"""How much a worker takes on at a time, besides Fetch from memory. The rest is refused at once."""
+"""Bounds how much a worker takes on at a time, and refuses the rest at once with 503.
+
+There are three bounds: on the number of open requests, on the bytes of their bodies, and on the bytes of large answers
+that clients have yet to read. A Fetch by GET in the fast lane needs none of them, since it holds only the mirror's
+own bytes.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from typing import NamedTuple
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from pfdf.asgi.bodies import MAX_BYTES, PATIENCE, too_slow
+from pfdf.asgi.bodies import BODY_TIMEOUT_SECONDS, MAX_BODY_BYTES, too_slow
 from pfdf.errors import Problem, Unavailable
-from pfdf.web.bodies import BODY_READ, SMALL_BODY
-from pfdf.web.codings import GZIP, unpacking
-from pfdf.web.exchange import Exchange
-from pfdf.web.transfers import LARGE, STALLED, Budget, GaveWay, Transfer, send_in_pieces
+from pfdf.web.bodies import SMALL_BODY_BYTES
+from pfdf.web.exchange import BODY_READ, EXCHANGE, Exchange
+from pfdf.web.gzip_bodies import GZIP_ENCODINGS, GzipReceiver
+from pfdf.web.transfers import (
+    LARGE_ANSWER_BYTES,
+    STALLED_SECONDS,
+    Transfer,
+    TransferBudget,
+    TransferEvicted,
+    send_in_pieces,
+)
 
-_MAX_FORM = 32_000  # bytes
+_UPLOAD_BUDGET_BYTES = 8 * MAX_BODY_BYTES  # For the bodies of all open requests together.
+_ANSWER_BUDGET_BYTES = 4 * MAX_BODY_BYTES  # For all large answers that are being sent.
+_MAX_FORM_BYTES = 32_000  # The console's forms have only a few short fields.
+
+
+class _BufferedAnswer(NamedTuple):
+    """A whole answer that has not been sent yet."""
+
+    start: Message
+    """The ASGI message with the status and the headers."""
+    body_parts: list[bytes]
 
 
 class Admission:
-    """No client's pace holds up a thread of `app`: that gets a whole body, and gives a whole answer."""
+    """An ASGI middleware that keeps the requests to `app` within the worker's bounds.
 
-    def __init__(self, app: ASGIApp, most: int) -> None:
-        self._app, self._most, self._requests = app, most, 0
-        self._uploads, self._answers = Budget(8 * MAX_BYTES), Budget(4 * MAX_BYTES)
+    A thread of `app` gets a whole body and gives a whole answer, so that no slow client can hold it up.
+    """
+
+    def __init__(self, app: ASGIApp, max_requests: int) -> None:
+        self._app = app
+        self._max_requests = max_requests
+        self._request_count = 0
+        self._uploads = TransferBudget(_UPLOAD_BUDGET_BYTES)
+        self._answers = TransferBudget(_ANSWER_BUDGET_BYTES)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        operation = scope["pfdf"].operation if "pfdf" in scope else None
-        with self.slot(scope, receive) as metered:
-            start, parts = await self._answer(scope, metered if operation else await _with_form(metered))
-        if (size := sum(map(len, parts))) < LARGE:
-            await send(start)
-            return await send({"type": "http.response.body", "body": b"".join(parts)})
-        if operation:
-            scope["pfdf"].arguments.clear()
-        answer = self._answers.begin()
-        try:
-            if not self._answers.hold(answer, size) and not (operation and operation.writes):
-                raise Unavailable("The PFDF has too many large answers in hand.")
-            return await send_in_pieces(send, start, parts, answer)
-        finally:
-            self._answers.end(answer)
+        exchange: Exchange | None = scope.get(EXCHANGE)  # A request to the console has none.
+        with self.admit(scope, receive) as receive_body:
+            if exchange is None:
+                receive_body = await _read_form_ahead(receive_body)
+            answer = await self._buffer_answer(scope, receive_body)
 
-    async def _answer(self, scope: Scope, receive: Receive) -> tuple[Message, list[bytes]]:
+        size = sum(map(len, answer.body_parts))
+        if size < LARGE_ANSWER_BYTES:
+            await send(answer.start)
+            await send({"type": "http.response.body", "body": b"".join(answer.body_parts)})
+        else:
+            await self._send_large_answer(exchange, send, answer, size)
+
+    @contextmanager
+    def admit(self, scope: Scope, receive: Receive) -> Iterator[Receive]:
+        """Count a request as open within this context, or raise Unavailable if there is no room for it.
+
+        Yield the function with which to receive its body. That unpacks gzip, and keeps to the bounds on bytes and time.
+        """
+        exchange: Exchange | None = scope.get(EXCHANGE)
+        if self._request_count >= self._max_requests:
+            self._make_room(exchange)
+
+        expected_length = exchange.headers.get(b"content-length") if exchange else None
+        if exchange and exchange.header(b"content-encoding").lower() in GZIP_ENCODINGS:
+            receive = GzipReceiver(receive)
+            expected_length = None  # The header counts the packed bytes.
+        self._request_count += 1
+        upload = self._uploads.begin()
+        try:
+            yield partial(self._receive_within_bounds, scope, receive, upload, expected_length)
+        finally:
+            self._request_count -= 1
+            self._uploads.end(upload)
+
+    def _make_room(self, exchange: Exchange | None) -> None:
+        """Evict a request that waits for its body, in favour of this one. Raise Unavailable if none may be evicted."""
+        # The core's requests come first: an SMF's may evict any upload, and others only one that has stalled.
+        is_from_smf = exchange is not None and exchange.operation.api == "smf"
+        if not self._uploads.evict_slowest(min_seconds_late=0 if is_from_smf else STALLED_SECONDS):
+            raise Unavailable("The PFDF has too many requests in hand.")
+
+    async def _receive_within_bounds(
+        self, scope: Scope, receive: Receive, upload: Transfer, expected_length: bytes | None
+    ) -> Message:
+        """Receive the next chunk of a body, and count it against the budget for uploads."""
+        try:
+            message = await upload.wait_for_client(receive(), BODY_TIMEOUT_SECONDS)
+        except TransferEvicted:
+            raise Unavailable("The PFDF has too many requests in hand, and this one's body is slow.") from None
+        except TimeoutError:
+            raise too_slow() from None
+
+        size = len(message.get("body", b""))
+        upload.note_progress(size)
+        fits_budget = self._uploads.reserve(upload, size)
+        if expected_length == b"%d" % upload.reserved_bytes:
+            # The body is whole. Asking the server for its end would take as long as asking for the body did.
+            message["more_body"] = False
+        scope[BODY_READ] = not message.get("more_body")
+        if not fits_budget and upload.reserved_bytes > SMALL_BODY_BYTES:  # Large uploads never keep a small one out.
+            raise Unavailable("The PFDF has too many large requests in hand.")
+        return message
+
+    async def _buffer_answer(self, scope: Scope, receive: Receive) -> _BufferedAnswer:
+        """Run the application, and keep its answer instead of sending it."""
         messages: list[Message] = []
 
         async def collect(message: Message) -> None:
             messages.append(message)
 
         await self._app(scope, receive, collect)
-        answer = messages[0], [each["body"] for each in messages[1:] if each.get("body")]
-        messages.clear()  # Cycles in the layers above keep `collect` alive until the next collection.
-        return answer
+        start = messages[0]
+        body_parts = [message["body"] for message in messages[1:] if message.get("body")]
+        messages.clear()  # Reference cycles in the application keep `collect` alive until the next garbage collection.
+        return _BufferedAnswer(start, body_parts)
 
-    @contextmanager
-    def slot(self, scope: Scope, receive: Receive) -> Iterator[Receive]:
-        """Counts a request in. Gives what its body is to be read with."""
-        exchange: Exchange | None = scope.get("pfdf")
-        for_the_core = exchange is not None and exchange.operation.api == "smf"  # That waits for no upload at all.
-        if self._requests >= self._most and not self._uploads.displace(0 if for_the_core else STALLED):
-            raise Unavailable("The PFDF has too many requests in hand.")
-        length = exchange.headers.get(b"content-length") if exchange else None
-        if exchange and exchange.header(b"content-encoding").lower() in GZIP:
-            receive, length = unpacking(receive), None
-        self._requests += 1
-        upload = self._uploads.begin()
+    async def _send_large_answer(
+        self, exchange: Exchange | None, send: Send, answer: _BufferedAnswer, size: int
+    ) -> None:
+        """Send an answer at the client's pace, if the budget for answers has room for it."""
+        is_write = False
+        if exchange:
+            is_write = exchange.operation.writes
+            exchange.arguments.clear()  # Free the parsed body, which may be large too.
+        transfer = self._answers.begin()
         try:
-            yield partial(self._metered, scope, receive, upload, length)
+            fits_budget = self._answers.reserve(transfer, size)
+            if not fits_budget and not is_write:  # A write has been carried out, and a 503 would deny that.
+                raise Unavailable("The PFDF has too many large answers in hand.")
+            await send_in_pieces(send, answer.start, answer.body_parts, transfer)
         finally:
-            self._requests -= 1
-            self._uploads.end(upload)
-
-    async def _metered(self, scope: Scope, receive: Receive, upload: Transfer, length: bytes | None) -> Message:
-        try:
-            message = await upload.wait(receive(), PATIENCE)
-        except GaveWay:
-            raise Unavailable("The PFDF has too many requests in hand, and this one's body is slow.") from None
-        except TimeoutError:
-            raise too_slow() from None
-        upload.moved(size := len(message.get("body", b"")))
-        fits = self._uploads.hold(upload, size)
-        if length == b"%d" % upload.held:  # Asking the server for the end would take as long as the body did.
-            message["more_body"] = False
-        scope[BODY_READ] = not message.get("more_body")
-        if not fits and upload.held > SMALL_BODY:
-            raise Unavailable("The PFDF has too many large requests in hand.")
-        return message
+            self._answers.end(transfer)
 
 
-async def _with_form(receive: Receive) -> Receive:
-    body = b""
+async def _read_form_ahead(receive: Receive) -> Receive:
+    """Read the whole body of a request to the console, and return a function that gives it in one message."""
+    form = b""
     while True:
         message = await receive()
-        body += message.get("body", b"")
-        if len(body) > _MAX_FORM:
-            raise Problem(413, "MAX_JSON_SIZE_EXCEEDED", f"A form may have {_MAX_FORM} bytes at most.")
+        form += message.get("body", b"")
+        if len(form) > _MAX_FORM_BYTES:
+            raise Problem(413, "MAX_JSON_SIZE_EXCEEDED", f"A form may have {_MAX_FORM_BYTES} bytes at most.")
         if not message.get("more_body"):
             break
 
-    async def replay() -> Message:
-        nonlocal body
-        whole, body = body, b""
-        return {"type": "http.request", "body": whole}
+    async def receive_form() -> Message:
+        nonlocal form
+        whole_form = {"type": "http.request", "body": form}
+        form = b""
+        return whole_form
 
-    return replay
+    return receive_form

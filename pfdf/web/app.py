@@ -1,11 +1,11 @@
-"""The ASGI application: the whole way of a request, in order."""
+"""The ASGI application of a worker. `AsgiApplication.__call__` is the request pipeline, stage by stage."""
 
 import asyncio
 import time
 from contextlib import AbstractAsyncContextManager
 from urllib.parse import unquote, urlsplit
 
-from starlette.types import Message, Receive, Scope, Send
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from pfdf.console import install_console
 from pfdf.errors import Problem
@@ -14,10 +14,10 @@ from pfdf.openapi.bundle import SOURCES
 from pfdf.service import Service
 from pfdf.web.admission import Admission
 from pfdf.web.background import background_work
-from pfdf.web.binding import Backend
-from pfdf.web.bodies import lingering
+from pfdf.web.binding import ConnexionBackend
 from pfdf.web.drain import may_redirect, redirect
-from pfdf.web.exchange import ANSWERING, Exchange
+from pfdf.web.early_answers import send_for_early_answer
+from pfdf.web.exchange import ANSWERING, EXCHANGE, Exchange
 from pfdf.web.fast_lane import FastLane
 from pfdf.web.guards import AdminGuard, Guard, SecretPathGuard, token_guards
 from pfdf.web.media import check_accept
@@ -26,128 +26,204 @@ from pfdf.web.operations import Operations
 from pfdf.web.pages import Pages
 from pfdf.web.problems import send_problem
 from pfdf.web.rates import RateLimits
-from pfdf.web.websocket import serve_socket
+from pfdf.web.websocket import serve_websocket
 
-MAX_URI = 60_000  # bytes. The HTTP server itself cuts off at 65,534, with no problem details.
+_MAX_URI_BYTES = 60_000  # The HTTP server itself cuts off at 65,534, with no problem details.
+_FINISH_POLL_SECONDS = 0.02  # A worker that stops looks this often whether its requests have ended.
+_FLUSH_SECONDS = 0.1  # The server's own threads need a moment more to write the last answers.
 
 
 class AsgiApplication:
+    """Serves all that a node offers over HTTP. It is built once in gunicorn's master, before the workers are forked."""
+
     def __init__(self, service: Service) -> None:
-        self._service, self.settings = service, service.settings
-        apis: list[str] = list(dict.fromkeys(self.settings.faces))
-        self._tokens = token_guards(service)
-        self._guards: dict[str, Guard] = {**self._tokens, "admin": AdminGuard(service)}
-        if "smf" in apis and self.settings.nwdaf_url:
-            apis.append("nwdaf")
-            self._guards["nwdaf"] = SecretPathGuard(service.identity.callback_secret)
+        self._service = service
+        self.settings = service.settings
+        apis = _served_apis(service)
+
         self._operations = Operations(service.release, apis, self.settings.strict)
+        self._token_guards = token_guards(service)
+        self._guards: dict[str, Guard] = {**self._token_guards, "admin": AdminGuard(service)}
+        if "nwdaf" in apis:
+            self._guards["nwdaf"] = SecretPathGuard(service.identity.callback_secret)
         self._metrics = Metrics(service, self._operations)
-        self._rates = RateLimits(service)
-        backend = Backend(service, self._operations)
-        self._backend = Admission(backend, self.settings.max_pending_requests)
+        self._rate_limits = RateLimits(service)
+        connexion = ConnexionBackend(service, self._operations)
+        self._backend = Admission(connexion, self.settings.max_pending_requests)
         self._fast_lane = FastLane(service, self._operations, self._backend)
         self._pages = Pages(service, apis, self._metrics, console=self._backend)
         if "admin" in apis:
-            install_console(backend.flask, service)
-        self._in_hand: dict[int, Scope] = {}
-        self._websockets: dict[int, Scope] = {}
-        self._smf_api = service.release.root("smf").rpartition("/")[0].encode()
-        self._prefix = urlsplit(self.settings.api_root or "").path.encode()
-        served = *map(service.release.root, SOURCES), WEBSOCKET_ROOT, *self._pages.routes, "/readyz"
-        self._tops = {path.split("/")[1].encode() for path in served}
+            install_console(connexion.flask, service)
 
-    def busy(self) -> set[tuple[str, int]]:
-        """The clients whose connections may be quiet for long: they wait for an answer, or hold a WebSocket."""
-        scopes = *self._in_hand.values(), *self._websockets.values()
-        return {(each["client"][0], int(each["client"][1])) for each in scopes if ANSWERING not in each}
+        # The scopes of all that is being served, by their id(), since a dict cannot be put in a set.
+        self._open_requests: dict[int, Scope] = {}
+        self._open_websockets: dict[int, Scope] = {}
+
+        self._smf_api_path = service.release.root("smf").rpartition("/")[0].encode()  # Its root without the version.
+        self._api_root_path = urlsplit(self.settings.api_root or "").path.encode()
+        api_roots = [service.release.root(api) for api in SOURCES]
+        served_paths = [*api_roots, WEBSOCKET_ROOT, *self._pages.routes]
+        self._first_segments = {path.split("/")[1].encode() for path in served_paths}
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Take a request through the stages of the pipeline. Any stage may end it by raising a Problem.
+
+        The stages stand in one coroutine, and one that is not configured is not called, because each further call
+        slows every Fetch.
+        """
+        if self._api_root_path and scope["type"] != "lifespan":
+            self._strip_api_root_path(scope)
+        if scope["type"] != "http":
+            await self._serve_other_protocol(scope, receive, send)
+            return
+
+        settings = self.settings
+        started_at = time.perf_counter()
+        operation = None
+        status = 500
+        self._open_requests[id(scope)] = scope
+        try:
+            # 1. Limit the length of the URI.
+            if len(scope["raw_path"]) + len(scope["query_string"]) > _MAX_URI_BYTES:
+                raise Problem(414, "URI_TOO_LONG", f"A URI may have {_MAX_URI_BYTES} bytes at most.")
+
+            # 2. Find the operation. A path outside the APIs leaves the pipeline here, for the probes and pages.
+            route = self._operations.find(scope["method"], scope["raw_path"])
+            if route is None:
+                status = await _run_for_status(self._pages, scope, receive, send)
+                return
+            operation, path_variables = route
+            exchange = Exchange(operation, path_variables, dict(scope["headers"]))
+            scope[EXCHANGE] = exchange
+
+            # 3. Check who is calling.
+            if guard := self._guards.get(operation.api):
+                await guard.admit(scope, exchange)
+
+            # 4. Limit the caller's rate.
+            if settings.write_rate_limit or settings.read_rate_limit:
+                await self._rate_limits.count(scope, exchange)
+
+            # 5. While this node is drained, redirect to another.
+            if settings.drain_to and may_redirect(self._service, scope, exchange):
+                status = await redirect(settings.drain_to, scope, exchange, receive, send)
+                return
+
+            # 6. Check that the caller accepts JSON. The answer to a DELETE has no body.
+            accept = exchange.headers.get(b"accept")
+            if accept and operation.method != "DELETE":
+                check_accept(accept)
+
+            # 7. Answer: a Fetch from the mirror, and all else through admission control, Connexion and a handler.
+            if fetch := self._fast_lane.routes.get(operation):
+                status = await fetch(scope, exchange, receive, send)
+            else:
+                status = await _run_for_status(self._backend, scope, receive, send)
+        except Exception as error:
+            # 8. If any stage failed, answer with problem details.
+            status = await self._send_error(scope, receive, send, error)
+        finally:
+            # 9. Count the request.
+            del self._open_requests[id(scope)]
+            self._metrics.observe(operation, status, time.perf_counter() - started_at)
+
+    # What the worker that runs the application calls
 
     def running(self) -> AbstractAsyncContextManager[None]:
-        """Requests may be served only within this."""
-        return background_work(self._service, [guard.keys.follow for guard in self._tokens.values()])
+        """Run the worker's mirror sync and background tasks. Requests may be served only within this context."""
+        key_readers = [guard.keys.keep_current for guard in self._token_guards.values()]
+        return background_work(self._service, key_readers)
+
+    def busy(self) -> set[tuple[str, int]]:
+        """The address and port of each client that waits for an answer or has a WebSocket open.
+
+        Their connections may be quiet for long, and must not be closed as idle.
+        """
+        scopes = [*self._open_requests.values(), *self._open_websockets.values()]
+        clients = [scope["client"] for scope in scopes if ANSWERING not in scope]
+        return {(address, int(port)) for address, port in clients}
 
     def read_certificates(self) -> None:
+        """Read the TLS files again. Raise SetupError, and change nothing, if one of them cannot be used."""
         self._service.read_certificates()
 
     @property
     def certificates(self) -> list[bytes]:
+        """The serving certificate, its key and the clients' CA, as they were when they could last be used."""
         return self._service.certificates
 
     async def finish_requests(self, within: float) -> None:
+        """Wait until all open requests have been answered, but no longer than the given seconds."""
         deadline = time.monotonic() + within
-        while self._in_hand and time.monotonic() < deadline:  # noqa: ASYNC110 (keeps the count cheap)
-            await asyncio.sleep(0.02)
-        await asyncio.sleep(0.1)  # The server's own threads still have the last answers to write.
+        # Polling spares each request the work of setting an event.
+        while self._open_requests and time.monotonic() < deadline:  # noqa: ASYNC110
+            await asyncio.sleep(_FINISH_POLL_SECONDS)
+        await asyncio.sleep(_FLUSH_SECONDS)
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        """Each step may end the request with a Problem. One coroutine, since each further one slows every Fetch."""
-        if self._prefix and scope["type"] != "lifespan":
-            self._strip_prefix(scope)
-        if scope["type"] != "http":
-            return await self._other(scope, receive, send)
-        began, operation, status, settings = time.perf_counter(), None, 500, self.settings
-        self._in_hand[id(scope)] = scope
-        try:
-            if len(scope["raw_path"]) + len(scope["query_string"]) > MAX_URI:
-                raise Problem(414, "URI_TOO_LONG", f"A URI may have {MAX_URI} bytes at most.")
-            if not (found := self._operations.find(scope["method"], scope["raw_path"])):
-                status = await self._status_of(self._pages, scope, receive, send)
-                return None
-            operation = found[0]
-            scope["pfdf"] = exchange = Exchange(operation, found[1], dict(scope["headers"]))
+    # What the pipeline calls
 
-            if guard := self._guards.get(operation.api):
-                await guard.admit(scope, exchange)
-            if settings.write_rate_limit or settings.read_rate_limit:
-                await self._rates.count(scope, exchange)
-            if settings.drain_to and may_redirect(self._service, scope, exchange):
-                scope[ANSWERING] = True
-                await redirect(settings.drain_to, scope, exchange, lingering(scope, receive, send))
-                status = 307
-                return None
-            if (accept := exchange.headers.get(b"accept")) and operation.method != "DELETE":
-                check_accept(accept)
-            if operation in self._fast_lane.operations:
-                status = await self._fast_lane(scope, exchange, receive, send)
-            else:
-                status = await self._status_of(self._backend, scope, receive, send)
-        except Exception as error:
-            scope[ANSWERING] = True
-            # TS 29.500 clause 6.10.8.2: by this, an SMF tells our errors from an SCP's.
-            origin = {"Server": self._service.user_agent} if scope["raw_path"].startswith(self._smf_api) else {}
-            status = await send_problem(scope, lingering(scope, receive, send), error, origin)
-        finally:
-            del self._in_hand[id(scope)]
-            self._metrics.observe(operation, status, time.perf_counter() - began)
-        return None
+    def _strip_api_root_path(self, scope: Scope) -> None:
+        """Remove the path of the configured API root from the start of a request's path, if it is there.
 
-    def _strip_prefix(self, scope: Scope) -> None:
-        """All is served under the path of the API root, and without it: a proxy or an NRF may have dropped it."""
-        rest = scope["raw_path"].removeprefix(self._prefix)
-        if rest != scope["raw_path"] and rest[:1] == b"/" and rest.split(b"/", 2)[1] in self._tops:
-            scope["raw_path"], scope["path"] = rest, scope["path"].removeprefix(unquote(self._prefix))
+        Everything is served both under that path and without it, since a proxy or an NRF may have dropped it.
+        """
+        rest = scope["raw_path"].removeprefix(self._api_root_path)
+        if rest == scope["raw_path"] or not rest.startswith(b"/"):
+            return
+        # The API root's path may itself be the start of a served path. So strip it only if one of those follows it.
+        if rest.split(b"/", 2)[1] in self._first_segments:
+            scope["raw_path"] = rest
+            scope["path"] = scope["path"].removeprefix(unquote(self._api_root_path))
 
-    async def _other(self, scope: Scope, receive: Receive, send: Send) -> None:
+    async def _send_error(self, scope: Scope, receive: Receive, send: Send, error: Exception) -> int:
+        """Answer with the problem details for an error, and return the status."""
+        scope[ANSWERING] = True
+        headers = {}
+        if scope["raw_path"].startswith(self._smf_api_path):
+            # TS 29.500 clause 6.10.8.2: by this header, an SMF tells our errors from an SCP's.
+            headers["Server"] = self._service.user_agent
+        return await send_problem(scope, send_for_early_answer(scope, receive, send), error, headers)
+
+    async def _serve_other_protocol(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "websocket":
-            self._websockets[id(scope)] = scope
-            try:
-                await serve_socket(self._service, self._tokens.get("af"), scope, receive, send)
-            finally:
-                del self._websockets[id(scope)]
+            await self._serve_websocket(scope, receive, send)
         elif scope["type"] == "lifespan":
-            await receive()
-            async with self.running():
-                await send({"type": "lifespan.startup.complete"})
-                await receive()
-            await send({"type": "lifespan.shutdown.complete"})
+            await self._serve_lifespan(receive, send)
 
-    async def _status_of(self, app: Pages | Admission, scope: Scope, receive: Receive, send: Send) -> int:
-        status = 500
+    async def _serve_websocket(self, scope: Scope, receive: Receive, send: Send) -> None:
+        self._open_websockets[id(scope)] = scope
+        try:
+            await serve_websocket(self._service, self._token_guards.get("af"), scope, receive, send)
+        finally:
+            del self._open_websockets[id(scope)]
 
-        async def noting(message: Message) -> None:
-            nonlocal status
-            if "status" in message:
-                status, scope[ANSWERING] = message["status"], True
-            await send(message)
+    async def _serve_lifespan(self, receive: Receive, send: Send) -> None:
+        """Start and stop by ASGI's lifespan protocol, for gunicorn's own worker. Ours calls `running` directly."""
+        await receive()  # lifespan.startup
+        async with self.running():
+            await send({"type": "lifespan.startup.complete"})
+            await receive()  # lifespan.shutdown
+        await send({"type": "lifespan.shutdown.complete"})
 
-        await app(scope, receive, noting)
-        return status
+
+def _served_apis(service: Service) -> list[str]:
+    """The APIs of this node: its faces, and the callback for the NWDAF if it subscribes to one."""
+    apis: list[str] = list(dict.fromkeys(service.settings.faces))
+    if "smf" in apis and service.settings.nwdaf_url:
+        apis.append("nwdaf")
+    return apis
+
+
+async def _run_for_status(app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> int:
+    """Have an ASGI application answer a request, and return the status that it sent."""
+    status = 500
+
+    async def send_and_note_status(message: Message) -> None:
+        nonlocal status
+        if "status" in message:
+            status = message["status"]
+            scope[ANSWERING] = True
+        await send(message)
+
+    await app(scope, receive, send_and_note_status)
+    return status

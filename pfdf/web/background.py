@@ -1,10 +1,15 @@
-"""What runs in a worker beside its requests."""
+"""Starts and stops what a worker runs besides its requests.
+
+Some loops run in every worker, such as those of the mirror sync. Each background task runs in only one worker of all
+nodes, its leader; `_background_tasks` lists them.
+"""
 
 import asyncio
 import socket
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
+from functools import partial
 
 from pfdf.delivery.af import report_to_afs
 from pfdf.delivery.background_tasks import BackgroundTask, run_background_tasks
@@ -16,69 +21,75 @@ from pfdf.peers.announcements import announcements
 from pfdf.peers.nwdaf import Analytics
 from pfdf.peers.presence import presence_duty
 from pfdf.service import Service
-from pfdf.store import history_account, records
 from pfdf.store.leases import Leases
 from pfdf.store.progress import DELIVERY
+from pfdf.web.history_task import keep_history_account
 
+# The names of background tasks. They name their leases in the store too, so all nodes must agree on them.
+_HISTORY = "history"
+_NWDAF = "NWDAF"
 _REPORTS = "reports"
-_SENDING = {"smf": DELIVERY, "af": _REPORTS}
-_HISTORY_CHECK_SECONDS = 2
-_THREADS = 32  # Most of them wait for the store, so the number of cores is no measure.
+
+_SENDING_TASK_OF_FACE = {"smf": DELIVERY, "af": _REPORTS}
+_THREAD_COUNT = 32  # Most of the threads wait for the store, so the number of cores is no measure.
+_STOP_TIMEOUT_SECONDS = 8  # For the background tasks to end, save their progress and release their leases.
 
 
 @asynccontextmanager
-async def background_work(service: Service, jobs: Iterable[BackgroundTask]) -> AsyncIterator[None]:
-    """`jobs` run in every worker; duties run in one."""
-    settings, mirror_sync = service.settings, service.mirror_sync
+async def background_work(service: Service, worker_loops: Iterable[BackgroundTask]) -> AsyncIterator[None]:
+    """Within this context, keep the worker's mirror current, run `worker_loops`, and compete for background tasks."""
+    settings = service.settings
+    mirror_sync = service.mirror_sync
     leases = Leases(service.store, f"{socket.gethostname()} {settings.bind}", settings.lease_time)
-    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS))
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREAD_COUNT))
+
     await mirror_sync.start()
-    following = mirror_sync.follow, mirror_sync.follow_notices, mirror_sync.follow_failovers
-    everywhere = [asyncio.create_task(job()) for job in (*following, *jobs)]
-    senders = {
-        name: LeaderHealth(mirror_sync, settings.lease_time)
-        for face, name in _SENDING.items()
+    mirror_loops = [mirror_sync.follow, mirror_sync.follow_notices, mirror_sync.follow_failovers]
+    running_loops = [asyncio.create_task(run_loop()) for run_loop in (*mirror_loops, *worker_loops)]
+
+    leader_health = {
+        task_name: LeaderHealth(mirror_sync, settings.lease_time)
+        for face, task_name in _SENDING_TASK_OF_FACE.items()
         if face in settings.faces
     }
-    working = asyncio.create_task(run_background_tasks(leases, _duties(service, leases, senders), senders))
+    tasks = _background_tasks(service, leases, leader_health)
+    task_runner = asyncio.create_task(run_background_tasks(leases, tasks, leader_health))
     try:
         yield
     finally:
-        working.cancel()  # First, since duties still need the mirror_sync to save their progress.
-        await asyncio.wait([working], timeout=8)
-        await cancel_and_wait(everywhere)
+        # The background tasks stop first, since they need the mirror sync to save their progress.
+        task_runner.cancel()
+        await asyncio.wait([task_runner], timeout=_STOP_TIMEOUT_SECONDS)
+        await cancel_and_wait(running_loops)
 
 
-def _duties(service: Service, leases: Leases, senders: dict[str, LeaderHealth]) -> dict[str, BackgroundTask]:
-    """A node calls only into the networks of its own faces."""
-    settings, duties = service.settings, dict[str, BackgroundTask]()
-    duties["history"] = lambda: _keep_history_account(service)
-    if "smf" in settings.faces:
-        udr = settings.udr_follower
-        duties[DELIVERY] = lambda: Dispatcher(
-            service, leases, {udr: UdrChannel(service)} if udr else {}, senders[DELIVERY]
-        ).run()
-        duties["NWDAF"] = Analytics(service).keep
-    if "af" in settings.faces:
-        duties[_REPORTS] = lambda: report_to_afs(service, senders[_REPORTS])
-    for peer, announcement in announcements(service).items():
-        duties[presence_duty(service, peer)] = _just_be
-        duties[peer] = announcement.keep
-    return duties
+def _background_tasks(
+    service: Service, leases: Leases, leader_health: Mapping[str, LeaderHealth]
+) -> dict[str, BackgroundTask]:
+    """The background tasks that this node competes for, by name.
+
+    They depend on its faces, because a node calls only into the networks that it serves.
+    """
+    faces = service.settings.faces
+    tasks: dict[str, BackgroundTask] = {_HISTORY: partial(keep_history_account, service)}
+    if "smf" in faces:
+        tasks[DELIVERY] = partial(_deliver_changes, service, leases, leader_health[DELIVERY])
+        tasks[_NWDAF] = Analytics(service).keep
+    if "af" in faces:
+        tasks[_REPORTS] = partial(report_to_afs, service, leader_health[_REPORTS])
+    for peer_name, announcement in announcements(service).items():
+        tasks[presence_duty(service, peer_name)] = _only_keep_lease
+        tasks[peer_name] = announcement.keep
+    return tasks
 
 
-async def _keep_history_account(service: Service) -> None:
-    """Have the store check the history of each application that has changed, in case an older node wrote it."""
-    store = service.store
-    checked_revision = 0
-    while True:
-        mirror = service.mirror_sync.mirror
-        head_revision = mirror.revision
-        names = [records.APPLICATION + entry.id for entry in mirror.written_after(checked_revision)]
-        await asyncio.to_thread(history_account.correct, store.connection, store.bounds.history_bytes, names)
-        checked_revision = head_revision
-        await asyncio.sleep(_HISTORY_CHECK_SECONDS)
+async def _deliver_changes(service: Service, leases: Leases, health: LeaderHealth) -> None:
+    """Send changes to the subscribed SMFs, and to the UDR if there is one."""
+    udr_name = service.settings.udr_follower
+    udr_channel = {udr_name: UdrChannel(service)} if udr_name else {}
+    await Dispatcher(service, leases, udr_channel, health).run()
 
 
-async def _just_be() -> None:
+async def _only_keep_lease() -> None:
+    """Do nothing until cancelled. The task's lease shows the other nodes that this one is alive."""
     await asyncio.Event().wait()

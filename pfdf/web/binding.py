@@ -1,4 +1,9 @@
-"""Sets Connexion up on the release's documents, with our validators in its map and our handlers at its end."""
+"""Sets up Connexion on the release's OpenAPI documents, with our validators, and binds its operations to our handlers.
+
+A request passes Connexion's routing, then its validation layer, which calls the two validators of this file, and then
+Flask, which calls the operation's view in a thread. The validators leave the handler's arguments in the request's
+Exchange, where the view finds them.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,22 +17,25 @@ from connexion import FlaskApp
 from connexion.datastructures import MediaTypeDict
 from connexion.middleware.request_validation import RequestValidationMiddleware
 from connexion.middleware.routing import RoutingMiddleware
+from connexion.operations import AbstractOperation
 from connexion.resolver import Resolution, Resolver
 from starlette.types import Receive, Scope, Send
 
 from pfdf.errors import Problem
-from pfdf.handlers.call import Call
+from pfdf.handlers.call import Call, Reply
 from pfdf.service import Service
-from pfdf.web.bodies import accept_body
-from pfdf.web.exchange import JSON, Exchange, api_root
+from pfdf.web.bodies import read_body_argument
+from pfdf.web.exchange import EXCHANGE, JSON, Exchange, api_root
 from pfdf.web.media import check_content_type
-from pfdf.web.operations import Operation, Operations, literal_first
+from pfdf.web.operations import Operation, Operations, paths_in_matching_order
 from pfdf.web.queries import read_query
-from pfdf.web.threads import InThreads
+from pfdf.web.wsgi_bridge import WsgiBridge
+
+_FlaskView = Callable[..., flask.Response]
 
 
-class Backend:
-    """The end of the pipeline."""
+class ConnexionBackend:
+    """The ASGI application at the end of the pipeline. It validates a request and calls its handler."""
 
     def __init__(self, service: Service, operations: Operations) -> None:
         self._strict = service.settings.strict
@@ -35,31 +43,53 @@ class Backend:
             "parameter": _QueryValidator,
             "body": MediaTypeDict({"*/*": partial(_BodyValidator, self._strict)}),
         }
-        # Tokens, errors and the API docs are handled further out, where the fast lane shares them.
+        # Connexion's other layers are left out. Tokens, errors and the API docs are handled earlier in the pipeline,
+        # where the fast lane shares them.
         layers = [RoutingMiddleware, RequestValidationMiddleware]
         self._connexion = FlaskApp(
             __name__, middlewares=layers, validator_map=validators, server_args={"static_folder": None}
         )
         self.flask: flask.Flask = self._connexion.app
+        """The Flask application inside Connexion, to which the console adds its pages."""
+
         for api in dict.fromkeys(operation.api for operation in operations.all):
-            document = service.release.documents[api]
-            ordered = {**document, "paths": {path: document["paths"][path] for path in literal_first(document)}}
-            views = {(o.method, o.path): _view(service, o) for o in operations.all if o.api == api}
-            self._connexion.add_api(ordered, base_path=service.release.root(api), resolver=_ByMethodAndPath(views))
-        self._connexion._middleware_app.asgi_app = InThreads(self.flask.wsgi_app)
-        stack = self._connexion.middleware  # Built now, the workers share it and no first request waits for it.
-        stack.app, stack.middleware_stack = stack._build_middleware_stack()
-        # Our views take their arguments from the validators, so Connexion need not work them out once more.
-        wrapped: dict[str, Any] = self.flask.view_functions
-        wrapped.update({name: view._fn for name, view in wrapped.items()})
+            self._add_api(service, api, [operation for operation in operations.all if operation.api == api])
+        self._tune_for_speed()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        inner = self._prepared(scope) if "pfdf" in scope else {**scope, "query_string": _ascii(scope["query_string"])}
-        await self._connexion(inner, receive, send)
+        inner_scope = self._scope_for_operation(scope) if EXCHANGE in scope else _scope_for_console(scope)
+        await self._connexion(inner_scope, receive, send)
 
-    def _prepared(self, scope: Scope) -> Scope:
-        """Leaves Connexion what it reads correctly: the path still escaped, and the media type of the document."""
-        exchange: Exchange = scope["pfdf"]
+    def _add_api(self, service: Service, api: str, operations: list[Operation]) -> None:
+        document = service.release.documents[api]
+        ordered_paths = {path: document["paths"][path] for path in paths_in_matching_order(document)}
+        views = {(operation.method, operation.path): _make_view(service, operation) for operation in operations}
+        self._connexion.add_api(
+            {**document, "paths": ordered_paths},
+            base_path=service.release.root(api),
+            resolver=_MethodAndPathResolver(views),
+        )
+
+    def _tune_for_speed(self) -> None:
+        """Make three changes to private parts of Connexion. This is why pyproject.toml pins its minor version."""
+        # Hand each request to its thread only once.
+        self._connexion._middleware_app.asgi_app = WsgiBridge(self.flask.wsgi_app)
+
+        # Build the layers now, so that the workers share them and no first request waits for them.
+        middleware = self._connexion.middleware
+        middleware.app, middleware.middleware_stack = middleware._build_middleware_stack()
+
+        # Connexion wraps each view to work out its arguments. Ours take them from the validators, so unwrap them.
+        views: dict[str, Any] = self.flask.view_functions
+        views.update({name: wrapper._fn for name, wrapper in views.items()})
+
+    def _scope_for_operation(self, scope: Scope) -> Scope:
+        """Check the request's Content-Type, and return a copy of the scope with only what Connexion reads correctly.
+
+        The path stays escaped, so that an escaped slash in an id is no separator. The only header is the media type
+        that the document states. Validators and handlers find the real headers in the Exchange.
+        """
+        exchange: Exchange = scope[EXCHANGE]
         headers = []
         if media_type := exchange.operation.media_type:
             check_content_type(exchange, self._strict)
@@ -68,55 +98,68 @@ class Backend:
         return {**scope, "path": path, "headers": headers}
 
 
-def _ascii(query: bytes) -> bytes:
-    return quote(query, safe="%&=+").encode()
+def _scope_for_console(scope: Scope) -> Scope:
+    """Return a copy of the scope whose query is escaped to plain ASCII, which Flask can always decode."""
+    return {**scope, "query_string": quote(scope["query_string"], safe="%&=+").encode()}
 
 
 class _QueryValidator:
-    def __init__(self, *_: Any, **__: Any) -> None: ...
+    """Takes the place of Connexion's parameter validator, and reads the query into the Exchange's arguments."""
+
+    def __init__(self, *_args: Any, **_kwargs: Any) -> None:
+        """Ignore the parameters that Connexion passes. The Exchange's operation has their compiled schemas."""
 
     def validate(self, scope: Scope) -> None:
-        exchange: Exchange = scope["pfdf"]
+        exchange: Exchange = scope[EXCHANGE]
         exchange.arguments |= read_query(exchange.operation, scope["query_string"])
-        scope["query_string"] = b""
+        scope["query_string"] = b""  # So that Connexion and Flask do not parse it again.
 
 
 class _BodyValidator:
-    def __init__(self, strict: bool, **_: Any) -> None:
+    """Takes the place of Connexion's body validator, and reads the body into the Exchange's arguments."""
+
+    def __init__(self, strict: bool, **_kwargs: Any) -> None:
         self._strict = strict
 
     async def wrap_receive(self, receive: Receive, *, scope: Scope) -> tuple[Receive, Scope]:
-        exchange: Exchange = scope["pfdf"]
-        await accept_body(exchange, receive, self._strict)
+        """Read the body. Connexion's own would return a `receive` that replays it, but nothing reads it again."""
+        await read_body_argument(scope[EXCHANGE], receive, self._strict)
         return receive, scope
 
 
-class _ByMethodAndPath(Resolver):  # type: ignore[misc]
-    def __init__(self, views: dict[tuple[str, str], Callable[..., flask.Response]]) -> None:
+class _MethodAndPathResolver(Resolver):  # type: ignore[misc]
+    """Tells Connexion each operation's view by method and path, since older releases lack or repeat operation ids."""
+
+    def __init__(self, views: dict[tuple[str, str], _FlaskView]) -> None:
         self._views = views
 
-    def resolve(self, operation: Any) -> Any:
-        method, path = operation.method.upper(), operation.path
-        return Resolution(self._views[method, path], f"{method} {path}")
+    def resolve(self, operation: AbstractOperation) -> Resolution:
+        method = operation.method.upper()
+        return Resolution(self._views[method, operation.path], f"{method} {operation.path}")
 
 
-def _view(service: Service, operation: Operation) -> Callable[..., flask.Response]:
+def _make_view(service: Service, operation: Operation) -> _FlaskView:
+    """Make the Flask view that calls an operation's handler, with those arguments that its signature names."""
     handler = operation.handler
-    known = signature(handler.function).parameters if handler else {}
+    handler_parameters = signature(handler.function).parameters if handler else {}
 
-    def view(**_still_escaped: str) -> flask.Response:
+    def view(**_escaped_path_variables: str) -> flask.Response:
         if handler is None:
             raise Problem(501, "NOT_IMPLEMENTED", "This pfdf has no handler for the operation.")
         scope = flask.request.environ["asgi.scope"]
-        exchange: Exchange = scope["pfdf"]
+        exchange: Exchange = scope[EXCHANGE]
         root = api_root(scope, exchange.header(b"host"), service.settings.api_root)
         call = Call(service, root, exchange.header(b"user-agent"), exchange.caller)
-        status, body, headers = handler.function(call, **{k: v for k, v in exchange.arguments.items() if k in known})
-        response = flask.Response(
-            None if body is None else orjson.dumps(body), status, dict(headers), content_type=JSON
-        )
-        if body is None:
-            del response.headers["Content-Type"]
-        return response
+        arguments = {name: value for name, value in exchange.arguments.items() if name in handler_parameters}
+        return _flask_response(handler.function(call, **arguments))
 
     return view
+
+
+def _flask_response(reply: Reply) -> flask.Response:
+    status, body, headers = reply
+    encoded_body = None if body is None else orjson.dumps(body)
+    response = flask.Response(encoded_body, status, dict(headers), content_type=JSON)
+    if body is None:
+        del response.headers["Content-Type"]  # Flask always sets one.
+    return response

@@ -1,61 +1,50 @@
-"""Reads a JSON body within the limits of TS 29.501 clause 6.2."""
+"""Parses a request's JSON body, and validates it against its operation's schema."""
 
 import asyncio
 import codecs
 import json
-import time
-from contextlib import suppress
 from typing import Any
 
 import orjson
-from starlette.types import Message, Receive, Scope, Send
+from starlette.types import Receive
 
 from pfdf.asgi.bodies import malformed, read_body
 from pfdf.web.exchange import Exchange
 
-BODY_READ = "pfdf.body_read"  # in the ASGI scope
-SMALL_BODY = 64_000  # bytes. A larger one is parsed in a thread, so that Fetch goes on meanwhile.
-_LINGER, _LULL = 10.0, 1.0  # seconds in all, and without a byte
-_DIGITS = bytes.maketrans(b"123456789", b"0" * 9)
+SMALL_BODY_BYTES = 64_000  # A larger body is parsed in a thread, so that Fetch goes on meanwhile.
+
+_DIGITS_TO_ZEROS = bytes.maketrans(b"123456789", b"000000000")
+_LONG_NUMBER = b"0" * 19  # An integer with fewer digits always fits into 64 bits.
 
 
-async def accept_body(exchange: Exchange, receive: Receive, strict: bool, inline: int = SMALL_BODY) -> None:
-    """Makes the validated body an argument. One of more than `inline` bytes is parsed in a thread."""
+async def read_body_argument(
+    exchange: Exchange, receive: Receive, strict: bool, max_inline_bytes: int = SMALL_BODY_BYTES
+) -> None:
+    """Read, parse and validate the request's body, and add it to the exchange's arguments as `body`.
 
-    def accept() -> None:
-        assert exchange.operation.body
-        exchange.arguments["body"] = parse_json(body, strict)
-        exchange.operation.body.check(exchange.arguments["body"])
-
-    body = await read_body(receive, exchange.header(b"content-length"), patience=None)
-    await asyncio.to_thread(accept) if len(body) > inline else accept()
-
-
-def lingering(scope: Scope, receive: Receive, send: Send) -> Send:
-    """For an early answer on HTTP/1.1: begins it at once, and discards the rest of the body while that flows.
-
-    Closing a connection with unread data resets it, and many clients would see that instead of the answer.
+    `receive` must have a timeout of its own, as that of `Admission.admit` has. A body of more than `max_inline_bytes`
+    is parsed in a thread.
     """
-    headers = dict(scope["headers"])
-    has_body = b"transfer-encoding" in headers or headers.get(b"content-length", b"0") != b"0"
-    if scope["http_version"] != "1.1" or not has_body or scope.get(BODY_READ):
-        return send
+    body = await read_body(receive, exchange.header(b"content-length"), timeout_seconds=None)
+    if len(body) > max_inline_bytes:
+        await asyncio.to_thread(_parse_and_validate, exchange, body, strict)
+    else:
+        _parse_and_validate(exchange, body, strict)
 
-    async def send_then_discard(message: Message) -> None:
-        if message["type"] != "http.response.body":
-            return await send(message)
-        # The server stops reading once the answer is complete, so its last byte must wait.
-        await send({**message, "body": message["body"][:-1], "more_body": True})
-        deadline = time.monotonic() + _LINGER
-        with suppress(TimeoutError):
-            while time.monotonic() < deadline and (await asyncio.wait_for(receive(), _LULL)).get("more_body"):
-                pass
-        return await send({"type": "http.response.body", "body": message["body"][-1:]})
 
-    return send_then_discard
+def _parse_and_validate(exchange: Exchange, body: bytes, strict: bool) -> None:
+    schema = exchange.operation.body_schema
+    assert schema
+    value = parse_json(body, strict)
+    schema.check(value)
+    exchange.arguments["body"] = value
 
 
 def parse_json(body: bytes, strict: bool) -> Any:
+    """Parse JSON text. Raise BadRequest if it is empty or invalid, or if an object in it repeats a key.
+
+    A byte order mark is tolerated unless `strict`.
+    """
     if not strict:
         body = body.removeprefix(codecs.BOM_UTF8)
     if not body:
@@ -64,25 +53,39 @@ def parse_json(body: bytes, strict: bool) -> Any:
         value = orjson.loads(body)
     except orjson.JSONDecodeError as error:
         raise malformed(f"not valid JSON at line {error.lineno}, column {error.colno}: {error.msg}") from error
-    # A repeated key loses a member, and with it a colon. Only then is the slow, exact reading needed.
-    if b"\\u" in body or body.count(b":") != orjson.dumps(value).count(b":") or _has_long_number(body):
-        return _unique(json.loads(body, object_pairs_hook=tuple), ())
+
+    # orjson is fast, but drops repeated keys and rounds long integers. Only if it may have is the slow parser needed.
+    if _may_repeat_key(body, value) or _may_have_long_integer(body):
+        return _pairs_to_dicts(json.loads(body, object_pairs_hook=tuple), path=())
     return value
 
 
-def _has_long_number(body: bytes) -> bool:
-    """The fast parser turns an integer beyond 64 bits into a float."""
-    return b"0" * 19 in body.translate(_DIGITS)
+def _may_repeat_key(body: bytes, parsed: Any) -> bool:
+    """Tell quickly whether the parser may have dropped a member. Each one that it drops takes a colon with it."""
+    if b"\\u" in body:  # An escape could stand for a colon, and so make up for the missing one.
+        return True
+    return body.count(b":") != orjson.dumps(parsed).count(b":")
 
 
-def _unique(node: Any, path: tuple[str | int, ...]) -> Any:
+def _may_have_long_integer(body: bytes) -> bool:
+    """Tell quickly whether there may be an integer beyond 64 bits, which orjson turns into a float."""
+    return _LONG_NUMBER in body.translate(_DIGITS_TO_ZEROS)
+
+
+def _pairs_to_dicts(node: Any, path: tuple[str | int, ...]) -> Any:
+    """Take parsed JSON whose objects are tuples of (key, value) pairs, and make them dicts. Refuse a repeated key.
+
+    `path` leads to `node` in the body. Most values are strings, so those are spared the call.
+    """
     if isinstance(node, list):
-        return [item if isinstance(item, str) else _unique(item, (*path, index)) for index, item in enumerate(node)]
+        return [
+            item if isinstance(item, str) else _pairs_to_dicts(item, (*path, index)) for index, item in enumerate(node)
+        ]
     if not isinstance(node, tuple):
         return node
     members = {}
-    for key, value in node:
-        if key in members:
-            raise malformed("this key occurs twice", *path, key)
-        members[key] = value if isinstance(value, str) else _unique(value, (*path, key))
+    for name, value in node:
+        if name in members:
+            raise malformed("this key occurs twice", *path, name)
+        members[name] = value if isinstance(value, str) else _pairs_to_dicts(value, (*path, name))
     return members

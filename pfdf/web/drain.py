@@ -1,26 +1,46 @@
-"""A node that is being drained sends its clients to a sibling (TS 29.500 clause 6.10.9, TS 29.122 clause 5.2.10)."""
+"""Redirects the clients of a node that is being drained to another node, which PFDF_DRAIN_TO names.
+
+See TS 29.500 clause 6.10.9 for SMFs, and TS 29.122 clause 5.2.10 for AFs.
+"""
 
 from urllib.parse import quote
 
-from starlette.types import Scope, Send
+from starlette.types import Receive, Scope, Send
 
 from pfdf.domain.features import SmfFeature
 from pfdf.service import Service
-from pfdf.web.exchange import Exchange, respond
+from pfdf.web.early_answers import send_for_early_answer
+from pfdf.web.exchange import ANSWERING, Exchange, respond
 from pfdf.web.queries import read_query
+
+_KEPT_IN_A_URI = "%/?&=,+;:@!$'()*"  # The delimiters of RFC 3986, and the escapes that the client has made.
 
 
 def may_redirect(service: Service, scope: Scope, exchange: Exchange) -> bool:
-    """Not an SMF that has told us its features, and ES3XX was not among them: we go on serving that one."""
+    """Tell whether a request may be sent elsewhere. If not, this node goes on serving it.
+
+    An AF's always may, and the operator's never. An SMF's may, unless the SMF has told us its features and ES3XX,
+    which is the feature for redirects, was not among them.
+    """
     if exchange.operation.api != "smf":
         return exchange.operation.api == "af"
-    if subscription := service.mirror_sync.mirror.subscriptions.get(exchange.arguments.get("subscription_id", "")):
+
+    subscription_id = exchange.arguments.get("subscription_id", "")
+    if subscription := service.mirror_sync.mirror.subscriptions.get(subscription_id):
         return SmfFeature.ES3XX in subscription.features
-    features = service.release.view(read_query(exchange.operation, scope["query_string"]).get("supported_features"))
-    return features.features is None or SmfFeature.ES3XX in features.features
+
+    query = read_query(exchange.operation, scope["query_string"])
+    features = service.release.view(query.get("supported_features")).features
+    return features is None or SmfFeature.ES3XX in features
 
 
-async def redirect(sibling: str, scope: Scope, exchange: Exchange, send: Send) -> None:
-    target = scope["raw_path"] + (b"?" + scope["query_string"] if scope["query_string"] else b"")
+async def redirect(other_api_root: str, scope: Scope, exchange: Exchange, receive: Receive, send: Send) -> int:
+    """Redirect a request to the same path and query under another API root, and return the status."""
+    scope[ANSWERING] = True
+    target = scope["raw_path"]
+    if scope["query_string"]:
+        target += b"?" + scope["query_string"]
+    location = other_api_root + quote(target, safe=_KEPT_IN_A_URI)
     body = b"{}" if exchange.operation.api == "smf" else b""  # Only TS 29.571 has a RedirectResponse.
-    await respond(send, 307, body, headers={"Location": sibling + quote(target, safe="%/?&=,+;:@!$'()*")})
+    await respond(send_for_early_answer(scope, receive, send), 307, body, headers={"Location": location})
+    return 307

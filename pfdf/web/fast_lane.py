@@ -1,13 +1,22 @@
-"""Answers Fetch from the worker's mirror, as stored bytes. All that comes before it in the pipeline still applies.
+"""Answers the three Fetch operations (TS 29.551 clause 4.2.2) from the worker's mirror, without Connexion or a thread.
 
-It shares the reading of the query, and the rules for members, with the handlers, and gives the same bytes.
+The mirror keeps each application as the bytes of its answer, so most answers only join those. All earlier stages of
+the pipeline still apply. The handlers of these operations give the same bytes, and a test holds the two equal: both
+read the query with `queries.py`, and both follow the rules of `pfdf.domain.fetching`.
+
+Each Fetch first waits until the mirror is fresh. If the store is away, it is answered from what the mirror last had,
+and the mirror sync is told, so that it can correct the SMFs later. But an SMF takes a missing application for a
+removed one, so a mirror that is not fresh and lacks one gives 503.
+
+This is the hottest code of the product. It makes as few calls, coroutines and copies as it can, so it repeats a few
+lines that a helper could hold.
 """
 
 from __future__ import annotations
 
 import asyncio
 import time
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from functools import lru_cache
 
 import orjson
@@ -21,162 +30,226 @@ from pfdf.generated import smf
 from pfdf.service import Service
 from pfdf.store.mirror import Entry
 from pfdf.web.admission import Admission
-from pfdf.web.bodies import accept_body
+from pfdf.web.bodies import read_body_argument
 from pfdf.web.exchange import ANSWERING, JSON, Exchange, respond
 from pfdf.web.media import check_content_type
 from pfdf.web.operations import Operation, Operations
 from pfdf.web.queries import read_query
-from pfdf.web.transfers import LARGE, Transfer, send_in_pieces
+from pfdf.web.rendering import EntryRenderer, is_shown_as_stored
+from pfdf.web.transfers import LARGE_ANSWER_BYTES, BodyPart, Transfer, send_in_pieces
 
-_CONTENT_TYPE = b"content-type", JSON.encode()
-_FETCHES = {
-    ("smf", "GET", "/applications"),
-    ("smf", "GET", "/applications/{appId}"),
-    ("smf", "POST", "/applications/partialpull"),
-}
-_DELTAS_AT_A_TIME = 200_000  # bytes that are decoded before others get their turn
+FetchFunction = Callable[[Scope, Exchange, Receive, Send], Awaitable[int]]
+"""Answers one Fetch operation, and returns the status that it has sent."""
+
+_Outdated = tuple[str, str, Entry | None]
+"""An application of a partial pull: its id, the SMF's pfdTimestamp or "", and the mirror's entry if there is one.
+
+A pull may name thousands, and a plain tuple is the cheapest to make.
+"""
+
+_CONTENT_TYPE_HEADER = (b"content-type", JSON.encode())
+_MAX_CACHED_QUERIES = 256  # A Fetch of one application has only supported-features in its query, so few differ.
+_INLINE_PULL_BYTES = LARGE_ANSWER_BYTES  # A pull's body is flat and quick to parse, so up to here it needs no thread.
+
+# A partial pull lets other requests run whenever it has done the work of decoding this many bytes.
+_WORK_BYTES_IN_A_TURN = 200_000
+_WORK_BYTES_OF_AN_APPLICATION = 200  # What each application counts for, even if it is not decoded.
 
 
 class FastLane:
-    def __init__(self, service: Service, operations: Operations, admission: Admission) -> None:
-        self._admission, self._strict = admission, service.settings.strict
-        self._mirror_sync, self._release, self._policy = service.mirror_sync, service.release, service.policy
-        served = (each for each in operations.all if (each.api, each.method, each.path) in _FETCHES)
-        self.operations = frozenset(served if service.settings.fast_fetch else ())
-        self._caches = bool(self._policy.caching_times) or self._policy.default_caching_time is not None
-        self._view = lru_cache(maxsize=256)(self._view_for)
+    """Answers Fetch from the mirror."""
 
-    async def __call__(self, scope: Scope, exchange: Exchange, receive: Receive, send: Send) -> int:
-        """Returns the status."""
-        key = exchange.arguments.get("app_id")
-        if key is None:
-            if exchange.operation.body:
-                return await self._pull(scope, exchange, receive, send)
-            return await self._many(scope, exchange.operation, send)
-        view = self._view(exchange.operation, scope["query_string"])
-        fresh = await self._mirror_sync.fresh()
-        entry = self._mirror_sync.mirror.applications.get(key)
-        if entry is None or not entry.body:
-            raise no_such_application() if fresh else self._cannot_vouch()
-        if not fresh:
-            self._mirror_sync.corrections.gave_out(key, entry)
-        now = int(time.time()) if self._caches else 0
-        if len(entry.body) >= LARGE:
-            return await _send_parts(scope, send, self._parts(entry, view, now))
-        body = self._render(entry, view, now)
-        headers = [_CONTENT_TYPE, (b"content-length", b"%d" % len(body))]
+    def __init__(self, service: Service, operations: Operations, admission: Admission) -> None:
+        self._admission = admission
+        self._strict = service.settings.strict
+        self._mirror_sync = service.mirror_sync
+        self._release = service.release
+        self._policy = service.policy
+        self._has_caching_times = bool(self._policy.caching_times) or self._policy.default_caching_time is not None
+        self._renderer = EntryRenderer(self._policy)
+        self._cached_view_for_query = lru_cache(maxsize=_MAX_CACHED_QUERIES)(self._view_for_query)
+
+        self.routes = self._make_routes(operations) if service.settings.fast_fetch else {}
+        """The function that answers each operation which takes the fast lane."""
+
+    def _make_routes(self, operations: Operations) -> dict[Operation, FetchFunction]:
+        functions: dict[tuple[str, str, str], FetchFunction] = {
+            ("smf", "GET", "/applications/{appId}"): self._fetch_one,
+            ("smf", "GET", "/applications"): self._fetch_many,
+            ("smf", "POST", "/applications/partialpull"): self._pull,
+        }
+        routes = {}
+        for operation in operations.all:
+            if function := functions.get((operation.api, operation.method, operation.path)):
+                routes[operation] = function
+        return routes
+
+    # GET /applications/{appId}
+
+    async def _fetch_one(self, scope: Scope, exchange: Exchange, _receive: Receive, send: Send) -> int:
+        application_id = exchange.arguments["app_id"]
+        view = self._cached_view_for_query(exchange.operation, scope["query_string"])
+        is_fresh = await self._mirror_sync.fresh()
+        entry = self._mirror_sync.mirror.applications.get(application_id)
+        if entry is None or not entry.body:  # The entry of a removed application has no body.
+            raise no_such_application() if is_fresh else self._mirror_not_fresh()
+        if not is_fresh:
+            self._mirror_sync.corrections.gave_out(application_id, entry)
+
+        now = int(time.time()) if self._has_caching_times else 0
+        body = entry.body
+        if is_shown_as_stored(view, now):
+            if len(body) >= LARGE_ANSWER_BYTES:
+                return await _send_parts(scope, send, [body])
+        else:
+            parts = self._renderer.parts(entry, view, now)
+            if len(body) >= LARGE_ANSWER_BYTES:
+                return await _send_parts(scope, send, parts)
+            body = b"".join(parts)
+
+        headers = [_CONTENT_TYPE_HEADER, (b"content-length", b"%d" % len(body))]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
         await send({"type": "http.response.body", "body": body})
         return 200
 
-    def _view_for(self, operation: Operation, query: bytes) -> View:
+    def _view_for_query(self, operation: Operation, query: bytes) -> View:
+        """Validate a query, and return how PFDs are shown to an SMF with the features that it states."""
         return self._release.view(read_query(operation, query).get("supported_features"))
 
-    async def _many(self, scope: Scope, operation: Operation, send: Send) -> int:
-        arguments = read_query(operation, scope["query_string"])
-        view = self._release.view(arguments.get("supported_features"))
-        fresh = await self._mirror_sync.fresh()
-        find, now = self._mirror_sync.mirror.applications.get, int(time.time()) if self._caches else 0
-        ids = meant(arguments["application_ids"], lambda key: bool((entry := find(key)) and entry.body))
-        bodies = [entry.body for entry in map(find, ids) if entry and entry.body]
-        if not fresh:
-            if len(bodies) < len(ids):
-                raise self._cannot_vouch()
-            for key in ids:
-                self._mirror_sync.corrections.gave_out(key, find(key))
-        plain = view.features is None and not view.hidden and not now
-        if sum(map(len, bodies)) >= LARGE:
-            parts: list[bytes | memoryview] = [b","] * (2 * len(bodies))
-            if plain:
-                parts[1::2] = bodies
-            else:
-                parts = [part for e in map(find, ids) if e and e.body for part in (b",", *self._parts(e, view, now))]
-            return await _send_parts(scope, send, [b"[", *parts[1:], b"]"])
-        if not plain:
-            bodies = [self._render(entry, view, now) for entry in map(find, ids) if entry and entry.body]
-        bodies = bodies or [b""]
-        bodies[0] = b"[" + bodies[0]  # So that the whole is copied only once.
-        bodies[-1] += b"]"
-        await respond(send, 200, b",".join(bodies))
+    # GET /applications
+
+    async def _fetch_many(self, scope: Scope, exchange: Exchange, _receive: Receive, send: Send) -> int:
+        query = read_query(exchange.operation, scope["query_string"])
+        view = self._release.view(query.get("supported_features"))
+        is_fresh = await self._mirror_sync.fresh()
+        application_ids = meant(query["application_ids"], self._has_pfds)
+        find_entry = self._mirror_sync.mirror.applications.get
+        bodies = [entry.body for entry in map(find_entry, application_ids) if entry and entry.body]
+        if not is_fresh:
+            if len(bodies) < len(application_ids):
+                raise self._mirror_not_fresh()
+            for application_id in application_ids:
+                self._mirror_sync.corrections.gave_out(application_id, find_entry(application_id))
+
+        now = int(time.time()) if self._has_caching_times else 0
+        is_large = sum(map(len, bodies)) >= LARGE_ANSWER_BYTES
+        if is_shown_as_stored(view, now):
+            if is_large:
+                return await _send_parts(scope, send, _array_parts(_after_commas(bodies)))
+        else:
+            render = self._renderer.parts
+            entries = (entry for entry in map(find_entry, application_ids) if entry and entry.body)
+            if is_large:
+                parts = [part for entry in entries for part in (b",", *render(entry, view, now))]
+                return await _send_parts(scope, send, _array_parts(parts))
+            bodies = [b"".join(render(entry, view, now)) for entry in entries]
+
+        await respond(send, 200, _join_to_array(bodies))
         return 200
 
+    def _has_pfds(self, application_id: str) -> bool:
+        entry = self._mirror_sync.mirror.applications.get(application_id)
+        return entry is not None and bool(entry.body)
+
+    # POST /applications/partialpull
+
     async def _pull(self, scope: Scope, exchange: Exchange, receive: Receive, send: Send) -> int:
-        with self._admission.slot(scope, receive) as metered:
+        with self._admission.admit(scope, receive) as receive_body:
             check_content_type(exchange, self._strict)
-            await accept_body(exchange, metered, self._strict, inline=LARGE)
+            await read_body_argument(exchange, receive_body, self._strict, max_inline_bytes=_INLINE_PULL_BYTES)
             if not await self._mirror_sync.fresh():
-                raise self._cannot_vouch()
-            held = {asked["applicationId"]: asked.get("pfdTimestamp", "") for asked in exchange.arguments.pop("body")}
-            mirror = self._mirror_sync.mirror
-            entries = zip(held.items(), map(mirror.applications.get, held), strict=True)
-            changed = [(key, stamp, entry) for (key, stamp), entry in entries if not entry or entry.timestamp != stamp]
-            parts = await self._pulled(changed, mirror.revision) if changed else None
+                raise self._mirror_not_fresh()
+            # The body is taken out of the exchange, so that it is freed before the answer is sent.
+            outdated = self._find_outdated(exchange.arguments.pop("body"))
+            parts = await self._pulled_parts(outdated, self._mirror_sync.mirror.revision) if outdated else []
+
         if parts:
-            return await _send_parts(scope, send, [b"[", *parts[1:], b"]"])
+            return await _send_parts(scope, send, _array_parts(parts))
         await send({"type": "http.response.start", "status": 204, "headers": []})
         await send({"type": "http.response.body", "body": b""})
         return 204
 
-    async def _pulled(self, changed: list[tuple[str, str, Entry | None]], head: int) -> list[bytes | memoryview]:
-        """Each entry with a comma before it. A whole list is the stored bytes; only a delta needs them decoded."""
-        view, now, work = self._release.view(None), int(time.time()), 0
-        parts: list[bytes | memoryview] = []
-        for key, stamp, entry in changed:
-            held, work = revision_at(stamp) if stamp else None, work + 200
-            if entry and entry.body and (held is None or held not in entry.revisions):
-                start, ending = self._parts(entry, view, now if self._caches else 0)
-                stamped = b',"pfdTimestamp":"%s"}' % entry.timestamp.encode()
-                parts += (b",", start, ending[:-1] + stamped) if ending else (b",", start[:-1], stamped)
+    def _find_outdated(self, requests: list[smf.ApplicationForPfdRequest]) -> list[_Outdated]:
+        """Leave out the applications whose present pfdTimestamp the SMF already has. As a rule, that is nearly all."""
+        smf_timestamps = {request["applicationId"]: request.get("pfdTimestamp", "") for request in requests}
+        entries = map(self._mirror_sync.mirror.applications.get, smf_timestamps)
+        return [
+            (application_id, smf_timestamp, entry)
+            for (application_id, smf_timestamp), entry in zip(smf_timestamps.items(), entries, strict=True)
+            if not entry or entry.timestamp != smf_timestamp
+        ]
+
+    async def _pulled_parts(self, outdated: list[_Outdated], head_revision: int) -> list[BodyPart]:
+        """Render the items of a partial pull's answer, each with a comma before it.
+
+        An SMF whose version we do not know gets the whole application, which is the stored bytes with a pfdTimestamp
+        added. Only for a delta or a removal must an application be decoded.
+        """
+        view = self._release.view(None)  # A pull negotiates no features.
+        now = int(time.time())
+        rendering_now = now if self._has_caching_times else 0
+        is_as_stored = is_shown_as_stored(view, rendering_now)
+        parts: list[BodyPart] = []
+        work_bytes = 0
+        for application_id, smf_timestamp, entry in outdated:
+            smf_revision = revision_at(smf_timestamp) if smf_timestamp else None
+            work_bytes += _WORK_BYTES_OF_AN_APPLICATION
+            if entry and entry.body and (smf_revision is None or smf_revision not in entry.revisions):
+                timestamp_ending = b',"pfdTimestamp":"%s"}' % entry.timestamp.encode()  # It replaces the last brace.
+                if is_as_stored:
+                    parts += (b",", memoryview(entry.body)[:-1], timestamp_ending)
+                else:
+                    start, ending = self._renderer.parts(entry, view, rendering_now)
+                    parts += (b",", start, ending[:-1] + timestamp_ending)
             else:
-                application, work = (
-                    entry.application() if entry else Application(key),
-                    work + len(entry.body if entry else b""),
-                )
-                if pulled := view.pulled(application, held, head, self._policy.caching_time(key), now):
-                    parts += b",", orjson.dumps(pulled)
-            if work > _DELTAS_AT_A_TIME:
-                work = 0
+                application = entry.application() if entry else Application(application_id)
+                work_bytes += len(entry.body) if entry else 0
+                caching_time = self._policy.caching_time(application_id)
+                if change := view.pulled(application, smf_revision, head_revision, caching_time, now):
+                    parts += (b",", orjson.dumps(change))
+
+            if work_bytes > _WORK_BYTES_IN_A_TURN:
+                work_bytes = 0
                 await asyncio.sleep(0)
         return parts
 
-    def _render(self, entry: Entry, view: View, now: int) -> bytes:
-        if view.features is None and not view.hidden and not now:
-            return entry.body
-        return b"".join(self._parts(entry, view, now))
-
-    def _parts(self, entry: Entry, view: View, now: int) -> tuple[memoryview, bytes]:
-        """Keeps with the entry only what differs from the stored bytes: as a rule, just a new ending."""
-        if view.features is None and not view.hidden and not now:
-            return memoryview(entry.body), b""
-        rendered = entry.rendered
-        if rendered is None or rendered[0] is not view:
-            rendered = view, -1, self._filtered(entry, view), b""
-        if rendered[1] != now:
-            more: smf.PfdDataForApp = {"applicationId": ""}
-            view.annotate(more, entry.revision, self._policy.caching_time(entry.id), now)
-            entry.rendered = rendered = view, now, rendered[2], orjson.dumps(more).removeprefix(b'{"applicationId":""')
-        return memoryview(rendered[2])[:-1], rendered[3]
-
-    def _filtered(self, entry: Entry, view: View) -> bytes:
-        if not any(member.encode() in entry.body for member in view.hidden):
-            return entry.body
-        application = entry.application()
-        return orjson.dumps(View(view.hidden).entry(application, application.whole(), None, 0))
-
-    def _cannot_vouch(self) -> StoreUnavailable:
+    def _mirror_not_fresh(self) -> StoreUnavailable:
+        """The 503 for a request that only a fresh mirror could answer."""
         return StoreUnavailable(self._mirror_sync.trouble or "the mirror is not current")
 
 
-async def _send_parts(scope: Scope, send: Send, parts: Sequence[bytes | memoryview]) -> int:
-    """The parts are the mirror's own bytes, so an answer that is not read holds next to no memory."""
+def _join_to_array(items: list[bytes]) -> bytes:
+    """Join JSON values to an array. The brackets are added to the items in place, so the whole is copied only once."""
+    if not items:
+        return b"[]"
+    items[0] = b"[" + items[0]
+    items[-1] += b"]"
+    return b",".join(items)
+
+
+def _after_commas(items: list[bytes]) -> list[BodyPart]:
+    """Put a comma before each item, without a Python loop."""
+    parts: list[BodyPart] = [b","] * (2 * len(items))
+    parts[1::2] = items
+    return parts
+
+
+def _array_parts(items_after_commas: Sequence[BodyPart]) -> list[BodyPart]:
+    """Make the parts of a JSON array from those of its items, of which each has a comma before it, even the first."""
+    return [b"[", *items_after_commas[1:], b"]"]
+
+
+async def _send_parts(scope: Scope, send: Send, parts: Sequence[BodyPart]) -> int:
+    """Send a 200 whose body is these parts, in pieces if it is large. Return the status.
+
+    The parts are the mirror's own bytes. So an answer that is not read takes next to no memory, and needs no budget.
+    """
     scope[ANSWERING] = True
-    if (size := sum(map(len, parts))) < LARGE:
+    size = sum(map(len, parts))
+    if size < LARGE_ANSWER_BYTES:
         await respond(send, 200, b"".join(parts))
     else:
-        start = {
-            "type": "http.response.start",
-            "status": 200,
-            "headers": [_CONTENT_TYPE, (b"content-length", b"%d" % size)],
-        }
+        headers = [_CONTENT_TYPE_HEADER, (b"content-length", b"%d" % size)]
+        start = {"type": "http.response.start", "status": 200, "headers": headers}
         await send_in_pieces(send, start, parts, Transfer())
     return 200

@@ -1,4 +1,4 @@
-"""Who may call each API. A guard runs before anything reads the request's body or the catalogue."""
+"""Decides who may call each API. A guard runs before anything reads the request's body or the catalogue."""
 
 import time
 from hmac import compare_digest
@@ -14,74 +14,106 @@ from pfdf.web.exchange import Exchange, api_root
 from pfdf.web.operations import no_such_path
 from pfdf.web.token_keys import TokenKeys
 
-_MAX_REMEMBERED = 10_000
-MISMATCH = "ACCESS_TOKEN_CLAIM_MISMATCH"
+_MAX_REMEMBERED_TOKENS = 10_000  # This bounds their memory. When it is reached, all are forgotten and verified anew.
+_CLAIM_MISMATCH = "ACCESS_TOKEN_CLAIM_MISMATCH"
 
 
 class Guard(Protocol):
+    """Checks the caller of each request to one API."""
+
     async def admit(self, scope: Scope, exchange: Exchange) -> None:
-        """Raises a Problem, or returns and may have set `exchange.caller`."""
+        """Raise a Problem if the request may not go on. A guard that learns who calls sets `exchange.caller`."""
 
 
 class TokenGuard:
-    """OAuth2 bearer tokens (TS 29.500 clause 6.7.3). A token is verified once, and then known until it expires."""
+    """Guards the SMFs' or the AFs' API with OAuth2 bearer tokens (TS 29.500 clause 6.7.3).
+
+    Checking a signature costs more than a whole Fetch. So a token is verified once, and remembered until it expires.
+    """
 
     def __init__(self, service: Service, api: str, keys: TokenKeys) -> None:
-        self._service, self._api, self.keys = service, api, keys
+        self._service = service
+        self._api = api
+        self.keys = keys
 
     async def admit(self, scope: Scope, exchange: Exchange) -> None:
-        caller = self.keys.verified.get(exchange.headers.get(b"authorization", b""))
+        caller = self.keys.verified_callers.get(exchange.headers.get(b"authorization", b""))
         if caller is None or caller.expires <= time.time():
             caller = await self.identify(scope, exchange.headers)
         exchange.caller = caller.name
         if self._api == "af":
-            self.check_af(caller, exchange.arguments.get("scs_as_id"))
+            self.check_scs_as_id(caller, exchange.arguments.get("scs_as_id"))
 
-    def check_af(self, caller: Caller, scs_as_id: str | None) -> None:
-        own = self._service.settings.afs.get(caller.name)
-        if scs_as_id != caller.name and not (own and scs_as_id in own.scs_as_ids):
-            raise Forbidden(MISMATCH, "The token is not for this scsAsId.")
+    def check_scs_as_id(self, caller: Caller, scs_as_id: str | None) -> None:
+        """Raise Forbidden unless an AF may act as this scsAsId: its own name, or one that the settings give it."""
+        if scs_as_id == caller.name:
+            return
+        af_settings = self._service.settings.afs.get(caller.name)
+        if af_settings is None or scs_as_id not in af_settings.scs_as_ids:
+            raise Forbidden(_CLAIM_MISMATCH, "The token is not for this scsAsId.")
 
     async def identify(self, scope: Scope, headers: dict[bytes, bytes]) -> Caller:
-        token = bearer_token(headers)
+        """Verify a request's token, remember it, and return whose it is. Raise a Problem if it gives no access."""
+        token = _bearer_token(headers)
         try:
             if token is None:
-                raise Denied("", "This API needs an access token.")
+                raise Denied("", "This API needs an access token.")  # RFC 6750 has no error code for this case.
             caller = await self._verify(token)
         except Denied as denial:
             raise self._refusal(denial, scope, headers) from None
-        if len(self.keys.verified) >= _MAX_REMEMBERED:
-            self.keys.verified.clear()
-        self.keys.verified[headers[b"authorization"]] = caller
+        if len(self.keys.verified_callers) >= _MAX_REMEMBERED_TOKENS:
+            self.keys.verified_callers.clear()
+        self.keys.verified_callers[headers[b"authorization"]] = caller
         return caller
 
     async def _verify(self, token: bytes) -> Caller:
-        claims = self.keys.claims(token)
+        """Check a token's signature, and then its claims. Raise Denied if either gives no access."""
+        claims = self.keys.verified_claims(token)
         if claims is None:  # Its key may be newer than ours.
             await self.keys.refresh()
-            claims = self.keys.claims(token)
-        if not self.keys.keys:
+            claims = self.keys.verified_claims(token)
+        if not self.keys.has_keys:
             raise Unavailable("The keys for access tokens cannot be fetched at present.")
         if claims is None:
             raise Denied("invalid_token", "The token is not signed by a trusted key.")
-        settings, identity = self._service.settings, self._service.identity
+
+        settings = self._service.settings
+        identity = self._service.identity
         if self._api == "smf":
             return smf_caller(claims, identity.instance_id, settings.sbi_token_issuers, time.time(), settings.strict)
         return af_caller(claims, identity.aef_id, settings.af_token_issuers, time.time())
 
     def _refusal(self, denial: Denied, scope: Scope, headers: dict[bytes, bytes]) -> Problem:
-        if denial.error is None:
-            return Forbidden(MISMATCH, str(denial))
-        root = api_root(scope, headers.get(b"host", b"").decode("latin-1"), self._service.settings.api_root)
-        challenge = f'Bearer realm="{root}{self._service.release.root(self._api)}"'
-        challenge += f', error="{denial.error}"' if denial.error else ""
+        """Make the 401 or 403 for a denial, with the challenge of RFC 6750 clause 3 where that has one."""
+        if denial.error is None:  # The token is sound, but meant for someone else.
+            return Forbidden(_CLAIM_MISMATCH, str(denial))
+
+        host = headers.get(b"host", b"").decode("latin-1")
+        realm = api_root(scope, host, self._service.settings.api_root) + self._service.release.root(self._api)
+        challenge = f'Bearer realm="{realm}"'
+        if denial.error:
+            challenge += f', error="{denial.error}"'
         if denial.error != "insufficient_scope":
             return Problem(401, "UNAUTHORIZED", str(denial), headers={"WWW-Authenticate": challenge})
-        challenge += f', scope="{SMF_SCOPE}"' if self._api == "smf" else ""
-        return Problem(403, MISMATCH, str(denial), headers={"WWW-Authenticate": challenge})
+        if self._api == "smf":
+            challenge += f', scope="{SMF_SCOPE}"'
+        return Problem(403, _CLAIM_MISMATCH, str(denial), headers={"WWW-Authenticate": challenge})
+
+
+def token_guards(service: Service) -> dict[str, TokenGuard]:
+    """Make a guard for each API that this node serves and for which token keys are configured, by the API's name."""
+    settings = service.settings
+    guards = {}
+    if "smf" in settings.faces and settings.sbi_token_keys:
+        guards["smf"] = TokenGuard(service, "smf", TokenKeys(service, "sbi_token_keys", settings.sbi_token_keys))
+    if "af" in settings.faces and settings.af_token_keys:
+        guards["af"] = TokenGuard(service, "af", TokenKeys(service, "af_token_keys", settings.af_token_keys))
+    return guards
 
 
 class AdminGuard:
+    """Guards the admin API with the admin token."""
+
     def __init__(self, service: Service) -> None:
         self._service = service
 
@@ -90,14 +122,22 @@ class AdminGuard:
 
 
 def check_admin(service: Service, scope: Scope, headers: dict[bytes, bytes]) -> None:
-    needed = needs_token(service, lambda name: headers.get(name.encode(), b"").decode("latin-1"))
-    if needed and not is_admin_token(service, bearer_token(headers) or b"", scope["client"][0]):
-        raise Problem(
-            401, "UNAUTHORIZED", "This needs the admin token.", headers={"WWW-Authenticate": 'Bearer realm="pfdf"'}
-        )
+    """Raise a Problem unless a request has the admin token. Where none is configured, it must be local instead."""
+
+    def header(name: str) -> str:
+        return headers.get(name.encode(), b"").decode("latin-1")
+
+    if not needs_token(service, header):
+        return
+    client_address = scope["client"][0]
+    if not is_admin_token(service, _bearer_token(headers) or b"", client_address):
+        challenge = {"WWW-Authenticate": 'Bearer realm="pfdf"'}
+        raise Problem(401, "UNAUTHORIZED", "This needs the admin token.", headers=challenge)
 
 
 class SecretPathGuard:
+    """Guards the NWDAF's callback, whose path holds a secret. With a wrong one, the path seems not to exist."""
+
     def __init__(self, secret: str) -> None:
         self._secret = secret.encode()
 
@@ -106,17 +146,6 @@ class SecretPathGuard:
             raise no_such_path()
 
 
-def bearer_token(headers: dict[bytes, bytes]) -> bytes | None:
+def _bearer_token(headers: dict[bytes, bytes]) -> bytes | None:
     scheme, _, token = headers.get(b"authorization", b"").partition(b" ")
     return token.strip() if scheme.lower() == b"bearer" else None
-
-
-def token_guards(service: Service) -> dict[str, TokenGuard]:
-    """For each API that this node serves and that needs tokens."""
-    settings = service.settings
-    sources = {"smf": ("sbi_token_keys", settings.sbi_token_keys), "af": ("af_token_keys", settings.af_token_keys)}
-    return {
-        api: TokenGuard(service, api, TokenKeys(service, setting, source))
-        for api, (setting, source) in sources.items()
-        if source and api in settings.faces
-    }

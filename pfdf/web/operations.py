@@ -1,7 +1,13 @@
-"""The operations of the release being served, each with its compiled schemas."""
+"""The operations of the release being served, each with its compiled schemas, and the router that finds them.
+
+Connexion routes too, but only at the end of the pipeline. The earlier stages and the fast lane need the operation
+before that.
+"""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
+from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
 from pfdf.errors import NotFound, Problem
@@ -12,113 +18,197 @@ from pfdf.openapi.release import Release
 from pfdf.openapi.schemas import Schema
 
 MERGE_PATCH = "application/merge-patch+json"
-_VERSION = re.compile(rb"/[^/]+/(v\d[^/]*)")
-_VARIABLE = re.compile(r"\{(\w+)\}")
+_API_NAME_AND_VERSION = re.compile(rb"/[^/]+/(?P<version>v\d[^/]*)")  # Such as /nnef-pfdmanagement/v1
+_PATH_VARIABLE = re.compile(r"\{(\w+)\}")
 
 
 @dataclass(frozen=True)
-class Parameter:
-    argument: str
-    required: bool
+class QueryParameter:
+    """A query parameter of an operation."""
+
+    argument_name: str
+    """Its name in snake case, by which the handler gets it."""
+    is_required: bool
     is_list: bool
     schema: Schema
 
 
 @dataclass(frozen=True, eq=False)
 class Operation:
+    """One method on one path of an API. It is compared by identity, which makes it a quick key in a dict."""
+
     api: str
+    """One of "smf", "af", "admin" and "nwdaf"."""
     method: str
     path: str
+    """As the document has it, below the API's root: "/applications/{appId}"."""
     handler: Handler | None
     writes: bool
-    variables: tuple[str, ...]
-    query: dict[str, Parameter]
+    """Whether it may change what is stored."""
+    variable_names: tuple[str, ...]
+    """The names of the path's variables, in their order and in snake case."""
+    query_parameters: dict[str, QueryParameter]
+    """By their names in the query string."""
     media_type: str | None
-    body: Schema | None
+    """That of the request's body, or None if it has no body."""
+    body_schema: Schema | None
+
+
+class _Resource(NamedTuple):
+    """One path of an API."""
+
+    pattern: re.Pattern[bytes]
+    """It matches the whole path as it is sent, with a group for each variable."""
+    operations_by_method: dict[str, Operation]
 
 
 class Operations:
-    """Finds a request's operation from the path as sent, in which an escaped slash is no separator."""
+    """All operations of the APIs that this node serves.
+
+    It finds a request's operation from the path as it was sent, in which an escaped slash is no separator.
+    """
 
     def __init__(self, release: Release, apis: list[str], strict: bool) -> None:
         self.all: list[Operation] = []
-        self._roots: dict[bytes, list[tuple[re.Pattern[bytes], dict[str, Operation]]]] = {}
-        self._items: dict[tuple[str, bytes], Operation] = {}  # those whose one variable ends the path, by the rest
-        self._literals: set[bytes] = set()
+        self._resources_by_api_name: dict[bytes, list[_Resource]] = {}  # An API's name is its first path segment.
         self._versions = {release.root(api).rpartition("/")[2].encode() for api in apis}
+
+        # A shortcut for paths whose only variable is their last segment, such as that of a Fetch of one application.
+        # It has their operations by the method and the rest of the path.
+        self._shortcuts: dict[tuple[str, bytes], Operation] = {}
+        # A path that ends in one of these, such as "partialpull", may be another resource, so it takes no shortcut.
+        self._literal_last_segments: set[bytes] = set()
+
         for api in apis:
-            document, root = release.documents[api], release.root(api)
-            resources: dict[str, dict[str, Operation]] = {path: {} for path in literal_first(document)}
-            for method, path, stated in operations(document["paths"]):
-                self.all.append(_compile(document, api, method, path, stated, strict))
-                resources[path][method] = self.all[-1]
-                parent, _, last = (root + path).encode().rpartition(b"/")
-                if not last.startswith(b"{"):
-                    self._literals.add(last)
-                elif b"{" not in parent:
-                    self._items[method, parent] = self.all[-1]
-            self._roots[root.split("/")[1].encode()] = [(_pattern(root + p), found) for p, found in resources.items()]
+            self._add_api(api, release.documents[api], release.root(api), strict)
 
     def find(self, method: str, raw_path: bytes) -> tuple[Operation, dict[str, str]] | None:
-        """The operation and its path variables; None for a path outside the APIs."""
-        parent, _, last = raw_path.rpartition(b"/")
-        if last and (operation := self._items.get((method, parent))) and last not in self._literals:
-            return operation, {operation.variables[0]: _decoded(last)}
-        resources = self._roots.get(raw_path[1 : raw_path.find(b"/", 1)])
+        """Return a request's operation and its path variables, or None if the path is outside the APIs.
+
+        Raise a Problem if the path is within an API that has no such operation.
+        """
+        parent, _, last_segment = raw_path.rpartition(b"/")
+        operation = self._shortcuts.get((method, parent))
+        if operation and last_segment and last_segment not in self._literal_last_segments:
+            return operation, {operation.variable_names[0]: _decode_segment(last_segment)}
+
+        api_name = raw_path[1 : raw_path.find(b"/", 1)]
+        resources = self._resources_by_api_name.get(api_name)
         if resources is None:
             return None
-        allowed = None
-        for pattern, methods in resources:
+        allowed_methods: Collection[str] = ()
+        for pattern, operations_by_method in resources:
             if match := pattern.fullmatch(raw_path):
-                if operation := methods.get(method):
-                    return operation, dict(zip(operation.variables, map(_decoded, match.groups()), strict=True))
-                allowed = allowed or methods
-        if (version := _VERSION.match(raw_path)) and version[1] not in self._versions:  # TS 29.500 table 5.2.7.2-1
-            raise Problem(400, "INVALID_API", "This version of the API is not served.")
-        raise not_allowed(list(allowed)) if allowed else no_such_path()
+                if operation := operations_by_method.get(method):
+                    values = map(_decode_segment, match.groups())
+                    return operation, dict(zip(operation.variable_names, values, strict=True))
+                if not allowed_methods:
+                    allowed_methods = operations_by_method.keys()
+        raise self._no_such_operation(raw_path, allowed_methods)
+
+    def _no_such_operation(self, raw_path: bytes, allowed_methods: Collection[str]) -> Problem:
+        """The error for a path within an API (TS 29.500 table 5.2.7.2-1), given the methods that it does take."""
+        match = _API_NAME_AND_VERSION.match(raw_path)
+        if match and match["version"] not in self._versions:
+            return Problem(400, "INVALID_API", "This version of the API is not served.")
+        if allowed_methods:
+            return method_not_allowed(allowed_methods)
+        return no_such_path()
+
+    def _add_api(self, api: str, document: Document, root: str, strict: bool) -> None:
+        resources = {path: _Resource(_path_pattern(root + path), {}) for path in paths_in_matching_order(document)}
+        for method, path, definition in operations(document["paths"]):
+            operation = _compile_operation(document, api, method, path, definition, strict)
+            self.all.append(operation)
+            resources[path].operations_by_method[method] = operation
+            self._add_shortcut(root, operation)
+        api_name = root.split("/")[1].encode()
+        self._resources_by_api_name[api_name] = list(resources.values())
+
+    def _add_shortcut(self, root: str, operation: Operation) -> None:
+        parent, _, last_segment = (root + operation.path).encode().rpartition(b"/")
+        if not last_segment.startswith(b"{"):
+            self._literal_last_segments.add(last_segment)
+        elif b"{" not in parent:
+            self._shortcuts[operation.method, parent] = operation
 
 
-def literal_first(document: Document) -> list[str]:
+def paths_in_matching_order(document: Document) -> list[str]:
+    """Sort a document's paths by their number of variables, so that a literal segment wins over a variable."""
     return sorted(document["paths"], key=lambda path: path.count("{"))
 
 
 def no_such_path() -> NotFound:
+    """The 404 for a path at which nothing is served."""
     return NotFound("Nothing is served at this path.", "RESOURCE_URI_STRUCTURE_NOT_FOUND")
 
 
-def not_allowed(methods: list[str]) -> Problem:
-    allow = ", ".join(sorted(methods))
+def method_not_allowed(allowed_methods: Collection[str]) -> Problem:
+    """The 405 for a path that takes only these methods."""
+    allow = ", ".join(sorted(allowed_methods))
     return Problem(405, "METHOD_NOT_ALLOWED", f"This resource takes {allow}.", headers={"Allow": allow})
 
 
-def _pattern(path: str) -> re.Pattern[bytes]:
-    """A collection may be written with a slash at its end."""
-    pattern = "([^/]+)".join(map(re.escape, _VARIABLE.split(path)[::2]))
-    return re.compile((pattern if path.endswith("}") else pattern + "/?").encode())
+def _path_pattern(path: str) -> re.Pattern[bytes]:
+    literal_parts = _PATH_VARIABLE.split(path)[::2]  # The names of the variables lie between them.
+    pattern = "([^/]+)".join(map(re.escape, literal_parts))
+    if not path.endswith("}"):
+        pattern += "/?"  # A collection may be written with a slash at its end.
+    return re.compile(pattern.encode())
 
 
-def _decoded(segment: bytes) -> str:
+def _decode_segment(segment: bytes) -> str:
+    if b"%" in segment:  # Most have no escapes, and are spared the call.
+        segment = unquote_to_bytes(segment)
     try:
-        return (unquote_to_bytes(segment) if b"%" in segment else segment).decode()
+        return segment.decode()
     except UnicodeDecodeError:
         raise Problem(400, "INVALID_MSG_FORMAT", "The path is not UTF-8 once its escapes are undone.") from None
 
 
-def _compile(document: Document, api: str, method: str, path: str, stated: Document, strict: bool) -> Operation:
-    query = {}
-    for parameter in (resolve(document, each) for each in stated["parameters"]):
-        if parameter["in"] == "query":
-            schema = Schema(document, parameter.get("schema", {}))
-            is_list, required = schema.inlined.get("type") == "array", parameter.get("required", False)
-            query[parameter["name"]] = Parameter(_snake(parameter["name"]), required, is_list, schema)
-    media_type = body = None
-    if "requestBody" in stated:
-        media_type, content = next(iter(resolve(document, stated["requestBody"])["content"].items()))
-        body = Schema(document, content.get("schema", {}), strict=strict, patch=media_type == MERGE_PATCH)
-    variables = tuple(map(_snake, _VARIABLE.findall(path)))
+def _compile_operation(
+    document: Document, api: str, method: str, path: str, definition: Document, strict: bool
+) -> Operation:
+    """Make an Operation from its definition in an OpenAPI document."""
+    query_parameters = _compile_query_parameters(document, definition)
+    media_type = None
+    body_schema = None
+    if "requestBody" in definition:
+        contents = resolve(document, definition["requestBody"])["content"]
+        media_type = next(iter(contents))  # Each operation of these APIs takes just one.
+        is_patch = media_type == MERGE_PATCH
+        body_schema = Schema(document, contents[media_type].get("schema", {}), strict=strict, patch=is_patch)
+
     handler = HANDLERS.get((api, method, path))
-    return Operation(api, method, path, handler, bool(handler and handler.writes), variables, query, media_type, body)
+    return Operation(
+        api=api,
+        method=method,
+        path=path,
+        handler=handler,
+        writes=handler is not None and handler.writes,
+        variable_names=tuple(map(_snake_case, _PATH_VARIABLE.findall(path))),
+        query_parameters=query_parameters,
+        media_type=media_type,
+        body_schema=body_schema,
+    )
 
 
-def _snake(name: str) -> str:
+def _compile_query_parameters(document: Document, definition: Document) -> dict[str, QueryParameter]:
+    query_parameters = {}
+    for parameter_or_reference in definition["parameters"]:
+        parameter = resolve(document, parameter_or_reference)
+        if parameter["in"] != "query":
+            continue
+        schema = Schema(document, parameter.get("schema", {}))
+        query_parameters[parameter["name"]] = QueryParameter(
+            argument_name=_snake_case(parameter["name"]),
+            is_required=parameter.get("required", False),
+            is_list=schema.inlined.get("type") == "array",
+            schema=schema,
+        )
+    return query_parameters
+
+
+def _snake_case(name: str) -> str:
+    """Turn "scsAsId" into "scs_as_id", and "application-ids" into "application_ids"."""
     return re.sub(r"-|(?=[A-Z])", "_", name).lower()

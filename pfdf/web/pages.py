@@ -1,8 +1,10 @@
-"""What is served beside the APIs: the probes, the metrics, and API docs that need no network."""
+"""Serves every path outside the APIs: the probes, the metrics, the API docs and the console.
+
+The API docs are Swagger UI with its files served from here, so they need no network.
+"""
 
 import asyncio
-from collections.abc import Awaitable, Callable
-from functools import partial
+from collections.abc import Awaitable, Callable, Mapping
 from html import escape
 
 import orjson
@@ -10,67 +12,104 @@ from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp, Receive, Scope, Send
 from swagger_ui_bundle import swagger_ui_path
 
+from pfdf.openapi.release import Release
 from pfdf.service import Service
-from pfdf.web.exchange import respond
+from pfdf.web.exchange import JSON, respond
 from pfdf.web.guards import check_admin
 from pfdf.web.metrics import Metrics
-from pfdf.web.operations import no_such_path, not_allowed
-from pfdf.web.probes import Readiness
+from pfdf.web.operations import method_not_allowed, no_such_path
+from pfdf.web.probes import ReadinessProbe
 
-_ASSETS = "/docs/assets"
-_POLICY = {"Content-Security-Policy": "default-src 'self'; img-src 'self' data:; style-src 'self' 'unsafe-inline'"}
-_DOCS = """<!doctype html>
+_Page = Callable[[Scope, Send], Awaitable[None]]
+"""Answers a GET of one path."""
+
+_PAGE_METHODS = ("GET", "HEAD")
+_PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
+
+_DOCS_ASSETS_PATH = "/docs/assets"
+_DOCS_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; style-src 'self' 'unsafe-inline'"
+}
+_DOCS_HTML = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><title>pfdf APIs</title>
 <link rel="icon" href="data:,"><link rel="stylesheet" href="assets/swagger-ui.css">
 <body style="margin:0"><div id="docs" data-apis="{apis}"></div>
 <script src="assets/swagger-ui-bundle.js"></script><script src="assets/swagger-ui-standalone-preset.js"></script>
 <script src="start.js"></script>
 """
-_START = b"""const node = document.getElementById("docs");
+# It is served as a file, because the Content-Security-Policy forbids scripts within the page.
+_DOCS_SCRIPT = b"""const node = document.getElementById("docs");
 SwaggerUIBundle({domNode: node, urls: JSON.parse(node.dataset.apis), validatorUrl: null, deepLinking: true,
   layout: "StandaloneLayout", presets: [SwaggerUIBundle.presets.apis, SwaggerUIStandalonePreset]});
 """
 
 
 class Pages:
+    """The ASGI application for all paths outside the APIs."""
+
     def __init__(self, service: Service, apis: list[str], metrics: Metrics, console: ASGIApp) -> None:
-        self._service, self._metrics, self._console = service, metrics, console
-        self._readiness = Readiness(service)
-        self._assets = StaticFiles(directory=swagger_ui_path)
-        documents = service.release.documents
-        listed = orjson.dumps([{"name": documents[api]["info"]["title"], "url": f"{api}.json"} for api in apis])
-        page = _DOCS.format(apis=escape(listed.decode())).encode()
-        to_docs = partial(respond, status=302, body=b"", headers={"Location": "docs/"})
-        self.routes: dict[str, Callable[[Send], Awaitable[None]]] = {
-            "/healthz": partial(respond, status=200, body=b'{"status":"alive"}\n'),
-            "/metrics": self._scrape,
-            "/": to_docs,
-            "/docs": to_docs,
-            "/docs/": partial(respond, status=200, body=page, media_type="text/html; charset=utf-8", headers=_POLICY),
-            "/docs/start.js": partial(respond, status=200, body=_START, media_type="text/javascript"),
+        self._service = service
+        self._metrics = metrics
+        self._console = console
+        self._docs_assets = StaticFiles(directory=swagger_ui_path)
+        self.routes: dict[str, _Page] = {
+            "/": _redirect_page("console/" if "admin" in apis else "docs/"),
+            "/healthz": _fixed_page(b'{"status":"alive"}\n'),
+            "/readyz": ReadinessProbe(service).answer,
+            "/metrics": self._send_metrics,
+            **_docs_pages(service.release, apis),
         }
+        """The pages by their exact paths."""
         if "admin" in apis:
-            to_console = partial(respond, status=302, body=b"", headers={"Location": "console/"})
-            self.routes |= {"/": to_console, "/console": to_console}
-        for api in apis:
-            here = {**documents[api], "servers": [{"url": f"..{service.release.root(api)}"}]}
-            self.routes[f"/docs/{api}.json"] = partial(respond, status=200, body=orjson.dumps(here, default=str))
+            self.routes["/console"] = _redirect_page("console/")
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if page := partial(self._readiness, scope) if scope["path"] == "/readyz" else self.routes.get(scope["path"]):
-            if scope["method"] not in ("GET", "HEAD"):
-                raise not_allowed(["GET", "HEAD"])
-            if scope["path"] == "/metrics":
-                check_admin(self._service, scope, dict(scope["headers"]))
-            await page(send)
-        elif scope["path"].startswith(f"{_ASSETS}/"):
-            await self._assets({**scope, "root_path": _ASSETS}, receive, send)
+        if page := self.routes.get(scope["path"]):
+            if scope["method"] not in _PAGE_METHODS:
+                raise method_not_allowed(_PAGE_METHODS)
+            await page(scope, send)
+        elif scope["path"].startswith(f"{_DOCS_ASSETS_PATH}/"):
+            await self._docs_assets({**scope, "root_path": _DOCS_ASSETS_PATH}, receive, send)
         elif scope["raw_path"].startswith(b"/console/"):
             await self._console(scope, receive, send)
-        else:  # Connexion would take some of these for an API's path, after the guards have not.
+        else:
+            # No other path may go on to the console, which runs inside Connexion. Connexion would take some of them
+            # for an API's path, though no guard has checked them.
             raise no_such_path()
 
-    async def _scrape(self, send: Send) -> None:
-        await respond(
-            send, 200, await asyncio.to_thread(self._metrics.render), "text/plain; version=0.0.4; charset=utf-8"
-        )
+    async def _send_metrics(self, scope: Scope, send: Send) -> None:
+        check_admin(self._service, scope, dict(scope["headers"]))
+        text = await asyncio.to_thread(self._metrics.render)
+        await respond(send, 200, text, _PROMETHEUS_TEXT)
+
+
+def _docs_pages(release: Release, apis: list[str]) -> dict[str, _Page]:
+    """Make Swagger UI's page, and one with the OpenAPI document of each API.
+
+    All their links are relative, so they work under any API root.
+    """
+    api_menu = [{"name": release.documents[api]["info"]["title"], "url": f"{api}.json"} for api in apis]
+    html = _DOCS_HTML.format(apis=escape(orjson.dumps(api_menu).decode()))
+    pages = {
+        "/docs": _redirect_page("docs/"),
+        "/docs/": _fixed_page(html.encode(), "text/html; charset=utf-8", _DOCS_HEADERS),
+        "/docs/start.js": _fixed_page(_DOCS_SCRIPT, "text/javascript"),
+    }
+    for api in apis:
+        document = {**release.documents[api], "servers": [{"url": f"..{release.root(api)}"}]}
+        pages[f"/docs/{api}.json"] = _fixed_page(orjson.dumps(document, default=str))
+    return pages
+
+
+def _fixed_page(body: bytes, media_type: str = JSON, headers: Mapping[str, str] = {}) -> _Page:
+    async def page(_scope: Scope, send: Send) -> None:
+        await respond(send, 200, body, media_type, headers)
+
+    return page
+
+
+def _redirect_page(location: str) -> _Page:
+    async def page(_scope: Scope, send: Send) -> None:
+        await respond(send, 302, b"", headers={"Location": location})
+
+    return page

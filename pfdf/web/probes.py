@@ -1,4 +1,4 @@
-"""/readyz: whether this node should get requests, and whether the PFDF's deliveries get done."""
+"""Answers /readyz: whether this node should get requests, and whether the PFDF's deliveries get done."""
 
 import asyncio
 import time
@@ -11,47 +11,69 @@ from pfdf.errors import Unavailable
 from pfdf.service import Service
 from pfdf.web.exchange import respond
 
-_CATCH_UP, _LOOK = 3.0, 1.0  # seconds for which a probe waits for the mirror, and for a look at the deliveries
-_LARGE_WRITE = 60.0
+_MIRROR_TIMEOUT_SECONDS = 3.0  # How long a probe waits for the mirror to catch up with the store.
+_LARGE_WRITE_TIMEOUT_SECONDS = 60.0  # How much longer it waits if the store is busy with a write that was announced.
+_STALL_CHECK_TIMEOUT_SECONDS = 1.0  # After this, a probe answers with the result of the check before.
+
+# With very many subscribers, a check for stalled deliveries is costly. So the interval from the start of one to the
+# start of the next is a multiple of the time that it took, up to a bound.
+_STALL_CHECK_INTERVAL_FACTOR = 20
+_MAX_STALL_CHECK_INTERVAL_SECONDS = 20
 
 
-class Readiness:
-    """Stalled deliveries are the same on all nodes, so a 503 for them would take Fetch down everywhere.
+class ReadinessProbe:
+    """Tells a load balancer whether this node is ready: it is not being drained, and its mirror is fresh.
 
-    They are named in the body, and give 503 only to who asks for `/readyz?deliveries`.
+    Stalled deliveries are the same on all nodes, so a 503 for them would take Fetch down everywhere. They are only
+    named in the body of the 200, unless the probe asks for `/readyz?deliveries`.
     """
 
     def __init__(self, service: Service) -> None:
         self._service = service
-        self._look: asyncio.Task[None] | None = None
-        self._stall: str | None = None
-        self._next_look = 0.0
+        self._stall_reason: str | None = None  # What the last check found. None if deliveries make progress.
+        self._running_stall_check: asyncio.Task[None] | None = None
+        self._next_stall_check_at = 0.0
 
-    async def __call__(self, scope: Scope, send: Send) -> None:
+    async def answer(self, scope: Scope, send: Send) -> None:
+        """Send a 200, or raise Unavailable if the node is not ready."""
         if self._service.settings.drain_to:
             raise Unavailable("This node is draining.")
-        fresh = self._service.mirror_sync.fresh()
-        await asyncio.wait([fresh], timeout=_CATCH_UP)
-        if not fresh.done() and self._service.store.connection.timeouts.excuse()():  # It is busy with a large write.
-            await asyncio.wait([fresh], timeout=_LARGE_WRITE)
-        if not (fresh.done() and fresh.result()):
-            raise Unavailable("The store cannot be reached." if fresh.done() else "This node is behind the store.")
-        if self._look is None and time.monotonic() >= self._next_look:
-            self._look = asyncio.create_task(self._look_at_deliveries())
-        if self._look:
-            await asyncio.wait([self._look], timeout=_LOOK)
-        if self._stall and b"deliveries" in scope["query_string"]:
-            raise Unavailable(f"Deliveries have stalled: {self._stall}.")
-        body = (
-            {"status": "degraded", "deliveries": "stalled", "reason": self._stall}
-            if self._stall
-            else {"status": "ready"}
-        )
+        await self._require_fresh_mirror()
+        await self._update_stall_reason()
+
+        if not self._stall_reason:
+            body = {"status": "ready"}
+        elif b"deliveries" in scope["query_string"]:
+            raise Unavailable(f"Deliveries have stalled: {self._stall_reason}.")
+        else:
+            body = {"status": "degraded", "deliveries": "stalled", "reason": self._stall_reason}
         await respond(send, 200, orjson.dumps(body) + b"\n")
 
-    async def _look_at_deliveries(self) -> None:
-        began = time.monotonic()
+    async def _require_fresh_mirror(self) -> None:
+        freshness = self._service.mirror_sync.fresh()
+        await asyncio.wait([freshness], timeout=_MIRROR_TIMEOUT_SECONDS)
+        if not freshness.done():
+            is_large_write_running = self._service.store.connection.timeouts.excuse()
+            if is_large_write_running():
+                await asyncio.wait([freshness], timeout=_LARGE_WRITE_TIMEOUT_SECONDS)
+        if not freshness.done():
+            raise Unavailable("This node is behind the store.")
+        if not freshness.result():
+            raise Unavailable("The store cannot be reached.")
+
+    async def _update_stall_reason(self) -> None:
+        """Start a check of the deliveries if one is due, and wait a little for it. All probes share one check."""
+        if self._running_stall_check is None and time.monotonic() >= self._next_stall_check_at:
+            self._running_stall_check = asyncio.create_task(self._check_for_stall())
+        if self._running_stall_check:
+            await asyncio.wait([self._running_stall_check], timeout=_STALL_CHECK_TIMEOUT_SECONDS)
+
+    async def _check_for_stall(self) -> None:
+        started_at = time.monotonic()
         try:
-            self._stall = await asyncio.to_thread(stall, self._service)
-        finally:  # With very many subscribers a look is dear, so probes get a twentieth of the time at most.
-            self._look, self._next_look = None, began + 20 * min(1, time.monotonic() - began)
+            self._stall_reason = await asyncio.to_thread(stall, self._service)
+        finally:
+            duration = time.monotonic() - started_at
+            interval = min(_STALL_CHECK_INTERVAL_FACTOR * duration, _MAX_STALL_CHECK_INTERVAL_SECONDS)
+            self._next_stall_check_at = started_at + interval
+            self._running_stall_check = None

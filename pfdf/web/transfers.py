@@ -1,108 +1,153 @@
-"""Bodies on their way in or out. They take memory for as long as the client likes, so the slowest give way."""
+"""Bounds the memory of bodies that are on their way in or out, and sends large answers at the client's pace.
+
+A body takes memory for as long as its client likes. So the transfers share a budget, and when that runs out, the
+slowest are evicted. How slow one is, is measured by how many seconds it has fallen behind a modest minimum speed.
+"""
 
 import asyncio
 import time
 from bisect import bisect_right
 from collections.abc import Awaitable, Iterator, Sequence
+from contextlib import suppress
 from itertools import accumulate
 from typing import TypeVar
 
 from starlette.types import Message, Send
 
 T = TypeVar("T")
-LARGE = 256_000  # bytes, from which an answer is sent in pieces, as the client takes them
-STALLED = 1.0  # seconds of lateness, from which a transfer gives way to others
-_SLOWEST = 2000  # bytes a second. A transfer that is slower gets late.
-_PIECE = 128_000  # bytes
-_READER_PATIENCE = 300.0  # seconds. The kernel's buffers hide a slow reader's progress for long.
+BodyPart = bytes | memoryview
+
+LARGE_ANSWER_BYTES = 256_000  # From this size, an answer is sent in pieces, as the client takes them.
+STALLED_SECONDS = 1.0  # A transfer that is this late may be evicted in favour of others.
+_MIN_BYTES_PER_SECOND = 2000  # A transfer that is slower gets later and later.
+_MAX_PIECE_BYTES = 128_000  # Each piece is a copy, so this bounds the memory that a slow client adds.
+_READER_TIMEOUT_SECONDS = 300.0  # It is long, because the kernel's buffers hide a slow reader's progress for long.
 
 
-class GaveWay(Exception):
+class TransferEvicted(Exception):
     """The transfer was ended to make room for another."""
 
 
 class Transfer:
+    """One body on its way in or out: how much memory it takes, and how late it is."""
+
     def __init__(self) -> None:
-        self.held = 0
-        self.limit: asyncio.Timeout | None = None
-        """Set while it waits for the client."""
-        self.displaced = False
+        self.reserved_bytes = 0
+        """What it has taken of its budget."""
         self._on_time_until = time.monotonic()
+        self._timeout: asyncio.Timeout | None = None  # It has one only while it waits for the client.
+        self._is_evicted = False
 
     @property
-    def lateness(self) -> float:
+    def seconds_late(self) -> float:
+        """How far it has fallen behind the minimum speed."""
         return time.monotonic() - self._on_time_until
 
-    def moved(self, size: int) -> None:
-        self._on_time_until = min(time.monotonic(), self._on_time_until + size / _SLOWEST)
+    @property
+    def is_waiting_for_client(self) -> bool:
+        return self._timeout is not None and not self._timeout.expired()
 
-    async def wait(self, step: Awaitable[T], patience: float) -> T:
-        """Raises TimeoutError once it is that late."""
+    def note_progress(self, byte_count: int) -> None:
+        """Count bytes that have been transferred. They make up for lateness, but earn no credit for the future."""
+        self._on_time_until = min(time.monotonic(), self._on_time_until + byte_count / _MIN_BYTES_PER_SECOND)
+
+    async def wait_for_client(self, receive_or_send: Awaitable[T], max_seconds_late: float) -> T:
+        """Await one step. Raise TimeoutError once the transfer is that late, or TransferEvicted if it is evicted."""
         try:
-            async with asyncio.timeout(patience - self.lateness) as self.limit:
-                return await step
+            async with asyncio.timeout(max_seconds_late - self.seconds_late) as timeout:
+                self._timeout = timeout
+                return await receive_or_send
         except TimeoutError:
-            if self.displaced:
-                raise GaveWay from None
+            if self._is_evicted:
+                raise TransferEvicted from None
             raise
         finally:
-            self.limit = None
+            self._timeout = None
+
+    def evict(self) -> None:
+        """Make the present wait for the client end at once, with TransferEvicted."""
+        assert self._timeout is not None
+        self._is_evicted = True
+        self._timeout.reschedule(0)
 
 
-class Budget:
-    def __init__(self, size: int) -> None:
-        self._left = self._size = size
+class TransferBudget:
+    """A number of bytes of memory that transfers share."""
+
+    def __init__(self, max_bytes: int) -> None:
+        self._max_bytes = max_bytes
+        self._reserved_bytes = 0
         self._transfers: set[Transfer] = set()
 
     def begin(self) -> Transfer:
-        self._transfers.add(transfer := Transfer())
+        """Start a transfer within this budget. The caller must `end` it."""
+        transfer = Transfer()
+        self._transfers.add(transfer)
         return transfer
 
     def end(self, transfer: Transfer) -> None:
+        """Give back all that a transfer has reserved. Ending it a second time does no harm."""
         self._transfers.discard(transfer)
-        self._left += transfer.held
-        transfer.held = 0
+        self._reserved_bytes -= transfer.reserved_bytes
+        transfer.reserved_bytes = 0
 
-    def hold(self, transfer: Transfer, size: int) -> bool:
-        """Counts bytes. False if they exceed the budget, though all that have stalled gave way."""
-        transfer.held += size
-        self._left -= size
-        while self._left < 0 and self.displace(STALLED, holding=1):
-            pass
-        return self._left >= 0 or transfer.held == self._size - self._left
+    def reserve(self, transfer: Transfer, byte_count: int) -> bool:
+        """Count more bytes for a transfer, and evict stalled transfers while the budget is exceeded.
 
-    def displace(self, lateness: float, holding: int = 0) -> bool:
-        """Ends the latest of those that wait for their client, if it is at least that late."""
-        waiting = (each for each in self._transfers if each.limit and not each.limit.expired() and each.held >= holding)
-        latest = max(waiting, key=lambda each: each.lateness, default=None)
-        if not (latest and latest.limit and latest.lateness >= lateness):
+        Return whether the bytes fit. They stay counted even if they do not. A transfer that is the only one with any
+        bytes always fits, or an answer larger than the whole budget could never be sent.
+        """
+        transfer.reserved_bytes += byte_count
+        self._reserved_bytes += byte_count
+        while self._reserved_bytes > self._max_bytes:
+            if not self.evict_slowest(STALLED_SECONDS, min_reserved_bytes=1):
+                return transfer.reserved_bytes == self._reserved_bytes
+        return True
+
+    def evict_slowest(self, min_seconds_late: float, min_reserved_bytes: int = 0) -> bool:
+        """Evict the slowest transfer that waits for its client, if it is that late. Return whether one was evicted."""
+        candidates = (
+            transfer
+            for transfer in self._transfers
+            if transfer.is_waiting_for_client and transfer.reserved_bytes >= min_reserved_bytes
+        )
+        slowest = max(candidates, key=lambda transfer: transfer.seconds_late, default=None)
+        if slowest is None or slowest.seconds_late < min_seconds_late:
             return False
-        self.end(latest)
-        latest.displaced = True
-        latest.limit.reschedule(0)
+        self.end(slowest)
+        slowest.evict()
         return True
 
 
-async def send_in_pieces(send: Send, start: Message, parts: Sequence[bytes | memoryview], transfer: Transfer) -> None:
-    """`start` must state the length, so that a client notices if the answer is cut off."""
+async def send_in_pieces(send: Send, start: Message, parts: Sequence[BodyPart], transfer: Transfer) -> None:
+    """Send an answer piece by piece, as the client takes it. Cut it off if the client is too slow or is evicted.
+
+    `start` is the message with the status and headers. It must state the length, so that a client notices the cut.
+    """
     await send(start)
-    try:
+    with suppress(TimeoutError, TransferEvicted):
         for piece in _pieces(parts):
-            await transfer.wait(
-                send({"type": "http.response.body", "body": piece, "more_body": True}), _READER_PATIENCE
-            )
-            transfer.moved(len(piece))
-    except (TimeoutError, GaveWay):
-        pass
+            message = {"type": "http.response.body", "body": piece, "more_body": True}
+            await transfer.wait_for_client(send(message), _READER_TIMEOUT_SECONDS)
+            transfer.note_progress(len(piece))
     await send({"type": "http.response.body", "body": b""})
 
 
-def _pieces(parts: Sequence[bytes | memoryview]) -> Iterator[bytes]:
-    ends, first = list(accumulate(map(len, parts))), 0
-    while first < len(parts):
-        last = max(first + 1, bisect_right(ends, ends[first] - len(parts[first]) + _PIECE))
-        if len(part := parts[first]) > _PIECE:
-            yield from (bytes(part[at : at + _PIECE]) for at in range(0, len(part), _PIECE))
+def _pieces(parts: Sequence[BodyPart]) -> Iterator[bytes]:
+    """Join small parts and cut large ones, to pieces of at most _MAX_PIECE_BYTES.
+
+    A Fetch may have tens of thousands of parts, so those of a piece are found by bisection and not one by one.
+    """
+    end_offsets = list(accumulate(map(len, parts)))
+    index = 0
+    while index < len(parts):
+        part = parts[index]
+        if len(part) > _MAX_PIECE_BYTES:
+            for offset in range(0, len(part), _MAX_PIECE_BYTES):
+                yield bytes(part[offset : offset + _MAX_PIECE_BYTES])
+            index += 1
         else:
-            yield b"".join(parts[first:last])
-        first = last
+            piece_offset = end_offsets[index] - len(part)
+            next_index = bisect_right(end_offsets, piece_offset + _MAX_PIECE_BYTES)
+            yield b"".join(parts[index:next_index])
+            index = next_index
