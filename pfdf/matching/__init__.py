@@ -1,1 +1,33 @@
-"""Which application would traffic count as? Pure rules, for `match` and `check`; docs/matching.md explains them."""
+"""Decides which application some traffic counts as, and finds the faults of a catalogue. Nothing here does I/O.
+
+docs/matching.md describes the behaviour. Start reading at `match.py` for `pfdf match`, and at `check.py` for
+`pfdf check`.
+
+Reading the entries of a PFD:
+
+- `pfds` has the types of a PFD and of its lists.
+- `patterns` reads a domain name or a URL as a literal, a glob or a regular expression.
+- `flow_ends` tells the server's end of a flow description from the UE's.
+- `names` normalises host names and paths, and `owners` knows which names are public suffixes.
+
+Matching:
+
+- `traffic` holds what is known of some traffic, and `match` compares that with PFDs and ranks the matches.
+- `index` and `pattern_index` narrow a catalogue down to what could match. `matcher` joins an index to `match`.
+
+Checking:
+
+- `check` runs all checks, and `findings` has their result.
+- `rule_findings` judges each entry by itself, with `validity`, `anchoring`, `breadth` and `upf_spellings`.
+- `claims`, `claimed_names` and `claimed_flows` turn PFDs into `spans`. `overlaps` finds those that meet, with a
+  `sweep`, and `containment` tells whether one application's include all of another's.
+
+Limiting what an AF may provision:
+
+- `vetting` decides. `confinement` proves that a PFD stays within the AF's own, with a `domain_automaton`.
+
+Regular expressions:
+
+- `regex_engine` runs them, and `regex_syntax` parses them.
+- `regexes` derives examples and required text, and `automata` reasons about all that an expression matches.
+"""

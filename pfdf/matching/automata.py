@@ -1,52 +1,95 @@
-"""Reasons about all texts that a regular expression matches, by running it over the states of a small automaton."""
+r"""Answers a question about all texts that a regular expression matches, though there may be infinitely many.
+
+The question is put as a small automaton, which reads a text one character at a time. In place of one text, it is fed
+the expression's tree, and we follow the set of all states that it could be in:
+
+- A character moves each state on by every character that it allows.
+- A sequence passes the set through its parts in turn, and a choice unites the sets of its alternatives.
+- A repeat passes the set through its part again and again, until no new state turns up.
+
+Take an automaton for host names with two states: `label` after a letter, and `dot` at first and after a dot.
+
+    ^a+\.?$    {dot}, after `a+` {label}, after `\.?` {label, dot}
+    ^a+\.$     {dot}, after `a+` {label}, after `\.`  {dot}
+
+A host name ends in `label`, so the second expression can never match one.
+"""
 
 from collections.abc import Callable, Hashable
 from functools import lru_cache
+from typing import Generic, Literal, TypeVar
 
-from pfdf.matching.regexes import Node, TooHard, characters, parse
+from pfdf.matching.regex_syntax import RegexNode, RegexTooHard, characters_matching, parse_regex
 
-Step = Callable[[Hashable, str], Hashable | None]
-"""The state after one more character; None if no text goes on so."""
-_Places = frozenset[tuple[Hashable, int]]
-_BEGINNING, _MIDDLE, _END = range(3)
-_ANYTHING = Node("repeat", (Node("character", text="."),))
-_MAX_WORK = 5000  # nodes visited
+State = TypeVar("State", bound=Hashable)
+Step = Callable[[State, str], State | None]
+"""An automaton: it returns the state after one more character, or None if no text of its kind goes on so."""
+
+_Position = Literal["beginning", "middle", "end"]
+"""Where in the text we are. `^` can only come at the beginning, and no character can come after `$`."""
+_Places = frozenset[tuple[State, _Position]]
+"""All states that the automaton could be in, each with its position."""
+
+_ANY_TEXT = RegexNode("repeat", (RegexNode("character", token="."),))
+_MAX_NODE_VISITS = 5000  # Repeats within repeats multiply the work, and an AF chooses the expression.
 
 
-def final_states(source: str, start: Hashable, step: Step) -> set[Hashable]:
-    """Where the automaton can be after a text in which the expression is found. It may name too many, never too few.
+def final_states(source: str, start: State, step: Step[State]) -> set[State]:
+    """Return the states that the automaton can be in after a text in which the expression is found.
 
-    Raises TooHard.
+    It may return too many, but never too few. Raises RegexTooHard.
     """
-    work = 0
+    found_anywhere = RegexNode("sequence", (_ANY_TEXT, parse_regex(source), _ANY_TEXT))
+    first_places: _Places[State] = frozenset({(start, "beginning")})
+    last_places = _TreeWalk(step).after(found_anywhere, first_places)
+    return {state for state, _ in last_places}
 
-    def after(node: Node, places: _Places) -> _Places:
-        nonlocal work
-        if (work := work + 1) > _MAX_WORK:
-            raise TooHard("it is too long")
+
+class _TreeWalk(Generic[State]):
+    """Feeds one expression's tree to an automaton, and gives up if that takes too long."""
+
+    def __init__(self, step: Step[State]) -> None:
+        self._step = step
+        self._node_visits = 0
+
+    def after(self, node: RegexNode, places: _Places[State]) -> _Places[State]:
+        """Return the places that can be reached from these by a text that the node matches."""
+        self._node_visits += 1
+        if self._node_visits > _MAX_NODE_VISITS:
+            raise RegexTooHard("it is too long")
         if node.kind == "character":
-            return _advance(step, places, characters(node.text))
+            return _after_character(self._step, places, characters_matching(node.token))
         if node.kind == "start":
-            return frozenset(place for place in places if place[1] == _BEGINNING)
+            return frozenset((state, position) for state, position in places if position == "beginning")
         if node.kind == "end":
-            return frozenset((state, _END) for state, _ in places)
+            return frozenset((state, "end") for state, _ in places)
         if node.kind == "choice":
-            return frozenset().union(*(after(part, places) for part in node.parts))
-        if node.kind == "sequence":
-            for part in node.parts:
-                places = after(part, places)
-            return places
-        reached = fresh = after(node.parts[0], places) if node.most != 0 else frozenset()
-        while fresh and node.most != 1:  # Any count above one is taken for any number.
-            fresh = after(node.parts[0], fresh) - reached
-            reached |= fresh
-        return reached if node.least else reached | places
+            return frozenset().union(*(self.after(part, places) for part in node.parts))
+        if node.kind == "repeat":
+            return self._after_repeat(node, places)
+        for part in node.parts:
+            places = self.after(part, places)
+        return places
 
-    whole = Node("sequence", (_ANYTHING, parse(source), _ANYTHING))
-    return {state for state, _ in after(whole, frozenset({(start, _BEGINNING)}))}
+    def _after_repeat(self, node: RegexNode, places: _Places[State]) -> _Places[State]:
+        """Any count above one is taken for any number of times, which can only add places."""
+        if node.max_count == 0:
+            return places
+        (part,) = node.parts
+        reached = self.after(part, places)
+        if node.max_count != 1:
+            newly_reached = reached
+            while newly_reached:
+                newly_reached = self.after(part, newly_reached) - reached
+                reached |= newly_reached
+        if node.min_count == 0:
+            reached |= places
+        return reached
 
 
 @lru_cache(maxsize=8192)
-def _advance(step: Step, places: _Places, allowed: str) -> _Places:
-    states = {step(state, character) for state, where in places if where != _END for character in allowed}
-    return frozenset((state, _MIDDLE) for state in states if state is not None)
+def _after_character(step: Step[State], places: _Places[State], allowed_characters: str) -> _Places[State]:
+    """Return the places after any one of these characters. This is the costly step, and expressions share most."""
+    states_before = [state for state, position in places if position != "end"]
+    states_after = {step(state, character) for state in states_before for character in allowed_characters}
+    return frozenset((state, "middle") for state in states_after if state is not None)

@@ -1,40 +1,60 @@
-"""Checks a whole catalogue: each rule by itself, and each application against the rest."""
+"""Checks a whole catalogue, for `pfdf check`: each entry by itself, and each application against all others."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import lru_cache
-from typing import Any
 
-from pfdf.matching.claims import Claim, claims_of
-from pfdf.matching.containment import Territory
-from pfdf.matching.findings import Finding, cost, rule_findings
-from pfdf.matching.overlaps import Overlaps
+from pfdf.matching.claims import PfdClaim, claims_of
+from pfdf.matching.containment import ApplicationCoverage
+from pfdf.matching.findings import Finding, Relation, cost
+from pfdf.matching.overlaps import OverlapSide, find_overlaps
+from pfdf.matching.pfds import Pfds
+from pfdf.matching.rule_findings import rule_findings
 
-Pfds = Mapping[str, Any]
-
-
-def check_catalogue(ids: Iterable[str], pfds_of: Callable[[str], Pfds]) -> list[Finding]:
-    """The costliest first. Each pair of applications that overlap is reported once."""
-    findings, claims = list[Finding](), dict[str, list[Claim]]()
-    for key in sorted(ids):
-        pfds = pfds_of(key)
-        claims[key] = list(claims_of(key, pfds))
-        findings += rule_findings(key, pfds)
-    return sorted([*findings, *_overlaps(claims)], key=lambda finding: cost(finding.kind, finding.relation))
+_OVERLAP_MESSAGES: dict[Relation, str] = {
+    "same": "claims the very same traffic as {application}",
+    "contains": "contains all that {application} claims, such as {entry}",
+    "partly": "claims traffic that {application} claims too, with {entry}",
+}
 
 
-def _overlaps(claims: Mapping[str, list[Claim]]) -> Iterator[Finding]:
-    territory = lru_cache(maxsize=4096)(lambda key: Territory(claims[key]))
-    for _, (one, other) in sorted(Overlaps([claim for each in claims.values() for claim in each]).pairs.items()):
-        contains = territory(one.application).contains(claims[other.application])
-        is_within = territory(other.application).contains(claims[one.application])
-        if is_within and not contains:
-            one, other = other, one
-        name, entry = other.application, other.entry
-        if contains and is_within:
-            yield Finding("overlap", *one, f"claims the very same traffic as {name}", other=name, relation="same")
-        elif contains or is_within:
-            message = f"contains all that {name} claims, such as {entry}"
-            yield Finding("overlap", *one, message, other=name, relation="contains")
+def check_catalogue(application_ids: Iterable[str], pfds_of: Callable[[str], Pfds]) -> list[Finding]:
+    """Return all findings, the costliest first. Each pair of applications that overlap is reported once.
+
+    `pfds_of` is called once for each application, so the caller need not hold all of them decoded.
+    """
+    findings: list[Finding] = []
+    claims: dict[str, list[PfdClaim]] = {}
+    for application_id in sorted(application_ids):
+        pfds = pfds_of(application_id)
+        claims[application_id] = list(claims_of(application_id, pfds))
+        findings += rule_findings(application_id, pfds)
+    findings += _overlap_findings(claims)
+    return sorted(findings, key=lambda finding: cost(finding.kind, finding.relation))
+
+
+def _overlap_findings(claims: Mapping[str, list[PfdClaim]]) -> Iterator[Finding]:
+    """Yield a finding for each pair of applications that overlap. `claims` has the claims of each application."""
+
+    @lru_cache(maxsize=4096)  # One application is often in many pairs.
+    def coverage_of(application_id: str) -> ApplicationCoverage:
+        return ApplicationCoverage(claims[application_id])
+
+    all_claims = [claim for application_claims in claims.values() for claim in application_claims]
+    for first, second in find_overlaps(all_claims):
+        first_contains_second = coverage_of(first.application_id).contains(claims[second.application_id])
+        second_contains_first = coverage_of(second.application_id).contains(claims[first.application_id])
+        if first_contains_second and second_contains_first:
+            yield _overlap_finding(first, "same", second)
+        elif first_contains_second:
+            yield _overlap_finding(first, "contains", second)
+        elif second_contains_first:
+            yield _overlap_finding(second, "contains", first)
         else:
-            message = f"claims traffic that {name} claims too, with {entry}"
-            yield Finding("overlap", *one, message, other=name, relation="partly")
+            yield _overlap_finding(first, "partly", second)
+
+
+def _overlap_finding(side: OverlapSide, relation: Relation, other: OverlapSide) -> Finding:
+    message = _OVERLAP_MESSAGES[relation].format(application=other.application_id, entry=other.entry)
+    return Finding(
+        "overlap", side.application_id, side.pfd_id, side.entry, message, other=other.application_id, relation=relation
+    )

@@ -1,68 +1,111 @@
-"""Whether one application claims all that another does. It says so only when that is certain."""
+r"""Tells whether one application claims all the traffic that another does. It says yes only when that is certain.
+
+The first application's spans are merged into unions, and each name and flow of the second must lie within one. So
+several entries can contain together what none contains alone: `a.com` and `*.a.com` contain `(^|\.)a\.com$`, and
+10.0.0.0/25 and 10.0.0.128/25 contain 10.0.0.0/24.
+
+A PFD with both names and flows claims only the traffic that has both. So it is merged with no other PFD.
+"""
 
 from collections.abc import Sequence
 
-from pfdf.matching.claims import Box, Claim, Name, below
-from pfdf.matching.patterns import domain_pattern, named_ending
-from pfdf.matching.spans import Span, Union, within
+from pfdf.matching.claimed_flows import ClaimedFlow
+from pfdf.matching.claimed_names import ClaimedName, hosts_below
+from pfdf.matching.claims import PfdClaim
+from pfdf.matching.patterns import domain_pattern, enclosing_domain
+from pfdf.matching.spans import Span, Union, is_within
 
 
-class Territory:
-    """One application's claims. Its PFDs of names alone count together, and so do those of flows alone."""
+class ApplicationCoverage:
+    """All traffic that one application claims."""
 
-    def __init__(self, claims: Sequence[Claim]) -> None:
-        names = [name for claim in claims if claim.boxes is None for name in claim.names or ()]
-        boxes = [box for claim in claims if claim.names is None for box in claim.boxes or ()]
-        self._names, self._flows = _Names(names), _Flows(boxes)
-        self._both = [(_Names(claim.names), _Flows(claim.boxes)) for claim in claims if claim.names and claim.boxes]
+    def __init__(self, claims: Sequence[PfdClaim]) -> None:
+        names_at_any_flow: list[ClaimedName] = []
+        flows_at_any_name: list[ClaimedFlow] = []
+        self._pfds_with_both: list[tuple[_NameCoverage, _FlowCoverage]] = []
+        for claim in claims:
+            if claim.names and claim.flows:
+                self._pfds_with_both.append((_NameCoverage(claim.names), _FlowCoverage(claim.flows)))
+            elif claim.names:
+                names_at_any_flow += claim.names
+            elif claim.flows:
+                flows_at_any_name += claim.flows
+        self._names = _NameCoverage(names_at_any_flow)
+        self._flows = _FlowCoverage(flows_at_any_name)
 
-    def contains(self, claims: Sequence[Claim]) -> bool:
+    def contains(self, claims: Sequence[PfdClaim]) -> bool:
+        """Whether it certainly includes all traffic of these claims."""
         return all(map(self._covers, claims))
 
-    def _covers(self, claim: Claim) -> bool:
-        if self._names.cover(claim.names) or self._flows.cover(claim.boxes):
+    def _covers(self, claim: PfdClaim) -> bool:
+        if self._names.covers_all(claim.names) or self._flows.covers_all(claim.flows):
             return True
-        return any(names.cover(claim.names) and flows.cover(claim.boxes) for names, flows in self._both)
+        return any(
+            names.covers_all(claim.names) and flows.covers_all(claim.flows) for names, flows in self._pfds_with_both
+        )
 
 
-class _Names:
-    def __init__(self, names: Sequence[Name]) -> None:
-        self._hosts = Union(name.hosts for name in names if name.exact and not name.url)
-        self._entries = {(name.entry, name.hosts, bool(name.url)) for name in names}
-        self._patterns = [domain_pattern(name.entry) for name in names if not (name.exact or name.url)]
-        self._urls = [name for name in names if name.url and name.url.kind == "literal"]
+class _NameCoverage:
+    """All traffic that some domain names and URLs claim."""
 
-    def cover(self, names: Sequence[Name] | None) -> bool:
-        return names is not None and all(map(self._cover, names))
+    def __init__(self, names: Sequence[ClaimedName]) -> None:
+        domains = [name for name in names if name.url is None]
+        self._exact_hosts = Union(domain.hosts for domain in domains if domain.is_exact)
+        self._host_patterns = [domain_pattern(domain.entry) for domain in domains if not domain.is_exact]
+        self._literal_urls = [(name.hosts, name.url) for name in names if name.url and name.url.kind == "literal"]
+        # The same text claims less as a URL that a domain name narrows, and means another thing in the other list.
+        self._entries = {(name.entry, name.hosts, name.url is None) for name in names}
 
-    def _cover(self, name: Name) -> bool:
-        if (name.entry, name.hosts, bool(name.url)) in self._entries:
+    def covers_all(self, names: Sequence[ClaimedName] | None) -> bool:
+        """Whether it includes all these names. None stands for any name or none, which it never includes."""
+        return names is not None and all(map(self._covers, names))
+
+    def _covers(self, name: ClaimedName) -> bool:
+        if (name.entry, name.hosts, name.url is None) in self._entries:
             return True
-        if not name.exact:
-            ending = None if name.url else named_ending(name.entry)
-            return ending is not None and self._hosts.covers(below(ending))
-        if self._hosts.covers(name.hosts):
+        if not name.is_exact:
+            return self._covers_pattern(name)
+        if self._exact_hosts.covers(name.hosts):
             return True
-        if name.hosts[1].endswith("\0") and any(pattern.matches(name.sample) for pattern in self._patterns):
+        if name.is_one_host and any(pattern.matches(name.example_host) for pattern in self._host_patterns):
             return True
-        if not (name.url and name.url.kind == "literal"):
+        return self._covers_literal_url(name)
+
+    def _covers_pattern(self, name: ClaimedName) -> bool:
+        """Whether the name is a pattern of hosts that stays below a domain, and all below that domain is included."""
+        if name.url:
             return False
-        schemes = [name.address[0]] if "://" in name.entry else ["http://", "https://"]
-        urls = [scheme + name.sample + name.address[1] for scheme in schemes]
-        return any(ours.url and all(map(ours.url.matches, urls)) for ours in self._urls if ours.hosts == name.hosts)
+        domain = enclosing_domain(name.entry)
+        return domain is not None and self._exact_hosts.covers(hosts_below(domain))
+
+    def _covers_literal_url(self, name: ClaimedName) -> bool:
+        """Whether the name is a literal URL that one of our literals matches, as that then matches all below it too."""
+        if name.url is None or name.url.kind != "literal":
+            return False
+        schemes = [name.url_before_host] if "://" in name.entry else ["http://", "https://"]
+        urls = [scheme + name.example_host + name.url_after_host for scheme in schemes]
+        return any(all(map(pattern.matches, urls)) for hosts, pattern in self._literal_urls if hosts == name.hosts)
 
 
-class _Flows:
-    def __init__(self, boxes: Sequence[Box]) -> None:
-        self._boxes = boxes
-        self._addresses: dict[tuple[Span, int | None], Union] = {}
+class _FlowCoverage:
+    """All traffic that some flows claim."""
 
-    def cover(self, boxes: Sequence[Box] | None) -> bool:
-        return boxes is not None and all(self._at(box.ports, box.protocol).covers(box.addresses) for box in boxes)
+    def __init__(self, flows: Sequence[ClaimedFlow]) -> None:
+        self._flows = flows
+        self._addresses_cache: dict[tuple[Span[int], int | None], Union[int]] = {}
 
-    def _at(self, ports: Span, protocol: int | None) -> Union:
-        """The addresses at which all those ports are ours."""
-        if (ports, protocol) not in self._addresses:
-            fitting = (box for box in self._boxes if box.protocol in (None, protocol) and within(ports, box.ports))
-            self._addresses[ports, protocol] = Union(box.addresses for box in fitting)
-        return self._addresses[ports, protocol]
+    def covers_all(self, flows: Sequence[ClaimedFlow] | None) -> bool:
+        """Whether it includes all these flows. None stands for any flow, which it is never taken to include."""
+        if flows is None:
+            return False
+        return all(self._addresses_with(flow.ports, flow.protocol).covers(flow.addresses) for flow in flows)
+
+    def _addresses_with(self, ports: Span[int], protocol: int | None) -> Union[int]:
+        """Return the addresses at which one of our flows has all these ports of this protocol."""
+        if (ports, protocol) not in self._addresses_cache:
+            self._addresses_cache[ports, protocol] = Union(
+                flow.addresses
+                for flow in self._flows
+                if flow.protocol in (None, protocol) and is_within(ports, flow.ports)
+            )
+        return self._addresses_cache[ports, protocol]

@@ -1,110 +1,118 @@
-"""Narrows a catalogue down to the few applications that some traffic could match."""
+r"""Narrows a catalogue down to the few applications that some traffic could match.
+
+Names and networks are filed under keys. A search works out every key that could fit the traffic, and looks those up:
+
+    entry                             its key            traffic that looks this key up
+    a.com                             "a.com"            a.com
+    (^|\.)a\.com$                     ".a.com"           a.com, x.a.com
+    ... from 10.1.0.0/16 to ...       (32, 16, 0x0A01)   10.1.2.3
+    ... from any, or from !10.1.2.3   any address        all traffic
+
+So a host name takes one look-up for each of its labels, and an address one for each prefix length that is in use.
+URLs, globs and other regular expressions have no such key, and go into a PatternIndex.
+"""
 
 import re
 import socket
-from collections.abc import Iterator, Mapping
-from typing import Any, Generic, TypeVar
+from collections.abc import Iterator
+from typing import Generic, TypeVar
 
 from pfdf.domain.flows import parse_flow
-from pfdf.matching.match import server_side
+from pfdf.matching.flow_ends import IPV4_BITS, server_end
+from pfdf.matching.pattern_index import PatternIndex, confirm_match
 from pfdf.matching.patterns import PLAIN_NAME, domain_pattern, url_pattern
-from pfdf.matching.regexes import found_in, required_texts
+from pfdf.matching.pfds import Pfds
 from pfdf.matching.traffic import Traffic
 
-T = TypeVar("T")
-_WINDOWS = 8, 3  # lengths of the pieces of text under which patterns are filed
-_ANYWHERE = hash(("any address",))
-_USUAL_FLOW = re.compile(r"permit out \w+ from ([0-9.]+)(?:/([1-9][0-9]?))? [0-9, -]*to assigned")
+Owner = TypeVar("Owner")
+
+_ANY_ADDRESS_HASH = hash(("any address",))  # It is a tuple, so that it differs from every name.
+# Nearly all flow descriptions have this form, and reading it so is much quicker than parsing them.
+_USUAL_FLOW = re.compile(r"permit out \w+ from (?P<address>[0-9.]+)(?:/(?P<prefix>[1-9][0-9]?))? [0-9, -]*to assigned")
 
 
-class PatternIndex(Generic[T]):
-    """Finds the regular expressions that match a text, and tries few others."""
+class Index(Generic[Owner]):
+    """Finds the owners of the entries that traffic could match. An owner is as a rule an application's id.
 
-    def __init__(self) -> None:
-        self._filed: dict[str, list[tuple[T, str]]] = {}
-        self._windows: set[int] = set()
-
-    def add(self, owner: T, source: str) -> None:
-        """Of the pieces of text that a match must contain, it goes under one that has few."""
-        texts, filed, key = required_texts(source), self._filed, ""
-        for size in _WINDOWS:
-            pieces = [text[at : at + size] for text in texts for at in range(len(text) - size, -1, -4)]
-            pieces += [text[:size] for text in texts if len(text) > size]
-            if pieces:
-                self._windows.add(size)
-                key = next((piece for piece in pieces if piece not in filed), "")
-                key = key or min(pieces, key=lambda piece: len(filed[piece]))
-                break
-        filed.setdefault(key, []).append((owner, source))
-
-    def candidates(self, text: str) -> Iterator[tuple[T, str]]:
-        """Each with its expression, which `has` must still confirm."""
-        lowered = text.lower()
-        pieces = {lowered[at : at + size] for size in self._windows for at in range(len(lowered) - size + 1)}
-        for piece in sorted(self._filed.keys() & (pieces | {""})):
-            yield from self._filed[piece]
-
-
-def has(text: str, source: str) -> bool:
-    """Whether the expression is found in it. Compiling is dear, so its required text is looked for first."""
-    return all(map(text.lower().__contains__, required_texts(source))) and found_in(source, text)
-
-
-class Index(Generic[T]):
-    """It may name too many, never too few. So it only grows: what an application no longer has does no harm.
-
-    Keys are kept as hashes, which take a third of the memory.
+    It may name too many owners, but never too few. So nothing has to be removed from it: an entry that an application
+    has lost does no harm. For the same reason it can keep hashes in place of keys, which take a third of the memory.
     """
 
     def __init__(self) -> None:
-        self._owners: dict[int, T | list[T]] = {}
-        self._hosts, self._urls = PatternIndex[T](), PatternIndex[T]()
-        self._prefixes: set[tuple[int, int]] = set()
+        # Most keys have one owner, which is kept without a list to save memory.
+        self._owners_by_hash: dict[int, Owner | list[Owner]] = {}
+        self._host_patterns = PatternIndex[Owner]()
+        self._url_patterns = PatternIndex[Owner]()
+        self._network_sizes: set[tuple[int, int]] = set()
+        """Each width of an address and length of a prefix that some flow has."""
 
-    def add(self, application_id: T, pfds: Mapping[str, Any]) -> None:
-        keys = set()
+    def add(self, owner: Owner, pfds: Pfds) -> None:
+        """File all entries of these PFDs under one owner."""
+        key_hashes = set()
         for pfd in pfds.values():
             for entry in pfd.get("domainNames", ()):
-                if PLAIN_NAME.fullmatch(entry):
-                    keys.add(hash(entry))
-                elif (pattern := domain_pattern(entry)).is_name:
-                    keys.add(hash(pattern.source if pattern.kind == "literal" else f".{pattern.source}"))
+                if PLAIN_NAME.fullmatch(entry):  # The most common case needs no Pattern.
+                    key_hashes.add(hash(entry))
+                    continue
+                pattern = domain_pattern(entry)
+                if pattern.kind == "literal":
+                    key_hashes.add(hash(pattern.source))
+                elif pattern.kind == "subdomains":
+                    key_hashes.add(hash(f".{pattern.source}"))
                 else:
-                    self._hosts.add(application_id, pattern.source)
+                    self._host_patterns.add(owner, pattern.source)
             for entry in pfd.get("urls", ()):
-                self._urls.add(application_id, url_pattern(entry).source)
-            keys.update(map(self._flow_key, pfd.get("flowDescriptions", ())))
-        for key in keys:
-            owners = self._owners.setdefault(key, application_id)
+                self._url_patterns.add(owner, url_pattern(entry).source)
+            for rule in pfd.get("flowDescriptions", ()):
+                key_hashes.add(self._register_flow(rule))
+        self._file_under(key_hashes, owner)
+
+    def candidates(self, traffic: Traffic) -> Iterator[Owner]:
+        """Yield the owners of the entries that the traffic could match. One may come more than once."""
+        for key_hash in self._hashes_to_look_up(traffic):
+            owners = self._owners_by_hash.get(key_hash)
             if isinstance(owners, list):
-                owners.append(application_id)
-            elif owners != application_id:
-                self._owners[key] = [owners, application_id]
-
-    def candidates(self, traffic: Traffic, besides: T | None = None) -> Iterator[T]:
-        """One may come more than once."""
-        for owners in filter(None, map(self._owners.get, self._exact_keys(traffic))):
-            yield from (key for key in (owners if isinstance(owners, list) else (owners,)) if key != besides)
-        for index, text in ((self._hosts, traffic.host), (self._urls, traffic.url)):
+                yield from owners
+            elif owners is not None:
+                yield owners
+        for patterns, text in ((self._host_patterns, traffic.host), (self._url_patterns, traffic.url)):
             if text:
-                yield from (key for key, source in index.candidates(text) if key != besides and has(text, source))
+                yield from (owner for owner, source in patterns.candidates(text) if confirm_match(source, text))
 
-    def _flow_key(self, rule: str) -> int:
+    def _file_under(self, key_hashes: set[int], owner: Owner) -> None:
+        for key_hash in key_hashes:
+            owners = self._owners_by_hash.setdefault(key_hash, owner)
+            if isinstance(owners, list):
+                owners.append(owner)
+            elif owners != owner:
+                self._owners_by_hash[key_hash] = [owners, owner]
+
+    def _register_flow(self, rule: str) -> int:
+        """Note the size of the server's network in a flow description, and return the hash of its key."""
         if usual := _USUAL_FLOW.fullmatch(rule):
-            width, address, prefix = 32, int.from_bytes(socket.inet_aton(usual[1])), int(usual[2] or 32)
-        elif (server := server_side(parse_flow(rule))).network and not server.negated:
-            width, address, prefix = server.network
+            width = IPV4_BITS
+            address = int.from_bytes(socket.inet_aton(usual["address"]))
+            prefix = int(usual["prefix"] or IPV4_BITS)
         else:
-            return _ANYWHERE
-        self._prefixes.add((width, prefix))
+            server = server_end(parse_flow(rule))
+            if server.network is None or server.negated:
+                return _ANY_ADDRESS_HASH
+            width, address, prefix = server.network
+        self._network_sizes.add((width, prefix))
         return hash((width, prefix, address >> (width - prefix)))
 
-    def _exact_keys(self, traffic: Traffic) -> list[int]:
-        keys: list[object] = []
+    def _hashes_to_look_up(self, traffic: Traffic) -> list[int]:
+        key_hashes = []
         if traffic.host:
+            key_hashes.append(hash(traffic.host))
             labels = traffic.host.split(".")
-            keys += [traffic.host, *(".".join(["", *labels[at:]]) for at in range(len(labels)))]
-        if address := traffic.address:
-            number, bits = int(address), address.max_prefixlen
-            keys += [(bits, prefix, number >> (bits - prefix)) for width, prefix in self._prefixes if width == bits]
-        return [*map(hash, keys), _ANYWHERE]
+            for first_label in range(len(labels)):
+                key_hashes.append(hash("." + ".".join(labels[first_label:])))
+        if traffic.address:
+            address = int(traffic.address)
+            address_width = traffic.address.max_prefixlen
+            for width, prefix in self._network_sizes:
+                if width == address_width:
+                    key_hashes.append(hash((width, prefix, address >> (width - prefix))))
+        key_hashes.append(_ANY_ADDRESS_HASH)
+        return key_hashes

@@ -1,178 +1,226 @@
-"""Whether traffic matches a PFD: every list must have an entry that does (TS 29.122 table 5.11.2.1.4-1)."""
+"""Decides whether traffic matches a PFD, and which of several matches wins.
 
-from collections.abc import Callable, Iterator, Mapping
-from ipaddress import IPv4Address, IPv6Address
-from typing import Any, NamedTuple
+Every list of a PFD must have an entry that matches (TS 29.122 table 5.11.2.1.4-1). Often only part of the traffic is
+known, so each list is judged by itself, and may stay open. Take a PFD with the name `a.com` and a flow from 192.0.2.7:
 
-from pfdf.domain.flows import Flow, FlowEndpoint, FlowError, Network, parse_flow
-from pfdf.matching.patterns import Pattern, domain_pattern, required_texts, url_pattern
+    traffic             domainNames   flowDescriptions   result
+    a.com 192.0.2.7     matches       matches            a certain match
+    a.com               matches       open               a possible match, which depends on the address
+    a.com 192.0.2.8     matches       fails              no match
+
+A PFD of which all lists stay open is no match either, since nothing speaks for it.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from pfdf.domain.flows import Flow, FlowEndpoint, FlowError, parse_flow
+from pfdf.matching.flow_ends import PORT_COUNT, allows_address, ends_of, lists_port
+from pfdf.matching.patterns import Pattern, domain_pattern, url_pattern
+from pfdf.matching.pfds import ListName, Pfd, Pfds
 from pfdf.matching.traffic import Traffic
 
-_HOW = {"subdomains": "a name with its subdomains", "regex": "a regular expression"}
+__all__ = ["Match", "MatchReason", "Rank", "ends_of", "flow_rank", "heeds", "match_pfds", "precedence"]
+
+_KINDS_IN_WORDS = {
+    "literal": "a literal",
+    "subdomains": "a name with its subdomains",
+    "glob": "a glob",
+    "regex": "a regular expression",
+}
 
 
-class Reason(NamedTuple):
-    member: str
+class MatchReason(NamedTuple):
+    """An entry of a PFD that the traffic matches."""
+
+    member: ListName
+    """The list that has the entry."""
     entry: str
     read_as: str
+    """How the entry was understood, in words for the user, such as "a glob"."""
 
 
 class Rank(NamedTuple):
-    """How specific a match is. The greater wins."""
+    """How specific a match is. The greater wins, and the fields count in this order. Each default is the lowest."""
 
     url: int = 0
+    """Grows with the length of the URL that matched."""
     name: int = 0
+    """Grows with the length of the domain name that matched."""
     prefix: int = 0
-    ports: int = -65536
+    """The prefix length of the server's network."""
+    ports: int = -PORT_COUNT
+    """The number of the server's ports, negated so that fewer ports win."""
 
 
 class Match(NamedTuple):
+    """A PFD that the traffic matches, for certain or possibly."""
+
     pfd_id: str
-    reasons: list[Reason]
+    reasons: list[MatchReason]
     unknown: list[str]
-    """What we would have to be told to be sure. Empty for a certain match."""
+    """What else the match depends on, such as "address" or "port". It is empty for a certain match."""
     rank: Rank = Rank()
 
 
-Verdict = tuple[Reason | None, list[str], Rank]  # What speaks for it, and what is unknown; neither, for no match.
+class _ListVerdict(NamedTuple):
+    """What one list of a PFD says of the traffic. With neither a reason nor anything unknown, the list fails."""
+
+    reason: MatchReason | None = None
+    unknown: Sequence[str] = ()
+    rank: Rank = Rank()
 
 
-def match_pfds(pfds: Mapping[str, Any], traffic: Traffic) -> Iterator[Match]:
-    """Leaves out PFDs for which nothing that we know speaks."""
-    for key, pfd in pfds.items():
+_FAILS = _ListVerdict()
+_NEEDS_HOST_NAME = _ListVerdict(unknown=("host name",))
+_NEEDS_URL = _ListVerdict(unknown=("URL",))
+
+
+def match_pfds(pfds: Pfds, traffic: Traffic) -> Iterator[Match]:
+    """Yield the certain and the possible matches among the PFDs of one application."""
+    for pfd_id, pfd in pfds.items():
         if "domainNames" in pfd and not heeds(pfd, traffic.named_by):
             continue
-        verdicts = [judge(pfd[member], traffic) for member, judge in _JUDGES.items() if member in pfd]
-        reasons = [reason for reason, _, _ in verdicts if reason]
-        if reasons and all(reason or unknown for reason, unknown, _ in verdicts):
-            rank = Rank(*map(max, zip(*(rank for _, _, rank in verdicts), strict=True)))
-            yield Match(key, reasons, [name for _, unknown, _ in verdicts for name in unknown], rank)
+        verdicts = _judge_lists(pfd, traffic)
+        reasons = [verdict.reason for verdict in verdicts if verdict.reason]
+        if reasons and _FAILS not in verdicts:
+            unknown = [name for verdict in verdicts for name in verdict.unknown]
+            yield Match(pfd_id, reasons, unknown, _joint_rank(verdicts))
 
 
 def precedence(application_id: str, rank: Rank) -> tuple[int, int, int, int, str]:
-    """Sorts the winner first: the most specific entry, and then the lowest id."""
+    """Return a sort key that puts the winner first: the most specific match, and among equals the lowest id."""
     return -rank.url, -rank.name, -rank.prefix, -rank.ports, application_id
 
 
-def heeds(pfd: Mapping[str, Any], named_by: str | None) -> bool:
-    """Whether its names are meant for a name that was seen there."""
-    return named_by is None or pfd.get("dnProtocol", named_by).replace("TSL", "TLS") == named_by
+def heeds(pfd: Pfd, named_by: str | None) -> bool:
+    """Whether a PFD's domain names apply to a name that was seen in the place `named_by`, such as `TLS_SNI`.
+
+    They do unless the place is known and the PFD's `dnProtocol` asks for another.
+    """
+    if named_by is None:
+        return True
+    wanted = pfd.get("dnProtocol", named_by)
+    return wanted.replace("TSL", "TLS") == named_by  # 3GPP's files spell one of the values `TSL_SCN`.
 
 
 def flow_rank(server: FlowEndpoint) -> Rank:
+    """Return how specific a flow description is, by the server's end of it."""
     prefix = server.network.prefix if server.network and not server.negated else 0
-    return Rank(prefix=prefix, ports=-min(sum(high - low + 1 for low, high in server.ports) or 65536, 65536))
+    if not server.ports:
+        return Rank(prefix=prefix)
+    port_count = sum(high - low + 1 for low, high in server.ports)
+    return Rank(prefix=prefix, ports=-min(port_count, PORT_COUNT))  # Ranges that overlap can add up to more.
 
 
-def server_side(flow: Flow) -> FlowEndpoint:
-    return ends_of(flow)[0]
+def _judge_lists(pfd: Pfd, traffic: Traffic) -> list[_ListVerdict]:
+    """Return a verdict for each list that the PFD has."""
+    verdicts = []
+    if "domainNames" in pfd:
+        verdicts.append(_judge_domain_names(pfd["domainNames"], traffic.host))
+    if "urls" in pfd:
+        verdicts.append(_judge_urls(pfd["urls"], traffic.url))
+    if "flowDescriptions" in pfd:
+        verdicts.append(_judge_flows(pfd["flowDescriptions"], traffic))
+    return verdicts
 
 
-def ends_of(flow: Flow) -> tuple[FlowEndpoint, FlowEndpoint]:
-    """The server's, and the phone's.
-
-    The standard has the server first in an `out` rule. People write it either way, so the more telling end wins.
-    """
-    server, phone = (flow.source, flow.destination) if flow.direction == "out" else (flow.destination, flow.source)
-    if _telling(phone) > _telling(server):
-        server, phone = phone, server
-    return _plain(server), _plain(phone)
+def _joint_rank(verdicts: list[_ListVerdict]) -> Rank:
+    """Join the ranks of a PFD's lists. Each list sets only its own fields, so the greatest value of each is taken."""
+    ranks = [verdict.rank for verdict in verdicts]
+    values_by_field = zip(*ranks, strict=True)
+    return Rank(*map(max, values_by_field))
 
 
-def holds(end: FlowEndpoint, address: IPv4Address | IPv6Address) -> bool:
-    if not (network := end.network):
-        return True
-    inside = (int(address) ^ network.address) >> (network.width - network.prefix) == 0
-    return address.max_prefixlen == network.width and inside != end.negated
+def _judge_domain_names(entries: list[str], host: str | None) -> _ListVerdict:
+    if host is None:
+        return _NEEDS_HOST_NAME
+    reason, specificity = _most_specific_entry("domainNames", entries, domain_pattern, host)
+    return _ListVerdict(reason, rank=Rank(name=specificity)) if reason else _FAILS
 
 
-def unmapped(network: Network) -> Network:
-    """`::ffff:10.1.2.3` is 10.1.2.3."""
-    width, address, prefix = network
-    return (
-        Network(32, address & 0xFFFFFFFF, prefix - 96)
-        if width == 128 and address >> 32 == 0xFFFF and prefix >= 96
-        else network
-    )
+def _judge_urls(entries: list[str], url: str | None) -> _ListVerdict:
+    if url is None:
+        return _NEEDS_URL
+    reason, specificity = _most_specific_entry("urls", entries, url_pattern, url)
+    return _ListVerdict(reason, rank=Rank(url=specificity)) if reason else _FAILS
 
 
-def _telling(end: FlowEndpoint) -> tuple[bool, bool, bool]:
-    return not end.assigned, bool(end.network and end.network.prefix), bool(end.ports)
-
-
-def _plain(end: FlowEndpoint) -> FlowEndpoint:
-    return end._replace(network=unmapped(end.network)) if end.network and end.network.width == 128 else end
-
-
-def _domains(entries: list[str], traffic: Traffic) -> Verdict:
-    if traffic.host is None:
-        return None, ["host name"], Rank()
-    reason, length = _longest("domainNames", entries, domain_pattern, traffic.host)
-    return reason, [], Rank(name=length)
-
-
-def _urls(entries: list[str], traffic: Traffic) -> Verdict:
-    if traffic.url is None:
-        return None, ["URL"], Rank()
-    reason, length = _longest("urls", entries, url_pattern, traffic.url)
-    return reason, [], Rank(url=length)
-
-
-def _longest(member: str, entries: list[str], read: Callable[[str], Pattern], text: str) -> tuple[Reason | None, int]:
-    best: tuple[Reason | None, int] = None, 0
+def _most_specific_entry(
+    list_name: ListName, entries: list[str], read_pattern: Callable[[str], Pattern], text: str
+) -> tuple[MatchReason | None, int]:
+    """Return the most specific entry that matches a host name or a URL, if any does, and its specificity."""
+    best_reason = None
+    best_specificity = 0
     for entry in entries:
-        if (pattern := read(entry)).matches(text) and (length := _length(pattern)) > best[1]:
-            best = Reason(member, entry, _HOW.get(pattern.kind, f"a {pattern.kind}")), length
-    return best
+        pattern = read_pattern(entry)
+        if not pattern.matches(text):
+            continue
+        specificity = _specificity(pattern)
+        if specificity > best_specificity:
+            best_reason = MatchReason(list_name, entry, _KINDS_IN_WORDS[pattern.kind])
+            best_specificity = specificity
+    return best_reason, best_specificity
 
 
-def _length(pattern: Pattern) -> int:
-    """By the text that it spells out, without a scheme. Of two with as much, a literal counts as the longer."""
-    if pattern.kind == "regex":
-        spelt = "".join(required_texts(pattern.source)).split("://")[-1]
-    else:
-        spelt = ((pattern.host or pattern.source) + pattern.path).replace("*", "")
-    return 2 * len(spelt) + (pattern.kind == "literal") + 1
+def _specificity(pattern: Pattern) -> int:
+    """Score a pattern by the length of the text that it spells out. Of two with as much, a literal wins.
+
+    A character is worth two points, so that being a literal only breaks a tie. Even `*` gets one, to beat no match.
+    """
+    bonus = 2 if pattern.kind == "literal" else 1
+    return 2 * len(pattern.spelt_text) + bonus
 
 
-def _flows(rules: list[str], traffic: Traffic) -> Verdict:
-    verdicts: list[Verdict] = [(None, [], Rank())]
+def _judge_flows(rules: list[str], traffic: Traffic) -> _ListVerdict:
+    """Return the verdict of the rule that fits best."""
+    verdicts = [_FAILS]
     for rule in rules:
         try:
             flow = parse_flow(rule)
-        except FlowError:  # Another PFDF may hold such a rule.
+        except FlowError:  # PFDs that were fetched from another PFDF may have such a rule.
             continue
-        server, phone = ends_of(flow)
-        tests = _tests(flow, server, traffic)
-        if flow.action == "permit" and False not in tests.values() and _fits_phone(phone, traffic):
-            unknown = [name for name, passed in tests.items() if passed is None]
-            speaks = not unknown or tests.get("address")
-            verdicts.append(
-                (Reason("flowDescriptions", rule, "a flow") if speaks else None, unknown, flow_rank(server))
-            )
-    return max(verdicts, key=lambda each: (bool(each[0] and not each[1]), bool(each[0]), bool(each[1]), each[2]))
+        if verdict := _judge_flow(rule, flow, traffic):
+            verdicts.append(verdict)
+    return max(verdicts, key=_strength)
 
 
-def _tests(flow: Flow, server: FlowEndpoint, traffic: Traffic) -> dict[str, bool | None]:
-    tests: dict[str, bool | None] = {}
+def _judge_flow(rule: str, flow: Flow, traffic: Traffic) -> _ListVerdict | None:
+    """Return the verdict of one rule, or None if it fails."""
+    server, ue = ends_of(flow)
+    conditions = _server_conditions(flow, server, traffic)
+    if flow.action != "permit" or False in conditions.values() or not _fits_ue(ue, traffic):
+        return None
+    unknown = [name for name, is_met in conditions.items() if is_met is None]
+    # While something is unknown, a port or a protocol that fits says too little: most rules have 443 and TCP.
+    is_a_reason = not unknown or conditions.get("address") is True
+    reason = MatchReason("flowDescriptions", rule, "a flow") if is_a_reason else None
+    return _ListVerdict(reason, unknown, flow_rank(server))
+
+
+def _strength(verdict: _ListVerdict) -> tuple[bool, bool, bool, Rank]:
+    """Order verdicts from failing, through open and possible, to certain. The rank decides among equals."""
+    has_reason = verdict.reason is not None
+    is_open = bool(verdict.unknown)
+    return has_reason and not is_open, has_reason, is_open, verdict.rank
+
+
+def _server_conditions(flow: Flow, server: FlowEndpoint, traffic: Traffic) -> dict[str, bool | None]:
+    """For each thing that a rule asks of the server, return whether the traffic has it. None stands for unknown."""
+    conditions: dict[str, bool | None] = {}
     if server.network:
-        tests["address"] = None if traffic.address is None else holds(server, traffic.address)
+        conditions["address"] = None if traffic.address is None else allows_address(server, traffic.address)
     if server.ports:
-        tests["port"] = None if traffic.port is None else _has_port(server, traffic.port)
+        conditions["port"] = None if traffic.port is None else lists_port(server, traffic.port)
     if flow.protocol is not None:
-        tests["protocol"] = None if traffic.protocol is None else traffic.protocol == flow.protocol
-    return tests
+        conditions["protocol"] = None if traffic.protocol is None else traffic.protocol == flow.protocol
+    return conditions
 
 
-def _fits_phone(phone: FlowEndpoint, traffic: Traffic) -> bool:
+def _fits_ue(ue: FlowEndpoint, traffic: Traffic) -> bool:
+    """Whether the traffic fits the UE's end of a rule. That end is not looked at unless the UE's address is known."""
     if traffic.phone is None:
         return True
-    port_fits = not phone.ports or (traffic.phone_port is not None and _has_port(phone, traffic.phone_port))
-    return port_fits and holds(phone, traffic.phone)
-
-
-def _has_port(end: FlowEndpoint, port: int) -> bool:
-    return any(low <= port <= high for low, high in end.ports)
-
-
-_JUDGES = {"domainNames": _domains, "urls": _urls, "flowDescriptions": _flows}
+    if ue.ports and (traffic.phone_port is None or not lists_port(ue, traffic.phone_port)):
+        return False
+    return allows_address(ue, traffic.phone)

@@ -1,57 +1,113 @@
-"""Matches much traffic against a catalogue, and looks only at the entries that could fit."""
+"""Matches much traffic against a catalogue that may change, as `classify` and `enforce` do.
 
-from collections.abc import Mapping
+One PFD can have thousands of entries, and trying them all for each packet would be slow. So the index here leads to
+single entries, not to applications. A PFD is then cut down to the entries that the index names, and matched as usual.
+"""
+
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 from pfdf.domain.flows import FlowError
-from pfdf.domain.pfds import FILTERS
 from pfdf.matching.index import Index
 from pfdf.matching.match import Match, match_pfds, precedence
+from pfdf.matching.pfds import LIST_NAMES, ListName, Pfd, Pfds
 from pfdf.matching.traffic import Traffic
 
-Catalogue = Mapping[str, Mapping[str, Any]]
-"""For each application, its PFDs by id."""
+Catalogue = Mapping[str, Pfds]
+"""The PFDs of each application, by the application's id."""
+
+_Lists = dict[ListName, list[str]]
+"""Some entries of one PFD, by the list that has them."""
+
+_MAX_TOLERATED_STALE_ENTRIES = 10_000  # So few cost too little to be worth building the index anew.
 
 
-class _Entry(NamedTuple):
-    application: str
+class _IndexedEntry(NamedTuple):
+    """One entry of one PFD."""
+
+    application_id: str
     pfd_id: str
-    member: str
+    list_name: ListName
     text: str
 
 
 class Matcher:
-    def __init__(self, catalogue: Catalogue) -> None:
-        self.catalogue: dict[str, Mapping[str, Any]] = {}
-        self._entries: dict[str, set[_Entry]] = {}
-        self._index, self._outdated = Index[_Entry](), 0
-        for key, pfds in catalogue.items():
-            self.hold(key, pfds)
+    """A catalogue with an index of its entries."""
 
-    def hold(self, key: str, pfds: Mapping[str, Any]) -> None:
-        """Without PFDs, the application is gone."""
-        old = self._entries.pop(key, set())
-        new = {_Entry(key, i, name, text) for i, pfd in pfds.items() for name in FILTERS for text in pfd.get(name, ())}
-        self.catalogue.pop(key, None)
-        if new:
-            self.catalogue[key], self._entries[key] = pfds, new
-        added, self._outdated = new - old, self._outdated + len(old - new)
-        if self._outdated > 10_000 and self._outdated > sum(map(len, self._entries.values())):  # An index only grows.
-            added, self._index, self._outdated = set().union(*self._entries.values()), Index(), 0
-        for entry in added:
-            with suppress(FlowError, OSError, ValueError):  # Another PFDF may hold a flow that means nothing.
-                self._index.add(entry, {"": {entry.member: [entry.text]}})
+    def __init__(self, catalogue: Catalogue) -> None:
+        self.catalogue: dict[str, Pfds] = {}
+        self._entries: dict[str, set[_IndexedEntry]] = {}
+        """The entries that each application has at present. The index, which only grows, has stale ones too."""
+        self._index = Index[_IndexedEntry]()
+        self._stale_count = 0
+        for application_id, pfds in catalogue.items():
+            self.hold(application_id, pfds)
+
+    def hold(self, application_id: str, pfds: Pfds) -> None:
+        """Add an application, or replace its PFDs. Without PFDs, the application is removed."""
+        old_entries = self._entries.pop(application_id, set())
+        new_entries = _entries_of(application_id, pfds)
+        self.catalogue.pop(application_id, None)
+        if new_entries:
+            self.catalogue[application_id] = pfds
+            self._entries[application_id] = new_entries
+        self._stale_count += len(old_entries - new_entries)
+        if self._is_index_mostly_stale():
+            self._rebuild_index()
+        else:
+            self._add_to_index(new_entries - old_entries)
 
     def matches(self, traffic: Traffic) -> list[tuple[str, Match]]:
-        """Those that are certain, the winner first."""
-        fitting: dict[tuple[str, str], dict[str, list[str]]] = {}
+        """Return the certain matches, each with its application's id. The winner comes first."""
+        matches = []
+        for (application_id, pfd_id), candidate_lists in self._candidate_lists(traffic).items():
+            pfd = self.catalogue[application_id][pfd_id]
+            if any(name in pfd and name not in candidate_lists for name in LIST_NAMES):
+                continue  # One of its lists has no entry that could match.
+            shortened_pfd = cast(Pfd, {**pfd, **candidate_lists})
+            for match in match_pfds({pfd_id: shortened_pfd}, traffic):
+                if not match.unknown:
+                    matches.append((application_id, match))
+        return sorted(matches, key=_winner_first)
+
+    def _candidate_lists(self, traffic: Traffic) -> dict[tuple[str, str], _Lists]:
+        """Return the present entries that the traffic could match, by application id and PFD id."""
+        lists_by_pfd: dict[tuple[str, str], _Lists] = {}
         for entry in self._index.candidates(traffic):
-            if entry in self._entries.get(entry.application, ()):
-                fitting.setdefault(entry[:2], {}).setdefault(entry.member, []).append(entry.text)
-        found = []
-        for (key, pfd_id), lists in fitting.items():
-            pfd = self.catalogue[key][pfd_id]
-            if all(name in lists for name in FILTERS if name in pfd):
-                found += [(key, each) for each in match_pfds({pfd_id: {**pfd, **lists}}, traffic) if not each.unknown]
-        return sorted(found, key=lambda each: precedence(each[0], each[1].rank))
+            if entry in self._entries.get(entry.application_id, ()):
+                lists = lists_by_pfd.setdefault((entry.application_id, entry.pfd_id), {})
+                lists.setdefault(entry.list_name, []).append(entry.text)
+        return lists_by_pfd
+
+    def _is_index_mostly_stale(self) -> bool:
+        if self._stale_count <= _MAX_TOLERATED_STALE_ENTRIES:
+            return False
+        return self._stale_count > sum(map(len, self._entries.values()))
+
+    def _rebuild_index(self) -> None:
+        self._index = Index()
+        self._stale_count = 0
+        for entries in self._entries.values():
+            self._add_to_index(entries)
+
+    def _add_to_index(self, entries: Iterable[_IndexedEntry]) -> None:
+        for entry in entries:
+            pfd_of_one_entry = cast(Pfd, {entry.list_name: [entry.text]})
+            # PFDs that were fetched from another PFDF may have a flow description that means nothing.
+            with suppress(FlowError, OSError, ValueError):
+                self._index.add(entry, {entry.pfd_id: pfd_of_one_entry})
+
+
+def _entries_of(application_id: str, pfds: Pfds) -> set[_IndexedEntry]:
+    return {
+        _IndexedEntry(application_id, pfd_id, list_name, text)
+        for pfd_id, pfd in pfds.items()
+        for list_name in LIST_NAMES
+        for text in pfd.get(list_name, ())
+    }
+
+
+def _winner_first(application_match: tuple[str, Match]) -> tuple[int, int, int, int, str]:
+    application_id, match = application_match
+    return precedence(application_id, match.rank)

@@ -1,38 +1,69 @@
-"""Host names and paths as they appear on the wire."""
+"""Brings host names and paths into the one form in which they are compared, which is their form on the wire."""
 
 import re
 from urllib.parse import quote, unquote_to_bytes
 
 import idna
 
-_NAME = re.compile(r"(?=.{1,253}$)[a-z0-9_*-]{1,63}(\.[a-z0-9_*-]{1,63})*")
+# The lengths are those of RFC 1035 clause 2.3.4. A star passes here, and is judged afterwards.
+_HOST_NAME = re.compile(r"(?=.{1,253}$)[a-z0-9_*-]{1,63}(\.[a-z0-9_*-]{1,63})*")
+_ESCAPE_OR_UNPRINTABLE = re.compile(r"%[0-9a-fA-F]{2}|[^!-~]+")
+
+MAX_QUOTED_CHARACTERS = 80
+"""How much of a user's text an error message repeats."""
 
 
 def wire_name(name: str, *, wildcards: bool = False) -> str:
-    """In lower case and Punycode, without a final dot. Raises ValueError for what is no host name."""
-    wire = name
+    """Return a host name in lower case and Punycode, without a final dot.
+
+    `Bücher.example.` becomes `xn--bcher-kva.example`. Raises ValueError for what is no host name, and for a name with
+    a star unless `wildcards` is set.
+    """
+    ascii_name = name if name.isascii() else _punycode(name)
+    normal_name = ascii_name.lower().removesuffix(".")
+    if not _HOST_NAME.fullmatch(normal_name) or ("*" in normal_name and not wildcards):
+        raise ValueError(f"{name[:MAX_QUOTED_CHARACTERS]!r} is not a host name")
+    return normal_name
+
+
+def _punycode(name: str) -> str:
+    """Encode an international name. The result is empty if it has no encoding."""
     try:
-        if not name.isascii():
-            labels = idna.uts46_remap(name, std3_rules=False).split(".")
-            wire = ".".join(label if label.isascii() else idna.alabel(label).decode() for label in labels)
+        labels = idna.uts46_remap(name, std3_rules=False).split(".")
+        # An ASCII label is left alone, because IDNA would refuse its stars and underscores.
+        return ".".join(label if label.isascii() else idna.alabel(label).decode() for label in labels)
     except UnicodeError:
-        wire = ""
-    wire = wire.lower().removesuffix(".")
-    if not _NAME.fullmatch(wire) or ("*" in wire and not wildcards):
-        raise ValueError(f"{name[:80]!r} is not a host name")
-    return wire
+        return ""
 
 
-def wire_path(path: str) -> str:
-    """In the normal form of RFC 3986 clause 6.2.2: the fewest escapes, in upper case, and `..` resolved."""
-    path, mark, query = re.sub(r"%[0-9a-fA-F]{2}|[^!-~]+", _normal, path).partition("?")
+def wire_path(path_and_query: str) -> str:
+    """Return a URL's path and query in the normal form of RFC 3986 clause 6.2.2.
+
+    That form has the fewest escapes, in upper case, and no `.` or `..` segments: `/a/../%78%2f` becomes `/x%2F`.
+    """
+    escaped = _ESCAPE_OR_UNPRINTABLE.sub(_normal_escape, path_and_query)
+    path, question_mark, query = escaped.partition("?")
     if "/." in path:
-        kept: list[str] = []
-        for segment in (segments := path.split("/")[1:]):
-            kept = kept[:-1] if segment == ".." else kept if segment == "." else [*kept, segment]
-        path = "/" + "/".join(kept + [""] * (segments[-1] in (".", "..")))
-    return path + mark + query
+        path = _without_dot_segments(path)
+    return path + question_mark + query
 
 
-def _normal(found: re.Match[str]) -> str:
-    return quote(unquote_to_bytes(found[0]), "") if found[0][0] == "%" else quote(found[0], errors="replace")
+def _normal_escape(match: re.Match[str]) -> str:
+    """Decode an escape if it is needless, and escape characters that a URL cannot hold."""
+    text = match[0]
+    if text.startswith("%"):
+        return quote(unquote_to_bytes(text), safe="")
+    return quote(text, errors="replace")
+
+
+def _without_dot_segments(path: str) -> str:
+    segments = path.split("/")[1:]
+    kept: list[str] = []
+    for segment in segments:
+        if segment == "..":
+            kept = kept[:-1]
+        elif segment != ".":
+            kept.append(segment)
+    if segments[-1] in (".", ".."):
+        kept.append("")  # The path names a folder, so it ends with a slash.
+    return "/" + "/".join(kept)

@@ -1,118 +1,196 @@
-"""Finds the pairs of applications that claim the same traffic.
+r"""Finds the pairs of applications that claim the same traffic.
 
 Two PFDs overlap if both have names or both have flows, and they agree in whichever they both have. A name and an
-address alone never count, since only DNS could tell.
+address alone never count, since only DNS could tell. Here "names" are both domain names and URLs.
+
+The search has three passes. Take these PFDs, each of another application:
+
+    A  *.a.com     B  v7.a.com, at 10.0.0.1     C  ^v\d\.a\.com$     D  10.0.0.0/24
+
+1. A sweep over hosts and paths finds the names that meet, and then their PFDs' flows are compared. It knows C only by
+   one example, `v0.a.com`. So it finds A with B, and A with C.
+2. Each pattern such as C is tried on an example of every other name. That finds B with C.
+3. A sweep over addresses and ports compares the PFDs without names with all that have flows. That finds B with D.
+
+Two different patterns that overlap are missed if neither matches the other's example.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import combinations, product
-from operator import attrgetter, itemgetter
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterable, Sequence
+from operator import attrgetter
+from typing import NamedTuple
 
-from pfdf.matching.claims import EVERY_FLOW, Box, Claim, Name
-from pfdf.matching.index import PatternIndex, has
+from pfdf.matching.claimed_flows import ALL_FLOWS, ClaimedFlow
+from pfdf.matching.claimed_names import ClaimedName
+from pfdf.matching.claims import PfdClaim
+from pfdf.matching.pattern_index import PatternIndex, confirm_match
 from pfdf.matching.patterns import domain_pattern
-from pfdf.matching.spans import Span, meetings
+from pfdf.matching.spans import Span
+from pfdf.matching.sweep import Dimension, groups_that_may_meet, item_pairs
 
-T = TypeVar("T")
-MAX_PAIRS = 250_000  # A rule that a thousand applications share would make twice as many.
+MAX_PAIRS = 250_000
+"""The search stops at so many pairs of applications. One rule that a thousand share would make twice as many."""
+
+# Beyond this many pairs of names that meet, it is quicker to sweep all their flows at once than to take pair by pair.
+_MAX_NAME_PAIRS_TAKEN_SINGLY = 100
 
 
-class Side(NamedTuple):
-    application: str
-    pfd: str
+class OverlapSide(NamedTuple):
+    """One of two entries that claim the same traffic."""
+
+    application_id: str
+    pfd_id: str
     entry: str
 
 
-class _Named(NamedTuple):
-    hosts: Span
-    paths: Span
-    name: Name
-    claim: Claim
+class _NameItem(NamedTuple):
+    """One name of a PFD, as an item for the sweep. Its spans are repeated here, where they are quicker to get at."""
+
+    hosts: Span[str]
+    paths: Span[str]
+    name: ClaimedName
+    claim: PfdClaim
 
 
-class _Placed(NamedTuple):
-    addresses: Span
-    ports: Span
-    box: Box
-    claim: Claim
-    name: Name | None
+class _FlowItem(NamedTuple):
+    """One flow of a PFD, as an item for the sweep. Its spans are repeated here, where they are quicker to get at."""
+
+    addresses: Span[int]
+    ports: Span[int]
+    flow: ClaimedFlow
+    claim: PfdClaim
+    name: ClaimedName | None
+    """The name with which the flow is being compared. None if only flows are compared."""
+
+    def as_side(self) -> OverlapSide:
+        entry = self.name.entry if self.name else self.flow.entry
+        return OverlapSide(self.claim.application_id, self.claim.pfd_id, entry)
 
 
-_BY_NAME, _BY_FLOW = (attrgetter("hosts"), attrgetter("paths")), (itemgetter(0), itemgetter(1))
+_NAME_DIMENSIONS: Sequence[Dimension[_NameItem, str]] = (attrgetter("hosts"), attrgetter("paths"))
+_FLOW_DIMENSIONS: Sequence[Dimension[_FlowItem, int]] = (attrgetter("addresses"), attrgetter("ports"))
 
 
-class Overlaps:
-    def __init__(self, claims: Sequence[Claim]) -> None:
-        self.pairs: dict[tuple[str, str], tuple[Side, Side]] = {}
-        """One example for each, with the applications in order. It stops growing at MAX_PAIRS."""
-        named = [_Named(name.hosts, name.paths, name, claim) for claim in claims for name in claim.names or ()]
-        for ours, theirs in meetings(named, None, _BY_NAME):
-            self._compare_names(ours, theirs)
-        self._try_patterns(named)
-        if bare := _placed((claim, None) for claim in claims if claim.names is None):
-            self._compare_flows(bare, None)
-            self._compare_flows(bare, _placed((claim, None) for claim in claims if claim.names and claim.boxes))
+def find_overlaps(claims: Sequence[PfdClaim]) -> list[tuple[OverlapSide, OverlapSide]]:
+    """Return one example for each pair of applications that overlap. All is in the order of the applications' ids."""
+    names = [_NameItem(name.hosts, name.paths, name, claim) for claim in claims for name in claim.names or ()]
+    search = _OverlapSearch()
+    search.sweep_names(names)
+    search.try_patterns(names)
+    search.sweep_flows(claims)
+    return [search.examples[application_ids] for application_ids in sorted(search.examples)]
 
-    def _is_news(self, one: Claim, other: Claim) -> bool:
-        a, b = one.application, other.application
-        return a != b and ((a, b) if a < b else (b, a)) not in self.pairs and len(self.pairs) < MAX_PAIRS
 
-    def _compare_names(self, ours: Sequence[_Named], theirs: Sequence[_Named] | None) -> None:
-        if len(ours) * len(theirs or ours) > 100:
-            return self._compare_flows(_with_flows(ours), None if theirs is None else _with_flows(theirs))
-        for one, other in _pairs(ours, theirs):
-            if self._is_news(one.claim, other.claim) and one.name.meets(other.name):
-                self._compare_flows(_with_flows([one]), _with_flows([other]), names_meet=True)
-        return None
+class _OverlapSearch:
+    """The three passes of one search, and what they have found so far."""
+
+    def __init__(self) -> None:
+        self.examples: dict[tuple[str, str], tuple[OverlapSide, OverlapSide]] = {}
+        """The first overlap that was found for each pair of application ids. The lower id comes first."""
+
+    def sweep_names(self, names: Sequence[_NameItem]) -> None:
+        """Find the overlaps of names whose spans meet."""
+        for ours, theirs in groups_that_may_meet(names, None, _NAME_DIMENSIONS):
+            pair_count = len(ours) * len(ours if theirs is None else theirs)
+            if pair_count > _MAX_NAME_PAIRS_TAKEN_SINGLY:
+                their_flows = None if theirs is None else _flows_with_names(theirs)
+                self._compare_flows(_flows_with_names(ours), their_flows)
+                continue
+            for one, other in item_pairs(ours, theirs):
+                if self._is_wanted(one.claim, other.claim) and one.name.meets(other.name):
+                    self._compare_flows_of_meeting_names(one, other)
+
+    def try_patterns(self, names: Sequence[_NameItem]) -> None:
+        """Try each name that is not exact on an example of every other name."""
+        patterns = [item for item in names if not item.name.is_exact]
+        if not patterns:
+            return
+        host_patterns = PatternIndex[_NameItem]()
+        url_patterns = PatternIndex[_NameItem]()
+        for item in patterns:
+            if item.name.url:
+                url_patterns.add(item, item.name.url.source)
+            else:
+                host_patterns.add(item, domain_pattern(item.name.entry).source)
+        has_host_patterns = any(item.name.url is None for item in patterns)
+
+        for item in names:
+            name = item.name
+            if not name.example_host:
+                continue
+            if name.url:
+                self._try_example(item, name.url_before_host + name.example_host + name.url_after_host, url_patterns)
+            if has_host_patterns:
+                self._try_example(item, name.example_host, host_patterns)
+                if name.is_host_with_subdomains:
+                    self._try_example(item, f"x.{name.example_host}", host_patterns)
+
+    def sweep_flows(self, claims: Sequence[PfdClaim]) -> None:
+        """Compare the PFDs that have only flows with one another, and with those that have names and flows."""
+        of_pfds_without_names = _flows_alone(claim for claim in claims if claim.names is None)
+        if not of_pfds_without_names:
+            return
+        self._compare_flows(of_pfds_without_names, None)
+        of_pfds_with_names = _flows_alone(claim for claim in claims if claim.names and claim.flows)
+        self._compare_flows(of_pfds_without_names, of_pfds_with_names)
+
+    def _try_example(self, item: _NameItem, example: str, patterns: PatternIndex[_NameItem]) -> None:
+        """Find the overlaps of an item with the patterns that match a host name or a URL that it claims."""
+        for pattern_item, source in patterns.candidates(example):
+            if self._is_wanted(item.claim, pattern_item.claim) and confirm_match(source, example):
+                self._compare_flows_of_meeting_names(item, pattern_item)
+
+    def _compare_flows_of_meeting_names(self, one: _NameItem, other: _NameItem) -> None:
+        self._compare_flows(_flows_with_names([one]), _flows_with_names([other]), names_are_known_to_meet=True)
 
     def _compare_flows(
-        self, ours: Sequence[_Placed], theirs: Sequence[_Placed] | None, *, names_meet: bool = False
+        self, ours: Sequence[_FlowItem], theirs: Sequence[_FlowItem] | None, *, names_are_known_to_meet: bool = False
     ) -> None:
-        for groups in meetings(ours, theirs, _BY_FLOW):
-            if (
-                len(self.pairs) >= MAX_PAIRS
-                or len({each.claim.application for group in groups for each in group or ()}) == 1
-            ):
+        """Record the items that meet in their flows, and in their names if both have one.
+
+        If `theirs` is None, `ours` are compared with one another.
+        """
+        for our_group, their_group in groups_that_may_meet(ours, theirs, _FLOW_DIMENSIONS):
+            if len(self.examples) >= MAX_PAIRS:
+                return
+            if _are_of_one_application(our_group, their_group):
                 continue
-            for one, other in _pairs(*groups):
-                if self._is_news(one.claim, other.claim) and one.box.meets(other.box):
-                    if names_meet or not (one.name and other.name) or one.name.meets(other.name):
-                        a, b = sorted(Side(*each.claim[:2], (each.name or each.box).entry) for each in (one, other))
-                        self.pairs[a.application, b.application] = a, b
-                    if len(self.pairs) >= MAX_PAIRS:
+            for one, other in item_pairs(our_group, their_group):
+                if not self._is_wanted(one.claim, other.claim) or not one.flow.meets(other.flow):
+                    continue
+                if names_are_known_to_meet or one.name is None or other.name is None or one.name.meets(other.name):
+                    first, second = sorted([one.as_side(), other.as_side()])
+                    self.examples[first.application_id, second.application_id] = (first, second)
+                    if len(self.examples) >= MAX_PAIRS:
                         return
 
-    def _try_patterns(self, named: Sequence[_Named]) -> None:
-        """The sweep knows a pattern by one example. Here it is tried on an example of every other entry."""
-        hosts, urls = PatternIndex[_Named](), PatternIndex[_Named]()
-        patterns = [each for each in named if not each.name.exact]
-        for each in patterns:
-            (urls if each.name.url else hosts).add(each, (each.name.url or domain_pattern(each.name.entry)).source)
-        any_hosts = any(each.name.url is None for each in patterns)
-        for each in named if patterns else ():
-            name = each.name
-            tries = [(urls, name.sample.join(name.address))] if name.url and name.sample else []
-            if any_hosts and name.sample:
-                wide = name.hosts[1].endswith("\x7f") and name.hosts[0].endswith(".")
-                tries += [(hosts, name.sample), *[(hosts, f"x.{name.sample}")] * wide]
-            for index, text in tries:
-                for other, source in index.candidates(text):
-                    if self._is_news(each.claim, other.claim) and has(text, source):
-                        self._compare_flows(_with_flows([each]), _with_flows([other]), names_meet=True)
+    def _is_wanted(self, one: PfdClaim, other: PfdClaim) -> bool:
+        """Whether the claims are of two applications that have no example yet, and there is room for one."""
+        one_id = one.application_id
+        other_id = other.application_id
+        if one_id == other_id:
+            return False
+        application_ids = (one_id, other_id) if one_id < other_id else (other_id, one_id)
+        return application_ids not in self.examples and len(self.examples) < MAX_PAIRS
 
 
-def _pairs(ours: Sequence[T], theirs: Sequence[T] | None) -> Iterator[tuple[T, T]]:
-    return combinations(ours, 2) if theirs is None else product(ours, theirs)
+def _are_of_one_application(ours: Sequence[_FlowItem], theirs: Sequence[_FlowItem] | None) -> bool:
+    application_ids = {item.claim.application_id for item in (*ours, *(theirs or ()))}
+    return len(application_ids) == 1
 
 
-def _with_flows(named: Iterable[_Named]) -> list[_Placed]:
-    return _placed((each.claim, each.name) for each in named)
-
-
-def _placed(claims: Iterable[tuple[Claim, Name | None]]) -> list[_Placed]:
+def _flows_with_names(names: Iterable[_NameItem]) -> list[_FlowItem]:
+    """Return an item for each name with each flow of its PFD."""
     return [
-        _Placed(box.addresses, box.ports, box, claim, name)
-        for claim, name in claims
-        for box in claim.boxes or [EVERY_FLOW]
+        _FlowItem(flow.addresses, flow.ports, flow, item.claim, item.name)
+        for item in names
+        for flow in item.claim.flows or [ALL_FLOWS]
+    ]
+
+
+def _flows_alone(claims: Iterable[PfdClaim]) -> list[_FlowItem]:
+    """Return an item for each flow of these PFDs, whatever names they have."""
+    return [
+        _FlowItem(flow.addresses, flow.ports, flow, claim, None)
+        for claim in claims
+        for flow in claim.flows or [ALL_FLOWS]
     ]

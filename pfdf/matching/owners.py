@@ -1,21 +1,26 @@
-"""Whose a name is, by the Public Suffix List that the library ships."""
+"""Tells whether the names below a domain belong to one party or to many, by the Public Suffix List.
+
+The list is the one that the library ships. Its ICANN section has the registries, such as `com` and `co.uk`. Its private
+section has the domains of companies that give names to their customers, such as `github.io`.
+"""
 
 from functools import cache
 from typing import Any
 
 
-@cache
-def _list(only_icann: bool) -> Any:
-    from publicsuffixlist import PublicSuffixList
-
-    return PublicSuffixList(accept_unknown=False, only_icann=only_icann)
-
-
 def has_one_owner(name: str) -> bool:
-    """Whether all names below it are one party's. That is not so of `com`, `co.uk` or `github.io`."""
-    return "." in name and not _list(False).is_public(name)
+    """Whether all names below this one are one party's. That is not so of `com`, `co.uk` or `github.io`."""
+    return "." in name and not _suffix_list(only_icann=False).is_public(name)
 
 
 def is_registry(name: str) -> bool:
-    """Whether it is a top-level domain, or a level below one at which anyone can register."""
-    return bool(_list(True).is_public(name))
+    """Whether this is a top-level domain, or a level below one at which anyone can register, such as `co.uk`."""
+    return bool(_suffix_list(only_icann=True).is_public(name))
+
+
+@cache
+def _suffix_list(*, only_icann: bool) -> Any:
+    """Load the list on first use, since most processes never need it. The library has no type hints."""
+    from publicsuffixlist import PublicSuffixList
+
+    return PublicSuffixList(accept_unknown=False, only_icann=only_icann)

@@ -1,102 +1,177 @@
-"""Reads an entry of `domainNames` or `urls` as a literal, a glob or a regular expression."""
+r"""Reads an entry of `domainNames` or `urls` as a literal, a glob or a regular expression.
+
+The standard does not say how to tell them apart, so the characters in the entry decide. docs/matching.md has the rules.
+
+    entry               kind         source
+    a.com               literal      a.com
+    (^|\.)a\.com$       subdomains   a.com
+    *.a.com             glob         ^.*\.a\.com$
+    ^v\d\.a\.com$       regex        (?i)^v\d\.a\.com$
+    https://a.com/v     literal      ^https://a\.com/v([/?&]|$)
+"""
 
 import re
 from contextlib import suppress
 from typing import Literal, NamedTuple
 
 from pfdf.matching.names import wire_name, wire_path
-from pfdf.matching.regexes import alternatives, error_in, found_in, required_texts
+from pfdf.matching.regex_engine import error_in, found_in
+from pfdf.matching.regexes import alternatives, required_texts
 
 PLAIN_NAME = re.compile(r"[a-z0-9_-]++(?:\.[a-z0-9_-]++)*+")
-"""A literal that is written as it appears on the wire."""
+"""Recognises a host name that is written as on the wire. Most entries are, so hot loops test for this first."""
+
+# A leading `.*` is what people write in a regular expression, so it makes no glob.
 _NAME_OR_GLOB = re.compile(r"(?!\.\*)[\w.*-]+")
-_WITH_SUBDOMAINS = re.compile(r"\(\^\|\\\.\)((?:[a-z0-9_-]+\\\.)*[a-z0-9_-]+)\$")
-_URL_REGEX = re.compile(r"^\^|\$$|[\\{}|]|\(\?|\)[?*+]|\.[*+]|(?<!//)\[")
-_URL_PARTS = re.compile(r"(?:([a-z*][a-z0-9+.*-]*)://)?([^/?]*)(.*)", re.IGNORECASE | re.DOTALL)
-_NAMED_ENDING = re.compile(r"(?<!\\)((?:\\\.[a-zA-Z0-9-]+)+)\$$")
-__all__ = [
-    "PLAIN_NAME",
-    "Pattern",
-    "alternatives",
-    "domain_pattern",
-    "named_ending",
-    "required_texts",
-    "url_pattern",
-    "with_subdomains",
-]
+# This recognises what `with_subdomains` writes.
+_WITH_SUBDOMAINS = re.compile(r"\(\^\|\\\.\)(?P<escaped_name>(?:[a-z0-9_-]+\\\.)*[a-z0-9_-]+)\$")
+# This finds the `\.a\.com` in `^v\d+\.a\.com$`.
+_FINAL_LABELS = re.compile(r"(?<!\\)(?P<labels>(?:\\\.[a-zA-Z0-9-]+)+)\$$")
+_MAX_FINAL_LABELS_CHARACTERS = 300  # The search for them takes quadratic time, so it sees only an entry's end.
+
+_SIGN_OF_A_URL_REGEX = re.compile(
+    r"""
+      ^\^ | \$$         # an anchor
+    | [\\{}|]           # an escape, a count or a choice
+    | \(\? | \)[?*+]    # a group with flags, or a repeated one
+    | \.[*+]            # any text
+    | (?<!//)\[         # a character class, but not the bracket before an IPv6 address
+    """,
+    re.VERBOSE,
+)
+_URL_PARTS = re.compile(
+    r"(?:(?P<scheme>[a-z*][a-z0-9+.*-]*)://)?(?P<authority>[^/?]*)(?P<path>.*)", re.IGNORECASE | re.DOTALL
+)
+_FINAL_PORT = re.compile(r":\d+$")
+_DEFAULT_PORTS = {"http": ":80", "https": ":443"}
+_SPECIAL_CHARACTER = re.compile(r"[\\.+?()|\[\]{}^$]")
 
 
 class Pattern(NamedTuple):
+    """An entry of `domainNames` or `urls`, ready to be compared with a host name or a URL."""
+
     kind: Literal["literal", "subdomains", "glob", "regex"]
+    """`subdomains` is the regular expression for a name and all below it. It is so common that it is never compiled."""
     source: str
-    """A host name for a literal or `subdomains` of a domain; otherwise the regular expression that it comes to."""
+    """A host name if `is_name` is set, and otherwise the regular expression that the entry comes to."""
     example: str | None = None
-    """Something that it matches, where that is plain."""
+    """Something that it matches. None for a regular expression."""
     is_name: bool = False
+    """Whether it is a literal of `domainNames`, or of the kind `subdomains`."""
     host: str | None = None
-    """Of a literal or a glob: the name, with any stars, and without a port."""
+    """For a literal or a glob, the host name, with any stars and without a port."""
     path: str = ""
+    """For a literal or a glob of `urls`, the path and the query, with any stars."""
 
     def matches(self, text: str) -> bool:
+        """Whether it matches a host name or a URL, which must be in its normal form."""
         if self.is_name:
             return text == self.source or (self.kind == "subdomains" and text.endswith(f".{self.source}"))
         return found_in(self.source, text)
 
     @property
     def error(self) -> str | None:
+        """Why its regular expression is not valid, if so."""
         return None if self.is_name else error_in(self.source)
+
+    @property
+    def spelt_text(self) -> str:
+        """The text that it spells out, without wildcards and without a scheme."""
+        if self.kind == "regex":
+            return "".join(required_texts(self.source)).split("://")[-1]
+        host = self.host or self.source
+        return (host + self.path).replace("*", "")
 
 
 def with_subdomains(name: str) -> str:
-    """The entry for a name and all below it, as the regular expression that the standard allows."""
+    """Return the entry for a name and all below it, as the regular expression that the standard allows."""
     return r"(^|\.)" + name.replace(".", r"\.") + "$"
 
 
 def domain_pattern(entry: str) -> Pattern:
+    """Read an entry of `domainNames`. This never fails: an entry that is not valid matches nothing."""
     if PLAIN_NAME.fullmatch(entry):
-        return Pattern("literal", entry, entry, True, entry)
-    if found := _WITH_SUBDOMAINS.fullmatch(entry):
-        name = found[1].replace("\\", "")
-        return Pattern("subdomains", name, name, is_name=True)
+        return Pattern("literal", entry, example=entry, is_name=True, host=entry)
+    if match := _WITH_SUBDOMAINS.fullmatch(entry):
+        name = match["escaped_name"].replace("\\", "")
+        return Pattern("subdomains", name, example=name, is_name=True)
     if entry and not _NAME_OR_GLOB.fullmatch(entry):
         return Pattern("regex", f"(?i){entry}")
+
     name = f"*{entry}" if entry.startswith(".") else entry
     with suppress(ValueError):
         name = wire_name(name, wildcards=True)
     if "*" in name:
-        return Pattern("glob", f"^{_glob(name)}$", name.replace("*", "x"), host=name)
-    return Pattern("literal", name, name, True, name)
+        return Pattern("glob", f"^{_glob_to_regex(name)}$", example=name.replace("*", "x"), host=name)
+    return Pattern("literal", name, example=name, is_name=True, host=name)
 
 
 def url_pattern(entry: str) -> Pattern:
-    if entry[:1] == "^" or _URL_REGEX.search(entry):
+    """Read an entry of `urls`. This never fails: an entry that is not valid matches nothing."""
+    if entry.startswith("^") or _SIGN_OF_A_URL_REGEX.search(entry):  # The first test is only a short cut.
         return Pattern("regex", entry)
-    parts = _URL_PARTS.fullmatch(entry)
-    assert parts
-    scheme, host, path = (parts[1] or "").lower(), parts[2].lower(), wire_path(parts[3])
-    for usual, port in (("http", ":80"), ("https", ":443")):
-        if scheme in ("", usual) and host.endswith(port):
-            scheme, host = usual, host.removesuffix(port)
-    with suppress(ValueError):
-        host = wire_name(host, wildcards=True)
-    # A star in the host stays within the host. A path matches what lies below it.
-    source = f"^{_glob(scheme or '*', '[a-z0-9+.-]*')}://{_glob(host or '*', '[^/]*')}{_glob(path)}"
-    source += "" if path.endswith(("/", "?", "=", "&", "*")) else "([/?&]|$)"
-    example = f"{scheme.replace('*', 's') if scheme.strip('*') else 'https'}://{host or 'x'}{path or '/'}".replace(
-        "*", "x"
-    )
+    scheme, authority, path = _normal_url_parts(entry)
     return Pattern(
-        "glob" if "*" in entry else "literal", source, example, host=re.sub(r":\d+$", "", host) or "*", path=path
+        kind="glob" if "*" in entry else "literal",
+        source=_url_regex(scheme, authority, path),
+        example=_url_example(scheme, authority, path),
+        host=_FINAL_PORT.sub("", authority) or "*",
+        path=path,
     )
 
 
-def named_ending(entry: str) -> str | None:
-    """The name below which all that a domain's glob or regular expression matches must lie, where that is plain."""
-    if (glob := domain_pattern(entry).host) is not None:
-        return glob.rpartition("*")[2].partition(".")[2] or None
-    ending = len(alternatives(entry)) == 1 and _NAMED_ENDING.search(entry[-300:])
-    return ending[1].replace("\\", "")[1:].lower() if ending else None
+def enclosing_domain(entry: str) -> str | None:
+    r"""Return the domain below which all lies that a glob or a regular expression of `domainNames` matches.
+
+    That is `a.com` for `*cdn.a.com`, and for `^v\d+\.a\.com$`. It is None unless the entry plainly ends with one.
+    """
+    glob = domain_pattern(entry).host
+    if glob is not None:
+        return domain_after_stars(glob) or None
+    if len(alternatives(entry)) > 1:
+        return None
+    if match := _FINAL_LABELS.search(entry[-_MAX_FINAL_LABELS_CHARACTERS:]):
+        return match["labels"].replace("\\", "").removeprefix(".").lower()
+    return None
 
 
-def _glob(text: str, star: str = ".*") -> str:
-    return star.join(re.sub(r"[\\.+?()|\[\]{}^$]", r"\\\g<0>", part) for part in text.split("*"))
+def domain_after_stars(glob: str) -> str:
+    """Return the whole labels that follow a glob's last star: `a.com` for `*cdn.a.com`."""
+    after_last_star = glob.rpartition("*")[2]
+    return after_last_star.partition(".")[2]
+
+
+def _normal_url_parts(entry: str) -> tuple[str, str, str]:
+    """Return the scheme, the host with its port, and the path with its query. Each may be empty or have stars."""
+    parts = _URL_PARTS.fullmatch(entry)
+    assert parts  # Every part is optional.
+    scheme = (parts["scheme"] or "").lower()
+    authority = parts["authority"].lower()
+    # URLs are compared without a default port, so `a.com:443` has to become `https://a.com`.
+    for web_scheme, default_port in _DEFAULT_PORTS.items():
+        if scheme in ("", web_scheme) and authority.endswith(default_port):
+            scheme = web_scheme
+            authority = authority.removesuffix(default_port)
+    with suppress(ValueError):
+        authority = wire_name(authority, wildcards=True)
+    return scheme, authority, wire_path(parts["path"])
+
+
+def _url_regex(scheme: str, authority: str, path: str) -> str:
+    """Return the expression for a URL and all below it. A star in the scheme or in the host stays within that part."""
+    scheme_regex = _glob_to_regex(scheme or "*", star="[a-z0-9+.-]*")
+    authority_regex = _glob_to_regex(authority or "*", star="[^/]*")
+    source = f"^{scheme_regex}://{authority_regex}{_glob_to_regex(path)}"
+    if path.endswith(("/", "?", "=", "&", "*")):
+        return source
+    return source + "([/?&]|$)"  # So `/v` matches `/v/1` and `/v?x`, but not `/video`.
+
+
+def _url_example(scheme: str, authority: str, path: str) -> str:
+    example_scheme = scheme.replace("*", "s") if scheme.strip("*") else "https"  # `http*` gives `https`.
+    return f"{example_scheme}://{authority or 'x'}{path or '/'}".replace("*", "x")
+
+
+def _glob_to_regex(glob: str, star: str = ".*") -> str:
+    """Escape a glob's text, and put the expression `star` in place of each star."""
+    return star.join(_SPECIAL_CHARACTER.sub(r"\\\g<0>", text) for text in glob.split("*"))

@@ -1,59 +1,49 @@
-"""Half-open intervals of numbers or of text, and the sweep that finds those that meet."""
+"""Spans: half-open intervals of numbers or of text.
+
+A span is a pair of its start, which it includes, and its end, which it does not. So `(80, 81)` is the port 80, and
+`("/v", "/w")` is every path that begins with `/v`.
+
+Spans are plain tuples, because a check makes and sorts millions of them. So `span[0]` is the start and `span[1]` the
+end.
+"""
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from operator import itemgetter
-from typing import Any, TypeVar
+from typing import Generic, TypeVar
 
-T = TypeVar("T")
-Span = tuple[Any, Any]
-_FEW = 16  # pairs, which are quicker to compare than to sort
+Bound = TypeVar("Bound", int, str)
+Span = tuple[Bound, Bound]
 
-
-def meet(one: Span, other: Span) -> bool:
-    return bool(one[0] < other[1] and other[0] < one[1])
+_start_of = itemgetter(0)
 
 
-def within(inner: Span, outer: Span) -> bool:
-    return bool(outer[0] <= inner[0] and inner[1] <= outer[1])
+def spans_meet(one: Span[Bound], other: Span[Bound]) -> bool:
+    """Whether two spans have something in common."""
+    return one[0] < other[1] and other[0] < one[1]
 
 
-class Union:
-    def __init__(self, spans: Iterable[Span]) -> None:
-        self.spans: list[Span] = []
-        for low, high in sorted(spans):
-            if self.spans and low <= self.spans[-1][1]:
-                self.spans[-1] = self.spans[-1][0], max(high, self.spans[-1][1])
-            else:
-                self.spans.append((low, high))
-
-    def covers(self, span: Span) -> bool:
-        at = bisect_right(self.spans, span[0], key=itemgetter(0))
-        return at > 0 and within(span, self.spans[at - 1])
+def is_within(inner: Span[Bound], outer: Span[Bound]) -> bool:
+    return outer[0] <= inner[0] and inner[1] <= outer[1]
 
 
-def meetings(
-    ours: Sequence[T], theirs: Sequence[T] | None, dimensions: Sequence[Callable[[T], Span]]
-) -> Iterator[tuple[Sequence[T], Sequence[T] | None]]:
-    """Pairs of groups, such that any two items that meet in all dimensions are in one such pair.
+class Union(Generic[Bound]):
+    """All that lies in any of some spans.
 
-    None stands for the first group once more. Small groups are not sorted out, so the caller must still compare.
+    Spans that meet or touch are merged: `(1, 3)`, `(3, 5)` and `(7, 9)` become `(1, 5)` and `(7, 9)`.
     """
-    if not (size := len(ours) * (len(ours) - 1 if theirs is None else len(theirs))):
-        return
-    if not dimensions or size <= _FEW:
-        yield ours, theirs
-        return
-    groups: list[dict[Span, list[T]]] = [{}, {}]
-    for side, items in enumerate((ours, theirs or ())):
-        for item in items:
-            groups[side].setdefault(dimensions[0](item), []).append(item)
-    still_open: list[list[Span]] = [[], []]
-    for span, side in sorted([(each, number) for number, group in enumerate(groups) for each in group]):
-        group, facing = groups[side][span], 0 if theirs is None else 1 - side
-        if theirs is None and len(group) > 1:
-            yield from meetings(group, None, dimensions[1:])
-        still_open[facing] = [other for other in still_open[facing] if other[1] > span[0]]
-        for other in still_open[facing]:
-            yield from meetings(groups[facing][other], group, dimensions[1:])
-        still_open[side].append(span)
+
+    def __init__(self, spans: Iterable[Span[Bound]]) -> None:
+        self.spans: list[Span[Bound]] = []
+        """The merged spans, in order, with a gap between any two."""
+        for start, end in sorted(spans):
+            if self.spans and start <= self.spans[-1][1]:
+                last_start, last_end = self.spans[-1]
+                self.spans[-1] = (last_start, max(last_end, end))
+            else:
+                self.spans.append((start, end))
+
+    def covers(self, span: Span[Bound]) -> bool:
+        """Whether all of a span lies in the union. Only the last merged span that starts no later can hold it."""
+        count_starting_no_later = bisect_right(self.spans, span[0], key=_start_of)
+        return count_starting_no_later > 0 and is_within(span, self.spans[count_starting_no_later - 1])

@@ -1,100 +1,162 @@
-"""What is known of some traffic, as an operator types it."""
+"""Describes what is known of some traffic, and reads that from what an operator types."""
 
 import re
 from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address, ip_address
-from typing import Any, NamedTuple
-from urllib.parse import urlsplit
+from typing import NamedTuple
+from urllib.parse import SplitResult, urlsplit
 
 from pfdf.domain.flows import PROTOCOLS
-from pfdf.matching.names import wire_name, wire_path
+from pfdf.matching.flow_ends import PORT_COUNT
+from pfdf.matching.names import MAX_QUOTED_CHARACTERS, wire_name, wire_path
 
-_WEB_PORTS = {"http": 80, "https": 443, "ws": 80, "wss": 443, "ftp": 21, "rtsp": 554}
-_PROTOCOL_AT_THE_END = re.compile(rf"([^/]+|\[.*\](?::\d+)?)/({'|'.join(PROTOCOLS)})", re.IGNORECASE)
-_MAX_TARGET = 4096
+_DEFAULT_PORTS = {"http": 80, "https": 443, "ws": 80, "wss": 443, "ftp": 21, "rtsp": 554}  # All of these run on TCP.
+_WITH_PROTOCOL_NAME = re.compile(
+    rf"(?P<server>[^/]+|\[.*\](?::\d+)?)/(?P<protocol>{'|'.join(PROTOCOLS)})", re.IGNORECASE
+)
+_WITH_NUMBER = re.compile(r"(?P<server>[^/]+)/(?P<number>[0-9]+)")
+_MAX_TARGET_CHARACTERS = 4096  # This bounds the time that matching one target can take.
+_MAX_PROTOCOL_NUMBER = 255
 
 
 class Traffic(NamedTuple):
-    """None is what we were not told."""
+    """What is known of the traffic between a UE and a server. A field that is None is not known.
+
+    A PFD that depends on one of the first five fields is only a possible match while that field is not known. The last
+    three are not looked at unless they are known.
+    """
 
     host: str | None = None
     url: str | None = None
     address: IPv4Address | IPv6Address | None = None
+    """The server's address."""
     port: int | None = None
+    """The server's port."""
     protocol: int | None = None
     named_by: str | None = None
-    """Where the host name was seen, as a `dnProtocol`. This and the rest are not looked at if they are None."""
+    """Where the host name was seen, as a value of `dnProtocol`, such as `TLS_SNI`."""
     phone: IPv4Address | IPv6Address | None = None
+    """The UE's address."""
     phone_port: int | None = None
+    """The UE's port."""
 
     def filled_from(self, other: "Traffic") -> "Traffic":
-        known: Any = {name: value for name, value in self._asdict().items() if value is not None}
-        return other._replace(**known)
+        """Return a copy in which each field that is not known has the value that it has in `other`."""
+        known_fields = {name: value for name, value in self._asdict().items() if value is not None}
+        return other._replace(**known_fields)
 
 
 def parse_traffic(target: str) -> Traffic:
-    """A URL, a host name or an address; after spaces, any of an address, a port and a protocol.
+    """Read a URL, a host name or an address, followed after spaces by any of an address, a port and a protocol.
 
-    Raises ValueError with the reason.
+    Examples are `https://a.com/v`, `192.0.2.7:443/tcp` and `a.com 192.0.2.7 443 udp`. Raises ValueError with a reason
+    for the user.
     """
-    if not target.strip() or len(target) > _MAX_TARGET:
-        raise ValueError(f"give a URL, a host name or an address, of at most {_MAX_TARGET} characters")
-    words = target.split()
-    protocols = [word for word in words if word.lower() in PROTOCOLS] if len(words) > 1 else []
-    first, *rest = [word for word in words if word not in protocols] + protocols
-    traffic = _place(first)
-    for word in rest:
-        if word.isdecimal() and traffic.port is None and int(word) < 65536:
-            traffic = traffic._replace(port=int(word))
-        elif word.lower() in PROTOCOLS or word.removeprefix("proto=").isdecimal():
-            traffic = traffic._replace(protocol=_protocol(word.removeprefix("proto=")))
-        elif word.startswith("port=") and word[5:].isdecimal() and int(word[5:]) < 65536:
-            traffic = traffic._replace(port=int(word[5:]))
-        elif (more := _place(word)).address is not None and not more.url:
-            traffic = more.filled_from(traffic)
-        else:
-            raise ValueError(f"{word[:80]!r} is not an address, a port or a protocol")
+    if not target.strip() or len(target) > _MAX_TARGET_CHARACTERS:
+        raise ValueError(f"give a URL, a host name or an address, of at most {_MAX_TARGET_CHARACTERS} characters")
+    # Names of protocols go last, so that `tcp 192.0.2.7` is not taken for a host that is called `tcp`.
+    first_word, *further_words = sorted(target.split(), key=_is_protocol_name)
+    traffic = _parse_server(first_word)
+    for word in further_words:
+        traffic = _with_detail(traffic, word)
     return traffic
 
 
-def _place(text: str) -> Traffic:
-    if address := _address(text):
+def _with_detail(traffic: Traffic, word: str) -> Traffic:
+    """Add a port, a protocol or an address. Of two bare numbers, the first is the port and the second the protocol."""
+    if traffic.port is None and _is_port(word):
+        return traffic._replace(port=int(word))
+    protocol = word.removeprefix("proto=")
+    if _is_protocol_name(word) or protocol.isdecimal():
+        return traffic._replace(protocol=_protocol_number(protocol))
+    port = word.removeprefix("port=")
+    if word.startswith("port=") and _is_port(port):
+        return traffic._replace(port=int(port))
+    server = _parse_server(word)
+    if server.address is None or server.url:
+        raise ValueError(f"{word[:MAX_QUOTED_CHARACTERS]!r} is not an address, a port or a protocol")
+    return server.filled_from(traffic)
+
+
+def _parse_server(word: str) -> Traffic:
+    """Read a word that names a server: an address, a host name or a URL, perhaps with `:port` and `/protocol`."""
+    if address := _parse_address(word):
         return Traffic(address=address)
-    if found := _PROTOCOL_AT_THE_END.fullmatch(text):
-        return _place(found[1])._replace(protocol=_protocol(found[2]))
-    if found := re.fullmatch(r"([^/]+)/([0-9]+)", text):
-        if _address(found[1]):
-            raise ValueError(f"{text[:80]!r} is a network: give one address in it")
-        if (place := _place(found[1])).address and place.port is not None:
-            return place._replace(protocol=_protocol(found[2]))
-    if "://" not in text:
-        text = f"https://{text}" if "/" in text else f"//{text}"
-    parts = urlsplit(text)
+    if match := _WITH_PROTOCOL_NAME.fullmatch(word):
+        return _parse_server(match["server"])._replace(protocol=_protocol_number(match["protocol"]))
+    if match := _WITH_NUMBER.fullmatch(word):
+        # The number is a prefix length in `192.0.2.0/24`, a protocol in `192.0.2.7:53/17`, and a path in `a.com/17`.
+        if _parse_address(match["server"]):
+            raise ValueError(f"{word[:MAX_QUOTED_CHARACTERS]!r} is a network: give one address in it")
+        server = _parse_server(match["server"])
+        if server.address is not None and server.port is not None:
+            return server._replace(protocol=_protocol_number(match["number"]))
+    if "://" in word:
+        return _parse_url(word)
+    if "/" in word:
+        return _parse_url(f"https://{word}")
+    return _parse_url(f"//{word}")
+
+
+def _parse_url(url: str) -> Traffic:
+    """Read a URL. `//a.com:443` and `tcp://a.com:443` name only a server, so they leave the traffic's URL unknown."""
+    parts = urlsplit(url)
     if not parts.hostname:
-        raise ValueError(f"{text[:80]!r} has no host")
-    address = _address(parts.hostname)
+        raise ValueError(f"{url[:MAX_QUOTED_CHARACTERS]!r} has no host")
+    address = _parse_address(parts.hostname)
     host = None if address else wire_name(parts.hostname)
     if host and host.rpartition(".")[2].isdecimal():
         raise ValueError(f"{host!r} is not an IP address")
     if parts.scheme in PROTOCOLS or not parts.scheme:
-        return Traffic(host, None, address, parts.port, PROTOCOLS.get(parts.scheme))
-    usual = _WEB_PORTS.get(parts.scheme)
-    authority = host or (f"[{address}]" if isinstance(address, IPv6Address) else str(address))
-    authority += "" if parts.port in (None, usual) else f":{parts.port}"
-    url = f"{parts.scheme}://{authority}" + wire_path((parts.path or "/") + (f"?{parts.query}" if parts.query else ""))
-    return Traffic(host, url, address, parts.port or usual, PROTOCOLS["tcp"] if usual else None)
+        return Traffic(host=host, address=address, port=parts.port, protocol=PROTOCOLS.get(parts.scheme))
+    default_port = _DEFAULT_PORTS.get(parts.scheme)
+    return Traffic(
+        host=host,
+        url=_normal_url(parts, host, address),
+        address=address,
+        port=parts.port or default_port,
+        protocol=PROTOCOLS["tcp"] if default_port else None,
+    )
 
 
-def _protocol(word: str) -> int:
-    number = int(word) if word.isdecimal() else PROTOCOLS[word.lower()]
-    if number > 255:
-        raise ValueError(f"{word[:80]} is neither a first port nor a protocol")
-    return number
+def _normal_url(parts: SplitResult, host: str | None, address: IPv4Address | IPv6Address | None) -> str:
+    """Return a URL as it is compared: without a user, a default port or a fragment. It has a host or an address."""
+    if host:
+        authority = host
+    elif isinstance(address, IPv6Address):
+        authority = f"[{address}]"
+    else:
+        authority = str(address)
+    if parts.port not in (None, _DEFAULT_PORTS.get(parts.scheme)):
+        authority += f":{parts.port}"
+    path = parts.path or "/"
+    if parts.query:
+        path += f"?{parts.query}"
+    return f"{parts.scheme}://{authority}{wire_path(path)}"
 
 
-def _address(text: str) -> IPv4Address | IPv6Address | None:
-    if text[:1].isdecimal() or ":" in text:
-        with suppress(ValueError):
-            address = ip_address(text)
-            return getattr(address, "ipv4_mapped", None) or address
+def _parse_address(text: str) -> IPv4Address | IPv6Address | None:
+    """Return the IP address that a text is, if any. An IPv4-mapped one counts as its IPv4 address."""
+    if not text[:1].isdecimal() and ":" not in text:
+        return None  # This spares most host names the cost of an exception.
+    with suppress(ValueError):
+        address = ip_address(text)
+        if isinstance(address, IPv6Address) and address.ipv4_mapped:
+            return address.ipv4_mapped
+        return address
     return None
+
+
+def _is_port(word: str) -> bool:
+    return word.isdecimal() and int(word) < PORT_COUNT
+
+
+def _is_protocol_name(word: str) -> bool:
+    return word.lower() in PROTOCOLS
+
+
+def _protocol_number(word: str) -> int:
+    number = int(word) if word.isdecimal() else PROTOCOLS[word.lower()]
+    if number > _MAX_PROTOCOL_NUMBER:
+        raise ValueError(f"{word[:MAX_QUOTED_CHARACTERS]} is neither a first port nor a protocol")
+    return number

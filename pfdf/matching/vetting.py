@@ -1,24 +1,56 @@
-"""Why an AF may not provision an application: it claims what is not its own, or has a refused kind of finding."""
+"""Decides whether an AF may provision some PFDs, by the limits that the operator has set."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
 
 from pfdf.matching.confinement import Confines
-from pfdf.matching.findings import UPFS, rule_findings
+from pfdf.matching.findings import UPFS, Finding
+from pfdf.matching.pfds import Pfds
+from pfdf.matching.rule_findings import rule_findings
 
-REFUSABLE = ("broad", "invalid", "unanchored", *(f"upf:{name}" for name in UPFS))
+REFUSABLE = ("broad", "invalid", "unanchored", *(f"upf:{upf}" for upf in UPFS))
+"""What `PFDF_REFUSE` may name: a kind of finding, or the spellings that one UPF refuses."""
+
+# A reason goes into an answer and into the log, so it quotes only the start of what the AF has sent.
+_MAX_QUOTED_ID_CHARACTERS = 40
+_MAX_QUOTED_ENTRY_CHARACTERS = 100
 
 
 class Vetting:
-    def __init__(self, confines: Mapping[str, Confines], refused: Collection[str]) -> None:
-        self._confines, self._refused = confines, frozenset(refused)
+    """Refuses PFDs that claim what is not their AF's own, or that have a finding of a kind that the operator refuses.
 
-    def objection(self, afs: Collection[str], pfds: Mapping[str, Any]) -> str | None:
-        for confines in filter(None, map(self._confines.get, afs)):
-            for key, pfd in pfds.items():
-                if (entry := confines.stray(pfd)) is not None:
-                    return f"PFD {key[:40]}: {entry[:100]} cannot be shown to stay within the AF's domains and networks"
-        for finding in rule_findings("", pfds) if self._refused else ():
-            if self._refused & {finding.kind, *(f"upf:{name}" for name in finding.upfs)}:
-                return f"PFD {finding.pfd[:40]}: {finding.entry[:100]} {finding.message}"
+    `confines` has the domains and networks of each AF that is limited to some. `refused` has values of REFUSABLE.
+    """
+
+    def __init__(self, confines: Mapping[str, Confines], refused: Collection[str]) -> None:
+        self._confines = confines
+        self._refused = frozenset(refused)
+
+    def objection(self, af_ids: Collection[str], pfds: Pfds) -> str | None:
+        """Return why an application's PFDs are refused, or None. They must suit the limits of all these AFs."""
+        return self._why_outside(af_ids, pfds) or self._why_faulty(pfds)
+
+    def _why_outside(self, af_ids: Collection[str], pfds: Pfds) -> str | None:
+        for af_id in af_ids:
+            confines = self._confines.get(af_id)
+            if confines is None:
+                continue
+            for pfd_id, pfd in pfds.items():
+                entry = confines.stray(pfd)
+                if entry is not None:
+                    return _reason(pfd_id, entry, "cannot be shown to stay within the AF's domains and networks")
         return None
+
+    def _why_faulty(self, pfds: Pfds) -> str | None:
+        if not self._refused:
+            return None
+        for finding in rule_findings(application_id="", pfds=pfds):  # The reason does not name the application.
+            if self._is_refused(finding):
+                return _reason(finding.pfd, finding.entry, finding.message)
+        return None
+
+    def _is_refused(self, finding: Finding) -> bool:
+        return finding.kind in self._refused or any(f"upf:{upf}" in self._refused for upf in finding.upfs)
+
+
+def _reason(pfd_id: str, entry: str, message: str) -> str:
+    return f"PFD {pfd_id[:_MAX_QUOTED_ID_CHARACTERS]}: {entry[:_MAX_QUOTED_ENTRY_CHARACTERS]} {message}"

@@ -1,0 +1,187 @@
+r"""Turns domain names and URLs into spans of host names and of paths, which can be sorted and compared.
+
+A host name's key is the name written backwards, with a dot added. In the order of keys, all names below a name follow
+it without a gap, so any subtree of the DNS is one span:
+
+    name        key           a.com   *.a.com   (^|\.)a\.com$
+    a.com       moc.a.          x                     x
+    x.a.com     moc.a.x.                 x            x
+    y.x.a.com   moc.a.x.y.               x            x
+    ba.com      moc.ab.
+
+Other globs and regular expressions match names that are scattered over that order. Such an entry is not exact: its
+span holds only one example of what it matches.
+
+A URL has a span of paths too: all that begin with its own path, up to any star.
+"""
+
+import re
+from itertools import islice, product
+from typing import NamedTuple
+
+from pfdf.matching.patterns import PLAIN_NAME, Pattern, domain_pattern, url_pattern
+from pfdf.matching.pfds import Pfd
+from pfdf.matching.regex_engine import found_in
+from pfdf.matching.regexes import example
+from pfdf.matching.spans import Span, is_within, spans_meet
+
+# These sort before and after every character of a host name or a path. So the span from `text` to `text + _LOWEST`
+# holds only that text, and the span from `text` to `text + _HIGHEST` holds all that begin with it.
+_LOWEST = "\0"
+_HIGHEST = "\x7f"
+_ALL_TEXT = ("", "\U0010ffff")
+
+_URL_PARTS = re.compile(
+    r"(?:(?P<scheme>[a-z][a-z0-9+.-]*)://)?(?P<host>[^/:?]*|\[[^\]]*\])(?P<port>:\d+)?(?P<path>[/?].*)?", re.DOTALL
+)
+_MAX_COMBINATIONS = 10_000  # of one PFD's URLs with its domain names, since their numbers multiply
+
+
+class ClaimedName(NamedTuple):
+    """The hosts and the paths that an entry of `domainNames` or `urls` claims."""
+
+    hosts: Span[str]
+    is_exact: bool
+    """Whether `hosts` holds just the host names that the entry matches. If not, it holds only an example."""
+    entry: str
+    example_host: str
+    """A host name within `hosts`. It is empty if none is known."""
+    url: Pattern | None = None
+    """The entry's pattern if it is a URL, and None if it is a domain name."""
+    paths: Span[str] = _ALL_TEXT
+    url_before_host: str = ""
+    """What comes before the host in a URL that the entry matches, such as `https://`."""
+    url_after_host: str = ""
+    """What comes after the host in that URL, such as `:8443/v`."""
+
+    @property
+    def is_one_host(self) -> bool:
+        """Whether `hosts` holds a single name."""
+        return self.hosts[1].endswith(_LOWEST)
+
+    @property
+    def is_host_with_subdomains(self) -> bool:
+        """Whether `hosts` holds a name and all below it."""
+        start, end = self.hosts
+        return end.endswith(_HIGHEST) and start.endswith(".")
+
+    def meets(self, other: "ClaimedName") -> bool:
+        """Whether some traffic belongs to both."""
+        if not spans_meet(self.hosts, other.hosts):
+            return False
+        if self.url is None or other.url is None or self.url == other.url:
+            return True
+        # Two URLs can still differ in scheme, port or path. So look for one that both match, among those that have
+        # the narrower one's host, the scheme of either, and the port and path of either.
+        host = self.example_host if is_within(self.hosts, other.hosts) else other.example_host
+        for before_host in (self.url_before_host, other.url_before_host):
+            for after_host in (self.url_after_host, other.url_after_host):
+                url = before_host + host + after_host
+                if self.url.matches(url) and other.url.matches(url):
+                    return True
+        return False
+
+
+def claimed_names(pfd: Pfd) -> list[ClaimedName] | None:
+    """Return what a PFD's domain names and URLs claim together, or None if it has neither list.
+
+    Entries that are not valid are left out.
+    """
+    domains = None
+    if "domainNames" in pfd:
+        domains = [domain for domain in map(_claimed_by_domain, pfd["domainNames"]) if domain]
+    if "urls" not in pfd:
+        return domains
+    urls = [url for url in map(_claimed_by_url, pfd["urls"]) if url]
+    if domains is None:
+        return urls
+    # Traffic must match both lists, so a URL counts only at the hosts that one of the domain names allows.
+    combinations = islice(product(urls, domains), _MAX_COMBINATIONS)
+    narrowed_urls = (_narrowed_to_domain(url, domain) for url, domain in combinations)
+    return [url for url in narrowed_urls if url]
+
+
+def hosts_below(name: str) -> Span[str]:
+    """Return the span of all host names below a name, without itself. Every name is below the empty one."""
+    if not name:
+        return _ALL_TEXT
+    key = f"{name[::-1]}."
+    return key + _LOWEST, key + _HIGHEST
+
+
+def _one_host(name: str) -> Span[str]:
+    key = f"{name[::-1]}."
+    return key, key + _LOWEST
+
+
+def _host_with_subdomains(name: str) -> Span[str]:
+    key = f"{name[::-1]}."
+    return key, key + _HIGHEST
+
+
+def _claimed_by_domain(entry: str) -> ClaimedName | None:
+    if PLAIN_NAME.fullmatch(entry):  # The most common case needs no Pattern.
+        return ClaimedName(_one_host(entry), is_exact=True, entry=entry, example_host=entry)
+    pattern = domain_pattern(entry)
+    if pattern.kind == "subdomains":
+        name = pattern.source
+        return ClaimedName(_host_with_subdomains(name), is_exact=True, entry=entry, example_host=name)
+    if pattern.host is not None:
+        return _claimed_by_host_glob(pattern.host, entry)
+    if pattern.error:
+        return None
+    example_host = example(pattern.source)
+    if not example_host:
+        return _claimed_without_example(entry, url=None)
+    return _claimed_by_example(example_host.lower(), entry)
+
+
+def _claimed_by_url(entry: str) -> ClaimedName | None:
+    pattern = url_pattern(entry)
+    if pattern.error:
+        return None
+    example_url = pattern.example or example(pattern.source) or ""
+    parts = _URL_PARTS.fullmatch(example_url)
+    if not parts or not parts["host"]:
+        return _claimed_without_example(entry, pattern)
+    if not parts["scheme"] and not found_in(pattern.source, f"https://{example_url}"):
+        return _claimed_without_example(entry, pattern)  # Its example is no URL, and cannot be made into one.
+
+    if pattern.host is None:
+        claimed_hosts = _claimed_by_example(parts["host"], entry)
+    else:
+        claimed_hosts = _claimed_by_host_glob(pattern.host, entry)
+    example_path = parts["path"] or "/"
+    fixed_path = pattern.path.partition("*")[0] if pattern.kind == "glob" else example_path
+    return claimed_hosts._replace(
+        url=pattern,
+        paths=(fixed_path, fixed_path + _HIGHEST),
+        url_before_host=f"{parts['scheme'] or 'https'}://",
+        url_after_host=(parts["port"] or "") + example_path,
+    )
+
+
+def _claimed_by_host_glob(glob: str, entry: str) -> ClaimedName:
+    """Return what a host name with any number of stars claims."""
+    example_host = glob.replace("*", "x")
+    parent = glob[len("*.") :]
+    if glob == "*" or (glob.startswith("*.") and "*" not in parent):
+        return ClaimedName(hosts_below(parent), is_exact=True, entry=entry, example_host=example_host)
+    return ClaimedName(_one_host(example_host), is_exact="*" not in glob, entry=entry, example_host=example_host)
+
+
+def _claimed_by_example(example_host: str, entry: str) -> ClaimedName:
+    return ClaimedName(_one_host(example_host), is_exact=False, entry=entry, example_host=example_host)
+
+
+def _claimed_without_example(entry: str, url: Pattern | None) -> ClaimedName:
+    """Give an entry a made-up host that no real one equals. There it still meets entries with the same text."""
+    return ClaimedName(_one_host(_LOWEST + entry), is_exact=False, entry=entry, example_host="", url=url)
+
+
+def _narrowed_to_domain(url: ClaimedName, domain: ClaimedName) -> ClaimedName | None:
+    """Return the part of a URL's claim that a domain name allows, if there is one."""
+    if spans_meet(url.hosts, domain.hosts) and not is_within(url.hosts, domain.hosts):
+        is_exact = url.is_exact and domain.is_exact
+        return url._replace(hosts=domain.hosts, example_host=domain.example_host, is_exact=is_exact)
+    return url if domain_pattern(domain.entry).matches(url.example_host) else None

@@ -1,0 +1,110 @@
+r"""Tells whether an entry is malformed or can never match. It says so only when that is certain.
+
+A regular expression can be valid and yet match no host name, as `^a\.com:443$` does not. If its example is well formed,
+it can match. Otherwise it is run over an automaton that reads only well-formed host names, or URLs; `automata.py`
+explains how. If that automaton cannot end where a whole name or URL ends, the expression matches none.
+"""
+
+import re
+
+from pfdf.domain.flows import Flow
+from pfdf.matching.automata import final_states
+from pfdf.matching.flow_ends import server_end
+from pfdf.matching.patterns import Pattern
+from pfdf.matching.regex_syntax import RegexTooHard
+from pfdf.matching.regexes import example
+
+_HOST = r"[\w-]+(\.[\w-]+)*"
+_WELL_FORMED_HOST = re.compile(_HOST, re.ASCII)
+_WELL_FORMED_URL = re.compile(rf"[a-z]+://{_HOST}(:\d+)?/.*", re.ASCII)
+
+
+class _SyntaxAutomaton:
+    """Reads well-formed texts of one kind, and has no next state for a character that is out of place."""
+
+    def __init__(self, first_state: str, last_state: str, transitions: dict[str, dict[str, str]]) -> None:
+        """For each state, `transitions` maps a regular expression for one character to the state that follows it."""
+        self._first_state = first_state
+        self._last_state = last_state
+        self._transitions = transitions
+
+    def may_accept_a_match_of(self, source: str) -> bool:
+        """Whether an expression may be found in some well-formed text. One that is too hard to analyse may."""
+        try:
+            return self._last_state in final_states(source, self._first_state, self._step)
+        except RegexTooHard:
+            return True
+
+    def _step(self, state: str, character: str) -> str | None:
+        for allowed, next_state in self._transitions[state].items():
+            if re.match(allowed, character):
+                return next_state
+        return None
+
+
+_LABEL_CHARACTER = "[a-z0-9_-]"
+_HOST_SYNTAX = _SyntaxAutomaton(
+    first_state="before label",
+    last_state="label",
+    transitions={
+        "before label": {_LABEL_CHARACTER: "label"},
+        "label": {_LABEL_CHARACTER: "label", r"\.": "before label"},
+    },
+)
+_URL_SYNTAX = _SyntaxAutomaton(
+    first_state="scheme",
+    last_state="path",
+    transitions={
+        "scheme": {"[a-z0-9+.-]": "scheme", ":": "colon"},
+        "colon": {"/": "first slash"},
+        "first slash": {"/": "before label"},
+        "before label": {_LABEL_CHARACTER: "label", r"\[": "path"},  # From an IPv6 address on, anything passes.
+        "label": {_LABEL_CHARACTER: "label", r"\.": "before label", ":": "port", "/": "path"},
+        "port": {r"\d": "port", "/": "path"},
+        "path": {".": "path"},
+    },
+)
+
+
+def why_flow_is_invalid(flow: Flow) -> str | None:
+    """Return the message of a finding if the server's network is like 10.1.2.3/24, and otherwise None."""
+    network = server_end(flow).network
+    if network is None:
+        return None
+    network_size = 1 << (network.width - network.prefix)
+    if network.address % network_size != 0:
+        return "has address bits beyond its prefix length"
+    return None
+
+
+def why_pattern_is_invalid(entry: str, pattern: Pattern, *, is_url: bool) -> str | None:
+    """Return the message of a finding if an entry of `urls` or `domainNames` is invalid, and otherwise None."""
+    if not entry:
+        return "is empty"
+    if pattern.kind == "regex":
+        if error := pattern.error:
+            return f"is not a valid regular expression: {error}"
+        if not is_url and "/" in entry.replace("[^/]", ""):
+            return "has a slash, which no host name has"
+    if reason := _why_it_never_matches(pattern, is_url=is_url):
+        return f"can never match: {reason}"
+    return None
+
+
+def _why_it_never_matches(pattern: Pattern, *, is_url: bool) -> str | None:
+    if pattern.is_name:
+        last_label = pattern.source.rpartition(".")[2]
+        if last_label.isdecimal():
+            return "an address belongs in a flow"
+        return None if _WELL_FORMED_HOST.fullmatch(pattern.source) else "it is no host name"
+    if pattern.kind == "regex" and r"\\." in pattern.source:
+        return "its backslashes are doubled, as in JSON or a program"
+
+    example_text = pattern.example or example(pattern.source) or ""
+    if is_url:
+        if _WELL_FORMED_URL.fullmatch(example_text) or _URL_SYNTAX.may_accept_a_match_of(pattern.source):
+            return None
+        return "a URL reads scheme://host/path"
+    if _WELL_FORMED_HOST.fullmatch(example_text) or _HOST_SYNTAX.may_accept_a_match_of(pattern.source):
+        return None
+    return "a host name has no port, scheme, path, space or final dot"
