@@ -1,55 +1,90 @@
-"""The analyst's copy of the applications, and its index."""
+"""The match server's copy of all applications, which follows the store's change log, and its index."""
 
 import time
-from collections.abc import Mapping
-from typing import Any
 
 import orjson
 
 from pfdf.matching.index import Index
+from pfdf.matching.pfds import Pfds
 from pfdf.store import records
 from pfdf.store.connection import Connection
 from pfdf.store.log import CHANGES, LogReading
 
+# An index only grows, so each change of an application leaves stale entries in it. It is built anew once it has taken
+# in twice as many applications as there are, and this many more, which spares a small catalogue frequent rebuilding.
+_TOLERATED_STALE_APPLICATIONS = 1000
 
-class Catalogue:
+
+class IndexedCatalogue:
+    """All applications as of one head of the change log. Indexing is slow, so it is done apart, a little at a time."""
+
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
+        self._head = b""
+        """How far the log has been read. It is empty if the next reading must begin at the start."""
         self.bodies: dict[str, bytes] = {}
-        self.head = b""
+        """The JSON of each application, as Fetch returns it. That takes far less memory than decoded PFDs."""
         self.revision = 0
-        """That of the last change of an application."""
+        """The revision of the last change of an application."""
         self.index = Index[str]()
-        self.unindexed: set[str] = set()
-        self._indexed = 0
+        self.unindexed_ids: set[str] = set()
+        """The applications whose last change the index lacks."""
+        self._indexed_count = 0
 
-    def pfds(self, application_id: str) -> Mapping[str, Any]:
+    @property
+    def is_loaded(self) -> bool:
+        """Whether the store has been read, so that there is something to answer from."""
+        return bool(self._head) or bool(self.bodies)
+
+    def pfds_of(self, application_id: str) -> Pfds:
+        """Return an application's PFDs. There are none if it has been removed."""
         body = self.bodies.get(application_id)
-        return {pfd["pfdId"]: pfd for pfd in orjson.loads(body)["pfds"]} if body else {}
+        if body is None:
+            return {}
+        return {pfd["pfdId"]: pfd for pfd in orjson.loads(body)["pfds"]}
 
     def catch_up(self) -> None:
-        reading, changes = LogReading(self._connection.keys, self.head), list[tuple[str, bytes]]()
-        while reading.state == "more":
-            changes += reading.take(self._connection.run(CHANGES, reading.keys, reading.arguments))
-        if reading.state != "done":
-            self.head = b""
-            return self.catch_up()
-        if not self.head:
-            self.bodies, self.revision = {}, 0
+        """Apply all changes since the last call. Raises StoreUnavailable, and then leaves the applications alone."""
+        reading, changes = self._read_log()
+        while reading.state != "done":  # The log has been trimmed past our head, or the store has gone back in time.
+            self._head = b""
+            reading, changes = self._read_log()
+        if not self._head:
+            self.bodies = {}
+            self.revision = 0
         for name, record in changes:
             if name.startswith(records.APPLICATION):
-                bookkeeping, _, self.bodies[name[2:]] = record.partition(b"\n")
-                self.revision = records.split(bookkeeping)[0]
-                self.unindexed.add(name[2:])
-                if not self.bodies[name[2:]]:
-                    del self.bodies[name[2:]]
-        self.head = reading.head
-        if self._indexed > 2 * len(self.bodies) + 1000:  # Most of the index is outdated by now.
-            self.index, self.unindexed, self._indexed = Index(), set(self.bodies), 0
-        return None
+                self._apply(name.removeprefix(records.APPLICATION), record)
+        self._head = reading.head
+
+        if self._indexed_count > 2 * len(self.bodies) + _TOLERATED_STALE_APPLICATIONS:
+            self.index = Index()
+            self.unindexed_ids = set(self.bodies)
+            self._indexed_count = 0
 
     def index_for(self, seconds: float) -> None:
-        until = time.monotonic() + seconds
-        while self.unindexed and time.monotonic() < until:
-            self.index.add(key := self.unindexed.pop(), self.pfds(key))
-            self._indexed += 1
+        """Add applications to the index, until it lacks none or the time is up."""
+        deadline = time.monotonic() + seconds
+        while self.unindexed_ids and time.monotonic() < deadline:
+            application_id = self.unindexed_ids.pop()
+            self.index.add(application_id, self.pfds_of(application_id))
+            self._indexed_count += 1
+
+    def _read_log(self) -> tuple[LogReading, list[tuple[str, bytes]]]:
+        """Read all pages after our head. Return the ended reading, and the name and the record of each change."""
+        reading = LogReading(self._connection.keys, self._head)
+        changes: list[tuple[str, bytes]] = []
+        while reading.state == "more":
+            page = self._connection.run(CHANGES, reading.keys, reading.arguments)
+            changes += reading.take(page)
+        return reading, changes
+
+    def _apply(self, application_id: str, record: bytes) -> None:
+        """Take in an application's record: a line that begins with its revision, and its body unless it was removed."""
+        first_line, _, body = record.partition(b"\n")
+        self.revision, _ = records.split(first_line)
+        self.unindexed_ids.add(application_id)
+        if body:
+            self.bodies[application_id] = body
+        else:
+            self.bodies.pop(application_id, None)

@@ -1,133 +1,142 @@
-"""The analyst's process. It has one thread, so that it can fork for a check."""
+"""The match server's process, which answers the workers' questions about the catalogue. `wire.py` lists those.
+
+It has only one thread, so that it can safely fork for a check. One loop waits for all sockets, and builds the index in
+short slices between questions.
+"""
 
 import gc
 import json
-import multiprocessing
 import os
-import signal
 import socket
 import sys
-import threading
 import time
 from contextlib import suppress
 from multiprocessing.connection import Connection, wait
-from typing import Any
 
 from pfdf.errors import StoreUnavailable
 from pfdf.logs import configure_logging
-from pfdf.match_server.catalogue import Catalogue
-from pfdf.match_server.wire import MatchServerSettings, trusted
-from pfdf.matching.check import check_catalogue
-from pfdf.matching.findings import Finding
+from pfdf.match_server.background_check import BackgroundCheck
+from pfdf.match_server.catalogue import IndexedCatalogue
+from pfdf.match_server.wire import FindingsAnswer, MatchServerSettings, trusted_connection
 from pfdf.matching.match import Match, match_pfds, precedence
 from pfdf.matching.traffic import Traffic
 from pfdf.store.connection import Connection as StoreConnection
 
-_PATIENCE = 1.0  # seconds for which a question waits for long work
-_IDLE = 3600.0  # seconds
-_MAX_MATCHES = 20_000
-_SHORT_CHECK = 0.25  # seconds of processor time
+_MAX_IDLE_SECONDS = 3600.0  # After so long without a question, the process ends and frees its memory.
+_POLL_SECONDS = 0.5  # This is how soon it notices that the node has ended.
+_INDEXING_SLICE_SECONDS = 0.1  # A question that comes during indexing waits this long at most.
+_LONG_WORK_WAIT_SECONDS = 1.0  # A question waits this long for the index or a check. Then it has to be asked again.
+_MAX_MATCHES = 20_000  # This bounds the size of an answer.
+_MAX_WAITING_CONNECTIONS = 128
+_NICENESS = 10  # The workers, which serve Fetch, go first.
+# The index is millions of small objects with no cycles among them, so the garbage collector should seldom run.
+_GC_THRESHOLDS = (500_000, 50, 1000)
 
 
-class Server:
-    def __init__(self, brief: MatchServerSettings) -> None:
-        self._master, self._listener = brief.master, socket.socket(socket.AF_UNIX)
-        self._listener.bind(brief.address)
-        self._listener.listen(128)
-        self._catalogue = Catalogue(StoreConnection(brief.url, brief.prefix, brief.timeout))
+class MatchServer:
+    """Listens for the node's workers, and answers them. Making one raises OSError if another has the address."""
+
+    def __init__(self, settings: MatchServerSettings) -> None:
+        self._master_pid = settings.master
+        self._listener = socket.socket(socket.AF_UNIX)
+        self._listener.bind(settings.address)
+        self._listener.listen(_MAX_WAITING_CONNECTIONS)
         self._workers: list[Connection] = []
-        self._indexing = False
-        self._checking: Connection | None = None
-        self._checked: tuple[int, list[Finding]] = -1, []
+        self._catalogue = IndexedCatalogue(StoreConnection(settings.url, settings.prefix, settings.timeout))
+        self._check = BackgroundCheck()
+        self._is_index_wanted = False  # A check needs no index, so none is built until a match is asked for.
+        self._last_question_at = time.monotonic()
 
     def run(self) -> None:
-        asked = time.monotonic()
-        while os.path.exists(f"/proc/{self._master}") and time.monotonic() < asked + _IDLE:  # noqa: PTH110
-            if busy := self._indexing and self._catalogue.unindexed:
-                self._catalogue.index_for(0.1)
-            sources: list[Any] = [self._listener, *self._workers, *filter(None, [self._checking])]
-            for ready in wait(sources, 0 if busy else 0.5):
-                if ready is self._listener:
-                    with suppress(OSError), self._listener.accept()[0] as peer:
-                        self._workers.append(trusted(peer))
-                elif ready is self._checking:
-                    self._collect()
-                elif ready in self._workers and isinstance(ready, Connection):
-                    self._answer(ready)
-                    asked = time.monotonic()
+        """Serve until gunicorn's master has ended, or nobody has asked anything for long."""
+        while _is_alive(self._master_pid) and time.monotonic() < self._last_question_at + _MAX_IDLE_SECONDS:
+            if self._is_index_wanted and self._catalogue.unindexed_ids:
+                self._catalogue.index_for(_INDEXING_SLICE_SECONDS)
+                self._serve_ready_sockets(wait_seconds=0)
+            else:
+                self._serve_ready_sockets(wait_seconds=_POLL_SECONDS)
 
-    def _answer(self, worker: Connection) -> None:
-        """Text stands for a 503."""
+    def _serve_ready_sockets(self, wait_seconds: float) -> None:
+        sockets = self._sockets_for_workers()
+        if self._check.result_pipe is not None:
+            sockets.append(self._check.result_pipe)
+        for ready in wait(sockets, wait_seconds):
+            if ready is self._listener:
+                self._accept_worker()
+            elif ready is self._check.result_pipe:
+                self._check.collect()
+            elif isinstance(ready, Connection) and ready in self._workers:
+                self._serve_worker(ready)
+                self._last_question_at = time.monotonic()
+
+    def _sockets_for_workers(self) -> list[socket.socket | Connection]:
+        return [self._listener, *self._workers]
+
+    def _accept_worker(self) -> None:
+        with suppress(OSError):  # It has hung up already, or it is another user's process.
+            peer, _ = self._listener.accept()
+            with peer:
+                self._workers.append(trusted_connection(peer))
+
+    def _serve_worker(self, worker: Connection) -> None:
+        """Answer one question, from a catalogue that has every change made before it. Drop a worker that has gone."""
         try:
-            question, *arguments = worker.recv()
-            with suppress(StoreUnavailable):  # What was last known serves.
+            question, argument = worker.recv()
+            with suppress(StoreUnavailable):  # What was last known has to serve.
                 self._catalogue.catch_up()
-            answer = self._match if question == "match" else self._findings
-            known = self._catalogue.head or self._catalogue.bodies
-            worker.send(answer(*arguments) if known else "The store cannot serve this request at present.")
+            if not self._catalogue.is_loaded:
+                worker.send("The store cannot serve this request at present.")
+            elif question == "match":
+                worker.send(self._answer_match(argument))
+            else:
+                worker.send(self._answer_findings(argument))
         except (OSError, EOFError):
             self._workers.remove(worker)
             worker.close()
 
-    def _match(self, traffic: Traffic) -> list[tuple[str, Match]] | str:
-        """The winner comes first."""
-        catalogue, self._indexing = self._catalogue, True
-        catalogue.index_for(_PATIENCE)
-        if catalogue.unindexed:
+    def _answer_match(self, traffic: Traffic) -> list[tuple[str, Match]] | str:
+        """Return each match with its application's id, the winner first; or why that cannot be done yet."""
+        self._is_index_wanted = True
+        self._catalogue.index_for(_LONG_WORK_WAIT_SECONDS)
+        if self._catalogue.unindexed_ids:
             return "The catalogue is still being indexed."
-        keys = sorted(set(catalogue.index.candidates(traffic)))
-        found = [(key, match) for key in keys for match in match_pfds(catalogue.pfds(key), traffic)]
-        return sorted(found, key=lambda each: (bool(each[1].unknown), precedence(each[0], each[1].rank)))[:_MAX_MATCHES]
+        matches = []
+        for application_id in sorted(set(self._catalogue.index.candidates(traffic))):
+            for match in match_pfds(self._catalogue.pfds_of(application_id), traffic):
+                matches.append((application_id, match))
+        matches.sort(key=_certain_first_then_by_precedence)
+        return matches[:_MAX_MATCHES]
 
-    def _findings(self, held: int) -> tuple[int, int, list[Finding] | None]:
-        """The revision that was checked, the present one, and what was found unless the worker has that."""
-        if self._checking is None and self._checked[0] != self._catalogue.revision:
-            self._checking, results = multiprocessing.Pipe(duplex=False)
-            multiprocessing.get_context("fork").Process(target=self._check, args=[results], daemon=True).start()
-            results.close()
-            if self._checking.poll(_PATIENCE):
-                self._collect()
-        return self._checked[0], self._catalogue.revision, None if held == self._checked[0] else self._checked[1]
-
-    def _check(self, results: Connection) -> None:
-        """In a child, whose memory goes with it. A long one runs only when nothing else wants the core."""
-        for inherited in (self._listener, self._checking, *self._workers):
-            assert inherited
-            inherited.close()
-        threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
-        signal.signal(signal.SIGVTALRM, _give_way)
-        signal.setitimer(signal.ITIMER_VIRTUAL, _SHORT_CHECK)
-        gc.disable()
-        results.send((self._catalogue.revision, check_catalogue(self._catalogue.bodies, self._catalogue.pfds)))
-
-    def _collect(self) -> None:
-        assert self._checking
-        with suppress(EOFError), self._checking:  # One that died is started again by the next question.
-            self._checked = self._checking.recv()
-        self._checking = None
-        multiprocessing.active_children()
+    def _answer_findings(self, revision_at_worker: int) -> FindingsAnswer:
+        """Return the last check's result, after starting a new check if the catalogue has changed since."""
+        check = self._check
+        is_running = check.result_pipe is not None
+        if not is_running and check.checked_revision != self._catalogue.revision:
+            check.start(self._catalogue, self._sockets_for_workers(), _LONG_WORK_WAIT_SECONDS)
+        findings = None if revision_at_worker == check.checked_revision else check.findings
+        return FindingsAnswer(check.checked_revision, self._catalogue.revision, findings)
 
 
-def _give_way(*_: object) -> None:
-    with suppress(OSError):
-        os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+def _is_alive(pid: int) -> bool:
+    return os.path.exists(f"/proc/{pid}")  # noqa: PTH110 (Path.exists would raise some errors)
 
 
-def _end_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(1)
-    os._exit(1)
+def _certain_first_then_by_precedence(application_match: tuple[str, Match]) -> tuple[bool, int, int, int, int, str]:
+    application_id, match = application_match
+    is_only_possible = bool(match.unknown)
+    return is_only_possible, *precedence(application_id, match.rank)
 
 
 def main() -> None:
-    brief = MatchServerSettings(*json.load(sys.stdin))
-    configure_logging(brief.log_level, brief.log_format)
-    gc.set_threshold(500_000, 50, 1000)  # The index is millions of small objects, with no cycles among them.
+    """Run a match server with the settings that come as JSON on the standard input."""
+    settings = MatchServerSettings(*json.load(sys.stdin))
+    configure_logging(settings.log_level, settings.log_format)
+    gc.set_threshold(*_GC_THRESHOLDS)
     try:
-        server = Server(brief)
-    except OSError:  # Another has the address.
+        server = MatchServer(settings)
+    except OSError:  # Another worker has started one at the same time.
         return
-    os.nice(10)
+    os.nice(_NICENESS)
     server.run()
 
 

@@ -1,4 +1,15 @@
-"""How workers and the analyst find each other. They exchange pickles, so each makes sure who the other is."""
+"""What workers and the match server say to each other, over a Unix socket.
+
+A worker sends a question as a tuple, and gets one answer:
+
+- `("match", traffic)` gets a list of pairs of an application id and a Match. Certain matches come first, and the winner
+  is the first of those.
+- `("findings", revision)` gets a FindingsAnswer. The revision is that of the findings that the worker already has.
+
+Either may get a string instead, which says why there is no answer at present.
+
+Both sides send pickles, and reading a pickle can run code. So each first makes sure who the other is.
+"""
 
 import os
 import socket
@@ -6,22 +17,42 @@ import struct
 from multiprocessing.connection import Connection
 from typing import NamedTuple
 
+from pfdf.matching.findings import Finding
+
+_PEER_CREDENTIALS = struct.Struct("iII")  # Linux's `struct ucred`: the ids of a process, its user and its group
+
 
 class MatchServerSettings(NamedTuple):
-    """What the analyst is told on its standard input, since the URL may have a password."""
+    """What the match server needs to start. It reads them from its standard input, as the URL may have a password."""
 
     address: str
+    """The address of its socket, in Linux's abstract namespace."""
     master: int
+    """The process id of gunicorn's master, with which it ends."""
     url: str
+    """The URL of the store."""
     prefix: str
+    """The prefix of the store's keys."""
     timeout: float
+    """How many seconds it waits for the store."""
     log_level: str
     log_format: str
 
 
-def trusted(peer: socket.socket) -> Connection:
-    """Raises PermissionError for another user's process."""
-    _, user, _ = struct.unpack("iII", peer.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
-    if user != os.geteuid():
-        raise PermissionError("another user is at the analyst's socket")
+class FindingsAnswer(NamedTuple):
+    """The result of the last check that has ended. While the two revisions differ, a later answer will be newer."""
+
+    checked_revision: int
+    """The revision of the catalogue that was checked. It is -1 before the first check has ended."""
+    latest_revision: int
+    findings: list[Finding] | None
+    """None if the worker already has those of `checked_revision`."""
+
+
+def trusted_connection(peer: socket.socket) -> Connection:
+    """Take a connected socket over for exchanging pickles. Raises PermissionError if another user is at its far end."""
+    credentials = peer.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _PEER_CREDENTIALS.size)
+    _, user_id, _ = _PEER_CREDENTIALS.unpack(credentials)
+    if user_id != os.geteuid():
+        raise PermissionError("another user is at the match server's socket")
     return Connection(peer.detach())
