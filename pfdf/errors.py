@@ -1,4 +1,15 @@
-"""Every error that pfdf raises on purpose."""
+"""The errors that pfdf raises on purpose.
+
+PfdfError
+    SetupError, FaultyFiles     a command cannot do its work
+    Problem                     a request to us fails, and this is its answer
+        BadRequest, Forbidden, NotFound, TooManyRequests
+        Unavailable
+            StoreUnavailable
+                StoreFull, TooFewReplicas
+    Unreachable                 a request of ours fails
+        Rejected, NoAnswer
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,7 +17,7 @@ from typing import Any, NamedTuple
 
 
 class PfdfError(Exception):
-    """Its text is one line, fit to show to whoever caused it."""
+    """The base of pfdf's errors. Its text is one line, fit to show to whoever caused it."""
 
 
 class SetupError(PfdfError):
@@ -14,22 +25,27 @@ class SetupError(PfdfError):
 
 
 class FaultyFiles(PfdfError):
-    """Each line names a file, a line in it, and what is wrong there."""
+    """The operator's catalogue files have faults. Each of `lines` names a file, a line in it, and what is wrong."""
 
     def __init__(self, lines: Sequence[str]) -> None:
-        super().__init__(f"the files have {len(lines)} fault{'s' * (len(lines) > 1)}; nothing was changed")
+        noun = "faults" if len(lines) > 1 else "fault"
+        super().__init__(f"the files have {len(lines)} {noun}; nothing was changed")
         self.lines = lines
 
 
 class Fault(NamedTuple):
-    """One faulty place in a request: a JSON Pointer, `query <name>` or `header <name>`."""
+    """One faulty place in a request. The answer lists it in `invalidParams`."""
 
     place: str
+    """A JSON Pointer into the body, `query <name>` or `header <name>`."""
     reason: str
 
 
 class Problem(PfdfError):
-    """A request fails. `pfdf.web.problems` sends it as problem details (TS 29.500 clause 5.2.7)."""
+    """A request to us fails. `pfdf.web.problems` sends this as problem details (TS 29.500 clause 5.2.7).
+
+    `cause` is a code for programs, such as MANDATORY_IE_MISSING, and `detail` is a sentence for people.
+    """
 
     def __init__(
         self,
@@ -40,31 +56,44 @@ class Problem(PfdfError):
         headers: Mapping[str, str] | None = None,
     ) -> None:
         super().__init__(detail)
-        self.status, self.cause, self.faults, self.headers = status, cause, faults, headers or {}
+        self.status = status
+        self.cause = cause
+        self.faults = faults
+        self.headers = headers or {}
 
 
 class BadRequest(Problem):
+    """The request is faulty (400). Give at least one fault; the first is also the detail."""
+
     def __init__(self, cause: str, *faults: Fault) -> None:
         place, reason = faults[0]
         super().__init__(400, cause, f"{place or 'the body'}: {reason}", faults)
 
 
 class Forbidden(Problem):
+    """The client may not do what it asks for (403)."""
+
     def __init__(self, cause: str, detail: str, *faults: Fault) -> None:
         super().__init__(403, cause, detail, faults)
 
 
 class NotFound(Problem):
+    """The resource does not exist, or is another client's (404)."""
+
     def __init__(self, detail: str, cause: str = "RESOURCE_NOT_FOUND") -> None:
         super().__init__(404, cause, detail)
 
 
 class TooManyRequests(Problem):
+    """The client is over its rate limit (429), and should try again after `wait` seconds."""
+
     def __init__(self, wait: float, detail: str = "This client sends too many requests.") -> None:
         super().__init__(429, "NF_CONGESTION_RISK", detail, headers={"Retry-After": str(math.ceil(wait))})
 
 
 class Unavailable(Problem):
+    """We cannot serve the request at present (503), and the client should try again in a second."""
+
     def __init__(self, detail: str) -> None:
         super().__init__(503, "NF_CONGESTION", detail, headers={"Retry-After": "1"})
 
@@ -78,11 +107,14 @@ class StoreUnavailable(Unavailable):
 
 
 class StoreFull(StoreUnavailable):
-    """It refused a write for want of memory."""
+    """The store refused a write because it is out of memory."""
 
 
 class TooFewReplicas(StoreUnavailable):
-    """The primary ran a script, with this result, but a failover may undo it."""
+    """Too few of the store's replicas confirmed a write, so a failover may undo it.
+
+    The primary did run the script, and `result` is what that returned.
+    """
 
     def __init__(self, reason: str, result: Any) -> None:
         super().__init__(reason)
@@ -94,18 +126,26 @@ class Unreachable(PfdfError):
 
     @property
     def retry_after(self) -> float:
-        """For how many seconds the peer asked to be left alone."""
-        return self.__cause__.retry_after if isinstance(self.__cause__, Unreachable) else 0
+        """For how many seconds the peer asked to be left alone. An error raised `from` another takes this from it."""
+        if isinstance(self.__cause__, Unreachable):
+            return self.__cause__.retry_after
+        return 0
 
 
 class Rejected(Unreachable):
-    """The peer answered, and took nothing. If the request was `repeated`, its first try may still be carried out."""
+    """The peer answered a request of ours with an error, and took nothing of it.
+
+    `status` and `cause` are from its answer. If the request was `repeated`, its first try may still be carried out.
+    """
 
     def __init__(
         self, reason: str, status: int, cause: str | None = None, *, repeated: bool = False, retry_after: float = 0
     ) -> None:
         super().__init__(reason)
-        self.status, self.cause, self.repeated, self._retry_after = status, cause, repeated, retry_after
+        self.status = status
+        self.cause = cause
+        self.repeated = repeated
+        self._retry_after = retry_after
 
     @property
     def retry_after(self) -> float:
@@ -113,7 +153,7 @@ class Rejected(Unreachable):
 
 
 class NoAnswer(Unreachable):
-    """The request may have arrived, and may yet be carried out."""
+    """We do not know what became of a request of ours. It may have arrived, and may yet be carried out."""
 
     def __init__(self, reason: str, *, timed_out: bool = False) -> None:
         super().__init__(reason)
@@ -121,5 +161,6 @@ class NoAnswer(Unreachable):
 
 
 def pointer(*path: str | int) -> str:
-    """The JSON Pointer (RFC 6901) to a place in a body."""
-    return "".join("/" + str(step).replace("~", "~0").replace("/", "~1") for step in path)
+    """The JSON Pointer (RFC 6901) to a place in a body. `pointer("pfdDatas", "a/b")` is `/pfdDatas/a~1b`."""
+    escaped_steps = (str(step).replace("~", "~0").replace("/", "~1") for step in path)
+    return "".join(f"/{step}" for step in escaped_steps)
