@@ -1,18 +1,35 @@
-"""What the claims of a verified access token allow (TS 29.510 clause 6.3.5.2.4, TS 29.522 clause 7.2)."""
+"""What the claims of an access token allow (TS 29.510 clause 6.3.5.2.4, TS 29.522 clause 7.2).
+
+The token's signature has been verified before anything here is called.
+"""
 
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
-SMF_SCOPE, AF_API = "nnef-pfdmanagement", "3gpp-pfd-management"
+SMF_SCOPE = "nnef-pfdmanagement"
+"""The name of the service toward SMFs, which is also the scope that their tokens need."""
+AF_API = "3gpp-pfd-management"
+"""The name of the API toward AFs, which their tokens must grant."""
+
+_CAPIF_PREFIX = "3gpp#"
+
+TokenClaims = Mapping[str, Any]
+"""The payload of a JWT. Any claim may be missing, or of the wrong type."""
 
 
 class Caller(NamedTuple):
+    """The party whose token was accepted."""
+
     name: str
     expires: float
+    """When the token expires, in seconds since 1970."""
 
 
 class Denied(Exception):
-    """`error` is a code of RFC 6750, or None for a sound token that is meant for someone else."""
+    """A token does not allow the request.
+
+    `error` is an error code of RFC 6750, or None for a valid token that is meant for another server.
+    """
 
     def __init__(self, error: str | None, reason: str) -> None:
         super().__init__(reason)
@@ -20,48 +37,82 @@ class Denied(Exception):
 
 
 def smf_caller(
-    claims: Mapping[str, Any], instance_id: str, issuers: Collection[str], now: float, strict: bool = False
+    claims: TokenClaims, instance_id: str, issuers: Collection[str], now: float, strict: bool = False
 ) -> Caller:
-    """free5GC's NRF leaves `aud` empty. The scope then says for whom the token is."""
-    caller = _caller(claims, "sub", issuers, now)
-    excused = not strict and claims.get("aud") in ("", [], [""])
-    if not excused and not {"nef", instance_id.lower()} & {name.lower() for name in _audience(claims)}:
+    """Return the SMF that an NRF's token belongs to, or raise if the token does not allow our service.
+
+    `instance_id` is our own NF instance id. `issuers` are the trusted NRFs; if there are none, any is trusted.
+    """
+    caller = _identify(claims, "sub", issuers, now)
+
+    audience = {name.lower() for name in _audience(claims)}
+    is_for_us = "nef" in audience or instance_id.lower() in audience
+    # free5GC's NRF leaves `aud` empty. The scope alone then says for whom the token is.
+    scope_suffices = not strict and claims.get("aud") in ("", [], [""])
+    if not (is_for_us or scope_suffices):
         raise Denied(None, "The token's audience is neither NEF nor this instance.")
     if SMF_SCOPE not in _scopes(claims):
         raise Denied("insufficient_scope", f"The token's scope lacks {SMF_SCOPE}.")
     return caller
 
 
-def af_caller(claims: Mapping[str, Any], aef_id: str, issuers: Collection[str], now: float) -> Caller:
-    capif = [scope.removeprefix("3gpp#") for scope in _scopes(claims) if scope.startswith("3gpp#")]
-    # In a CAPIF token without `sub`, `iss` is the API invoker, so only the key says who issued it.
-    caller = _caller(claims, "iss", (), now) if capif and "sub" not in claims else _caller(claims, "sub", issuers, now)
-    grants = (grant.rpartition(":") for scope in capif for grant in scope.split(";"))
-    if any(aef == aef_id and AF_API in apis.split(",") for aef, _, apis in grants):
+def af_caller(claims: TokenClaims, aef_id: str, issuers: Collection[str], now: float) -> Caller:
+    """Return the AF that a token belongs to, or raise if the token does not allow our API.
+
+    `aef_id` is our own id as an API exposing function. Either a CAPIF scope pairs it with the API's name, or a plain
+    scope names the API and the audience names us. If there are no `issuers`, any is trusted.
+    """
+    scopes = _scopes(claims)
+    capif_scopes = [scope for scope in scopes if scope.startswith(_CAPIF_PREFIX)]
+    if capif_scopes and "sub" not in claims:
+        # In such a token `iss` is the API invoker, so only the signing key says who issued it.
+        caller = _identify(claims, "iss", issuers=(), now=now)
+    else:
+        caller = _identify(claims, "sub", issuers, now)
+
+    if any(_grants_our_api(scope, aef_id) for scope in capif_scopes):
         return caller
-    if AF_API not in _scopes(claims):
+    if AF_API not in scopes:
         raise Denied("insufficient_scope", f"The token's scope does not grant {AF_API} at this AEF.")
     if aef_id not in _audience(claims):
         raise Denied(None, "The token's audience is not this AEF.")
     return caller
 
 
-def _caller(claims: Mapping[str, Any], subject: str, issuers: Collection[str], now: float) -> Caller:
-    name, issuer, expires, starts = claims.get(subject), claims.get("iss"), claims.get("exp"), claims.get("nbf", 0)
-    if not (isinstance(expires, int | float) and isinstance(starts, int | float) and starts <= now < expires):
+def _grants_our_api(capif_scope: str, aef_id: str) -> bool:
+    """Whether a scope of the form `3gpp#aef1:api1,api2;aef2:api3` pairs this AEF with the API toward AFs."""
+    for grant in capif_scope.removeprefix(_CAPIF_PREFIX).split(";"):
+        granted_aef, _, api_names = grant.rpartition(":")
+        if granted_aef == aef_id and AF_API in api_names.split(","):
+            return True
+    return False
+
+
+def _identify(claims: TokenClaims, name_claim: str, issuers: Collection[str], now: float) -> Caller:
+    """Check the token's lifetime and its issuer, and return the caller that the claim `name_claim` names."""
+    not_before = claims.get("nbf", 0)
+    expires_at = claims.get("exp")
+    has_begun = isinstance(not_before, int | float) and not_before <= now
+    if not (has_begun and isinstance(expires_at, int | float) and now < expires_at):
         raise Denied("invalid_token", "The token has expired, is not valid yet, or has no expiry.")
+
+    issuer = claims.get("iss")
     if issuers and not (isinstance(issuer, str) and issuer in issuers):
         raise Denied("invalid_token", "The token's issuer is not trusted.")
+
+    name = claims.get(name_claim)
     if not (isinstance(name, str) and name):
         raise Denied("invalid_token", "The token does not say whose it is.")
-    return Caller(name, expires)
+    return Caller(name, expires_at)
 
 
-def _audience(claims: Mapping[str, Any]) -> list[str]:
-    stated = claims.get("aud")
-    return [name for name in (stated if isinstance(stated, list) else [stated]) if isinstance(name, str)]
+def _audience(claims: TokenClaims) -> list[str]:
+    """The names in `aud`, which is one name or a list of them."""
+    audience = claims.get("aud")
+    names = audience if isinstance(audience, list) else [audience]
+    return [name for name in names if isinstance(name, str)]
 
 
-def _scopes(claims: Mapping[str, Any]) -> list[str]:
+def _scopes(claims: TokenClaims) -> list[str]:
     scope = claims.get("scope")
     return scope.split() if isinstance(scope, str) else []

@@ -1,29 +1,74 @@
-"""Flow descriptions: the IPFilterRule of RFC 6733 clause 4.3.1.
+"""Parses flow descriptions, which are IPFilterRules (RFC 6733 clause 4.3.1).
 
-action dir proto from src [ports] to dst [ports] [options]
+    action dir proto from src [ports] to dst [ports] [options]
+    permit out 6 from 192.0.2.0/24 443 to assigned
+
+A rule that no packet can match is refused like one that does not parse, because either can stop a UPF.
+
+Every rule of every write is parsed, so the parser is kept light: each `_take_...` function pops what it reads from a
+plain list of the rule's remaining words, which is in reverse order.
 """
 
 import socket
 from typing import NamedTuple
 
 PROTOCOLS = {
-    "icmp": 1, "igmp": 2, "tcp": 6, "udp": 17, "dccp": 33, "gre": 47, "esp": 50, "ah": 51,
-    "icmpv6": 58, "ipv6-icmp": 58, "ospf": 89, "sctp": 132, "udplite": 136,
-}  # fmt: skip
-WITH_PORTS = {None, 6, 17, 33, 132, 136}
-_TCP, _ICMP = {None, 6}, {None, 1, 58}
-# Each option: the protocols it can match (None: all) and the words of its argument (None: it takes none).
-_OPTIONS: dict[str, tuple[set[int | None] | None, set[str] | None]] = {
-    "frag": (None, None),
-    "established": (_TCP, None),
-    "setup": (_TCP, None),
-    "ipoptions": (None, {"ssrr", "lsrr", "rr", "ts"}),
-    "tcpoptions": (_TCP, {"mss", "window", "sack", "ts", "cc"}),
-    "tcpflags": (_TCP, {"fin", "syn", "rst", "psh", "ack", "urg"}),
-    "icmptypes": (_ICMP, set()),
+    "icmp": 1,
+    "igmp": 2,
+    "tcp": 6,
+    "udp": 17,
+    "dccp": 33,
+    "gre": 47,
+    "esp": 50,
+    "ah": 51,
+    "icmpv6": 58,
+    "ipv6-icmp": 58,
+    "ospf": 89,
+    "sctp": 132,
+    "udplite": 136,
+}
+"""IANA's number for each protocol that a rule may give by name."""
+
+
+def _protocols_or_ip(*names: str) -> set[int | None]:
+    """The numbers of these protocols, and None. That stands for `ip`, which includes them."""
+    return {None, *(PROTOCOLS[name] for name in names)}
+
+
+WITH_PORTS = _protocols_or_ip("tcp", "udp", "dccp", "sctp", "udplite")
+"""The values of `Flow.protocol` with which a rule may have ports."""
+
+_MAX_PROTOCOL = 255
+_MAX_ICMP_TYPE = 255
+_MAX_PORT = 65535
+_MAX_DIGITS = 5  # As many as a port has. Longer numbers are not even converted.
+_MAX_QUOTED_CHARACTERS = 60  # How much of a faulty word an error repeats.
+
+
+class _OptionSyntax(NamedTuple):
+    """Where an option at the end of a rule may be used, and what follows it."""
+
+    protocols: set[int | None] | None = None
+    """The protocols that it can match; None if all."""
+    flags: set[str] | None = None
+    """If a list of flags follows it, those that the list may have. Each may be negated with `!`."""
+    takes_icmp_types: bool = False
+
+
+_TCP = _protocols_or_ip("tcp")
+_ICMP = _protocols_or_ip("icmp", "icmpv6")
+_OPTIONS = {
+    "frag": _OptionSyntax(),
+    "established": _OptionSyntax(_TCP),
+    "setup": _OptionSyntax(_TCP),
+    "ipoptions": _OptionSyntax(flags={"ssrr", "lsrr", "rr", "ts"}),
+    "tcpoptions": _OptionSyntax(_TCP, flags={"mss", "window", "sack", "ts", "cc"}),
+    "tcpflags": _OptionSyntax(_TCP, flags={"fin", "syn", "rst", "psh", "ack", "urg"}),
+    "icmptypes": _OptionSyntax(_ICMP, takes_icmp_types=True),
 }
 
 Ranges = tuple[tuple[int, int], ...]
+"""The first and the last number of each range. `80,8000-8080` is `((80, 80), (8000, 8080))`."""
 
 
 class FlowError(ValueError):
@@ -31,43 +76,63 @@ class FlowError(ValueError):
 
 
 class Network(NamedTuple):
-    width: int  # 32 or 128
+    """An IPv4 or IPv6 network as integers, which are much quicker to make and compare than `ipaddress` objects."""
+
+    width: int
+    """The number of bits in an address: 32 or 128."""
     address: int
+    """The address as it was written. Bits beyond the prefix may be set."""
     prefix: int
+    """The number of leading bits that must match."""
 
 
 class FlowEndpoint(NamedTuple):
-    network: Network | None  # None stands for `any` and `assigned`
+    """The source or the destination of a rule."""
+
+    network: Network | None
+    """None for `any` and for `assigned`."""
     assigned: bool
+    """Whether the address is `assigned`, which means the UE's own."""
     negated: bool
+    """Whether a `!` makes it match all other addresses. The ports are not negated."""
     ports: Ranges
+    """Empty for any port."""
 
 
 class Flow(NamedTuple):
+    """A parsed flow description."""
+
     action: str
+    """`permit` or `deny`."""
     direction: str
-    protocol: int | None  # None stands for `ip`
+    """`in` is from the UE, and `out` is toward it."""
+    protocol: int | None
+    """None for `ip`, which matches every protocol."""
     source: FlowEndpoint
     destination: FlowEndpoint
     options: tuple[str, ...]
+    """The names of the options. Their lists are checked, but not kept."""
 
 
 def parse_flow(rule: str) -> Flow:
+    """Parse a flow description, or raise a FlowError that says what is wrong with it."""
     if not (rule.isascii() and rule.replace("\t", " ").isprintable()):
         raise FlowError("a rule is one line of printable ASCII")
-    words = rule.split()[::-1]
-    action = _keyword(words, "permit", "deny")
-    direction = _keyword(words, "in", "out")
-    protocol = _protocol(_next(words, "a protocol"))
-    _keyword(words, "from")
-    source = _endpoint(words)
-    _keyword(words, "to")
-    destination = _endpoint(words)
-    options = _options(words, protocol)
+    words = rule.split()
+    words.reverse()
+
+    action = _take_keyword(words, "permit", "deny")
+    direction = _take_keyword(words, "in", "out")
+    protocol = _take_protocol(words)
+    _take_keyword(words, "from")
+    source = _take_endpoint(words)
+    _take_keyword(words, "to")
+    destination = _take_endpoint(words)
+    options = _take_options(words, protocol)
 
     if source.network and destination.network and source.network.width != destination.network.width:
         raise FlowError("one address is IPv4 and the other IPv6, so nothing can match")
-    has_ports = source.ports or destination.ports
+    has_ports = bool(source.ports or destination.ports)
     if has_ports and protocol not in WITH_PORTS:
         raise FlowError(f"protocol {protocol} has no ports")
     if "frag" in options and (has_ports or "tcpflags" in options):
@@ -76,81 +141,104 @@ def parse_flow(rule: str) -> Flow:
 
 
 def parse_network(text: str) -> Network:
-    address, slash, prefix = text.partition("/")
-    family, width = (socket.AF_INET6, 128) if ":" in address else (socket.AF_INET, 32)
+    """Parse an address with or without a prefix length, such as `192.0.2.0/24` or `2001:db8::1`, or raise FlowError."""
+    address, slash, prefix_text = text.partition("/")
+    if ":" in address:
+        family = socket.AF_INET6
+        address_bits = 128
+    else:
+        family = socket.AF_INET
+        address_bits = 32
     try:
         packed = socket.inet_pton(family, address)
     except (OSError, ValueError):
         raise FlowError(f"{_quoted(address)} is not an IP address") from None
-    return Network(width, int.from_bytes(packed), _number(prefix, width, "prefix length") if slash else width)
+    prefix_length = _parse_number(prefix_text, address_bits, "prefix length") if slash else address_bits
+    return Network(address_bits, int.from_bytes(packed), prefix_length)
 
 
-def _next(words: list[str], expected: str) -> str:
+def _take_word(words: list[str], expected: str) -> str:
+    """Take the next word. `expected` describes it for the error, should there be none."""
     if not words:
         raise FlowError(f"the rule ends where {expected} should follow")
     return words.pop()
 
 
-def _keyword(words: list[str], *choices: str) -> str:
+def _take_keyword(words: list[str], *choices: str) -> str:
     if words and words[-1] in choices:
         return words.pop()
     expected = " or ".join(map(repr, choices))
-    raise FlowError(f"expected {expected}, found {_quoted(_next(words, expected))}")
+    wrong_word = _take_word(words, expected)
+    raise FlowError(f"expected {expected}, found {_quoted(wrong_word)}")
 
 
-def _protocol(word: str) -> int | None:
+def _take_protocol(words: list[str]) -> int | None:
+    word = _take_word(words, "a protocol")
     if word == "ip":
         return None
-    return PROTOCOLS.get(word) or _number(word, 255, "protocol")
+    if word in PROTOCOLS:
+        return PROTOCOLS[word]
+    return _parse_number(word, _MAX_PROTOCOL, "protocol")
 
 
-def _endpoint(words: list[str]) -> FlowEndpoint:
-    word = _next(words, "an address")
-    if negated := word[0] == "!":
-        word = word[1:] or _next(words, "an address")
-        if word == "any":
+def _take_endpoint(words: list[str]) -> FlowEndpoint:
+    address = _take_word(words, "an address")
+    negated = address[0] == "!"
+    if negated:
+        address = address[1:] or _take_word(words, "an address")  # A space may follow the `!`.
+        if address == "any":
             raise FlowError("nothing can match '!any'")
-    network = None if word in ("any", "assigned") else parse_network(word)
-    ports = _ranges(words.pop(), 65535, "port") if words and words[-1][0].isdigit() else ()
-    return FlowEndpoint(network, word == "assigned", negated, ports)
+    network = None if address in ("any", "assigned") else parse_network(address)
+
+    ports: Ranges = ()
+    if words and words[-1][0].isdigit():
+        ports = _parse_ranges(words.pop(), _MAX_PORT, "port")
+    return FlowEndpoint(network, address == "assigned", negated, ports)
 
 
-def _options(words: list[str], protocol: int | None) -> tuple[str, ...]:
+def _take_options(words: list[str], protocol: int | None) -> tuple[str, ...]:
+    """Take the rest of the rule, and return the names of its options."""
     options = []
     while words:
         option = words.pop()
         if option not in _OPTIONS:
             raise FlowError(f"{_quoted(option)} is not an option of an IPFilterRule")
-        protocols, values = _OPTIONS[option]
-        if protocols and protocol not in protocols:
+        syntax = _OPTIONS[option]
+        if syntax.protocols and protocol not in syntax.protocols:
             raise FlowError(f"'{option}' cannot match protocol {protocol}")
-        if values is not None:
-            argument = _next(words, f"the list of '{option}'")
-            if not values:
-                _ranges(argument, 255, "ICMP type")
-            elif not {value.removeprefix("!") for value in argument.split(",")} <= values:
-                raise FlowError(f"'{option}' takes a list of {', '.join(sorted(values))}")
+
+        if syntax.takes_icmp_types:
+            icmp_types = _take_word(words, f"the list of '{option}'")
+            _parse_ranges(icmp_types, _MAX_ICMP_TYPE, "ICMP type")
+        elif syntax.flags:
+            flags = _take_word(words, f"the list of '{option}'").split(",")
+            if any(flag.removeprefix("!") not in syntax.flags for flag in flags):
+                raise FlowError(f"'{option}' takes a list of {', '.join(sorted(syntax.flags))}")
         options.append(option)
     return tuple(options)
 
 
-def _ranges(word: str, most: int, what: str) -> Ranges:
+def _parse_ranges(word: str, maximum: int, noun: str) -> Ranges:
+    """Parse a list such as `80,8000-8080`. `noun` is what an error calls its numbers."""
     ranges = []
     for item in word.split(","):
-        first, dash, last = item.partition("-")
-        low = _number(first, most, what)
-        high = _number(last, most, what) if dash else low
-        if low > high:
-            raise FlowError(f"the {what} range {item} runs backwards")
-        ranges.append((low, high))
+        first_text, dash, last_text = item.partition("-")
+        first = _parse_number(first_text, maximum, noun)
+        last = _parse_number(last_text, maximum, noun) if dash else first
+        if first > last:
+            raise FlowError(f"the {noun} range {item} runs backwards")
+        ranges.append((first, last))
     return tuple(ranges)
 
 
-def _number(word: str, most: int, what: str) -> int:
-    if word.isdecimal() and len(word) <= 5 and (number := int(word)) <= most:
-        return number
-    raise FlowError(f"the {what} {_quoted(word)} is not a number from 0 to {most}")
+def _parse_number(word: str, maximum: int, noun: str) -> int:
+    """Parse a number from 0 to `maximum`. `noun` is what an error calls it."""
+    if word.isdecimal() and len(word) <= _MAX_DIGITS:
+        number = int(word)
+        if number <= maximum:
+            return number
+    raise FlowError(f"the {noun} {_quoted(word)} is not a number from 0 to {maximum}")
 
 
 def _quoted(word: str) -> str:
-    return repr(word[:60])
+    return repr(word[:_MAX_QUOTED_CHARACTERS])

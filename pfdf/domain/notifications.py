@@ -1,4 +1,7 @@
-"""What we tell SMFs about changes, and what they answer (TS 29.551 clause 4.2.4)."""
+"""What we tell SMFs about changes, and what they answer (TS 29.551 clause 4.2.4).
+
+A notification carries the PFDs themselves. A push only names the applications, which the SMF then fetches.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +14,13 @@ from pfdf.domain.pfds import without
 from pfdf.generated import smf
 
 UNSPECIFIED = "UNSPECIFIED_NF_FAILURE"
+"""The cause of a failure for which the SMF gave none."""
+
+_MAX_CAUSE_CHARACTERS = 64  # A cause is the peer's own text, and we store and show it.
 
 
 def notification(application_id: str, delta: Delta, hidden: frozenset[str]) -> smf.PfdChangeNotification:
+    """One application's entry in a notification. `hidden` has the members of a PFD that the SMF does not get."""
     if not delta.pfds:
         return {"applicationId": application_id, "removalFlag": True}
     pfds = [without(pfd, hidden) for pfd in delta.pfds]
@@ -29,6 +36,7 @@ class PushedApplication(NamedTuple):
     is_removed: bool
     may_pull_partially: bool
     allowed_delay: int | None
+    """Within how many seconds the SMF should fetch it, if its AF has said so."""
 
 
 def pushes(applications: Iterable[PushedApplication], features: SmfFeature) -> list[smf.NotificationPush]:
@@ -43,7 +51,7 @@ def pushes(applications: Iterable[PushedApplication], features: SmfFeature) -> l
     return list(entries.values())
 
 
-def _push_operation(application: PushedApplication, features: SmfFeature) -> str:
+def _push_operation(application: PushedApplication, features: SmfFeature) -> smf.PfdOperation:
     if application.is_removed:
         return "REMOVE"
     if SmfFeature.PartialPull not in features:
@@ -51,20 +59,39 @@ def _push_operation(application: PushedApplication, features: SmfFeature) -> str
     return "PARTIALPULL" if application.may_pull_partially else "FULLPULL"
 
 
-def reported_failures(answer: Any) -> dict[str, str]:
-    """The cause for each application that PfdChangeReports name. Raises ValueError for anything else."""
-    failures: dict[str, str] = {}
-    for report in answer if isinstance(answer, list) else [answer] if answer else []:
-        named = report.get("applicationId") if isinstance(report, dict) else None
-        named = [named] if isinstance(named, str) else named
-        if not (isinstance(named, list) and all(isinstance(key, str) for key in named)):
-            raise ValueError("not a PfdChangeReport")
-        failures |= dict.fromkeys(named, cause_of(report.get("pfdError")) or UNSPECIFIED)
-    return failures
+def reported_failures(answer: object) -> dict[str, str]:
+    """Read the JSON of an SMF's answer, and return the cause for each application that it reports as failed.
+
+    The standard asks for a list of PfdChangeReports. We also accept a lone report, and a lone id in place of a list
+    of ids. Anything else that is not empty raises ValueError.
+    """
+    if not answer:
+        return {}
+    reports: list[Any] = answer if isinstance(answer, list) else [answer]
+
+    causes: dict[str, str] = {}
+    for report in reports:
+        application_ids = _reported_ids(report)
+        cause = cause_of(report.get("pfdError")) or UNSPECIFIED
+        causes.update(dict.fromkeys(application_ids, cause))
+    return causes
 
 
-def cause_of(problem: Any) -> str | None:
+def _reported_ids(report: object) -> list[str]:
+    """The applications that a PfdChangeReport names. Raises ValueError if it is no such report."""
+    application_ids = report.get("applicationId") if isinstance(report, dict) else None
+    if isinstance(application_ids, str):
+        return [application_ids]
+    if isinstance(application_ids, list) and all(isinstance(item, str) for item in application_ids):
+        return application_ids
+    raise ValueError("not a PfdChangeReport")
+
+
+def cause_of(problem: object) -> str | None:
+    """The `cause` in a peer's problem details; None if there is none, or if this JSON is something else."""
     cause = problem.get("cause") if isinstance(problem, dict) else None
+    if not isinstance(cause, str):
+        return None
     if cause == "INSUFFICIENT_RESOURCE":  # The standard has both spellings.
         return "INSUFFICIENT_RESOURCES"
-    return cause[:64] if isinstance(cause, str) else None
+    return cause[:_MAX_CAUSE_CHARACTERS]

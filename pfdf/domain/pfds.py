@@ -1,80 +1,127 @@
-"""What makes an application's PFDs meaningful, beyond their schema (TS 29.122 clause 5.11.2.1)."""
+"""The rules that an application and its PFDs must meet beyond their schema (TS 29.122 clause 5.11.2.1).
+
+These rules also judge the result of a patch, which no schema has seen. So they assume no member to be present.
+At the end are two small conversions of a PFD.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from pfdf.domain.flows import FlowError, parse_flow
 from pfdf.errors import BadRequest, Fault, pointer
 from pfdf.generated import af
 
 FILTERS = ("flowDescriptions", "urls", "domainNames")
+"""The members of a PFD that list what traffic it matches."""
+
 MAX_ID_BYTES = 2048  # An application id must still fit a URI when every byte is escaped.
-MAX_FAULTS = 20
-MISSING, INCORRECT = "MANDATORY_IE_MISSING", "MANDATORY_IE_INCORRECT"
+MAX_FAULTS = 20  # An answer names no more, so that it stays small however faulty the request is.
+_MAX_QUOTED_CHARACTERS = 80  # How much of an id an error repeats.
+
+# Causes of a 400 (TS 29.500 clause 5.2.7.2). An IE, or information element, is a member of the body.
+MISSING = "MANDATORY_IE_MISSING"
+INCORRECT = "MANDATORY_IE_INCORRECT"
 OPTIONAL_INCORRECT = "OPTIONAL_IE_INCORRECT"
 
-Finding = tuple[str, tuple[str | int, ...], str]  # cause, path, reason
+AnyPfd = Any
+"""A PFD as JSON: an AF's Pfd or an SMF's PfdContent. pfdf hands one on as the other, which their types do not allow."""
+
+
+class ContentFault(NamedTuple):
+    """One thing that is wrong in an application or a PFD."""
+
+    cause: str
+    """The `cause` of the 400 that it leads to."""
+    path: tuple[str | int, ...]
+    """The members and list indexes that lead to it, from the object that was checked."""
+    reason: str
+
+    def under(self, *parents: str) -> ContentFault:
+        """The same fault, as seen from an object that has the checked one at the path `parents`."""
+        return ContentFault(self.cause, (*parents, *self.path), self.reason)
 
 
 def check_applications(datas: Mapping[str, af.PfdData]) -> None:
-    """Refuses the `pfdDatas` of a transaction unless every application in it is sound."""
-    _refuse(
-        (cause, ("pfdDatas", key, *path), reason)
-        for key, data in datas.items()
-        for cause, path, reason in application_faults(key, data)
-    )
+    """Raise BadRequest unless every application in `datas`, a transaction's `pfdDatas`, meets the rules."""
+    _raise_if_any(_transaction_faults(datas))
 
 
-def check_application(external_id: str, data: af.PfdData, stored: Mapping[str, Any] = {}) -> None:
-    """PFDs that are `stored` already have passed before."""
-    _refuse(application_faults(external_id, data, stored))
+def check_application(external_id: str, data: af.PfdData, stored: Mapping[str, AnyPfd] = {}) -> None:
+    """Raise BadRequest unless the application meets the rules.
+
+    `stored` has its present PFDs by id. They have passed before, so those that stay the same are not checked again.
+    """
+    _raise_if_any(application_faults(external_id, data, stored))
 
 
-def application_faults(key: str, data: Mapping[str, Any], stored: Mapping[str, Any] = {}) -> Iterator[Finding]:
-    """Members may be missing, since this also judges the result of a patch."""
-    yield from _id_faults(key, data, "externalAppId")
+def _raise_if_any(faults: Iterator[ContentFault]) -> None:
+    """Raise a BadRequest that names the first few faults. Its cause is that of the very first."""
+    first_faults = list(islice(faults, MAX_FAULTS))
+    if first_faults:
+        invalid_params = [Fault(pointer(*fault.path), fault.reason) for fault in first_faults]
+        raise BadRequest(first_faults[0].cause, *invalid_params)
+
+
+def _transaction_faults(pfd_datas: Mapping[str, af.PfdData]) -> Iterator[ContentFault]:
+    for external_id, data in pfd_datas.items():
+        for fault in application_faults(external_id, data):
+            yield fault.under("pfdDatas", external_id)
+
+
+def application_faults(key: str, data: Mapping[str, Any], stored: Mapping[str, AnyPfd] = {}) -> Iterator[ContentFault]:
+    """Yield what is wrong in a PfdData that is filed under this external id. PFDs that are `stored` are skipped."""
+    yield from _id_faults(data, "externalAppId", key)
     if not key or len(key.encode()) > MAX_ID_BYTES:
-        yield INCORRECT, ("externalAppId",), f"an application id has 1 to {MAX_ID_BYTES} bytes"
+        yield ContentFault(INCORRECT, ("externalAppId",), f"an application id has 1 to {MAX_ID_BYTES} bytes")
     if not data.get("pfds"):
-        yield INCORRECT if "pfds" in data else MISSING, ("pfds",), "an application needs at least one PFD"
+        cause = INCORRECT if "pfds" in data else MISSING
+        yield ContentFault(cause, ("pfds",), "an application needs at least one PFD")
     for pfd_id, pfd in data.get("pfds", {}).items():
-        for cause, path, reason in () if stored.get(pfd_id) == pfd else pfd_faults(pfd_id, pfd):
-            yield cause, ("pfds", pfd_id, *path), reason
+        if stored.get(pfd_id) == pfd:
+            continue
+        for fault in pfd_faults(pfd_id, pfd):
+            yield fault.under("pfds", pfd_id)
 
 
-def pfd_faults(key: str, pfd: Mapping[str, Any]) -> Iterator[Finding]:
-    if pfd.get("pfdId") != key:
-        yield from _id_faults(key, pfd, "pfdId")
+def pfd_faults(pfd_id: str, pfd: AnyPfd) -> Iterator[ContentFault]:
+    """Yield what is wrong in a PFD that is filed under `pfd_id`."""
+    if pfd.get("pfdId") != pfd_id:  # Asking first spares each correct PFD a generator.
+        yield from _id_faults(pfd, "pfdId", pfd_id)
     if pfd.keys().isdisjoint(FILTERS):  # Table 5.11.2.1.4-1, note 2
-        yield MISSING, (), "a PFD needs flowDescriptions, urls or domainNames"
+        yield ContentFault(MISSING, (), "a PFD needs flowDescriptions, urls or domainNames")
     if "dnProtocol" in pfd and "domainNames" not in pfd:
-        yield OPTIONAL_INCORRECT, ("dnProtocol",), "dnProtocol needs domainNames"
+        yield ContentFault(OPTIONAL_INCORRECT, ("dnProtocol",), "dnProtocol needs domainNames")
     for index, rule in enumerate(pfd.get("flowDescriptions", ())):
         try:
             parse_flow(rule)
         except FlowError as error:
-            yield INCORRECT, ("flowDescriptions", index), str(error)
+            yield ContentFault(INCORRECT, ("flowDescriptions", index), str(error))
 
 
-def on_the_wire(pfd: Any) -> Any:
-    """The standard's text spells one value TLS_SCN; its YAML, which decides, has TSL_SCN."""
-    return {**pfd, "dnProtocol": "TSL_SCN"} if pfd.get("dnProtocol") == "TLS_SCN" else pfd
+def _id_faults(value: Mapping[str, Any], id_member: str, filed_under: str) -> Iterator[ContentFault]:
+    """Yield a fault unless an object in a map repeats, in `id_member`, the name that it is filed under."""
+    if id_member not in value:
+        yield ContentFault(MISSING, (id_member,), f"{id_member} is missing")
+    elif value[id_member] != filed_under:
+        reason = f"{id_member} differs from {filed_under[:_MAX_QUOTED_CHARACTERS]!r}, the name it is filed under"
+        yield ContentFault(INCORRECT, (id_member,), reason)
 
 
-def without(pfd: Any, hidden: frozenset[str]) -> Any:
-    return pfd if hidden.isdisjoint(pfd) else {name: pfd[name] for name in pfd if name not in hidden}
+def on_the_wire(pfd: AnyPfd) -> AnyPfd:
+    """Return the PFD with its `dnProtocol` spelt as SMFs expect it.
+
+    The standard's text calls one value TLS_SCN. Its YAML, which decides, has TSL_SCN.
+    """
+    if pfd.get("dnProtocol") == "TLS_SCN":
+        return {**pfd, "dnProtocol": "TSL_SCN"}
+    return pfd
 
 
-def _id_faults(key: str, value: Mapping[str, Any], member: str) -> Iterator[Finding]:
-    if member not in value:
-        yield MISSING, (member,), f"{member} is missing"
-    elif value[member] != key:
-        yield INCORRECT, (member,), f"{member} differs from {key[:80]!r}, the name it is filed under"
-
-
-def _refuse(findings: Iterator[Finding]) -> None:
-    if found := list(islice(findings, MAX_FAULTS)):
-        raise BadRequest(found[0][0], *(Fault(pointer(*path), reason) for _, path, reason in found))
+def without(pfd: AnyPfd, hidden: frozenset[str]) -> AnyPfd:
+    """Return the PFD without the members named in `hidden`. It is copied only if it has any of them."""
+    if hidden.isdisjoint(pfd):
+        return pfd
+    return {member: value for member, value in pfd.items() if member not in hidden}

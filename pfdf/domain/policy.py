@@ -1,14 +1,17 @@
-"""The operator's choices that bear on provisioning and fetching."""
+"""The operator's choices that bear on provisioning and fetching. `pfdf.settings` makes them from the settings."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from pfdf.domain.pfds import AnyPfd
 
 
 class Limits(NamedTuple):
-    """What one AF may do."""
+    """The limits on one AF, over all of its transactions. A maximum of None is no limit."""
 
     min_allowed_delay: int = 0
+    """An application whose `allowedDelay` has fewer seconds fails with SHORT_DELAY."""
     max_applications: int | None = None
     max_pfds: int | None = None
 
@@ -17,23 +20,34 @@ class Limits(NamedTuple):
         return self.max_applications is not None or self.max_pfds is not None
 
 
+def _no_objection(_af_ids: Collection[str], _pfds: Mapping[str, AnyPfd]) -> None:
+    return None
+
+
 @dataclass(frozen=True)
 class Policy:
+    """What the operator allows AFs to provision, and how their applications are offered to SMFs."""
+
     default_limits: Limits = field(default_factory=Limits)
     af_limits: Mapping[str, Limits] = field(default_factory=dict)
+    """The limits of AFs that have their own, by `scsAsId`."""
     default_caching_time: int | None = None
     caching_times: Mapping[str, int] = field(default_factory=dict)
+    """The caching times of applications that have their own, by the id that SMFs use."""
     internal_ids: Mapping[str, str] = field(default_factory=dict)
+    """For each external id that SMFs know by another id, that id."""
     default_allowed_delay: int = 30
-    objection: Callable[[Collection[str], Mapping[str, Any]], str | None] = lambda _afs, _pfds: None
-    """Why these AFs may not provision these PFDs."""
+    """The seconds after which an undelivered change is reported, if its AF gave no `allowedDelay`."""
+    objection: Callable[[Collection[str], Mapping[str, AnyPfd]], str | None] = _no_objection
+    """Given the ids of AFs, and PFDs by id, it says why any of those may not provision these; None if all may."""
 
     def limits(self, af: str) -> Limits:
         return self.af_limits.get(af, self.default_limits)
 
     def caching_time(self, application_id: str) -> int | None:
+        """For how many seconds an SMF may keep an application's PFDs; None if SMFs are given no such time."""
         return self.caching_times.get(application_id, self.default_caching_time)
 
     def internal_id(self, external_id: str) -> str:
-        """The id that SMFs use (TS 23.503 clause 6.1.2.3)."""
+        """The id that SMFs use for the application that AFs call `external_id` (TS 23.503 clause 6.1.2.3)."""
         return self.internal_ids.get(external_id, external_id)

@@ -1,22 +1,31 @@
-"""Revisions order all writes. One is the store's time in milliseconds, or its predecessor plus one if that is more."""
+"""Revisions, the numbers that order all writes, and their form as a `pfdTimestamp`.
+
+A write's revision is the store's time in milliseconds since 1970, or the last revision plus one if that is more.
+"""
 
 from datetime import UTC, datetime, timedelta
 
 NEXT = 0
-"""In a value that is about to be written: the revision that the write will get."""
+"""Stands, in a value that is about to be written, for the revision that the store will give the write."""
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 
 
 def timestamp(revision: int) -> str:
-    return (_EPOCH + revision * _MILLISECOND).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+    """Write a revision as a date, such as `2025-01-31T12:00:00.250Z`."""
+    moment = _EPOCH + revision * _MILLISECOND
+    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def revision_at(text: str) -> int | None:
-    """The revision that a timestamp names, however it is spelt; None if it can name none."""
+    """The revision that a timestamp names, however it is spelt.
+
+    It is None if the text is no date, has no time zone, or falls between two milliseconds.
+    """
     try:
-        revision, rest = divmod(datetime.fromisoformat(text.upper()) - _EPOCH, _MILLISECOND)
+        moment = datetime.fromisoformat(text.upper())  # RFC 3339 also allows `t` and `z`.
+        revision, remainder = divmod(moment - _EPOCH, _MILLISECOND)
     except (ValueError, TypeError, OverflowError):
         return None
-    return None if rest else revision
+    return None if remainder else revision

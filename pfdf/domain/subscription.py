@@ -15,11 +15,15 @@ from pfdf.generated import smf
 
 @dataclass(frozen=True, slots=True)
 class Subscription:
-    """Where a subscriber wants to be notified, and of which applications."""
+    """Where a subscriber wants to be notified, and of which applications.
+
+    The names of the fields are the stored format, and must not change.
+    """
 
     id: str
     notify_uri: str = ""
     features: SmfFeature = SmfFeature(0)  # noqa: RUF009 (immutable)
+    """The features that were negotiated."""
     named: Mapping[str, int] = field(default_factory=dict)
     """For applications that were asked for by name, the revision from which their changes are due."""
     others: int | None = None
@@ -27,26 +31,42 @@ class Subscription:
     replay: int | None = None
     """The revision at which `immRep` asked for the PFDs that existed."""
     consumer: str | None = None
+    """The SMF that subscribed, if its token or its User-Agent said who it is."""
     revision: int = NEXT
+    """The revision of the last write of this subscription."""
 
     def replaced(self, body: smf.PfdSubscription, offered: SmfFeature) -> Subscription:
-        """After a POST or PUT of `body`. What was due stays due; what is new to it starts now."""
-        wanted = body.get("applicationIds")
+        """Return the subscription as it is after a POST or PUT of `body`. `offered` has our own features.
+
+        An application that it already covers keeps its start, so that changes which were due stay due. Any other
+        starts with this write.
+        """
+        named: Mapping[str, int]
+        if application_ids := body.get("applicationIds"):
+            named = {application_id: self.start(application_id) or NEXT for application_id in application_ids}
+            others = None
+        else:
+            named = self.named
+            others = self.others or NEXT
         return replace(
             self,
             notify_uri=body["notifyUri"],
             features=negotiate(offered, body.get("supportedFeatures", "")),
-            named={key: self.start(key) or NEXT for key in wanted} if wanted else self.named,
-            others=None if wanted else self.others or NEXT,
+            named=named,
+            others=others,
             replay=NEXT if body.get("immRep") else self.replay,
             revision=NEXT,
         )
 
     @property
     def fingerprint(self) -> str:
-        """The same for two that the same request would make."""
-        asked = self.consumer, self.notify_uri, int(self.features), sorted(self.named), self.others is None
-        return sha256(ascii(asked).encode()).hexdigest()
+        """A hash that is the same for identical subscriptions: those that one request would make if repeated.
+
+        It is stored, so what goes into it must not change.
+        """
+        covers_only_named = self.others is None
+        requested = (self.consumer, self.notify_uri, int(self.features), sorted(self.named), covers_only_named)
+        return sha256(ascii(requested).encode()).hexdigest()
 
     @property
     def address(self) -> str:
@@ -71,6 +91,7 @@ class Subscription:
 
 def subscription_to_everything(name: str) -> Subscription:
     """The subscription of a subscriber that is to hold the whole catalogue, such as the UDR."""
+    # Revision 1 lies before every write, so all changes are due.
     return Subscription(name, others=1, replay=1, revision=1)
 
 
@@ -82,4 +103,8 @@ def surplus_subscriptions(subscriptions: Iterable[Subscription], max_identical: 
     identical: dict[str, list[Subscription]] = {}
     for subscription in sorted(subscriptions, key=attrgetter("revision"), reverse=True):
         identical.setdefault(subscription.fingerprint, []).append(subscription)
-    return [subscription for newest_first in identical.values() for subscription in newest_first[max_identical:]]
+
+    surplus = []
+    for newest_first in identical.values():
+        surplus.extend(newest_first[max_identical:])
+    return surplus

@@ -1,15 +1,16 @@
-"""Turns an NWDAF's PFD determination into PFDs (TS 29.522 clause 4.4.6)."""
+"""Turns the suggestions in an NWDAF's PFD determination into PFDs (TS 29.522 clause 4.4.6)."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 from pfdf.domain.pfds import on_the_wire, pfd_faults
 from pfdf.generated import nwdaf, smf
 
-MAX_SUGGESTIONS = 1000  # for one application; the oldest gives way
-_MEMBERS = {
+MAX_SUGGESTIONS = 1000  # For one application, so that an NWDAF cannot grow it without end. The oldest are dropped.
+
+# For each member of a suggestion that is handed on, its name in a PFD.
+_PFD_MEMBERS = {
     "ip3TupleList": "flowDescriptions",
     "urls": "urls",
     "domainNames": "domainNames",
@@ -20,13 +21,20 @@ _MEMBERS = {
 def revised(
     present: Mapping[str, smf.PfdContent], suggestions: Iterable[nwdaf.SuggestedPfdInfo], min_confidence: int
 ) -> dict[str, smf.PfdContent]:
-    """A suggestion replaces the earlier one of its id. One that is too uncertain, or unsound, only removes that."""
+    """Return the PFDs that an application has from the NWDAF, oldest first, once new suggestions are applied to them.
+
+    A suggestion replaces the earlier one of its id. If it is invalid, or its confidence (0 to 100) is below
+    `min_confidence`, it only removes the earlier one.
+    """
     pfds = dict(present)
     for suggestion in suggestions:
-        key = f"nwdaf-{suggestion['pfdId']}"
-        filters = {_MEMBERS[name]: value for name, value in suggestion.items() if name in _MEMBERS}
-        pfd: Any = on_the_wire({"pfdId": key, **filters, "sourceNfType": "NWDAF"})
-        pfds.pop(key, None)
-        if suggestion.get("pfdConfidence", 0) >= min_confidence and not any(pfd_faults(key, pfd)):
-            pfds[key] = pfd
-    return dict(list(pfds.items())[-MAX_SUGGESTIONS:])
+        pfd_id = f"nwdaf-{suggestion['pfdId']}"  # The prefix keeps it apart from the AF's ids.
+        pfds.pop(pfd_id, None)  # Even a replacement is removed first, so that it counts as the newest.
+
+        members = {_PFD_MEMBERS[name]: value for name, value in suggestion.items() if name in _PFD_MEMBERS}
+        pfd = on_the_wire({"pfdId": pfd_id, **members, "sourceNfType": "NWDAF"})
+        is_confident = suggestion.get("pfdConfidence", 0) >= min_confidence
+        if is_confident and not any(pfd_faults(pfd_id, pfd)):
+            pfds[pfd_id] = pfd
+    newest = list(pfds.items())[-MAX_SUGGESTIONS:]
+    return dict(newest)

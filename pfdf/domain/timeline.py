@@ -1,62 +1,98 @@
-"""How old a revision is.
+"""Tells how old a revision is, even after the store's clock has been wrong.
 
-A revision is the store's time, but only while that clock is right: after one write with a clock that ran ahead, all
-revisions lie in the future. So a revision's own time counts only if it fits when this worker saw it come.
+A revision is the store's time in milliseconds, but only while that clock is right: after one write with a clock that
+ran ahead, all revisions lie in the future. So each worker notes when it saw revisions arrive. It believes a revision's
+own time only if that fits, and otherwise goes by the time of arrival.
 """
 
 from bisect import bisect_left
 from operator import attrgetter
 from typing import NamedTuple
 
-_SLACK = 0.25  # seconds
-_MOST = 4096  # spans
+_TOLERANCE_SECONDS = 0.25  # Times that differ by less count as the same, since no two clocks agree exactly.
+_MAX_SPANS = 4096  # Bounds the memory. While the store's clock is right, one span is enough.
 
 
-class _Span(NamedTuple):
-    """The revisions up to `last` came between two readings of the monotonic clock."""
+class _ArrivalSpan(NamedTuple):
+    """A run of revisions that arrived between two readings of the monotonic clock. It begins after the span before."""
 
-    last: int
+    last_revision: int
     earliest: float
     latest: float
-    offset: float
-    """From the monotonic clock to the time of day."""
+    clock_offset: float
+    """The time of day minus the monotonic clock, in seconds."""
 
-    def fits(self, revision: int) -> bool:
-        return self.earliest - _SLACK <= revision / 1000 - self.offset <= self.latest + _SLACK
+    def is_believable(self, revision: int) -> bool:
+        """Whether the revision's own time lies within this span."""
+        own_time = revision / 1000 - self.clock_offset
+        return self.earliest - _TOLERANCE_SECONDS <= own_time <= self.latest + _TOLERANCE_SECONDS
+
+    @property
+    def ends_believably(self) -> bool:
+        return self.is_believable(self.last_revision)
 
     def time_of(self, revision: int) -> float:
-        return revision / 1000 - self.offset if self.fits(revision) else self.latest
+        """When one of this span's revisions was written, by the monotonic clock. In doubt, as late as possible."""
+        if self.is_believable(revision):
+            return revision / 1000 - self.clock_offset
+        return self.latest
 
 
 class Timeline:
-    """Times are of the monotonic clock. One thread adds to it; any may ask."""
+    """When the revisions arrived at this worker.
+
+    Times are seconds of the monotonic clock. One thread adds to the timeline, and any thread may ask it. It needs no
+    lock, because a list of spans never shrinks: it is replaced by a new one, and each reader keeps the one it took.
+    """
 
     def __init__(self) -> None:
-        self._spans: list[_Span] = []
+        self._spans: list[_ArrivalSpan] = []
 
     def reached(self, revision: int, earliest: float, latest: float, time_of_day: float) -> None:
-        """The revisions up to this one, since the last call, came between these two times."""
-        span, spans = _Span(revision, earliest, latest, time_of_day - latest), self._spans
-        last = spans[-1] if spans else None
-        if last and last.fits(last.last) and span.fits(revision) and abs(span.offset - last.offset) < _SLACK:
-            spans[-1] = last._replace(last=revision, latest=latest)
-        elif last and latest < last.latest + _SLACK:
-            spans[-1] = last._replace(last=revision)
-        elif len(spans) < _MOST:
-            spans.append(span)
-        else:  # The older half gets coarser.
-            self._spans = [*spans[1 : _MOST // 2 : 2], *spans[_MOST // 2 :], span]
+        """Note that the revisions since the last call, up to this one, arrived between `earliest` and `latest`.
+
+        `time_of_day` is the moment `latest` in seconds since 1970.
+        """
+        new_span = _ArrivalSpan(revision, earliest, latest, clock_offset=time_of_day - latest)
+        if not self._spans:
+            self._spans.append(new_span)
+            return
+
+        last_span = self._spans[-1]
+        is_same_offset = abs(new_span.clock_offset - last_span.clock_offset) < _TOLERANCE_SECONDS
+        if last_span.ends_believably and new_span.ends_believably and is_same_offset:
+            # The clocks agree, so each revision tells its own time, and one span serves for them all.
+            self._spans[-1] = last_span._replace(last_revision=revision, latest=latest)
+        elif latest < last_span.latest + _TOLERANCE_SECONDS:
+            # These came so soon after the last ones that they count as having come with them.
+            self._spans[-1] = last_span._replace(last_revision=revision)
+        elif len(self._spans) < _MAX_SPANS:
+            self._spans.append(new_span)
+        else:
+            # Every other span of the older half is dropped. Its revisions then count as part of the next one.
+            older_half = self._spans[: _MAX_SPANS // 2]
+            newer_half = self._spans[_MAX_SPANS // 2 :]
+            self._spans = [*older_half[1::2], *newer_half, new_span]
 
     def age(self, revision: int, now: float) -> float:
+        """How many seconds ago a revision was written; 0 if it has not arrived yet."""
         spans = self._spans
-        at = bisect_left(spans, revision, key=attrgetter("last"))
-        return now - spans[at].time_of(revision) if at < len(spans) else 0
+        index = bisect_left(spans, revision, key=attrgetter("last_revision"))
+        if index == len(spans):
+            return 0
+        return now - spans[index].time_of(revision)
 
     def last_before(self, moment: float) -> int:
-        """The revision up to which all are older than that."""
+        """The revision up to which all were written before `moment`; 0 if none is known to be that old."""
         spans = self._spans
-        at = bisect_left(spans, moment, key=attrgetter("latest"))
-        settled = spans[at - 1].last if at else 0
-        if at == len(spans) or not spans[at].fits(spans[at].last):
-            return settled
-        return max(settled, min(spans[at].last, int((moment + spans[at].offset) * 1000)))
+        index = bisect_left(spans, moment, key=attrgetter("latest"))
+        last_of_earlier_spans = spans[index - 1].last_revision if index > 0 else 0
+        if index == len(spans):
+            return last_of_earlier_spans
+
+        # This span had not ended by then. Its revisions can be told apart only by their own times.
+        span = spans[index]
+        if not span.ends_believably:
+            return last_of_earlier_spans
+        revision_at_moment = int((moment + span.clock_offset) * 1000)
+        return max(last_of_earlier_spans, min(span.last_revision, revision_at_moment))
