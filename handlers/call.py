@@ -1,4 +1,12 @@
-"""What a handler gets and gives, and the table that binds handlers to operations."""
+"""What a handler gets and returns, and the table that binds handlers to operations.
+
+A handler looks like this:
+
+    @handles("smf", "GET", "/applications/{appId}")
+    def fetch_one(call: Call, app_id: str, supported_features: str | None = None) -> Reply:
+        ...
+        return Reply(200, body)
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -11,44 +19,72 @@ from pfdf.errors import Fault, Forbidden
 from pfdf.links import escape
 from pfdf.service import Service
 
+_MAX_CONSUMER_CHARACTERS = 128  # The name is stored, and a client may put anything in its User-Agent.
+
 
 @dataclass(frozen=True)
 class Call:
+    """The context of one request: who sent it, and the parts of pfdf that serve it."""
+
     service: Service
     root: str
-    """The apiRoot, under which links lie."""
+    """The apiRoot, such as `https://pfdf.example`, under which links lie."""
     user_agent: str
     caller: str | None
-    """The subject of the access token, where the API needs one."""
+    """The subject of the access token; None if the API needs no token."""
 
     def link(self, api: str, *segments: str) -> str:
-        return self.root + self.service.release.root(api) + "".join(f"/{escape(segment)}" for segment in segments)
+        """The absolute URI of a resource of the API `af` or `smf`, from the unescaped segments of its path."""
+        path = "".join(f"/{escape(segment)}" for segment in segments)
+        return self.root + self.service.release.root(api) + path
 
     @property
     def consumer(self) -> str | None:
-        """The SMF that calls, by its token, or else if it says so as TS 29.500 clause 5.2.2.2 asks."""
-        kind, _, instance = self.user_agent.partition(" ")[0].partition("-")
-        return self.caller or (instance[:128] if kind == "SMF" and instance else None)
+        """The SMF that calls; None if we cannot tell.
+
+        Its token says who it is, or else a User-Agent that starts `SMF-<instance>` (TS 29.500 clause 5.2.2.2).
+        """
+        if self.caller:
+            return self.caller
+        first_word, _, _ = self.user_agent.partition(" ")
+        nf_type, _, instance = first_word.partition("-")
+        if nf_type == "SMF" and instance:
+            return instance[:_MAX_CONSUMER_CHARACTERS]
+        return None
+
+    def author(self, af_id: str) -> str:
+        """Who makes a write to this AF's resources: the token's subject, or without tokens the AF itself."""
+        return self.caller or af_id
 
     @cached_property
     def subscriptions(self) -> list[Subscription]:
+        """The subscriptions of all SMFs, as they were when this request first asked for them."""
         mirror, _ = self.service.mirror_sync.current()
         with mirror.lock:
             return list(mirror.subscriptions.values())
 
     def check_application_ids(self, af: str, places: Mapping[str, str]) -> None:
-        """Refuses a write that names, at one of these places, an id which the AF or the token's owner may not use."""
-        for name in (af, self.caller or af):
-            patterns = own.applications if (own := self.service.settings.afs.get(name)) else None
-            for key, place in places.items() if patterns is not None else ():
-                if not any(fnmatchcase(key, pattern) for pattern in patterns or ()):
+        """Raise Forbidden unless both the AF and the token's subject may provision these applications.
+
+        `places` has, for each external id, the JSON Pointer to where the request names it. The operator may confine an
+        AF to ids that match certain patterns.
+        """
+        for af_id in (af, self.author(af)):
+            af_settings = self.service.settings.afs.get(af_id)
+            if af_settings is None or af_settings.applications is None:
+                continue
+            for external_id, place in places.items():
+                if not any(fnmatchcase(external_id, pattern) for pattern in af_settings.applications):
                     reason = "This AF may not provision that application id."
                     raise Forbidden("ACCESS_TOKEN_CLAIM_MISMATCH", reason, Fault(place, reason))
 
 
 class Reply(NamedTuple):
+    """A handler's answer."""
+
     status: int
     body: Any = None
+    """It is sent as JSON. None sends no body."""
     headers: Mapping[str, str] = {}
 
 
@@ -56,18 +92,27 @@ NO_CONTENT = Reply(204)
 
 
 class Handler(NamedTuple):
+    """The function that serves an operation."""
+
     function: Callable[..., Reply]
     writes: bool
+    """Whether the operation is a write. Writes have a rate limit of their own, and refuse unknown query parameters."""
 
 
 F = TypeVar("F", bound=Callable[..., Reply])
+
 HANDLERS: dict[tuple[str, str, str], Handler] = {}
+"""All handlers, by API, method and path."""
 
 
 def handles(api: str, method: str, path: str, *, only_reads: bool = False) -> Callable[[F], F]:
-    """Binds by method and path, because older releases lack or repeat operation ids.
+    """Register the decorated function as the handler of an operation.
 
-    The handler gets a Call, then by name the operation's parameters in snake case and its `body`.
+    `api` is `af`, `smf`, `nwdaf` or `admin`, and `path` is spelt as in its OpenAPI document. Operation ids are not
+    used, because older releases lack or repeat them. Any method but GET counts as a write, unless it `only_reads`.
+
+    The handler gets a Call. Then it gets, by name, those of the operation's parameters that it declares, in snake case,
+    and the request's `body`.
     """
 
     def register(function: F) -> F:

@@ -1,11 +1,15 @@
-"""Nnef_PFDmanagement_Fetch (TS 29.551 clause 4.2.2)."""
+"""Nnef_PFDmanagement_Fetch, by which SMFs pull PFDs (TS 29.551 clause 4.2.2).
+
+Most of these requests are answered before they get here, by `pfdf.web.fast_lane`. Its answers must equal those of the
+handlers, so a change here needs the same change there.
+"""
 
 from __future__ import annotations
 
 import time
 from typing import cast
 
-from pfdf.domain.application import Application, Delta
+from pfdf.domain.application import Application
 from pfdf.domain.fetching import View, expiry, no_such_application
 from pfdf.domain.notifications import notification
 from pfdf.domain.revisions import revision_at
@@ -16,49 +20,94 @@ from pfdf.openapi.release import RETRIEVAL_PULL
 
 @handles("smf", "GET", "/applications")
 def fetch_many(call: Call, application_ids: list[str], supported_features: str | None = None) -> Reply:
+    """Return all PFDs of several applications (clause 4.2.2.2). Those that have none are left out."""
     view = call.service.release.view(supported_features)
-    return Reply(200, [_entry(call, view, a, a.whole()) for a in call.service.fetch(application_ids, is_list=True)])
+    applications = call.service.fetch(application_ids, is_list=True)
+    return Reply(200, [_full_entry(call, view, application) for application in applications])
 
 
 @handles("smf", "GET", "/applications/{appId}")
 def fetch_one(call: Call, app_id: str, supported_features: str | None = None) -> Reply:
-    for application in call.service.fetch([app_id], is_list=False):
-        return Reply(200, _entry(call, call.service.release.view(supported_features), application, application.whole()))
-    raise no_such_application()
+    """Return all PFDs of one application (clause 4.2.2.2), or 404 if it has none."""
+    applications = call.service.fetch([app_id], is_list=False)
+    if not applications:
+        raise no_such_application()
+    view = call.service.release.view(supported_features)
+    return Reply(200, _full_entry(call, view, applications[0]))
 
 
 @handles("smf", "POST", "/applications/partialpull", only_reads=True)
 def partial_pull(call: Call, body: list[smf.ApplicationForPfdRequest]) -> Reply:
-    held = {asked["applicationId"]: revision_at(asked.get("pfdTimestamp", "")) for asked in body}
-    head = call.service.store.revision()  # Read first: an application that is unknown after that was so then too.
-    view, caching_time, now = call.service.release.view(None), call.service.policy.caching_time, int(time.time())
-    found = call.service.store.applications(list(held)).items()
-    entries = [entry for key, each in found if (entry := view.pulled(each, held[key], head, caching_time(key), now))]
+    """Return what changed in each application since the SMF's timestamp for it (clause 4.2.2.3).
+
+    Unchanged applications are left out. If all are unchanged, the answer is 204.
+    """
+    service = call.service
+    smf_revisions = {request["applicationId"]: revision_at(request.get("pfdTimestamp", "")) for request in body}
+    # An unknown application gets the store's latest revision as its timestamp. That is read before the applications,
+    # so that one which is unknown afterwards was unknown at that revision too.
+    head = service.store.revision()
+    view = service.release.view(None)  # This request has no place for features.
+    now = int(time.time())
+
+    entries = []
+    for application_id, application in service.store.applications(list(smf_revisions)).items():
+        caching_time = service.policy.caching_time(application_id)
+        entry = view.pulled(application, smf_revisions[application_id], head, caching_time, now)
+        if entry is not None:
+            entries.append(entry)
     return Reply(200, entries) if entries else NO_CONTENT
 
 
 @handles("smf", "GET", RETRIEVAL_PULL)
 def retrieval_pull(call: Call, body: list[smf.RetrievalPull], supported_features: str | None = None) -> Reply:
-    """The draft has no timestamps, so we remember what each consumer last got."""
-    service, consumer = call.service, call.consumer
-    found = service.store.applications([asked["applicationId"] for asked in body])
-    held = service.subscriptions.last_pulled(consumer, list(found)) if consumer else {}
-    dropped = {asked["applicationId"] for asked in body if asked.get("indicator")}
+    """Return what changed in each application since this SMF last pulled it.
+
+    This is the draft that became partial pull. It has no timestamps, so we remember which revisions each SMF got.
+    An SMF that we cannot identify always gets all PFDs.
+    """
+    service = call.service
+    consumer = call.consumer
+    applications = service.store.applications([request["applicationId"] for request in body])
+
+    smf_revisions = service.subscriptions.last_pulled(consumer, list(applications)) if consumer else {}
+    for request in body:
+        if request.get("indicator"):  # The SMF has removed these PFDs itself, so it needs them all again.
+            smf_revisions.pop(request["applicationId"], None)
+
     hidden = service.release.view(supported_features).hidden
-    entries = [_retrieved(call, a, None if key in dropped else held.get(key), hidden) for key, a in found.items()]
-    if consumer and (given := {key: a.revision for key, a in found.items() if a.revisions}):
-        service.subscriptions.remember_pull(consumer, given)
+    entries = [
+        _retrieval_entry(call, application, smf_revisions.get(application_id), hidden)
+        for application_id, application in applications.items()
+    ]
+
+    given_revisions = {
+        application_id: application.revision
+        for application_id, application in applications.items()
+        if application.revisions
+    }
+    if consumer and given_revisions:
+        service.subscriptions.remember_pull(consumer, given_revisions)
     return Reply(200, entries)
 
 
-def _entry(call: Call, view: View, application: Application, delta: Delta) -> smf.PfdDataForApp:
-    return view.entry(application, delta, call.service.policy.caching_time(application.id), int(time.time()))
+def _full_entry(call: Call, view: View, application: Application) -> smf.PfdDataForApp:
+    caching_time = call.service.policy.caching_time(application.id)
+    return view.entry(application, application.whole(), caching_time, int(time.time()))
 
 
-def _retrieved(call: Call, application: Application, held: int | None, hidden: frozenset[str]) -> smf.RetrievedPfds:
-    entry: smf.RetrievedPfds = {"applicationId": application.id, "nonUpdatedFlag": True}
-    if delta := application.pulled(held) if application.pfds else application.whole():
+def _retrieval_entry(
+    call: Call, application: Application, smf_revision: int | None, hidden: frozenset[str]
+) -> smf.RetrievedPfds:
+    """An application's entry in a retrieval pull. It has the form of a notification, with two more members."""
+    # An application without PFDs is reported as removed each time, never as unchanged.
+    delta = application.pulled(smf_revision) if application.pfds else application.whole()
+    entry: smf.RetrievedPfds
+    if delta is None:
+        entry = {"applicationId": application.id, "nonUpdatedFlag": True}
+    else:
         entry = cast("smf.RetrievedPfds", notification(application.id, delta, hidden))
+
     caching_time = call.service.policy.caching_time(application.id)
     if caching_time is not None and application.pfds:
         entry["cachingTime"] = expiry(caching_time, int(time.time()))

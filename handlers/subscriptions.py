@@ -1,4 +1,8 @@
-"""Nnef_PFDmanagement_Subscribe and _Unsubscribe (TS 29.551 clauses 4.2.3 and 4.2.5)."""
+"""Nnef_PFDmanagement_Subscribe and _Unsubscribe (TS 29.551 clauses 4.2.3 and 4.2.5).
+
+Each write gives the store a function that says what is to become of the subscription. If another write comes in
+between, the store calls that function again.
+"""
 
 from __future__ import annotations
 
@@ -18,51 +22,79 @@ ONE = "/subscriptions/{subscriptionId}"
 
 @handles("smf", "POST", "/subscriptions")
 def subscribe(call: Call, body: smf.PfdSubscription) -> Reply:
-    call.service.to_smfs.resolver.check_given(body["notifyUri"], "/notifyUri")
-    offered, answer = call.service.release.smf_features, _confirmation(call, body)
-    shown = partial(_report_at_once, call, answer)
-    subscription = call.service.subscriptions.create(call.consumer, lambda new: new.replaced(body, offered), shown)
-    same_uri = [other for other in call.subscriptions if other.notify_uri == subscription.notify_uri]
-    call.service.subscriptions.remove_surplus(same_uri)
+    """Subscribe an SMF to changes of the applications that it names, or else of all (clause 4.2.3.2)."""
+    _check_notify_uri(call, body)
+    answer = _confirmation(call, body)
+
+    def edit(new: Subscription) -> Subscription:
+        return new.replaced(body, call.service.release.smf_features)
+
+    subscription = call.service.subscriptions.create(call.consumer, edit, partial(_add_immediate_report, call, answer))
+
+    # An SMF that subscribes at each restart, and never unsubscribes, would pile up identical subscriptions.
+    with_same_uri = [other for other in call.subscriptions if other.notify_uri == subscription.notify_uri]
+    call.service.subscriptions.remove_surplus(with_same_uri)
     return Reply(201, answer, {"Location": call.link("smf", "subscriptions", subscription.id)})
 
 
 @handles("smf", "PUT", ONE)
 def modify(call: Call, subscription_id: str, body: smf.PfdSubscription) -> Reply:
-    call.service.to_smfs.resolver.check_given(body["notifyUri"], "/notifyUri")
-    offered, answer = call.service.release.smf_features, _confirmation(call, body)
-    shown = partial(_report_at_once, call, answer)
-    call.service.subscriptions.update(subscription_id, lambda old: _own(call, old).replaced(body, offered), shown)
+    """Replace a subscription's applications, features and `notifyUri` (clause 4.2.3.3)."""
+    _check_notify_uri(call, body)
+    answer = _confirmation(call, body)
+
+    def edit(present: Subscription) -> Subscription:
+        _check_owner(call, present)
+        return present.replaced(body, call.service.release.smf_features)
+
+    call.service.subscriptions.update(subscription_id, edit, partial(_add_immediate_report, call, answer))
     return Reply(200, answer)
 
 
 @handles("smf", "DELETE", ONE)
 def unsubscribe(call: Call, subscription_id: str) -> Reply:
-    def end(old: Subscription) -> None:
-        _own(call, old)
+    """End a subscription (clause 4.2.5.2)."""
+
+    def end(present: Subscription) -> None:
+        """Return no subscription, which makes the store remove the present one."""
+        _check_owner(call, present)
 
     call.service.subscriptions.update(subscription_id, end)
     return NO_CONTENT
 
 
-def _own(call: Call, subscription: Subscription) -> Subscription:
-    """With tokens, another consumer's subscription does not exist."""
+def _check_notify_uri(call: Call, body: smf.PfdSubscription) -> None:
+    """Raise BadRequest if the `notifyUri` is one that we may not call."""
+    call.service.to_smfs.resolver.check_given(body["notifyUri"], "/notifyUri")
+
+
+def _check_owner(call: Call, subscription: Subscription) -> None:
+    """Raise NotFound if the caller's token shows that the subscription is another SMF's."""
     if call.caller and subscription.consumer not in (call.caller, None):
         raise no_such_subscription()
-    return subscription
 
 
 def _confirmation(call: Call, body: smf.PfdSubscription) -> smf.PfdSubscription:
-    agreed = negotiate(call.service.release.smf_features, body.get("supportedFeatures", ""))
-    return {**body, "supportedFeatures": mask(agreed)}
+    """The body of the answer, which repeats the request with the features that both sides have."""
+    agreed_features = negotiate(call.service.release.smf_features, body.get("supportedFeatures", ""))
+    return {**body, "supportedFeatures": mask(agreed_features)}
 
 
-def _report_at_once(call: Call, answer: smf.PfdSubscription, change: Change) -> None:
-    """The PFDs as they are at the commit: an earlier change would be neither in them nor notified."""
-    answer.pop("pfds", None)
-    ids, release = set(answer.get("applicationIds", ())), call.service.release
-    if answer.get("immRep") and len(ids) == 1:  # `pfds` cannot say which application it is of.
-        (application,) = change.read(APPLICATION + ids.pop())
+def _add_immediate_report(call: Call, answer: smf.PfdSubscription, change: Change) -> None:
+    """Put the application's present PFDs in the answer, if the SMF asked for them with `immRep`.
+
+    They are read within the `change` that stores the subscription. If they were read earlier, an update in between
+    would be neither in the answer nor notified.
+    """
+    answer.pop("pfds", None)  # The request, or an earlier try of this write, may have left some.
+    application_ids = set(answer.get("applicationIds", ()))
+    # `pfds` cannot say which application it is of, so the PFDs of several come only as a notification.
+    if not answer.get("immRep") or len(application_ids) != 1:
+        return
+
+    (application_id,) = application_ids
+    (application,) = change.read(APPLICATION + application_id)
+    if application.pfds:
+        release = call.service.release
         hidden = release.hidden(negotiate(release.smf_features, answer["supportedFeatures"]))
-        if application.pfds:
-            answer["pfds"] = [without(pfd, hidden) for pfd in application.pfds.values()]
+        answer["pfds"] = [without(pfd, hidden) for pfd in application.pfds.values()]

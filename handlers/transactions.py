@@ -1,11 +1,14 @@
-"""PFD management transactions (TS 29.122 clauses 5.11.3.2 and 5.11.3.3)."""
+"""An AF's PFD management transactions (TS 29.122 clauses 5.11.3.2 and 5.11.3.3).
+
+`scs_as_id` is the AF's id. Each write gives the store a `Target`, which says what to read, and a function that says
+what is to become of that. If another write comes in between, the store calls that function again.
+"""
 
 from __future__ import annotations
 
 import secrets
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 from pfdf.domain.fetching import meant, spellings
 from pfdf.domain.merge_patch import merge
@@ -20,95 +23,147 @@ from pfdf.store.transactions import Target
 ALL = "/{scsAsId}/transactions"
 ONE = ALL + "/{transactionId}"
 
+_SOCKET_SECRET_BYTES = 32  # Without tokens, anyone who guessed a WebSocket's URI could connect to it.
+
+_Edit = Callable[[StoredState], RequestedChange]
+
 
 @handles("af", "GET", ALL)
 def read_all(
     call: Call, scs_as_id: str, external_app_ids: list[str] | None = None, supp_feat: str | None = None
 ) -> Reply:
-    found = list(call.service.transactions.of(scs_as_id, external_app_ids and spellings(external_app_ids)))
-    existing = {key for holdings in found for key in holdings.owned}
-    wanted = set(meant(external_app_ids, existing.__contains__)) if external_app_ids else existing
-    shown = [(held.transaction, {key: a for key, a in held.owned.items() if key in wanted}) for held in found]
-    return Reply(200, [Presenter(call, each, supp_feat).transaction(owned, {}) for each, owned in shown if owned])
+    """Return the AF's transactions, or only their parts with the applications asked for (clause 5.11.3.2.3.1)."""
+    # A value with a comma is one id or several. Both readings are looked up, and what exists decides.
+    candidate_ids = None if external_app_ids is None else spellings(external_app_ids)
+    states = list(call.service.transactions.of(scs_as_id, candidate_ids))
+    existing_ids: set[str] = set()
+    for stored in states:
+        existing_ids.update(stored.owned)
+    wanted_ids = existing_ids
+    if external_app_ids:
+        wanted_ids = set(meant(external_app_ids, exists=lambda external_id: external_id in existing_ids))
+
+    bodies = []
+    for stored in states:
+        applications = {
+            external_id: application for external_id, application in stored.owned.items() if external_id in wanted_ids
+        }
+        if applications:
+            presenter = Presenter(call, stored.transaction, supp_feat)
+            bodies.append(presenter.transaction(applications, reports={}))
+    return Reply(200, bodies)
 
 
 @handles("af", "POST", ALL)
 def create(call: Call, scs_as_id: str, body: af.PfdManagement) -> Reply:
+    """Create a transaction with those of its applications that can be provisioned (clause 5.11.3.2.3.3)."""
     if call.service.settings.strict and "supportedFeatures" not in body:  # Table 5.11.2.1.2-1
         raise BadRequest(MISSING, Fault("/supportedFeatures", "this member is required in a POST"))
-    _check_ids(call, scs_as_id, body["pfdDatas"])
-    reply = _write(call, Target.for_new(scs_as_id, body["pfdDatas"]), _replacing(call, body))
-    return Reply(201, reply.body, {**reply.headers, "Location": reply.body["self"]}) if reply.status == 200 else reply
+    _check_external_ids(call, scs_as_id, body["pfdDatas"])
+    check_applications(body["pfdDatas"])
+    _check_destination(call, body.get("notificationDestination"))
+
+    target = Target.for_new(scs_as_id, body["pfdDatas"])
+    reply = _write(call, target, _replace_with(call, body))
+    if reply.status != 200:
+        return reply
+    return Reply(201, reply.body, {**reply.headers, "Location": reply.body["self"]})
 
 
 @handles("af", "DELETE", ALL)
 def delete_all(call: Call, scs_as_id: str) -> Reply:
-    call.service.transactions.delete_all(scs_as_id, author=call.caller or scs_as_id)
+    """End all of the AF's transactions (clause 5.11.3.2.3.5)."""
+    call.service.transactions.delete_all(scs_as_id, author=call.author(scs_as_id))
     return NO_CONTENT
 
 
 @handles("af", "GET", ONE)
 def read(call: Call, scs_as_id: str, transaction_id: str) -> Reply:
-    holdings = call.service.transactions.read(Target(scs_as_id, transaction_id, whole=True))
-    return Reply(200, Presenter(call, holdings.transaction).transaction(holdings.owned, {}))
+    """Return a transaction with all of its applications (clause 5.11.3.3.3.1)."""
+    stored = call.service.transactions.read(Target(scs_as_id, transaction_id, whole=True))
+    presenter = Presenter(call, stored.transaction)
+    return Reply(200, presenter.transaction(stored.owned, reports={}))
 
 
 @handles("af", "PUT", ONE)
 def update(call: Call, scs_as_id: str, transaction_id: str, body: af.PfdManagement) -> Reply:
-    _check_ids(call, scs_as_id, body["pfdDatas"])
-    return _write(call, Target(scs_as_id, transaction_id, body["pfdDatas"], whole=True), _replacing(call, body))
+    """Replace a transaction (clause 5.11.3.3.3.2). Applications that the body leaves out are removed."""
+    _check_external_ids(call, scs_as_id, body["pfdDatas"])
+    check_applications(body["pfdDatas"])
+    _check_destination(call, body.get("notificationDestination"))
+
+    target = Target(scs_as_id, transaction_id, body["pfdDatas"], whole=True)
+    return _write(call, target, _replace_with(call, body))
 
 
 @handles("af", "PATCH", ONE)
 def modify(call: Call, scs_as_id: str, transaction_id: str, body: af.PfdManagementPatch) -> Reply:
-    patches: Any = body.get("pfdDatas", {})
+    """Change a transaction by a merge patch (clause 5.11.3.3.3.3). A null removes an application or a member."""
+    patches: Mapping[str, object] | None = body.get("pfdDatas", {})
     if patches is None:
         raise BadRequest(MISSING, Fault("/pfdDatas", "a transaction needs applications; DELETE ends it"))
-    _check_ids(call, scs_as_id, patches)
+    _check_external_ids(call, scs_as_id, patches)
     _check_destination(call, body.get("notificationDestination"))
 
-    def edit(held: StoredState) -> RequestedChange:
-        owned = {key: as_provisioned(held.applications[key]) for key in patches if held.owns(key)}
-        patched = merge(owned, patches)
+    def edit(stored: StoredState) -> RequestedChange:
+        present = {
+            external_id: as_provisioned(stored.applications[external_id])
+            for external_id in patches
+            if stored.owns(external_id)
+        }
+        patched = merge(present, patches)
         check_applications(patched)
-        destination = body.get("notificationDestination", held.transaction.destination)
-        return RequestedChange(
-            replace(held.transaction, destination=destination), {key: patched.get(key) for key in patches}
-        )
+        # An application that the patch removes is missing from `patched`, and so becomes None.
+        pfd_datas = {external_id: patched.get(external_id) for external_id in patches}
+        destination = body.get("notificationDestination", stored.transaction.destination)
+        return RequestedChange(replace(stored.transaction, destination=destination), pfd_datas)
 
     return _write(call, Target(scs_as_id, transaction_id, patches, whole=True), edit)
 
 
 @handles("af", "DELETE", ONE)
 def delete(call: Call, scs_as_id: str, transaction_id: str) -> Reply:
-    target = Target(scs_as_id, transaction_id, whole=True)
-    return _write(call, target, lambda held: RequestedChange(held.transaction, {}, exclusive=True))
+    """End a transaction, by removing all of its applications (clause 5.11.3.3.3.5)."""
+
+    def edit(stored: StoredState) -> RequestedChange:
+        return RequestedChange(stored.transaction, {}, exclusive=True)
+
+    return _write(call, Target(scs_as_id, transaction_id, whole=True), edit)
 
 
-def _replacing(call: Call, body: af.PfdManagement) -> Callable[[StoredState], RequestedChange]:
-    check_applications(body["pfdDatas"])
-    _check_destination(call, body.get("notificationDestination"))
-    offered, secret = call.service.release.af_features, secrets.token_urlsafe(32)
-    return lambda held: RequestedChange(
-        held.transaction.replaced(body, offered, secret), body["pfdDatas"], exclusive=True
-    )
-
-
-def _check_ids(call: Call, af_id: str, datas: Mapping[str, object]) -> None:
-    """What an AF holds, it may always remove."""
-    call.check_application_ids(af_id, {key: pointer("pfdDatas", key) for key in datas if datas[key] is not None})
+def _check_external_ids(call: Call, af_id: str, pfd_datas: Mapping[str, object]) -> None:
+    """Raise Forbidden if the AF may not provision one of these ids. It may remove any application that it has."""
+    places = {
+        external_id: pointer("pfdDatas", external_id) for external_id, data in pfd_datas.items() if data is not None
+    }
+    call.check_application_ids(af_id, places)
 
 
 def _check_destination(call: Call, uri: str | None) -> None:
+    """Raise BadRequest if the `notificationDestination` is one that we may not call."""
     if uri is not None:
         call.service.to_afs.resolver.check_given(uri, "/notificationDestination", OPTIONAL_INCORRECT)
 
 
-def _write(call: Call, target: Target, edit: Callable[[StoredState], RequestedChange]) -> Reply:
+def _replace_with(call: Call, body: af.PfdManagement) -> _Edit:
+    """The edit of a POST or PUT, which makes the transaction what `body` says."""
+    new_socket_secret = secrets.token_urlsafe(_SOCKET_SECRET_BYTES)
+
+    def edit(stored: StoredState) -> RequestedChange:
+        transaction = stored.transaction.replaced(body, call.service.release.af_features, new_socket_secret)
+        return RequestedChange(transaction, body["pfdDatas"], exclusive=True)
+
+    return edit
+
+
+def _write(call: Call, target: Target, edit: _Edit) -> Reply:
+    """Carry out an edit, and answer with the transaction as it then is and the reports on applications that failed."""
     link = transaction_link(call, target.af, target.transaction_id)
-    after, reports, refused = call.service.transactions.write(target, edit, call.caller or target.af, link)
-    if refused:
-        return Reply(500, list(reports.values()), reports.headers)
-    if not after.transaction.size:
+    result = call.service.transactions.write(target, edit, call.author(target.af), link)
+    if result.refused:  # When all applications fail, the standard wants a 500 with a bare list of reports.
+        return Reply(500, list(result.reports.values()), result.reports.headers)
+    transaction = result.after.transaction
+    if transaction.size == 0:  # The transaction has ended with its last application.
         return NO_CONTENT
-    return Reply(200, Presenter(call, after.transaction).transaction(after.owned, reports), reports.headers)
+    body = Presenter(call, transaction).transaction(result.after.owned, result.reports)
+    return Reply(200, body, result.reports.headers)
