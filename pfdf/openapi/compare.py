@@ -1,123 +1,185 @@
-"""What differs on the wire between two bundled documents. Wording, order and file layout do not count."""
+"""Tells what differs on the wire between two bundled documents. Wording, order and file layout do not count.
+
+Each document is flattened into a table of its parts (operations, parameters, bodies, types, members and so on) with
+the constraints on each. The two tables are then compared row by row.
+"""
 
 import json
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
-from pfdf.openapi.bundle import Document, operations, resolve
+from pfdf.openapi.bundle import Document, operations, resolve, root_path
 
-_PROSE = {"description", "title", "example", "externalDocs", "deprecated"}
+_PROSE_KEYWORDS = {"description", "title", "example", "externalDocs", "deprecated"}
+_KEYWORDS_WITH_ONE_SCHEMA = "items", "additionalProperties", "not"
+_KEYWORDS_WITH_SEVERAL_SCHEMAS = "anyOf", "oneOf", "allOf", "properties"
+_KEYWORDS_WITH_UNORDERED_VALUES = "enum", "required"
 
 
-class Part(NamedTuple):
+class _Part(NamedTuple):
+    """One part of an API, such as the operation `GET /applications` or the response `200`."""
+
     kind: str
     name: str
 
 
-class Change(NamedTuple):
+_PartPath = tuple[_Part, ...]
+"""A part together with those that it lies in, the outermost first."""
+
+_Constraints = dict[str, Any]
+"""What is stated about one part, by keyword. Nested keywords are joined with dots, as in `items.maxLength`."""
+
+
+class ApiChange(NamedTuple):
+    """One difference between two documents. As text it reads like `added member Pfd.priority`."""
+
     verb: Literal["added", "removed", "changed"]
     kind: str
     name: str
     detail: str = ""
 
     def __str__(self) -> str:
-        return f"{self.verb} {self.kind} {self.name}" + (f": {self.detail}" if self.detail else "")
+        summary = f"{self.verb} {self.kind} {self.name}"
+        return f"{summary}: {self.detail}" if self.detail else summary
 
 
-def compare(old: Document, new: Document) -> list[Change]:
-    """A part that comes or goes is named once, without the parts inside it."""
-    before, after = _Facts(old).facts, _Facts(new).facts
+def compare(old: Document, new: Document) -> list[ApiChange]:
+    """List the changes from one document to another. A part that comes or goes is named without those inside it."""
+    old_parts = _PartTable(old).parts
+    new_parts = _PartTable(new).parts
+    common_paths = old_parts.keys() & new_parts.keys()
     changes = []
-    for trail in sorted(before.keys() | after.keys()):
-        kind, name = trail[-1].kind, " ".join(part.name for part in trail).replace(" .", ".")
-        if trail in before and trail in after:
-            changes += [Change("changed", "constraint", name, d) for d in _differ(before[trail], after[trail])]
-        elif kind != "type" and (len(trail) == 1 or (trail[:-1] in before and trail[:-1] in after)):
-            changes.append(Change("added" if trail in after else "removed", kind, name))
+    for path in sorted(old_parts.keys() | new_parts.keys()):
+        name = _display_name(path)
+        if path in common_paths:
+            for difference in _differences(old_parts[path], new_parts[path]):
+                changes.append(ApiChange("changed", "constraint", name, difference))
+        elif _is_worth_naming(path, common_paths):
+            changes.append(ApiChange("added" if path in new_parts else "removed", path[-1].kind, name))
     return changes
 
 
-def _differ(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
-    for key in sorted(old.keys() | new.keys()):
-        was, now = old.get(key), new.get(key)
-        if isinstance(was, set) and isinstance(now, set):
-            for verb, values in (("gains", now - was), ("loses", was - now)):
-                if values:
-                    yield f"{key} {verb} {', '.join(sorted(values))}"
-        elif was != now:
-            yield f"{key} {_show(was)} -> {_show(now)}"
+def _is_worth_naming(path: _PartPath, common_paths: set[_PartPath]) -> bool:
+    """Whether a part that only one document has needs a line of its own."""
+    *outer_parts, part = path
+    if part.kind == "type":  # It shows as a change of whatever uses it.
+        return False
+    return not outer_parts or tuple(outer_parts) in common_paths
 
 
-def _show(value: Any) -> str:
-    return "unset" if value is None else json.dumps(value, default=sorted)
+def _display_name(path: _PartPath) -> str:
+    """Join the names of a path with spaces. A member's name starts with a dot, and follows its type directly."""
+    return " ".join(part.name for part in path).replace(" .", ".")
 
 
-class _Facts:
-    """A document as a flat table: the constraints of every operation, parameter, body and member."""
+def _differences(old: _Constraints, new: _Constraints) -> Iterator[str]:
+    """Describe each constraint that differs, as in `maxItems unset -> 1` or `enum gains TOO_LATE`."""
+    for keyword in sorted(old.keys() | new.keys()):
+        old_value = old.get(keyword)
+        new_value = new.get(keyword)
+        if isinstance(old_value, set) and isinstance(new_value, set):
+            if gained := new_value - old_value:
+                yield f"{keyword} gains {', '.join(sorted(gained))}"
+            if lost := old_value - new_value:
+                yield f"{keyword} loses {', '.join(sorted(lost))}"
+        elif old_value != new_value:
+            yield f"{keyword} {_display_value(old_value)} -> {_display_value(new_value)}"
+
+
+def _display_value(value: Any) -> str:
+    if value is None:
+        return "unset"
+    return json.dumps(value, default=sorted)  # A set is shown as a sorted array.
+
+
+class _PartTable:
+    """A document flattened into `parts`: the constraints of every operation, parameter, body, type and member."""
 
     def __init__(self, document: Document) -> None:
         self._document = document
-        self.facts: dict[tuple[Part, ...], dict[str, Any]] = {}
-        root = document["servers"][0]["url"].removeprefix("{apiRoot}")
-        self.facts[(Part("root", root),)] = {"security": document.get("security")}
-        for method, path, operation in operations(document["paths"]):
-            self._operation((Part("operation", f"{method} {path}"),), operation)
+        self.parts: dict[_PartPath, _Constraints] = {}
+        root = _Part("root", root_path(document))
+        self.parts[(root,)] = {"security": document.get("security")}
+        for operation in operations(document["paths"]):
+            part = _Part("operation", f"{operation.method} {operation.path}")
+            self._add_operation((part,), operation.definition)
 
-    def _operation(self, trail: tuple[Part, ...], operation: Document) -> None:
-        self.facts[trail] = {"operationId": operation.get("operationId")}
-        for stated in operation["parameters"]:
-            parameter = resolve(self._document, stated)
-            style = parameter.get("style", "form" if parameter["in"] == "query" else "simple")
-            self.facts[(*trail, Part("parameter", f"{parameter['in']} {parameter['name']}"))] = {
-                "required": parameter.get("required", False),
-                "style": style,
-                "explode": parameter.get("explode", style == "form"),
-                **self._constraints(parameter.get("schema", {})),
-            }
+    def _add_operation(self, path: _PartPath, operation: Document) -> None:
+        self.parts[path] = {"operationId": operation.get("operationId")}
+        for parameter in operation["parameters"]:
+            self._add_parameter(path, resolve(self._document, parameter))
         if "requestBody" in operation:
-            self._message((*trail, Part("body", "request")), operation["requestBody"])
+            self._add_message((*path, _Part("body", "request")), resolve(self._document, operation["requestBody"]))
         for status, response in operation.get("responses", {}).items():
-            self._message((*trail, Part("response", status)), response)
+            self._add_message((*path, _Part("response", status)), resolve(self._document, response))
         for name, callback in operation.get("callbacks", {}).items():
-            for method, target, inner in operations(resolve(self._document, callback)):
-                within = (*trail, Part("callback", f"{name} {method}"))
-                self._operation(within, inner)
-                self.facts[within]["target"] = target
+            self._add_callback(path, name, resolve(self._document, callback))
 
-    def _message(self, trail: tuple[Part, ...], stated: Document) -> None:
-        message = resolve(self._document, stated)
-        self.facts[trail] = {"required": message.get("required", False)}
+    def _add_parameter(self, operation_path: _PartPath, parameter: Document) -> None:
+        """Add a parameter with OpenAPI's defaults filled in, so that stating a default is no change."""
+        default_style = "form" if parameter["in"] == "query" else "simple"
+        style = parameter.get("style", default_style)
+        path = (*operation_path, _Part("parameter", f"{parameter['in']} {parameter['name']}"))
+        self.parts[path] = {
+            "required": parameter.get("required", False),
+            "style": style,
+            "explode": parameter.get("explode", style == "form"),
+            **self._constraints_of(parameter.get("schema", {})),
+        }
+
+    def _add_message(self, path: _PartPath, message: Document) -> None:
+        """Add a request body or a response, with its media types and headers."""
+        self.parts[path] = {"required": message.get("required", False)}
         for media_type, content in message.get("content", {}).items():
-            self.facts[(*trail, Part("media type", media_type))] = self._constraints(content.get("schema", {}))
+            self.parts[(*path, _Part("media type", media_type))] = self._constraints_of(content.get("schema", {}))
         for name, header in message.get("headers", {}).items():
-            required = resolve(self._document, header).get("required", False)
-            self.facts[(*trail, Part("header", name))] = {"required": required}
+            is_required = resolve(self._document, header).get("required", False)
+            self.parts[(*path, _Part("header", name))] = {"required": is_required}
 
-    def _constraints(self, stated: Document, prefix: str = "") -> dict[str, Any]:
-        """A named object counts by its name and is tabled apart; any other schema counts by what it says."""
-        schema = resolve(self._document, stated)
-        if "$ref" in stated and "properties" in schema:
-            name = stated["$ref"].rpartition("/")[2]
-            self._type(name, schema)
-            return {prefix + "type": name}
-        found: dict[str, Any] = {}
-        for key, value in schema.items():
-            if key in ("items", "additionalProperties", "not") and isinstance(value, dict):
-                found |= self._constraints(value, f"{prefix}{key}.")
-            elif key in ("anyOf", "oneOf", "allOf", "properties"):
-                for label, inner in value.items() if isinstance(value, dict) else enumerate(value):
-                    found |= self._constraints(inner, f"{prefix}{key}.{label}.")
-            elif key not in _PROSE:
-                found[prefix + key] = set(map(str, value)) if key in ("enum", "required") else value
-        return found
+    def _add_callback(self, operation_path: _PartPath, name: str, callback: Document) -> None:
+        for operation in operations(callback):
+            path = (*operation_path, _Part("callback", f"{name} {operation.method}"))
+            self._add_operation(path, operation.definition)
+            self.parts[path]["target"] = operation.path  # the expression that gives the callback's URI
 
-    def _type(self, name: str, schema: Document) -> None:
-        trail = (Part("type", name),)
-        if trail in self.facts:
+    def _add_type(self, name: str, schema: Document) -> None:
+        """Add a named object type and its members, unless the table has it already."""
+        path = (_Part("type", name),)
+        if path in self.parts:
             return
-        self.facts[trail] = {}  # A type may contain itself.
-        rest = {key: value for key, value in schema.items() if key not in ("properties", "required")}
-        self.facts[trail] = self._constraints(rest)
-        for member, inner in schema["properties"].items():
-            required = member in schema.get("required", ())
-            self.facts[(*trail, Part("member", f".{member}"))] = {"required": required, **self._constraints(inner)}
+        self.parts[path] = {}  # It is entered first, since a type may contain itself.
+        own_keywords = {
+            keyword: value for keyword, value in schema.items() if keyword not in ("properties", "required")
+        }
+        self.parts[path] = self._constraints_of(own_keywords)
+        for member, member_schema in schema["properties"].items():
+            self.parts[(*path, _Part("member", f".{member}"))] = {
+                "required": member in schema.get("required", ()),
+                **self._constraints_of(member_schema),
+            }
+
+    def _constraints_of(self, schema_or_reference: Document, prefix: str = "") -> _Constraints:
+        """Flatten a schema, with `prefix` before each keyword.
+
+        A named object type counts only by its name here, and is added to the table as a part of its own. Any other
+        schema counts by what it says, whether or not it has a name.
+        """
+        schema = resolve(self._document, schema_or_reference)
+        if "$ref" in schema_or_reference and "properties" in schema:
+            _, _, type_name = schema_or_reference["$ref"].rpartition("/")
+            self._add_type(type_name, schema)
+            return {prefix + "type": type_name}
+
+        constraints: _Constraints = {}
+        for keyword, value in schema.items():
+            if keyword in _KEYWORDS_WITH_ONE_SCHEMA and isinstance(value, dict):
+                constraints |= self._constraints_of(value, f"{prefix}{keyword}.")
+            elif keyword in _KEYWORDS_WITH_SEVERAL_SCHEMAS:
+                labelled_schemas = value.items() if isinstance(value, dict) else enumerate(value)
+                for label, inner_schema in labelled_schemas:
+                    constraints |= self._constraints_of(inner_schema, f"{prefix}{keyword}.{label}.")
+            elif keyword in _KEYWORDS_WITH_UNORDERED_VALUES:
+                constraints[prefix + keyword] = {str(item) for item in value}
+            elif keyword not in _PROSE_KEYWORDS:
+                constraints[prefix + keyword] = value
+        return constraints

@@ -1,4 +1,8 @@
-"""Rebuilds `generated/` from a folder of OpenAPI files, and says what changed. Run it as `make regenerate`."""
+"""Rebuilds `generated/` from a folder of OpenAPI files, and says what changed. Run it as `make regenerate`.
+
+For each API it writes the bundled document (`<api>.json`) and typed models (`<api>.py`). `operations.py` lists the
+operations of all.
+"""
 
 import json
 import subprocess
@@ -15,68 +19,19 @@ from pfdf.openapi.compare import compare
 from pfdf.openapi.release import GENERATED
 
 _HEADER = "# Written by `make regenerate`. Do not edit."
+_MAX_MESSAGE_CHARACTERS = 300  # The validator's message may quote a large part of the document.
 
-
-def render(documents: dict[str, Document]) -> dict[str, str]:
-    """The content of each file of `generated/`."""
-    files = {"__init__.py": f"{_HEADER}\n", "operations.py": _formatted(_table(documents))}
-    for api, document in documents.items():
-        if error := next(iter(OpenAPIV30SpecValidator(document).iter_errors()), None):
-            place = "/".join(map(str, error.absolute_path))
-            raise SetupError(f"{SOURCES[api].main} is not valid OpenAPI at /{place}: {error.message[:300]}")
-        files[f"{api}.json"] = json.dumps(document, indent=1, default=str) + "\n"
-        files[f"{api}.py"] = _formatted(_models(files[f"{api}.json"]))
-    return files
-
-
-def report(documents: dict[str, Document], target: Path) -> list[str]:
-    """How the documents differ from those last generated, and which operations nothing serves."""
-    lines = []
-    for api, document in documents.items():
-        if (previous := target / f"{api}.json").exists():
-            lines += [f"{api}: {change}" for change in compare(json.loads(previous.read_bytes()), document)]
-        for method, path, _ in operations(document["paths"]):
-            if (api, method, path) not in HANDLERS:
-                lines.append(f"{api}: no handler for {method} {path}")
-    return lines
-
-
-def _table(documents: dict[str, Document]) -> str:
-    rows = [
-        (api, method, path, operation.get("operationId"))
-        for api, document in documents.items()
-        for method, path, operation in operations(document["paths"])
-    ]
-    return (
-        f'{_HEADER}\n"""Every operation, as (API, method, path, operationId)."""\n\n'
-        f"OPERATIONS: list[tuple[str, str, str, str | None]] = {rows!r}\n"
-    )
-
-
-def _models(document: str) -> str:
-    options = [
-        "--input-file-type=openapi",
-        "--output-model-type=typing.TypedDict",
-        "--target-python-version=3.11",
-        "--use-schema-description",
-        "--strict-nullable",
-        "--formatters=builtin",
-        f"--custom-file-header={_HEADER}",
-    ]
-    return _filter(document, "datamodel_code_generator", *options)
-
-
-def _formatted(source: str) -> str:
-    options = ["--isolated", "--line-length=120", "--stdin-filename=generated.py", "--quiet"]
-    return _filter(_filter(source, "ruff", "check", "--select=I", "--fix", *options), "ruff", "format", *options)
-
-
-def _filter(text: str, module: str, *arguments: str) -> str:
-    command = [sys.executable, "-m", module, *arguments]
-    done = subprocess.run(command, input=text, capture_output=True, encoding="utf-8")
-    if done.returncode:
-        raise SetupError(f"{module} failed: {done.stderr.strip()}")
-    return done.stdout
+_MODEL_GENERATOR_OPTIONS = (
+    "--input-file-type=openapi",
+    "--output-model-type=typing.TypedDict",
+    "--target-python-version=3.11",
+    "--use-schema-description",
+    "--strict-nullable",
+    "--formatters=builtin",
+    f"--custom-file-header={_HEADER}",
+)
+# With `--isolated`, ruff reads no configuration file, so the output is the same wherever this runs.
+_RUFF_OPTIONS = "--isolated", "--line-length=120", "--stdin-filename=generated.py", "--quiet"
 
 
 @click.command()
@@ -86,20 +41,89 @@ def main(specs: Path, check: bool) -> None:
     """Validate the OpenAPI files, rebuild generated/ from them, and report what changed."""
     try:
         documents = bundle_all(specs)
-        files = render(documents)
+        contents = _render_files(documents)
     except SetupError as error:
         raise click.ClickException(str(error)) from error
-    click.echo("\n".join(report(documents, GENERATED)) or "The APIs are unchanged.")
-    present = {path.name: path.read_text("utf-8") for path in GENERATED.iterdir() if path.is_file()}
-    stale = sorted(name for name in files.keys() | present.keys() if files.get(name) != present.get(name))
-    if check and stale:
-        raise click.ClickException(f"generated/ is stale ({', '.join(stale)}): run `make regenerate`")
-    for name in stale:
-        if name in files:
-            (GENERATED / name).write_text(files[name], "utf-8")
+    click.echo("\n".join(_report_lines(documents)) or "The APIs are unchanged.")
+
+    stale_names = _stale_file_names(contents)
+    if not stale_names:
+        click.echo("generated/ is up to date.")
+        return
+    if check:
+        raise click.ClickException(f"generated/ is stale ({', '.join(stale_names)}): run `make regenerate`")
+    for name in stale_names:
+        if name in contents:
+            (GENERATED / name).write_text(contents[name], "utf-8")
         else:
             (GENERATED / name).unlink()
-    click.echo(f"Rebuilt {', '.join(stale)}." if stale else "generated/ is up to date.")
+    click.echo(f"Rebuilt {', '.join(stale_names)}.")
+
+
+def _render_files(documents: dict[str, Document]) -> dict[str, str]:
+    """Work out what each file of `generated/` should hold, by file name. Raises SetupError for an invalid document."""
+    contents = {"__init__.py": f"{_HEADER}\n", "operations.py": _formatted(_operations_module(documents))}
+    for api, document in documents.items():
+        _validate(api, document)
+        document_json = json.dumps(document, indent=1, default=str) + "\n"  # `str` is for the dates that YAML reads.
+        models = _run_tool("datamodel_code_generator", *_MODEL_GENERATOR_OPTIONS, stdin=document_json)
+        contents[f"{api}.json"] = document_json
+        contents[f"{api}.py"] = _formatted(models)
+    return contents
+
+
+def _validate(api: str, document: Document) -> None:
+    """Raise SetupError for the first place where a document is not valid OpenAPI 3.0."""
+    for error in OpenAPIV30SpecValidator(document).iter_errors():
+        place = "/".join(str(step) for step in error.absolute_path)
+        message = error.message[:_MAX_MESSAGE_CHARACTERS]
+        raise SetupError(f"{SOURCES[api].main} is not valid OpenAPI at /{place}: {message}")
+
+
+def _report_lines(documents: dict[str, Document]) -> list[str]:
+    """Say how the documents differ from those last generated, and which operations have no handler."""
+    lines = []
+    for api, document in documents.items():
+        previous_file = GENERATED / f"{api}.json"
+        if previous_file.exists():
+            previous_document = json.loads(previous_file.read_bytes())
+            lines += [f"{api}: {change}" for change in compare(previous_document, document)]
+        for method, path, _ in operations(document["paths"]):
+            if (api, method, path) not in HANDLERS:
+                lines.append(f"{api}: no handler for {method} {path}")
+    return lines
+
+
+def _stale_file_names(contents: dict[str, str]) -> list[str]:
+    """List the files of `generated/` that are missing, that differ from `contents`, or that should not be there."""
+    on_disk = {path.name: path.read_text("utf-8") for path in GENERATED.iterdir() if path.is_file()}
+    return sorted(name for name in contents.keys() | on_disk.keys() if contents.get(name) != on_disk.get(name))
+
+
+def _operations_module(documents: dict[str, Document]) -> str:
+    """Write the source of `operations.py`, as yet unformatted."""
+    rows = []
+    for api, document in documents.items():
+        for method, path, definition in operations(document["paths"]):
+            rows.append((api, method, path, definition.get("operationId")))
+    return (
+        f'{_HEADER}\n"""Every operation, as (API, method, path, operationId)."""\n\n'
+        f"OPERATIONS: list[tuple[str, str, str, str | None]] = {rows!r}\n"
+    )
+
+
+def _formatted(source: str) -> str:
+    with_sorted_imports = _run_tool("ruff", "check", "--select=I", "--fix", *_RUFF_OPTIONS, stdin=source)
+    return _run_tool("ruff", "format", *_RUFF_OPTIONS, stdin=with_sorted_imports)
+
+
+def _run_tool(module: str, *arguments: str, stdin: str) -> str:
+    """Run a Python module as a program, and return its output. Raises SetupError if it fails."""
+    command = [sys.executable, "-m", module, *arguments]
+    process = subprocess.run(command, input=stdin, capture_output=True, encoding="utf-8")
+    if process.returncode != 0:
+        raise SetupError(f"{module} failed: {process.stderr.strip()}")
+    return process.stdout
 
 
 if __name__ == "__main__":

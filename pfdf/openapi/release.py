@@ -1,16 +1,18 @@
-"""One release of the APIs: its documents, and the features and members that follow from them."""
+"""One 3GPP release of the APIs: its documents, and the optional features and members that follow from them."""
 
 import json
 from pathlib import Path
 
 from pfdf.domain.features import AfFeature, SmfFeature, negotiate
 from pfdf.domain.fetching import View
-from pfdf.openapi.bundle import SOURCES, Document, bundle_all, operations
+from pfdf.openapi.bundle import SOURCES, Document, bundle_all, operations, root_path
 
 GENERATED = Path(__file__).parent.parent / "generated"
 RETRIEVAL_PULL = "/applications/retrievalpull"
+"""The path of an operation that we add to the SMFs' API. It is served only if the operator asks for it."""
 
-# A release has a feature if its files have this part: a member, an operation, a parameter or a status.
+# The files do not list their features. A release has a feature if its document has the evidence given here, which is
+# a type's member, an operation, a parameter or a status, written as `_names_in` writes it.
 _SMF_EVIDENCE = {
     SmfFeature.PartialUpdate: "PfdChangeNotification.partialFlag",
     SmfFeature.DomainNameProtocol: "PfdContent.dnProtocol",
@@ -30,19 +32,39 @@ _AF_EVIDENCE = {
     AfFeature.PatchUpdate: "PATCH /{scsAsId}/transactions/{transactionId}",
 }
 
+_NEWER_PFD_MEMBERS = "dnProtocol", "sourceNfType"  # A stored PFD may have these, although older releases lack them.
+
 
 class Release:
+    """The release that a server runs on.
+
+    `documents` has the bundled document of each API, by its short name: "af", "smf", "admin" or "nwdaf".
+    `smf_features` and `af_features` are the optional features that we can offer with those documents.
+    """
+
     def __init__(self, documents: dict[str, Document]) -> None:
+        smf_names = _names_in(documents["smf"])
+        af_names = _names_in(documents["af"])
         self.documents = documents
-        self._smf_parts, af_parts = _parts(documents["smf"]), _parts(documents["af"])
-        self.smf_features = SmfFeature(sum(f for f, part in _SMF_EVIDENCE.items() if part in self._smf_parts))
-        self.af_features = AfFeature(sum(f for f, part in _AF_EVIDENCE.items() if part in af_parts))
-        self._absent = frozenset(m for m in ("dnProtocol", "sourceNfType") if f"PfdContent.{m}" not in self._smf_parts)
+
+        self.smf_features = SmfFeature(0)
+        for smf_feature, evidence in _SMF_EVIDENCE.items():
+            if evidence in smf_names:
+                self.smf_features |= smf_feature
+        self.af_features = AfFeature(0)
+        for af_feature, evidence in _AF_EVIDENCE.items():
+            if evidence in af_names:
+                self.af_features |= af_feature
+
+        self._unknown_pfd_members = frozenset(
+            member for member in _NEWER_PFD_MEMBERS if f"PfdContent.{member}" not in smf_names
+        )
+        self._fetch_states_features = "PfdDataForApp.supportedFeatures" in smf_names
         self._views: dict[SmfFeature | None, View] = {}
 
     @classmethod
     def load(cls, folder: Path | None = None, *, retrieval_pull: bool = False) -> "Release":
-        """From a folder of OpenAPI files, or else as last generated."""
+        """Load the release from a folder of OpenAPI files, or without one from `generated/`."""
         if folder:
             documents = bundle_all(folder)
         else:
@@ -52,26 +74,36 @@ class Release:
         return cls(documents)
 
     def root(self, api: str) -> str:
-        """The path under which an API lies."""
-        return str(self.documents[api]["servers"][0]["url"]).removeprefix("{apiRoot}")
+        """Return the path under which an API lies, such as `/nnef-pfdmanagement/v1` for "smf"."""
+        return root_path(self.documents[api])
 
     def hidden(self, features: SmfFeature) -> frozenset[str]:
-        """The members of a PFD that an SMF with these features does not get."""
-        return self._absent if SmfFeature.DomainNameProtocol in features else self._absent | {"dnProtocol"}
+        """Return the members of a PFD that an SMF with these agreed features does not get."""
+        if SmfFeature.DomainNameProtocol in features:
+            return self._unknown_pfd_members
+        return self._unknown_pfd_members | {"dnProtocol"}
 
     def view(self, supported_features: str | None) -> View:
-        """The same object for all who agree on the same features. Without negotiation nothing is filtered."""
+        """Return how to show applications to an SMF that states these features in a Fetch.
+
+        An SMF that states none gets every member that the release knows. This runs for each Fetch, so all SMFs
+        that agree on the same features share one cached object.
+        """
         agreed = None if supported_features is None else negotiate(self.smf_features, supported_features)
         if agreed not in self._views:
-            can_answer = "PfdDataForApp.supportedFeatures" in self._smf_parts
-            hidden = self._absent if agreed is None else self.hidden(agreed)
-            self._views[agreed] = View(hidden, agreed if can_answer else None)
+            hidden_members = self._unknown_pfd_members if agreed is None else self.hidden(agreed)
+            features_to_state = agreed if self._fetch_states_features else None
+            self._views[agreed] = View(hidden_members, features_to_state)
         return self._views[agreed]
 
 
-def _parts(document: Document) -> set[str]:
-    schemas = document["components"].get("schemas", {})
-    parts = {f"{name}.{member}" for name, schema in schemas.items() for member in schema.get("properties", ())}
-    for method, path, operation in operations(document["paths"]):
-        parts |= {f"{method} {path}", *operation["responses"], *(p.get("name") for p in operation["parameters"])}
-    return parts
+def _names_in(document: Document) -> set[str]:
+    """Collect what a document defines: each `Type.member`, `METHOD /path`, response status and parameter name."""
+    names: set[str] = set()
+    for type_name, schema in document["components"].get("schemas", {}).items():
+        names.update(f"{type_name}.{member}" for member in schema.get("properties", ()))
+    for method, path, definition in operations(document["paths"]):
+        names.add(f"{method} {path}")
+        names.update(definition["responses"])
+        names.update(parameter["name"] for parameter in definition["parameters"] if "name" in parameter)
+    return names

@@ -1,119 +1,108 @@
-"""Checks JSON values against the schemas of a bundled document."""
+"""Checks the JSON values of requests against the schemas of a bundled OpenAPI document."""
 
-from collections.abc import Callable
 from itertools import islice
 from typing import Any
 
 import jsonschema_rs
+from jsonschema_rs import ValidationError, ValidationErrorKind
 
-from pfdf.domain.pfds import FILTERS, MAX_FAULTS, MISSING
+from pfdf.domain.pfds import MAX_FAULTS, MISSING
 from pfdf.errors import BadRequest, Fault, pointer
 from pfdf.openapi.bundle import Document, resolve
-
-Tidy = Callable[[Any], None]
-_NOTHING: Document = {"not": {}}
+from pfdf.openapi.tidying import READ_ONLY, build_tidier
 
 
 class Schema:
-    """The schema of a request. Unless `strict`, it forgives what real clients are known to send.
+    """The schema of a request's body or parameter, ready to check values against.
 
-    In a merge `patch` any member may be absent or null; the caller must check the patched result.
+    Unless `strict`, it forgives what real clients are known to send: a missing `supportedFeatures`, and what
+    `build_tidier` lists. In a merge `patch` any member may be absent or null, so the caller must check the patched
+    result. `inlined` is the schema as plain JSON Schema, without references.
     """
 
     def __init__(self, document: Document, schema: Document, *, strict: bool = True, patch: bool = False) -> None:
-        self._document, self._strict, self._patch = document, strict, patch
-        self.inlined = self._inline(schema, ())
-        self._tidy = self._tidier(self.inlined)
+        self._document = document
+        self._strict = strict
+        self._patch = patch
+        self.inlined = self._inline(schema, enclosing=())
+        self._tidy = build_tidier(self.inlined, strict=strict, patch=patch)
+        # The mask stands in error messages in place of the faulty value, which may be huge.
         self._validator = jsonschema_rs.Draft4Validator(self.inlined, validate_formats=True, mask="the value")
 
     def check(self, value: Any) -> None:
-        """Drops from `value` what we ignore, such as unknown members, and refuses it if the rest is faulty."""
+        """Drop from `value` what we ignore, such as unknown members. Raises BadRequest if the rest is faulty."""
         if self._tidy:
             self._tidy(value)
-        if not self._validator.is_valid(value):
-            found = [_explain(error) for error in islice(self._validator.iter_errors(value), MAX_FAULTS)]
-            raise BadRequest(found[0][0], *(fault for _, fault in found))
+        if self._validator.is_valid(value):  # This is quicker than looking for errors to report.
+            return
+        errors = list(islice(self._validator.iter_errors(value), MAX_FAULTS))
+        first_is_missing_member = isinstance(errors[0].kind, ValidationErrorKind.Required)
+        cause = MISSING if first_is_missing_member else "INVALID_MSG_FORMAT"
+        raise BadRequest(cause, *(_fault_for(error) for error in errors))
 
-    def _inline(self, stated: Document, within: tuple[str, ...]) -> Document:
-        """OpenAPI's dialect as plain JSON Schema. Where a type contains itself, anything goes."""
-        if (reference := stated.get("$ref")) in within:
+    def _inline(self, schema_or_reference: Document, enclosing: tuple[str, ...]) -> Document:
+        """Translate a schema from OpenAPI's dialect to plain JSON Schema, with each reference replaced by its target.
+
+        `enclosing` has the references that led here. Where a type contains itself, any value is allowed.
+        """
+        reference = schema_or_reference.get("$ref")
+        if reference in enclosing:
             return {}
-        within += (reference,) if reference else ()
-        schema = dict(resolve(self._document, stated))
-        for key in ("items", "not"):
-            if key in schema:
-                schema[key] = self._inline(schema[key], within)
-        for key in ("anyOf", "oneOf", "allOf"):
-            if key in schema:
-                schema[key] = [self._inline(inner, within) for inner in schema[key]]
+        if reference:
+            enclosing = (*enclosing, reference)
+        schema = dict(resolve(self._document, schema_or_reference))
+        self._inline_inner_schemas(schema, enclosing)
+        schema["required"] = self._required_members(schema)
+        schema.pop("example", None)
+        schema = {keyword: value for keyword, value in schema.items() if value != []}  # Draft 4 forbids empty lists.
+        return _allowing_null(schema) if schema.get("nullable") else schema
+
+    def _inline_inner_schemas(self, schema: Document, enclosing: tuple[str, ...]) -> None:
+        """Replace each schema directly inside `schema` with its translation."""
+        for keyword in ("items", "not"):
+            if keyword in schema:
+                schema[keyword] = self._inline(schema[keyword], enclosing)
+        for keyword in ("anyOf", "oneOf", "allOf"):
+            if keyword in schema:
+                schema[keyword] = [self._inline(inner_schema, enclosing) for inner_schema in schema[keyword]]
         if isinstance(schema.get("additionalProperties"), dict):
-            schema["additionalProperties"] = self._member(schema["additionalProperties"], within)
+            schema["additionalProperties"] = self._inline_member(schema["additionalProperties"], enclosing)
         if "properties" in schema:
-            schema["properties"] = {name: self._member(inner, within) for name, inner in schema["properties"].items()}
-        required = [] if self._patch else schema.get("required", [])
-        schema["required"] = [name for name in required if self._strict or name != "supportedFeatures"]
-        schema = {key: value for key, value in schema.items() if value != [] and key != "example"}
-        return _or_null(schema) if schema.get("nullable") else schema
+            schema["properties"] = {
+                name: self._inline_member(member_schema, enclosing)
+                for name, member_schema in schema["properties"].items()
+            }
 
-    def _member(self, stated: Document, within: tuple[str, ...]) -> Document:
-        schema = self._inline(stated, within)
+    def _inline_member(self, schema_or_reference: Document, enclosing: tuple[str, ...]) -> Document:
+        """Translate the schema of an object's member. A request may not have a read-only one."""
+        schema = self._inline(schema_or_reference, enclosing)
         if schema.get("readOnly"):
-            return _NOTHING
-        return _or_null(schema) if self._patch else schema
+            return READ_ONLY
+        return _allowing_null(schema) if self._patch else schema
 
-    def _tidier(self, schema: Document) -> Tidy | None:
-        if "properties" in schema:
-            return self._object_tidier(schema["properties"])
-        for key, kind, parts in (("items", list, iter), ("additionalProperties", dict, dict.values)):
-            if isinstance(schema.get(key), dict) and (inner := self._tidier(schema[key])):
-                return _each(kind, parts, inner)
-        return None
-
-    def _object_tidier(self, members: dict[str, Document]) -> Tidy:
-        ignored = set() if self._strict else {"self", *(name for name in members if members[name] is _NOTHING)}
-        kept = members.keys() - ignored
-        lists = [] if self._strict else [name for name in FILTERS if name in members]
-        nested = {name: inner for name, schema in members.items() if (inner := self._tidier(schema))}
-
-        def tidy(value: Any) -> None:
-            if not isinstance(value, dict):
-                return
-            if not kept.issuperset(value):
-                for name in value.keys() - kept:
-                    del value[name]
-            for name in lists:
-                if value.get(name) == []:  # An empty list is an unused one.
-                    value[name] = None
-                    if not self._patch:
-                        del value[name]
-            for name, inner in nested.items():
-                inner(value.get(name))
-
-        return tidy
+    def _required_members(self, schema: Document) -> list[str]:
+        if self._patch:
+            return []
+        return [name for name in schema.get("required", []) if self._strict or name != "supportedFeatures"]
 
 
-def _each(kind: type, parts: Any, inner: Tidy) -> Tidy:
-    def tidy(value: Any) -> None:
-        if isinstance(value, kind):
-            for part in parts(value):
-                inner(part)
-
-    return tidy
-
-
-def _or_null(schema: Document) -> Document:
-    if isinstance(schema.get("type"), str):
+def _allowing_null(schema: Document) -> Document:
+    """Return a schema that allows null, besides all that the given one allows."""
+    if "type" not in schema:
+        return {"anyOf": [schema, {"type": "null"}]}
+    if isinstance(schema["type"], str):
         return {**schema, "type": [schema["type"], "null"]}
-    return schema if "type" in schema else {"anyOf": [schema, {"type": "null"}]}
+    return schema  # OpenAPI 3.0 has no lists of types, so this one has come through here before.
 
 
-def _explain(error: jsonschema_rs.ValidationError) -> tuple[str, Fault]:
-    if isinstance(error.kind, jsonschema_rs.ValidationErrorKind.Required):
-        return MISSING, Fault(pointer(*error.instance_path, error.kind.property), "this member is required")
-    if isinstance(error.kind, jsonschema_rs.ValidationErrorKind.Not):
+def _fault_for(error: ValidationError) -> Fault:
+    """Turn a validator's error into the place and reason that a client is told."""
+    if isinstance(error.kind, ValidationErrorKind.Required):
+        return Fault(pointer(*error.instance_path, error.kind.property), "this member is required")
+    if isinstance(error.kind, ValidationErrorKind.Not):  # It comes from the schema READ_ONLY.
         reason = "this member is read-only"
-    elif isinstance(error.kind, jsonschema_rs.ValidationErrorKind.AnyOf):
+    elif isinstance(error.kind, ValidationErrorKind.AnyOf):
         reason = "the value has none of the allowed forms"
     else:
         reason = error.message
-    return "INVALID_MSG_FORMAT", Fault(pointer(*error.instance_path), reason)
+    return Fault(pointer(*error.instance_path), reason)
