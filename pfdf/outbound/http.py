@@ -1,241 +1,293 @@
-"""The HTTP client for all that we send: HTTP/2 where the peer has it, bounded in time and size."""
+"""The HTTP client for all that pfdf sends: HTTP/2 where the peer has it, and bounded in time and size.
+
+A request goes through these methods of `HttpClient`, each of which calls the next:
+
+    send             follows redirects
+    _send_in_time    sets the time limit, and resolves the destination or the SCP
+    _try_addresses   tries the addresses in turn
+    _try_versions    tries HTTP/2, and then HTTP/1.1
+    _exchange        sends the request once, and reads the answer
+
+A try that broke after it had connected may have reached the peer. The caller always learns of such a try: the
+answer is marked as repeated, or the error is NoAnswer.
+
+Every notification passes through here. So never keep a caught error in a variable beyond its `except` block. Its
+traceback would form a cycle with the frame, and keep the request's body in memory until the garbage collector runs.
+"""
 
 import asyncio
-import time
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from datetime import timedelta
+from collections.abc import Mapping
 from typing import Any
 from urllib.parse import unquote, urljoin, urlsplit
 
-from pyreqwest.client import Client, ClientBuilder
 from pyreqwest.exceptions import ConnectError, PyreqwestError
 from pyreqwest.response import Response
 
 from pfdf.domain.callbacks import CallbackRule
 from pfdf.errors import NoAnswer, Unreachable
-from pfdf.outbound.messages import MAX_ANSWER, Answer, Request, seconds_to_wait
+from pfdf.outbound.connections import HTTP_1, HTTP_2, ConnectionPool, HttpVersion, PooledConnection, Route
+from pfdf.outbound.messages import MAX_QUOTED_CHARACTERS, Answer, Request, seconds_to_wait
 from pfdf.outbound.targets import Destination, Resolver, parse_target
+from pfdf.outbound.tls import ConfigureTls
 
-__all__ = ["MAX_ANSWER", "Answer", "HttpClient", "Request"]
-_MAY_WANT_HTTP2 = 400, 426, 505
-_STREAMS = 64  # on one connection. Servers allow 100 or more, so requests that hang never block others.
-_MEMORY = 300.0  # seconds for which we keep a connection unused, or believe that a peer lacks HTTP/2
+__all__ = ["Answer", "HttpClient", "Request"]
 
+_MAX_REDIRECTS = 3
+_TEMPORARY_REDIRECT = 307
+_PERMANENT_REDIRECT = 308
+_STATUSES_WITH_RETRY_AFTER = 429, 503
 
-@dataclass
-class _Lane:
-    client: Client
-    busy: int = 0
-
-    def release(self) -> None:
-        self.busy -= 1
-
-
-@dataclass
-class _Route:
-    """What we know of one address of one origin."""
-
-    http2: bool | None = None
-    used: float = 0.0
-    learnt: float = 0.0
-    silent_since: float = 0.0
-    """When we last tried it and have had no answer since. The other addresses of its name then go first."""
-    lanes: dict[tuple[bool, float], list[_Lane]] = field(default_factory=dict)
-    """By whether they speak HTTP/2, and their time-out."""
+# This cause shows that nothing was sent. ConnectError does not: it is also raised for a connection that breaks later.
+_NEVER_CONNECTED = "client error (Connect)"
 
 
 class HttpClient:
-    """Without `http2` it speaks HTTP/1.1 alone, as AFs do. With `scp`, all requests go through that."""
+    """Sends requests to one kind of peer, at the addresses that its resolver allows.
+
+    `timeout` is in seconds, and starts anew after a redirect. Without `http2` the client speaks only HTTP/1.1, as
+    AFs do. If `scp` is the API root of an SCP, all requests go through that. The last argument caps the seconds
+    that a peer's `Retry-After` can make us wait.
+    """
 
     def __init__(
         self,
         resolver: Resolver,
         timeout: float,
-        secure: Callable[[ClientBuilder], ClientBuilder],
+        secure: ConfigureTls,
         *,
         http2: bool = True,
         scp: str | None = None,
         longest_rest: float = 300,
     ) -> None:
-        self.resolver, self._timeout, self._http2, self._secure = resolver, timeout, http2, secure
-        self._scp, self._longest_rest = scp, longest_rest
-        self._own_choice = Resolver(CallbackRule(private=True)) if scp else resolver
-        self._routes: dict[tuple[str, str], _Route] = {}
+        self.resolver = resolver
+        self._timeout = timeout
+        self._prefers_http2 = http2
+        self._scp = scp
+        self._max_retry_after = longest_rest
+        self._pool = ConnectionPool(secure)
+        # The operator chose the SCP, so its own address need not lie in the networks allowed for callbacks.
+        self._next_hop_resolver = Resolver(CallbackRule(private=True)) if scp else resolver
 
-    def renew_tls(self, secure: Callable[[ClientBuilder], ClientBuilder]) -> None:
-        """Requests under way end on their old connections."""
-        self._secure, self._routes = secure, {}
+    def renew_tls(self, configure_tls: ConfigureTls) -> None:
+        """Use new certificates from now on. Requests under way end on their old connections."""
+        self._pool = ConnectionPool(configure_tls)
 
     async def send(self, request: Request) -> Answer:
-        """Follows up to three redirects, of which one may be a 307. Raises Unreachable if no final answer comes."""
-        moved_to, detoured, repeated = None, False, False
-        for _ in range(4):
-            target = parse_target(request.uri)
-            answer = await self._deliver(request, target)
-            repeated |= answer.repeated
-            if not answer.location or not _may_follow(request, answer) or (detoured and answer.status == 307):
-                return answer._replace(moved_to=moved_to, repeated=repeated) if moved_to or repeated else answer
-            following = parse_target(answer.location)
-            if target.secure and not following.secure:
-                raise Unreachable("it redirects from https to http")
-            same = following.origin == target.origin
-            headers = {name: value for name, value in request.headers.items() if same or name != "Authorization"}
-            request = request._replace(uri=answer.location, headers=headers)
-            detoured = detoured or answer.status == 307
-            moved_to = moved_to if detoured else answer.location
+        """Send a request and return the final answer, whatever its status. Raises Unreachable if none comes.
+
+        It follows up to three redirects, of which one may be a 307.
+        """
+        moved_to = None
+        has_followed_temporary = False
+        was_repeated = False
+        for _ in range(1 + _MAX_REDIRECTS):
+            destination = parse_target(request.uri)
+            answer = await self._send_in_time(request, destination)
+            if answer.repeated:
+                was_repeated = True
+
+            location = _location_to_follow(request, answer, has_followed_temporary)
+            if location is None:
+                if moved_to or was_repeated:
+                    return answer._replace(moved_to=moved_to, repeated=was_repeated)
+                return answer
+
+            request = _redirected(request, destination, location)
+            if answer.status == _TEMPORARY_REDIRECT:
+                has_followed_temporary = True
+            if not has_followed_temporary:  # A 308 after a 307 is not about the URI that we were asked to call.
+                moved_to = location
         raise Unreachable("it redirects too often")
 
-    async def _deliver(self, request: Request, target: Destination) -> Answer:
-        timeout, broke = self._timeout * request.timeout_factor, False
+    async def _send_in_time(self, request: Request, destination: Destination) -> Answer:
+        """Send a request to its destination or to the SCP. The lookup and all tries share one time limit."""
+        timeout_seconds = self._timeout * request.timeout_factor
         try:
-            async with asyncio.timeout(timeout):
+            async with asyncio.timeout(timeout_seconds):
+                next_hop = destination
                 if self._scp:
-                    await self.resolver.judge(target)
-                    target = parse_target(self._scp)
-                addresses = await self._own_choice.addresses(target)
-                *others, last = sorted(addresses, key=lambda address: self._route(target, address).silent_since)
-                for address in others:
-                    try:
-                        return (await self._negotiate(request, target, address)).after(broke)
-                    except Unreachable as error:
-                        if not isinstance(error.__cause__, ConnectError):
-                            raise
-                        broke |= isinstance(error, NoAnswer)
-                return (await self._negotiate(request, target, last)).after(broke)
+                    await self.resolver.check_for_scp(destination)
+                    next_hop = parse_target(self._scp)
+                addresses = await self._next_hop_resolver.allowed_addresses(next_hop)
+                return await self._try_addresses(request, next_hop, addresses, timeout_seconds)
         except TimeoutError as error:
-            raise NoAnswer(f"no answer within {timeout:g} s", timed_out=True) from error
-        except Unreachable as error:
-            if broke:
-                raise NoAnswer(str(error)) from error
-            raise
+            raise NoAnswer(f"no answer within {timeout_seconds:g} s", timed_out=True) from error
 
-    async def _negotiate(self, request: Request, target: Destination, address: str) -> Answer:
-        route = self._route(target, address)
-        route.silent_since = route.used
-        if target.secure or not self._http2:
-            versions = [self._http2]  # TLS agrees on the version by itself.
-        elif route.http2 is False and route.used < route.learnt + _MEMORY:
-            versions = [False]
-        else:  # The second try is for a peer that had just closed the connection.
-            versions = [True, True] if route.http2 else [True, True, False]
-        timeout, spoke_http2, broke = self._timeout * request.timeout_factor, route.http2, False
+    async def _try_addresses(
+        self, request: Request, next_hop: Destination, addresses: list[str], timeout_seconds: float
+    ) -> Answer:
+        """Try one address after another while their connections fail. Those that were silent lately come last."""
+        untried = sorted(addresses, key=lambda address: self._pool.route_to(next_hop, address).silent_since)
+        may_have_arrived = False
         while True:
-            http2 = versions.pop(0)
+            route = self._pool.route_to(next_hop, untried.pop(0))
             try:
-                answer = await self._exchange(request, self._lane(route, target, address, http2, timeout), timeout)
-            except PyreqwestError as error:
-                causes = [each["message"] for each in getattr(error, "details", {}).get("causes") or ()]
-                broke |= "client error (Connect)" not in causes  # Its ConnectError is also for one that breaks later.
-                if isinstance(error, TimeoutError):
-                    route.http2 = None
-                    raise
-                if not versions:
-                    route.http2 = None
-                    raise (NoAnswer if broke else Unreachable)([type(error).__name__, *causes][-1][:200]) from error
-            else:
-                if not http2 and answer.status in _MAY_WANT_HTTP2:
-                    route.http2 = None
-                elif route.http2 != http2 or route.used >= route.learnt + _MEMORY:
-                    route.http2, route.learnt = http2, route.used
-                route.silent_since = 0.0
-                # What broke over HTTP/2 was never read by a peer that does not speak it.
-                return answer.after(broke and bool(http2 or spoke_http2))
+                answer = await self._try_versions(request, route, timeout_seconds)
+            except Unreachable as error:
+                if untried and isinstance(error.__cause__, ConnectError):
+                    if isinstance(error, NoAnswer):
+                        may_have_arrived = True
+                    continue
+                if may_have_arrived:
+                    raise NoAnswer(str(error)) from error
+                raise
+            return answer._replace(repeated=True) if may_have_arrived else answer
 
-    async def _exchange(self, request: Request, lane: _Lane, seconds: float) -> Answer:
+    async def _try_versions(self, request: Request, route: Route, timeout_seconds: float) -> Answer:
+        """Try one HTTP version after another at one address, and remember in the route which one works."""
+        route.silent_since = route.used_at
+        untried: list[HttpVersion] = route.versions_to_try() if self._prefers_http2 else [HTTP_1]
+        previous_version = route.version
+        may_have_arrived = False
+        while True:
+            version = untried.pop(0)
+            try:
+                connection = self._pool.connection_with_room(route, version, timeout_seconds)
+                answer = await self._exchange(request, connection, timeout_seconds)
+            except PyreqwestError as error:
+                if isinstance(error, TimeoutError):
+                    route.version = None
+                    raise
+                if _NEVER_CONNECTED not in _causes_of(error):
+                    may_have_arrived = True
+                if untried:
+                    continue
+                route.version = None
+                raise _failure_for(error, may_have_arrived) from error
+
+            route.record_answer(version, answer.status)
+            # The tries that broke were over HTTP/2, so a peer that does not speak it has not read them.
+            if may_have_arrived and HTTP_2 in (version, previous_version):
+                return answer._replace(repeated=True)
+            return answer
+
+    async def _exchange(self, request: Request, connection: PooledConnection, timeout_seconds: float) -> Answer:
+        """Send a request once on a connection, and read its whole answer."""
         task = asyncio.current_task()
         assert task
-        cancellations = task.cancelling()
-        uri, headers = _through(self._scp, request) if self._scp else (request.uri, request.headers)
-        builder = lane.client.request(request.method, uri).headers(headers)
+        earlier_cancellations = task.cancelling()
+
+        uri = request.uri
+        headers = request.headers
+        if self._scp:
+            uri = _uri_at_scp(self._scp, request)
+            headers = _headers_for_scp(request)
+        builder = connection.client.request(request.method, uri).headers(headers)
         if request.body is not None:
             builder = builder.body_bytes(request.body)
-        lane.busy += 1
+
+        connection.open_streams += 1
         try:
             async with builder.build_streamed() as response:
+                if response.status == 204:  # The usual answer to a notification. Its body and headers are not read.
+                    return Answer(204, b"", location=None, relayed=bool(self._scp))
                 body = bytearray()
-                while response.status != 204 and (chunk := await response.body_reader.read_chunk()) is not None:
+                while (chunk := await response.body_reader.read_chunk()) is not None:
                     body += memoryview(chunk)
-                    _honour_cancellation(task, cancellations)
+                    _raise_if_cancelled(task, earlier_cancellations)
                     if len(body) > request.limit:
                         raise NoAnswer(f"its answer is longer than {request.limit} bytes")
-                return self._answer(request, response, bytes(body))
+                return self._answer_from(request, response, bytes(body))
         except asyncio.CancelledError:
-            # The library goes on with the request until its own time-out, and the stream is taken until then.
-            lane.busy += 1
-            asyncio.get_running_loop().call_later(seconds, lane.release)
+            # The library goes on with the request until its own time-out. So take the stream again until then.
+            connection.open_streams += 1
+            asyncio.get_running_loop().call_later(timeout_seconds, connection.release_stream)
             raise
         finally:
-            lane.release()
-            _honour_cancellation(task, cancellations)
+            connection.release_stream()
+            _raise_if_cancelled(task, earlier_cancellations)
 
-    def _answer(self, request: Request, response: Response, body: bytes) -> Answer:
-        status, relayed = response.status, bool(self._scp)
-        if status == 204:
-            return Answer(status, body, None, relayed=relayed)
-        rest = min(seconds_to_wait(_header(response, "retry-after")), self._longest_rest) if status in (429, 503) else 0
-        media_type = _header(response, "content-type").partition(";")[0].strip().lower()
-        return Answer(status, body, _location(request.uri, response), None, False, media_type, rest, relayed)
-
-    def _route(self, target: Destination, address: str) -> _Route:
-        now, key = time.monotonic(), (target.origin, address)
-        if key not in self._routes:
-            self._routes = {known: route for known, route in self._routes.items() if route.used > now - _MEMORY}
-            self._routes[key] = _Route()
-        self._routes[key].used = now
-        return self._routes[key]
-
-    def _lane(self, route: _Route, target: Destination, address: str, http2: bool, timeout: float) -> _Lane:
-        lanes = route.lanes.setdefault((http2, timeout), [])
-        for lane in lanes:
-            if lane.busy < _STREAMS:
-                return lane
-        builder = ClientBuilder().no_proxy().follow_redirects(False).referer(False)
-        builder = builder.gzip(False).brotli(False).zstd(False).deflate(False)
-        builder = builder.timeout(timedelta(seconds=timeout))
-        if target.is_name:  # The name could resolve to something else the next time, unchecked.
-            builder = builder.resolve(target.host, address, 0)
-        if target.secure:
-            builder = self._secure(builder)
-        if http2:  # Pings show a connection that died without a word.
-            builder = builder.http2(True) if target.secure else builder.http2_prior_knowledge()
-            pause = timedelta(seconds=timeout)
-            builder = builder.http2_keep_alive_interval(pause).http2_keep_alive_timeout(pause)
-        else:
-            builder = builder.http1_only()
-        lanes.append(_Lane(builder.build()))
-        return lanes[-1]
+    def _answer_from(self, request: Request, response: Response, body: bytes) -> Answer:
+        retry_after: float = 0
+        if response.status in _STATUSES_WITH_RETRY_AFTER:
+            retry_after = min(seconds_to_wait(_header(response, "retry-after")), self._max_retry_after)
+        media_type, _, _parameters = _header(response, "content-type").partition(";")
+        return Answer(
+            response.status,
+            body,
+            location=_absolute_location(request.uri, response),
+            media_type=media_type.strip().lower(),
+            retry_after=retry_after,
+            relayed=bool(self._scp),
+        )
 
 
-def _honour_cancellation(task: asyncio.Task[Any], earlier: int) -> None:
-    """pyreqwest swallows a cancellation that comes when its result is there already."""
-    if task.cancelling() > earlier:
+def _location_to_follow(request: Request, answer: Answer, has_followed_temporary: bool) -> str | None:
+    """Return the URI that an answer redirects to, or None if the answer is final.
+
+    Only a 307 or 308 is followed, since the other redirects allow the method to change.
+    """
+    if not answer.location or answer.status not in (_TEMPORARY_REDIRECT, _PERMANENT_REDIRECT):
+        return None
+    if answer.status == _TEMPORARY_REDIRECT and has_followed_temporary:
+        return None
+    if request.named and _last_segment(answer.location) != _last_segment(request.uri):
+        return None
+    return answer.location
+
+
+def _last_segment(uri: str) -> str:
+    _, _, segment = urlsplit(uri).path.rpartition("/")
+    return unquote(segment)
+
+
+def _redirected(request: Request, old_destination: Destination, location: str) -> Request:
+    """Make the request that follows a redirect. It never leaves https, and never shows our token to another origin."""
+    new_destination = parse_target(location)
+    if old_destination.is_https and not new_destination.is_https:
+        raise Unreachable("it redirects from https to http")
+    headers = dict(request.headers)
+    if new_destination.origin != old_destination.origin:
+        headers.pop("Authorization", None)
+    return request._replace(uri=location, headers=headers)
+
+
+def _uri_at_scp(scp_root: str, request: Request) -> str:
+    """Put the path and query of a request behind the SCP's API root (TS 29.500 clause 6.10.2.4)."""
+    parts = urlsplit(request.uri)
+    uri = scp_root + (parts.path or "/")
+    return f"{uri}?{parts.query}" if parts.query else uri
+
+
+def _headers_for_scp(request: Request) -> Mapping[str, str]:
+    """Add the header that tells the SCP where to relay a request. It names the very host that the resolver checked."""
+    return {**request.headers, "3gpp-Sbi-Target-apiRoot": parse_target(request.uri).origin}
+
+
+def _causes_of(error: PyreqwestError) -> list[str]:
+    """List the messages of the errors behind one of the library's, from the outermost to the innermost."""
+    details = getattr(error, "details", {})
+    return [cause["message"] for cause in details.get("causes") or ()]
+
+
+def _failure_for(error: PyreqwestError, may_have_arrived: bool) -> Unreachable:
+    """Turn the library's error into ours, in the words of its innermost cause."""
+    causes = _causes_of(error)
+    reason = causes[-1] if causes else type(error).__name__
+    error_class = NoAnswer if may_have_arrived else Unreachable
+    return error_class(reason[:MAX_QUOTED_CHARACTERS])
+
+
+def _raise_if_cancelled(task: asyncio.Task[Any], earlier_cancellations: int) -> None:
+    """Raise a cancellation that pyreqwest has swallowed. It does so when one comes while its result is ready."""
+    if task.cancelling() > earlier_cancellations:
         raise asyncio.CancelledError
 
 
-def _through(scp: str, request: Request) -> tuple[str, Mapping[str, str]]:
-    """TS 29.500 clause 6.10.2.4. The header names the very host that the callback rule has judged."""
-    parts, root = urlsplit(request.uri), parse_target(request.uri).origin
-    uri = f"{scp}{parts.path or '/'}{'?' * bool(parts.query)}{parts.query}"
-    return uri, {**request.headers, "3gpp-Sbi-Target-apiRoot": root}
-
-
-def _may_follow(request: Request, answer: Answer) -> bool:
-    if answer.status not in (307, 308):
-        return False
-    old, new = (unquote(urlsplit(uri or "").path.rpartition("/")[2]) for uri in (request.uri, answer.location))
-    return old == new or not request.named
-
-
 def _header(response: Response, name: str) -> str:
+    """Return a header's value, or an empty string if it is missing or not ASCII."""
     try:
         return response.get_header(name) or ""
-    except ValueError:  # It is not ASCII.
+    except ValueError:
         return ""
 
 
-def _location(base: str, response: Response) -> str | None:
+def _absolute_location(request_uri: str, response: Response) -> str | None:
+    """Return the `Location` header as an absolute URI, or None if it is missing or not a URI."""
+    location = _header(response, "location")
+    if not location:
+        return None
     try:
-        return urljoin(base, stated) if (stated := _header(response, "location")) else None
-    except ValueError:  # It is not a URI.
+        return urljoin(request_uri, location)
+    except ValueError:
         return None

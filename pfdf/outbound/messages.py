@@ -1,8 +1,7 @@
-"""A request of ours, and what its answer means."""
+"""A request that pfdf sends, and what the answer to it means."""
 
 import time
 from collections.abc import Mapping
-from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from typing import Any, NamedTuple
 
@@ -11,35 +10,47 @@ import orjson
 from pfdf.domain.notifications import cause_of
 from pfdf.errors import NoAnswer, Rejected, Unreachable
 
-MAX_ANSWER = 1_000_000  # bytes
-_FROM_A_GATEWAY = 408, 502, 504
-_WORDS = "title", "detail", "error", "error_description"  # of problem details, and of OAuth2's errors
+MAX_ANSWER_BYTES = 1_000_000  # by default. A peer must not be able to fill our memory.
+MAX_QUOTED_CHARACTERS = 200  # of a text from outside that we repeat in a log or a status line
+
+_GATEWAY_STATUSES = 408, 502, 504
+_TIMEOUT_STATUSES = 408, 504
+_EXPLAINING_MEMBERS = "title", "detail", "error", "error_description"  # of problem details, and of OAuth2's errors
+_MAX_RETRY_AFTER_DIGITS = 12  # Thousands of years already. A very long number would be read as infinity.
 
 
 class Request(NamedTuple):
+    """An HTTP request for `HttpClient.send`."""
+
     method: str
     uri: str
     body: bytes | None = None
     headers: Mapping[str, str] = {}
-    limit: int = MAX_ANSWER
+    limit: int = MAX_ANSWER_BYTES
+    """An answer with a body of more bytes than this counts as no answer."""
     timeout_factor: int = 1
-    """By which the time-out is multiplied."""
+    """The client's time-out is multiplied by this, to give a slow peer more time."""
     named: bool = False
-    """The path's last segment is an id, which no redirect may change."""
+    """Whether the last segment of the path is a resource's id. A redirect that would change it is not followed."""
 
 
 class Answer(NamedTuple):
+    """The final HTTP response to a request, with what happened on the way to it."""
+
     status: int
     body: bytes
     location: str | None
+    """The `Location` header, as an absolute URI."""
     moved_to: str | None = None
-    """Where a 308 said that the URI asked for now lies."""
+    """The URI to use from now on, if a 308 said that the one in the request has moved for good."""
     repeated: bool = False
-    """A first try got no answer, and may still be carried out."""
+    """Whether an earlier try of this request got no answer. The peer may still carry that one out."""
     media_type: str = ""
+    """The `Content-Type` header, in lower case and without its parameters."""
     retry_after: float = 0
+    """For how many seconds a 429 or 503 asks us to wait."""
     relayed: bool = False
-    """It came through an SCP."""
+    """Whether the answer came through an SCP."""
 
     @property
     def ok(self) -> bool:
@@ -47,36 +58,51 @@ class Answer(NamedTuple):
 
     @property
     def cause(self) -> str | None:
+        """The `cause` in the body's problem details, if it has one."""
         return cause_of(self.json())
 
-    def after(self, a_broken_try: bool) -> "Answer":
-        return self._replace(repeated=True) if a_broken_try else self
-
     def json(self) -> Any:
-        """None for a body that is not JSON."""
+        """Parse the body. Returns None if it is not JSON."""
         try:
             return orjson.loads(self.body)
         except orjson.JSONDecodeError:
             return None
 
     def explanation(self) -> str:
-        """The status, with the peer's own words for it."""
-        problem = content if isinstance(content := self.json(), dict) else {}
-        words = dict.fromkeys(text[:200] for name in _WORDS if isinstance(text := problem.get(name), str) and text)
-        return ": ".join([f"{self.status} {self.cause or ''}".strip(), *words])
+        """Describe the answer for an operator: its status and cause, then the peer's own words."""
+        parts = [f"{self.status} {self.cause or ''}".strip()]
+        problem = self.json()
+        if isinstance(problem, dict):
+            values = [problem.get(member) for member in _EXPLAINING_MEMBERS]
+            texts = [value[:MAX_QUOTED_CHARACTERS] for value in values if isinstance(value, str) and value]
+            parts.extend(dict.fromkeys(texts))  # Peers often put the same text in two members.
+        return ": ".join(parts)
 
     def failure(self) -> Unreachable:
-        """For an answer that is no success. A proxy's may mean that it gave up waiting while the peer is at work."""
-        reason, bare = f"it answered {self.explanation()}", not (self.cause or self.retry_after)
-        if self.status in _FROM_A_GATEWAY or (bare and (self.status == 503 or (self.status == 500 and self.relayed))):
-            return NoAnswer(reason, timed_out=self.status in (408, 504))
+        """Make the error to raise for an answer that is no success.
+
+        It is Rejected if the peer itself refused. It is NoAnswer if a proxy may have answered in the peer's place,
+        since the proxy may only have given up waiting while the peer is still at work.
+        """
+        reason = f"it answered {self.explanation()}"
+        if self._may_be_from_a_proxy():
+            return NoAnswer(reason, timed_out=self.status in _TIMEOUT_STATUSES)
         return Rejected(reason, self.status, self.cause, repeated=self.repeated, retry_after=self.retry_after)
 
+    def _may_be_from_a_proxy(self) -> bool:
+        if self.status in _GATEWAY_STATUSES:
+            return True
+        if self.cause or self.retry_after:  # We take these as signs that the peer itself has answered.
+            return False
+        return self.status == 503 or (self.status == 500 and self.relayed)
 
-def seconds_to_wait(header: str) -> float:
-    """`Retry-After` is a number of seconds or a date (RFC 9110 clause 10.2.3). Anything else counts as none."""
-    if (header := header.strip()).isascii() and header.isdecimal():
-        return float(header[:12])
-    with suppress(ValueError, OverflowError):
-        return max(0, parsedate_to_datetime(header).timestamp() - time.time())
-    return 0
+
+def seconds_to_wait(retry_after: str) -> float:
+    """Read a `Retry-After` header: a number of seconds or a date (RFC 9110 clause 10.2.3). Anything else gives 0."""
+    text = retry_after.strip()
+    if text.isascii() and text.isdecimal():
+        return float(text[:_MAX_RETRY_AFTER_DIGITS])
+    try:
+        return max(0, parsedate_to_datetime(text).timestamp() - time.time())
+    except (ValueError, OverflowError):
+        return 0

@@ -1,4 +1,7 @@
-"""Turns a URI into the addresses that we may connect to."""
+"""Turns a URI into the IP addresses that we may connect to.
+
+Callback URIs come from outside, so they could aim us at anything. A `CallbackRule` says which addresses are allowed.
+"""
 
 import asyncio
 import socket
@@ -15,83 +18,139 @@ from pfdf.domain.callbacks import CallbackRule
 from pfdf.domain.pfds import INCORRECT
 from pfdf.errors import BadRequest, Fault, Unreachable
 
-_MAX_URI = 4096
-_PATIENCE = 0.25  # seconds for which a request waits for a name server
-_NAME_MEMORY = 10.0  # seconds
+_MAX_URI_CHARACTERS = 4096
+_CACHE_ENTRIES = 16384  # Every notification parses its URI and checks its address, so both results are cached.
+_LOOKUP_THREADS = 32  # They only wait for name servers.
+_LOOKUP_WAIT_SECONDS = 0.25  # for which a request that gives us a callback URI waits for a name server
+_LOOKUP_CACHE_SECONDS = 10.0  # Short, so that a peer whose name moves to another address is soon found there.
 
 
 class Destination(NamedTuple):
+    """The server that a URI leads to."""
+
     origin: str
-    secure: bool
+    """The scheme, host and port, such as `https://smf.example:8443`."""
+    is_https: bool
     host: str
+    """A name or an IP address, without brackets."""
     is_name: bool
+    """Whether the host is a name that must be resolved."""
 
 
-@lru_cache(maxsize=16384)
+@lru_cache(maxsize=_CACHE_ENTRIES)
 def parse_target(uri: str) -> Destination:
-    """With the HTTP client's own parser, so that both take the same host from it, however it is spelt."""
+    """Find the server that a URI leads to. Raises Unreachable if it is no URI that we can call.
+
+    This uses the HTTP library's own parser, so the host that we check is the one that it calls, however it is spelt.
+    """
+    url = _parse_url(uri)
+    if url is None or not url.host_str or not _is_plainly_written(uri):
+        raise Unreachable(f"not an absolute http or https URI of at most {_MAX_URI_CHARACTERS} characters")
+    return Destination(
+        origin=url.origin_ascii,
+        is_https=url.scheme == "https",
+        host=url.host_str.strip("[]"),
+        is_name=url.domain is not None,
+    )
+
+
+def _parse_url(uri: str) -> Url | None:
+    """Parse a URI with the HTTP library. `urlsplit` must find a host in it too, as the rest of pfdf uses that."""
     try:
-        url = Url(uri) if urlsplit(uri).hostname else None  # The rest of pfdf takes it apart with urlsplit.
+        return Url(uri) if urlsplit(uri).hostname else None
     except ValueError:
-        url = None
-    written_out = uri.lower().startswith(("http://", "https://")) and uri.isprintable() and " " not in uri
-    if not (url and url.host_str and written_out and len(uri) <= _MAX_URI):
-        raise Unreachable(f"not an absolute http or https URI of at most {_MAX_URI} characters")
-    return Destination(url.origin_ascii, url.scheme == "https", url.host_str.strip("[]"), url.domain is not None)
+        return None
+
+
+def _is_plainly_written(uri: str) -> bool:
+    """Whether a URI is short enough, and free of the faults that the HTTP library would silently repair."""
+    has_scheme = uri.lower().startswith(("http://", "https://"))
+    return has_scheme and uri.isprintable() and " " not in uri and len(uri) <= _MAX_URI_CHARACTERS
+
+
+class _CachedLookup(NamedTuple):
+    """The lookup of one name, finished or under way. All who need that name share it."""
+
+    addresses: Future[list[str]]
+    expires_at: float
 
 
 class Resolver:
-    """With `trusting`, it is for URIs from the settings or the NRF, whose names perhaps only an SCP can resolve."""
+    """Resolves host names, and lets through only the addresses that a callback rule allows.
+
+    For URIs that come from the settings or the NRF, it can be told to trust names. Those then go to an SCP without
+    being resolved here, since perhaps only the SCP can resolve them.
+    """
 
     def __init__(self, rule: CallbackRule, *, trusting: bool = False) -> None:
-        self._trusting = trusting
-        self._objection = lru_cache(maxsize=16384)(rule.objection)
-        self._threads = ThreadPoolExecutor(32, "resolver")  # A slow name server must hold up nothing else.
-        self._names: dict[str, tuple[float, Future[list[str]]]] = {}
+        self._trusts_names = trusting
+        self._objection_to = lru_cache(maxsize=_CACHE_ENTRIES)(rule.objection)
+        self._threads = ThreadPoolExecutor(_LOOKUP_THREADS, "resolver")  # A slow name server must hold up nothing else.
+        self._lookups: dict[str, _CachedLookup] = {}
 
     def check_given(self, uri: str, place: str, cause: str = INCORRECT) -> None:
-        """Refuses a request for its callback URI. A name that does not resolve now is judged when we connect."""
+        """Raise BadRequest with this `cause` if a client gives us a callback URI that we may not call.
+
+        `place` is the JSON Pointer to the URI in the request. A name that does not resolve in time passes here, and
+        is checked when we connect. This blocks, so it is for handlers and not for the event loop.
+        """
         try:
-            target = parse_target(uri)
-            with suppress(OSError, UnicodeError):
-                found = self._lookup(target.host).result(_PATIENCE) if target.is_name else [target.host]
-                self._permitted(found)
+            destination = parse_target(uri)
+            with suppress(OSError, UnicodeError):  # OSError includes the time-out.
+                if destination.is_name:
+                    addresses = self._start_lookup(destination.host).result(_LOOKUP_WAIT_SECONDS)
+                else:
+                    addresses = [destination.host]
+                self._only_allowed(addresses)
         except Unreachable as error:
             raise BadRequest(cause, Fault(place, str(error))) from error
 
-    async def judge(self, target: Destination) -> None:
-        """For a target to which an SCP will connect. That may choose any of its addresses, so all must be permitted."""
-        if not (self._trusting and target.is_name):
-            for address in await self._resolved(target):
-                self._permitted([address])
+    async def check_for_scp(self, destination: Destination) -> None:
+        """Raise Unreachable unless all addresses of a destination are allowed, since an SCP may choose any of them."""
+        if self._trusts_names and destination.is_name:
+            return
+        for address in await self._resolve(destination):
+            self._only_allowed([address])
 
-    async def addresses(self, target: Destination) -> list[str]:
-        return self._permitted(await self._resolved(target))
+    async def allowed_addresses(self, destination: Destination) -> list[str]:
+        """Return those addresses of a destination that we may connect to. Raises Unreachable if there are none."""
+        return self._only_allowed(await self._resolve(destination))
 
-    async def _resolved(self, target: Destination) -> list[str]:
-        if not target.is_name:
-            return [target.host]
+    async def _resolve(self, destination: Destination) -> list[str]:
+        if not destination.is_name:
+            return [destination.host]
         try:
-            lookup = self._lookup(target.host)
-            return lookup.result() if lookup.done() else await asyncio.shield(asyncio.wrap_future(lookup))
+            lookup = self._start_lookup(destination.host)
+            if lookup.done():
+                return lookup.result()
+            return await asyncio.shield(asyncio.wrap_future(lookup))  # Our cancellation must not end it for others.
         except (OSError, UnicodeError) as error:
-            self._names.pop(target.host, None)
+            self._lookups.pop(destination.host, None)
             raise Unreachable("the host name does not resolve") from error
 
-    def _lookup(self, host: str) -> Future[list[str]]:
+    def _start_lookup(self, host: str) -> Future[list[str]]:
+        """Start to resolve a name in a thread, unless there is a recent lookup of it to share."""
         now = time.monotonic()
-        until, lookup = self._names.get(host, (0, None))
-        if lookup is None or until < now:
-            lookup = self._threads.submit(_look_up, host)
-            recent = {name: known for name, known in self._names.copy().items() if known[0] >= now}
-            self._names = recent | {host: (now + _NAME_MEMORY, lookup)}
-        return lookup
+        cached = self._lookups.get(host)
+        if cached is not None and cached.expires_at >= now:
+            return cached.addresses
+        addresses = self._threads.submit(_addresses_of, host)
+        # Handlers' threads and the event loop both come here without a lock, so we work on a copy.
+        lookups = {name: lookup for name, lookup in self._lookups.copy().items() if lookup.expires_at >= now}
+        lookups[host] = _CachedLookup(addresses, expires_at=now + _LOOKUP_CACHE_SECONDS)
+        self._lookups = lookups
+        return addresses
 
-    def _permitted(self, addresses: list[str]) -> list[str]:
-        if permitted := [address for address in addresses if not self._objection(address)]:
-            return permitted
-        raise Unreachable(f"the host is {self._objection(addresses[0])}")
+    def _only_allowed(self, addresses: list[str]) -> list[str]:
+        """Drop the addresses that the rule forbids. Raises Unreachable if none is left."""
+        allowed = [address for address in addresses if not self._objection_to(address)]
+        if not allowed:
+            raise Unreachable(f"the host is {self._objection_to(addresses[0])}")
+        return allowed
 
 
-def _look_up(host: str) -> list[str]:
-    return list(dict.fromkeys(str(info[4][0]) for info in socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)))
+def _addresses_of(host: str) -> list[str]:
+    """Ask the system for the IP addresses of a name. Each comes once, in the order that the system prefers."""
+    results = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    addresses = [str(address) for *_, (address, *_) in results]  # Each result ends in a socket address.
+    return list(dict.fromkeys(addresses))

@@ -1,4 +1,4 @@
-"""Checks the TLS files at start, and sets up our requests with them."""
+"""Checks the operator's TLS files, and sets up the connections that pfdf opens with them."""
 
 import ssl
 from collections.abc import Callable
@@ -11,47 +11,71 @@ from pyreqwest.client import ClientBuilder
 from pfdf.errors import SetupError
 from pfdf.settings import Settings
 
+ConfigureTls = Callable[[ClientBuilder], ClientBuilder]
+"""A function that gives a new connection the CAs to trust and the certificate to show."""
+
 
 def check_tls_files(settings: Settings) -> None:
-    pairs = {"PFDF_TLS_CERT": (settings.tls_cert, settings.tls_key)}
-    pairs["PFDF_TLS_OUTBOUND_CERT"] = settings.tls_outbound_cert, settings.tls_outbound_key
-    for name, (cert, key) in pairs.items():
-        try:
-            if cert and key:
-                ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(cert, key, password="")
-        except OSError as error:
-            reason = "they are not a certificate and its unencrypted key" if isinstance(error, ssl.SSLError) else None
-            raise SetupError(f"{name}: cannot use {cert} with {key}: {reason or error.strerror}") from error
-        if cert and x509.load_der_x509_certificate(_certificates(name, cert)[0]).version is not x509.Version.v3:
-            raise SetupError(f"{name}: {cert} is not an X.509 v3 certificate: issue it again with a subjectAltName")
-    _certificates("PFDF_TLS_CLIENT_CA", settings.tls_client_ca)
+    """Raise SetupError if our serving certificate, our outbound certificate or the clients' CA cannot be used."""
+    _check_own_certificate("PFDF_TLS_CERT", settings.tls_cert, settings.tls_key)
+    _check_own_certificate("PFDF_TLS_OUTBOUND_CERT", settings.tls_outbound_cert, settings.tls_outbound_key)
+    if settings.tls_client_ca:
+        _read_certificates("PFDF_TLS_CLIENT_CA", settings.tls_client_ca)
 
 
-def outbound_tls(settings: Settings) -> Callable[[ClientBuilder], ClientBuilder]:
-    """Trusts the operator's CA besides the system's, and shows our certificate to peers that ask for one."""
-    cert, key = settings.tls_outbound_cert or settings.tls_cert, settings.tls_outbound_key or settings.tls_key
+def outbound_tls(settings: Settings) -> ConfigureTls:
+    """Set up TLS for the server's requests. Without an outbound certificate, the serving one is shown."""
+    cert = settings.tls_outbound_cert or settings.tls_cert
+    key = settings.tls_outbound_key or settings.tls_key
     return client_tls("PFDF_TLS_CA", settings.tls_ca, cert, key)
 
 
-def client_tls(
-    ca_name: str, ca: Path | None, cert: Path | None, key: Path | None
-) -> Callable[[ClientBuilder], ClientBuilder]:
-    authorities = _certificates(ca_name, ca)
-    identity = cert.read_bytes() + b"\n" + key.read_bytes() if cert and key else None
+def client_tls(ca_name: str, ca: Path | None, cert: Path | None, key: Path | None) -> ConfigureTls:
+    """Set up TLS to trust `ca` besides the system's CAs, and to show `cert` to peers that ask for a certificate.
 
-    def secure(builder: ClientBuilder) -> ClientBuilder:
+    The files are read now. The first argument is the setting or flag that gave `ca`, for error messages.
+    """
+    authorities = _read_certificates(ca_name, ca) if ca else []
+    cert_and_key = None
+    if cert and key:
+        cert_and_key = cert.read_bytes() + b"\n" + key.read_bytes()
+
+    def configure_tls(builder: ClientBuilder) -> ClientBuilder:
         for authority in authorities:
             builder = builder.add_root_certificate_der(authority)
-        return builder.identity_pem(identity) if identity else builder
+        if cert_and_key:
+            builder = builder.identity_pem(cert_and_key)
+        return builder
 
-    return secure
+    return configure_tls
 
 
-def _certificates(name: str, file: Path | None) -> list[bytes]:
+def _check_own_certificate(setting: str, cert: Path | None, key: Path | None) -> None:
+    if not cert:
+        return
+    if key:
+        _check_key_fits(setting, cert, key)
+    own_certificate, *_chain = _read_certificates(setting, cert)
+    if x509.load_der_x509_certificate(own_certificate).version is not x509.Version.v3:
+        raise SetupError(f"{setting}: {cert} is not an X.509 v3 certificate: issue it again with a subjectAltName")
+
+
+def _check_key_fits(setting: str, cert: Path, key: Path) -> None:
     try:
-        certificates = x509.load_pem_x509_certificates(file.read_bytes()) if file else []
+        # The empty password keeps OpenSSL from asking for one at the terminal.
+        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(cert, key, password="")
     except OSError as error:
-        raise SetupError(f"{name}: cannot read {file}: {error.strerror}") from error
+        is_about_content = isinstance(error, ssl.SSLError)
+        reason = "they are not a certificate and its unencrypted key" if is_about_content else error.strerror
+        raise SetupError(f"{setting}: cannot use {cert} with {key}: {reason}") from error
+
+
+def _read_certificates(setting: str, file: Path) -> list[bytes]:
+    """Read all certificates of a PEM file, and return each as DER."""
+    try:
+        certificates = x509.load_pem_x509_certificates(file.read_bytes())
+    except OSError as error:
+        raise SetupError(f"{setting}: cannot read {file}: {error.strerror}") from error
     except ValueError as error:
-        raise SetupError(f"{name}: {file} has no PEM certificate") from error
+        raise SetupError(f"{setting}: {file} has no PEM certificate") from error
     return [certificate.public_bytes(Encoding.DER) for certificate in certificates]
