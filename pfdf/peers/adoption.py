@@ -1,66 +1,96 @@
-"""Makes what a UDR holds an AF's applications, under the same rules as any provisioning."""
+"""Takes over the applications that a UDR holds, for `pfdf udr import`.
+
+They become one AF's applications, under the same rules as if that AF had provisioned them.
+"""
 
 from typing import Any, NamedTuple
 
 from pfdf.domain.pfds import check_application
 from pfdf.domain.provisioning import Plan, RequestedChange, StoredState
 from pfdf.errors import BadRequest
+from pfdf.generated.af import PfdData
 from pfdf.openapi.schemas import Schema
 from pfdf.service import Service
 from pfdf.store.transactions import Target
 
-_BATCH = 500
+_APPLICATIONS_PER_TRANSACTION = 500  # Each transaction is one write, during which the store serves nobody else.
 
 
 class Adoption(NamedTuple):
+    """What became of each application, by external id. The field names are members of the command's JSON output."""
+
     adopted: list[str]
     present: list[str]
+    """Those that pfdf had already, and that stay as they are."""
     refused: dict[str, str]
+    """The reason for each."""
 
 
-def adopt(service: Service, af: str, held: list[Any]) -> Adoption:
+def adopt(service: Service, af: str, udr_entries: list[Any]) -> Adoption:
+    """Provision for an AF each sound application that pfdf lacks. The entries are the UDR's JSON, as yet unchecked."""
+    sound, refused = _convert_and_check(service, udr_entries)
+    adoption = Adoption(adopted=[], present=[], refused=refused)
+    external_ids = list(sound)
+    for start in range(0, len(external_ids), _APPLICATIONS_PER_TRANSACTION):
+        batch_ids = external_ids[start : start + _APPLICATIONS_PER_TRANSACTION]
+        plan = _create_transaction(service, af, {external_id: sound[external_id] for external_id in batch_ids})
+        _add_results(adoption, plan)
+    return adoption
+
+
+def _convert_and_check(service: Service, udr_entries: list[Any]) -> tuple[dict[str, PfdData], dict[str, str]]:
+    """Return the sound applications as an AF would send them, and the reason why each of the others is refused."""
     schema = Schema(service.release.documents["af"], {"$ref": "#/components/schemas/PfdData"}, strict=False)
-    external_ids = {internal: external for external, internal in service.policy.internal_ids.items()}
-    result, datas = Adoption([], [], {}), {}
-    for number, entry in enumerate(held, 1):
-        name = f"entry {number}"
+    external_ids = {internal_id: external_id for external_id, internal_id in service.policy.internal_ids.items()}
+    sound: dict[str, PfdData] = {}
+    refused: dict[str, str] = {}
+    for number, entry in enumerate(udr_entries, start=1):
+        external_id = f"entry {number}"  # An entry without an id is reported by its position.
         try:
-            name = external_ids.get(entry["applicationId"], entry["applicationId"])
-            if data := _as_pfd_data(name, entry):
-                schema.check(data)
-                check_application(name, data)
-                datas[name] = data
+            internal_id = entry["applicationId"]
+            external_id = external_ids.get(internal_id, internal_id)
+            if pfd_data := _as_pfd_data(external_id, entry):
+                schema.check(pfd_data)
+                check_application(external_id, pfd_data)
+                sound[external_id] = pfd_data
         except BadRequest as error:
-            result.refused[str(name)] = str(error)
+            refused[str(external_id)] = str(error)
         except (KeyError, TypeError, AttributeError):
-            result.refused[str(name)] = "it is not a PfdDataForAppExt whose PFDs have distinct ids"
-    items = list(datas.items())
-    for at in range(0, len(items), _BATCH):
-        after, reports, _ = _provision(service, af, dict(items[at : at + _BATCH]))
-        result.adopted.extend(after.owned)
-        for code, report in reports.items():
-            if code == "APP_ID_DUPLICATED":
-                result.present.extend(report["externalAppIds"])
-            else:
-                result.refused.update({key: reports.reasons.get(key, code) for key in report["externalAppIds"]})
-    return result
+            refused[str(external_id)] = "it is not a PfdDataForAppExt whose PFDs have distinct ids"
+    return sound, refused
 
 
-def _as_pfd_data(external_id: str, entry: Any) -> Any:
-    """None if it has only an NWDAF's PFDs, which no AF may own."""
-    own = [pfd for pfd in entry["pfds"] if pfd.get("sourceNfType") != "NWDAF"]
-    if entry["pfds"] and not own:
+def _as_pfd_data(external_id: str, entry: Any) -> PfdData | None:
+    """Convert a UDR's PfdDataForAppExt. Returns None if all its PFDs came from an NWDAF, as no AF may own those.
+
+    A malformed entry raises KeyError, TypeError or AttributeError.
+    """
+    udr_pfds = [pfd for pfd in entry["pfds"] if pfd.get("sourceNfType") != "NWDAF"]
+    if entry["pfds"] and not udr_pfds:
         return None
-    stated = ({name: value for name, value in pfd.items() if value is not None} for pfd in own)
-    named = ({"pfdId": f"udr-{number}", **pfd} for number, pfd in enumerate(stated, 1))  # A UDR's PFD need have no id.
-    pfds = {pfd["pfdId"]: pfd for pfd in named}
-    if len(pfds) < len(own) or not all(isinstance(key, str) for key in pfds):
-        raise KeyError
+    pfds: dict[str, Any] = {}
+    for number, udr_pfd in enumerate(udr_pfds, start=1):
+        members = {name: value for name, value in udr_pfd.items() if value is not None}
+        pfd_id = members.get("pfdId", f"udr-{number}")  # A UDR's PFD need have no id.
+        if not isinstance(pfd_id, str) or pfd_id in pfds:
+            raise KeyError(pfd_id)
+        pfds[pfd_id] = {"pfdId": pfd_id, **members}
     return {"externalAppId": external_id, "pfds": pfds, "allowedDelay": entry.get("allowedDelay")}
 
 
-def _provision(service: Service, af: str, datas: dict[str, Any]) -> Plan:
-    def edit(holdings: StoredState) -> RequestedChange:
-        return RequestedChange(holdings.transaction, datas)
+def _create_transaction(service: Service, af: str, pfd_datas: dict[str, PfdData]) -> Plan:
+    def request_all(stored: StoredState) -> RequestedChange:
+        return RequestedChange(stored.transaction, pfd_datas)
 
-    return service.transactions.write(Target.for_new(af, datas), edit, author="UDR import")
+    return service.transactions.write(Target.for_new(af, pfd_datas), request_all, author="UDR import")
+
+
+def _add_results(adoption: Adoption, plan: Plan) -> None:
+    """Add to `adoption` what became of the applications of one transaction."""
+    adoption.adopted.extend(plan.after.owned)
+    for failure_code, report in plan.reports.items():
+        for external_id in report["externalAppIds"]:
+            if failure_code == "APP_ID_DUPLICATED":
+                adoption.present.append(external_id)
+            else:
+                adoption.refused[external_id] = plan.reports.reasons.get(external_id, failure_code)

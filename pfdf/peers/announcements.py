@@ -1,32 +1,42 @@
-"""Where this node announces the PFDF: one entry at each registry, for all nodes together."""
+"""The registries at which this node announces the PFDF: the NRF for SMFs, and CAPIF for AFs.
+
+Each registry has one entry for all our nodes together, so only the last node to stop withdraws it.
+"""
 
 import asyncio
 import logging
 
 from pfdf.errors import StoreUnavailable, Unreachable
-from pfdf.peers.capif import Publication
-from pfdf.peers.nrf import Registration
-from pfdf.peers.presence import present_roots
+from pfdf.peers.capif import CapifPublication
+from pfdf.peers.nrf import NrfRegistration
+from pfdf.peers.presence import live_api_roots
 from pfdf.service import Service
 
 log = logging.getLogger(__name__)
 
+Announcement = NrfRegistration | CapifPublication
 
-def announcements(service: Service) -> dict[str, Registration | Publication]:
-    settings, found = service.settings, dict[str, Registration | Publication]()
+
+def announcements(service: Service) -> dict[str, Announcement]:
+    """Make an announcement for each configured registry whose clients this node serves, by the registry's name."""
+    settings = service.settings
+    by_registry: dict[str, Announcement] = {}
     if settings.nrf_url and "smf" in settings.faces:
-        found["NRF"] = Registration(service)
+        by_registry["NRF"] = NrfRegistration(service)
     if settings.capif_url and "af" in settings.faces:
-        found["CAPIF"] = Publication(service)
-    return found
+        by_registry["CAPIF"] = CapifPublication(service)
+    return by_registry
 
 
 def withdraw_if_last(service: Service) -> None:
-    """Call it once this node's workers have ended."""
-    for peer, announcement in announcements(service).items():
+    """Remove our entry from each registry for which no node is left.
+
+    Call it once this node's workers have ended, since until then this node counts as alive.
+    """
+    for registry, announcement in announcements(service).items():
         try:
-            service.store.connection.locate()
-            if not present_roots(service, peer):
+            service.store.connection.locate()  # The store's primary may have moved since this process last used it.
+            if not live_api_roots(service, registry):
                 asyncio.run(announcement.withdraw())
         except (Unreachable, StoreUnavailable) as error:
-            log.warning("could not withdraw from %s: %s", peer, error)
+            log.warning("could not withdraw from %s: %s", registry, error)

@@ -1,64 +1,83 @@
 """Publishes the API for AFs at a CAPIF core function (TS 29.222 clause 5.3)."""
 
 import asyncio
-from typing import Any
 from urllib.parse import quote
 
 from pfdf.domain.access import AF_API
 from pfdf.domain.features import mask
-from pfdf.openapi.bundle import operations
-from pfdf.peers.peer import Peer
-from pfdf.peers.presence import Endpoint, endpoints
-from pfdf.peers.remote import RemoteResource
+from pfdf.openapi.bundle import Document, operations
+from pfdf.peers.client import PeerClient
+from pfdf.peers.presence import NodeEndpoint, live_endpoints
+from pfdf.peers.remote_resource import RemoteResource
 from pfdf.service import Service
 
+_NAME = "CAPIF"  # of the peer, of the registry, and of the note in the store
+_POLL_SECONDS = 1  # between looks at the store for nodes that have come or gone
 
-class Publication:
+
+class CapifPublication:
+    """Our one published service API at the CAPIF core function. It lists all nodes that serve AFs."""
+
     def __init__(self, service: Service) -> None:
         settings = service.settings
-        self._service, self._peer = service, Peer(service, "CAPIF", None)
-        self._resource = RemoteResource(service.store, self._peer, "CAPIF", settings.peer_check_time)
-        self._collection = (
-            f"{settings.capif_url}/published-apis/v1/{quote(settings.capif_apf_id or '', '')}/service-apis"
-        )
+        self._service = service
+        self._peer = PeerClient(service, _NAME, scope=None)
+        self._resource = RemoteResource(service.store, self._peer, _NAME, settings.peer_check_time)
+        apf_id = quote(settings.capif_apf_id or "", safe="")
+        self._collection_uri = f"{settings.capif_url}/published-apis/v1/{apf_id}/service-apis"
 
     async def keep(self) -> None:
-        await self._peer.keep(self._publish)
+        """Publish the API and keep it up to date. This is a background task, and runs until it is cancelled."""
+        await self._peer.repeat_forever(self._publish)
 
     async def withdraw(self) -> None:
+        """Unpublish the API."""
         await self._resource.delete()
 
     async def _publish(self) -> float:
-        description = self._description(await asyncio.to_thread(endpoints, self._service, "CAPIF"))
-        if not await self._resource.stands(self._collection, description, id_member="apiId"):
-            await self._resource.create(self._collection, description)
-        return 1
-
-    def _description(self, places: list[Endpoint]) -> dict[str, Any]:
-        service, methods = self._service, dict[str, list[str]]()
-        for method, path, _ in operations(service.release.documents["af"]["paths"]):
-            methods.setdefault(path, []).append(method)
-        resources = [
-            {
-                "resourceName": path.rpartition("/")[2].strip("{}"),
-                "commType": "REQUEST_RESPONSE",
-                "uri": path,
-                "operations": each,
-            }
-            for path, each in methods.items()
-        ]
-        profile = {
-            "aefId": service.identity.aef_id,
-            "versions": [{"apiVersion": "v1", "resources": resources}],
-            "protocol": "HTTP_1_1",
-            "dataFormat": "JSON",
-            "securityMethods": ["OAUTH" if service.settings.af_token_keys else "PKI"],
-            "interfaceDescriptions": list(map(_interface, places)),
-        }
-        features = mask(service.release.af_features)
-        return {"apiName": AF_API, "aefProfiles": [profile], "supportedFeatures": "0", "apiSuppFeats": features}
+        """Create or update the publication as needed, and return the seconds until the next look."""
+        endpoints = await asyncio.to_thread(live_endpoints, self._service, _NAME)
+        description = _service_api_description(self._service, endpoints)
+        exists = await self._resource.refresh(self._collection_uri, description, id_member="apiId")
+        if not exists:
+            await self._resource.create(self._collection_uri, description)
+        return _POLL_SECONDS
 
 
-def _interface(place: Endpoint) -> dict[str, Any]:
-    host = {"fqdn" if place.kind == "fqdn" else f"{place.kind}Addr": place.host}
-    return {**host, "port": place.port} | ({"apiPrefix": place.prefix} if place.prefix else {})
+def _service_api_description(service: Service, endpoints: list[NodeEndpoint]) -> dict[str, object]:
+    aef_profile = {
+        "aefId": service.identity.aef_id,
+        "versions": [{"apiVersion": "v1", "resources": _resources(service.release.documents["af"])}],
+        "protocol": "HTTP_1_1",
+        "dataFormat": "JSON",
+        "securityMethods": ["OAUTH" if service.settings.af_token_keys else "PKI"],
+        "interfaceDescriptions": [_interface_description(endpoint) for endpoint in endpoints],
+    }
+    return {
+        "apiName": AF_API,
+        "aefProfiles": [aef_profile],
+        "supportedFeatures": "0",  # of CAPIF's own API
+        "apiSuppFeats": mask(service.release.af_features),
+    }
+
+
+def _resources(document: Document) -> list[dict[str, object]]:
+    """Describe each path of an OpenAPI document as a CAPIF Resource, named after the path's last segment."""
+    methods_by_path: dict[str, list[str]] = {}
+    for method, path, _ in operations(document["paths"]):
+        methods_by_path.setdefault(path, []).append(method)
+
+    resources: list[dict[str, object]] = []
+    for path, methods in methods_by_path.items():
+        _, _, last_segment = path.rpartition("/")
+        name = last_segment.strip("{}")
+        resources.append({"resourceName": name, "commType": "REQUEST_RESPONSE", "uri": path, "operations": methods})
+    return resources
+
+
+def _interface_description(endpoint: NodeEndpoint) -> dict[str, object]:
+    host_member = {"fqdn": "fqdn", "ipv4": "ipv4Addr", "ipv6": "ipv6Addr"}[endpoint.host_kind]
+    description: dict[str, object] = {host_member: endpoint.host, "port": endpoint.port}
+    if endpoint.api_prefix:
+        description["apiPrefix"] = endpoint.api_prefix
+    return description

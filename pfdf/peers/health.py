@@ -1,4 +1,4 @@
-"""Whether a peer works: logged when that changes, and kept in the store for `pfdf status` on any node."""
+"""Records whether a peer works: in the log when that changes, and in the store for `pfdf status` on any node."""
 
 import asyncio
 import json
@@ -6,7 +6,7 @@ import logging
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from typing import Any
+from typing import TypedDict
 
 from pfdf.domain.revisions import timestamp
 from pfdf.errors import StoreUnavailable, Unreachable
@@ -15,14 +15,27 @@ from pfdf.store.store import Store
 log = logging.getLogger(__name__)
 
 
+class HealthNote(TypedDict):
+    """A peer's health as the store keeps it."""
+
+    error: str | None
+    """Why the last call failed; None if it worked."""
+    since: str
+    """When this result was recorded, as an RFC 3339 timestamp."""
+
+
 class Health:
+    """Tracks how this worker's calls to one peer go. `name` is the peer's name in logs and in `pfdf status`."""
+
     def __init__(self, store: Store, name: str) -> None:
-        self._store, self._name = store, name
         self.failing = False
-        self._stored: tuple[str | None] | None = None
+        self._store = store
+        self._name = name
+        self._last_stored: HealthNote | None = None
 
     @asynccontextmanager
     async def watching(self) -> AsyncIterator[None]:
+        """Record a failure if the block raises Unreachable, and a success if it ends normally."""
         try:
             yield
         except Unreachable as error:
@@ -31,19 +44,29 @@ class Health:
         await self.note(None)
 
     async def note(self, error: str | None) -> None:
+        """Record why a call failed, or with None that it worked. A result like the one before is not written again."""
         if error and not self.failing:
             log.warning("%s fails, and will be retried: %s", self._name, error)
         elif self.failing and not error:
             log.info("%s works again", self._name)
         self.failing = bool(error)
-        if self._stored != (error,):
-            state = json.dumps({"error": error, "since": timestamp(int(time.time() * 1000))})
-            with suppress(StoreUnavailable):
-                await asyncio.to_thread(self._store.set_note, f"health:{self._name}", state)
-                self._stored = (error,)
+
+        if self._last_stored is None or self._last_stored["error"] != error:
+            now_milliseconds = int(time.time() * 1000)
+            note = HealthNote(error=error, since=timestamp(now_milliseconds))
+            with suppress(StoreUnavailable):  # It is tried again with the next result.
+                await asyncio.to_thread(self._store.set_note, _note_name(self._name), json.dumps(note))
+                self._last_stored = note
 
 
-def last_known(store: Store, name: str) -> dict[str, Any] | None:
-    """`error` and `since`; None if nobody has tried the peer yet."""
-    state: dict[str, Any] | None = json.loads(store.note(f"health:{name}") or "null")
-    return state
+def last_known(store: Store, name: str) -> HealthNote | None:
+    """Read what any worker last recorded about a peer. Returns None if none has tried that peer yet."""
+    stored = store.note(_note_name(name))
+    if not stored:
+        return None
+    note: HealthNote = json.loads(stored)
+    return note
+
+
+def _note_name(peer_name: str) -> str:
+    return f"health:{peer_name}"

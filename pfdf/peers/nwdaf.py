@@ -1,62 +1,83 @@
-"""Our subscription to PFD determination (TS 29.520 clause 4.2.2.2). The PFDs that it brought end with it."""
+"""Keeps our subscription to an NWDAF's PFD determination (TS 29.520 clause 4.2.2.2).
+
+The PFDs that an NWDAF suggests are valid only while the subscription that brought them lasts.
+`handlers/analytics.py` receives them.
+"""
 
 import asyncio
-from typing import Any
 
 from pfdf.domain.features import mask
 from pfdf.errors import Unreachable
-from pfdf.peers.peer import Peer
-from pfdf.peers.remote import RemoteResource
+from pfdf.peers.client import PeerClient
+from pfdf.peers.remote_resource import RemoteResource
 from pfdf.service import Service
 from pfdf.store.suggestions import withdraw
 
-_NOTE = "NWDAF"
-_PFD_DETERMINATION = 1 << 36  # feature 37
+_NAME = "NWDAF"  # of the peer, of the note in the store, and of the author in an application's history
+_PFD_DETERMINATION_FEATURE = 1 << 36  # feature 37, as they count from 1
+_POLL_SECONDS = 1  # between looks at the store for whether the subscription has ended
+_MARK_OF_A_SUGGESTED_PFD = b'"sourceNfType"'  # in an application's JSON. Only PFDs from an NWDAF have this member.
 
 
 def subscription_ended(service: Service) -> None:
-    """The duty then subscribes anew."""
-    withdraw(service.store, service.settings.nwdaf_applications, service.transactions.stamp("NWDAF"))
-    service.store.take_note(_NOTE)
+    """Remove the PFDs that the NWDAF suggested, and forget the subscription. The background task then makes another."""
+    withdraw(service.store, service.settings.nwdaf_applications, service.transactions.stamp(_NAME))
+    service.store.take_note(_NAME)
 
 
 class Analytics:
-    """It runs even with no NWDAF configured, to clear away what an earlier configuration left."""
+    """Our subscription at the NWDAF, for the applications that the settings list."""
 
     def __init__(self, service: Service) -> None:
-        self._service, self._settings = service, service.settings
-        self._peer = Peer(service, "NWDAF", "nnwdaf-eventssubscription")
-        self._resource = RemoteResource(service.store, self._peer, _NOTE, self._settings.peer_check_time)
+        self._service = service
+        self._settings = service.settings
+        self._peer = PeerClient(service, _NAME, scope="nnwdaf-eventssubscription")
+        self._resource = RemoteResource(service.store, self._peer, _NAME, self._settings.peer_check_time)
 
     async def keep(self) -> None:
-        service = self._service
-        if not await service.mirror_sync.fresh():
+        """Subscribe and stay subscribed. This is a background task, which is started again if it returns.
+
+        It runs even with no NWDAF configured, to clear away what an earlier configuration left.
+        """
+        if not await self._service.mirror_sync.fresh():
             return
-        suggested = {
-            key for key, entry in service.mirror_sync.mirror.applications.items() if b'"sourceNfType"' in entry.body
-        }
-        unwanted = suggested - set(self._settings.nwdaf_applications)
-        await asyncio.to_thread(withdraw, service.store, unwanted, service.transactions.stamp("NWDAF"))
+        await self._withdraw_unwanted_suggestions()
         if self._settings.nwdaf_url:
-            await self._peer.keep(self._subscribe)
-        await self._resource.abandon()
-        await asyncio.Event().wait()
+            await self._peer.repeat_forever(self._subscribe)
+        else:
+            await self._resource.abandon()
+            await asyncio.Event().wait()  # for ever, so that the clearing is not done again and again
+
+    async def _withdraw_unwanted_suggestions(self) -> None:
+        """Remove the suggested PFDs of all applications that the settings do not list."""
+        service = self._service
+        applications = service.mirror_sync.mirror.applications
+        ids_with_suggestions = {
+            application_id for application_id, entry in applications.items() if _MARK_OF_A_SUGGESTED_PFD in entry.body
+        }
+        unwanted_ids = ids_with_suggestions - set(self._settings.nwdaf_applications)
+        await asyncio.to_thread(withdraw, service.store, unwanted_ids, service.transactions.stamp(_NAME))
 
     async def _subscribe(self) -> float:
-        collection, body = f"{self._settings.nwdaf_url}/nnwdaf-eventssubscription/v1/subscriptions", self._request()
-        if not await self._resource.stands(collection, body):
+        """Create or update the subscription as needed, and return the seconds until the next look."""
+        collection_uri = f"{self._settings.nwdaf_url}/nnwdaf-eventssubscription/v1/subscriptions"
+        subscription = self._events_subscription()
+        exists = await self._resource.refresh(collection_uri, subscription)
+        if not exists:
             await asyncio.to_thread(subscription_ended, self._service)
-            answer = await self._resource.create(collection, body)
-            if isinstance(answer, dict) and answer.get("failEventReports"):
+            answer = await self._resource.create(collection_uri, subscription)
+            created = answer.json()
+            if isinstance(created, dict) and created.get("failEventReports"):
                 await self._resource.abandon()
                 raise Unreachable("it refuses PFD determination")
-        return 1
+        return _POLL_SECONDS
 
-    def _request(self) -> dict[str, Any]:
+    def _events_subscription(self) -> dict[str, object]:
+        """Build the NnwdafEventsSubscription. The secret in its URI tells us that a notification is the NWDAF's."""
         service = self._service
-        callback = f"{service.own_root}{service.release.root('nwdaf')}/notifications/{service.identity.callback_secret}"
+        callback_root = service.own_root + service.release.root("nwdaf")
         return {
             "eventSubscriptions": [{"event": "PFD_DETERMINATION", "appIds": self._settings.nwdaf_applications}],
-            "notificationURI": callback,
-            "supportedFeatures": mask(_PFD_DETERMINATION),
+            "notificationURI": f"{callback_root}/notifications/{service.identity.callback_secret}",
+            "supportedFeatures": mask(_PFD_DETERMINATION_FEATURE),
         }

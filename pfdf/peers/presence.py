@@ -1,4 +1,7 @@
-"""Which nodes are there for the NRF or CAPIF to point at. The last one to stop withdraws the entry."""
+"""Tells which nodes are alive, so that our entry at a registry (the NRF or CAPIF) can point at all of them.
+
+Each node holds a lease in the store whose name contains the node's API root. The lease lapses when the node dies.
+"""
 
 import socket
 from ipaddress import ip_address
@@ -10,37 +13,62 @@ from pfdf.service import Service
 from pfdf.store.leases import holders
 
 
-class Endpoint(NamedTuple):
+class NodeEndpoint(NamedTuple):
+    """A node's API root, taken apart as the registries want it.
+
+    The store keeps these as JSON arrays, so the order of the fields must not change.
+    """
+
     scheme: str
-    kind: str  # ipv4, ipv6 or fqdn
+    host_kind: str
+    """One of "ipv4", "ipv6" and "fqdn"."""
     host: str
     port: int
-    prefix: str
+    api_prefix: str
+    """The path of the API root, which may be empty."""
 
 
-def presence_duty(service: Service, peer: str) -> str:
-    """A duty that only this node's workers compete for. Its lease shows that the node lives."""
-    return f"present for {peer} as {service.own_root} from {socket.gethostname()} {service.settings.bind}"
+def presence_duty(service: Service, registry: str) -> str:
+    """Name the background task whose lease shows that this node is alive. Only this node's workers compete for it."""
+    return f"{_lease_prefix(registry)}{service.own_root} from {socket.gethostname()} {service.settings.bind}"
 
 
-def present_roots(service: Service, peer: str) -> list[str]:
-    start = f"present for {peer} as "
-    return sorted({duty.removeprefix(start).split()[0] for duty in holders(service.store) if duty.startswith(start)})
+def live_api_roots(service: Service, registry: str) -> list[str]:
+    """List the API roots of the nodes that are alive and announce themselves at a registry. Nodes may share one."""
+    prefix = _lease_prefix(registry)
+    api_roots = set()
+    for lease_name in holders(service.store):
+        if lease_name.startswith(prefix):
+            api_root, *_ = lease_name.removeprefix(prefix).split()
+            api_roots.add(api_root)
+    return sorted(api_roots)
 
 
-def endpoints(service: Service, peer: str) -> list[Endpoint]:
-    return [_endpoint(root) for root in present_roots(service, peer) or [service.own_root]]
+def live_endpoints(service: Service, registry: str) -> list[NodeEndpoint]:
+    """List the endpoints to announce at a registry. While no node has its lease yet, that is this node's own."""
+    api_roots = live_api_roots(service, registry) or [service.own_root]
+    return [_endpoint_of(api_root) for api_root in api_roots]
 
 
-def _endpoint(root: str) -> Endpoint:
-    parts = urlsplit(root)
-    host, port = parts.hostname or "", parts.port or (443 if parts.scheme == "https" else 80)
-    try:
-        if "." not in host and ":" not in host:  # 3GPP's Fqdn must have a dot.
+def _lease_prefix(registry: str) -> str:
+    return f"present for {registry} as "
+
+
+def _endpoint_of(api_root: str) -> NodeEndpoint:
+    parts = urlsplit(api_root)
+    host = parts.hostname or ""
+    default_port = 443 if parts.scheme == "https" else 80
+    port = parts.port or default_port
+
+    if "." not in host and ":" not in host:  # 3GPP's Fqdn must have a dot, so such a name goes as its address.
+        try:
             host = socket.gethostbyname(host)
+        except OSError as error:
+            raise Unreachable(f"our own name {host} does not resolve") from error
+        except UnicodeError:  # It is no name that DNS can carry, so it is announced as it is.
+            pass
+    try:
         address = ip_address(host)
-    except OSError as error:
-        raise Unreachable(f"our own name {host} does not resolve") from error
     except ValueError:
-        return Endpoint(parts.scheme, "fqdn", host, port, parts.path)
-    return Endpoint(parts.scheme, f"ipv{address.version}", str(address), port, parts.path)
+        return NodeEndpoint(parts.scheme, "fqdn", host, port, parts.path)
+    return NodeEndpoint(parts.scheme, f"ipv{address.version}", str(address), port, parts.path)

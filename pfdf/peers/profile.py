@@ -1,82 +1,130 @@
-"""Our NF profile (TS 29.510 clause 6.1.6.2.2), and whether an NRF holds it."""
+"""Builds our NF profile (TS 29.510 clause 6.1.6.2.2), and tells whether an NRF's copy of it is right.
+
+All nodes together are one NF instance, and each node is one NFService in its profile.
+"""
 
 from typing import Any
 
 from pfdf.domain.access import SMF_SCOPE
 from pfdf.domain.features import mask
-from pfdf.peers.presence import Endpoint
+from pfdf.peers.presence import NodeEndpoint
 from pfdf.service import Service
 
-PROPOSED_HEARTBEAT = 10  # seconds
+# `specs/` does not state the NRF's API, so these have no generated models, and what an NRF sends is not validated.
+NfProfile = dict[str, Any]
+NfService = dict[str, Any]
+
+PROPOSED_HEARTBEAT_SECONDS = 10  # The NRF may grant another period.
 
 
-def seated(before: list[Endpoint], present: list[Endpoint]) -> list[Endpoint]:
-    """Nodes keep their places, and so their service ids. The last one moves into a place that has become free.
+def in_stable_order(previous: list[NodeEndpoint], live: list[NodeEndpoint]) -> list[NodeEndpoint]:
+    """Order the live nodes so that they keep their previous positions, which give them their service ids.
 
-    An SCP remembers services by id, and may never forget one. So the first id must always lead to a live node.
+    A position that has become free goes to a new node, or else to one from the end of the list. An SCP remembers
+    services by id, and may never forget one, so the first id must always lead to a live node.
     """
-    staying = [place if place in present else None for place in before]
-    waiting = [place for place in dict.fromkeys(present) if place not in before]
-    size = len(set(present))
-    waiting += filter(None, staying[size:])
-    return [place or waiting.pop(0) for place in (*staying, *[None] * size)[:size]]
+    distinct_live = list(dict.fromkeys(live))
+    count = len(distinct_live)
+    new_nodes = [endpoint for endpoint in distinct_live if endpoint not in previous]
+    nodes_past_the_end = [endpoint for endpoint in previous[count:] if endpoint in live]
+    without_position = new_nodes + nodes_past_the_end
+
+    ordered = []
+    for position in range(count):
+        if position < len(previous) and previous[position] in live:
+            ordered.append(previous[position])
+        else:
+            ordered.append(without_position.pop(0))
+    return ordered
 
 
-def own_profile(service: Service, places: list[Endpoint]) -> dict[str, Any]:
-    """Without `nefInfo.pfdData`, it stands for every application."""
-    offers = [_offer(service, number, place) for number, place in enumerate(places, 1)]
-    hosts = {kind: sorted({p.host for p in places if p.kind == kind}) for kind in ("ipv4", "ipv6", "fqdn")}
+def own_profile(service: Service, endpoints: list[NodeEndpoint]) -> NfProfile:
+    """Build the profile to register. It has no `nefInfo.pfdData`, so it stands for every application."""
+    nf_services = [_nf_service(service, number, endpoint) for number, endpoint in enumerate(endpoints, start=1)]
+    names = _hosts_of_kind("fqdn", endpoints)
     profile = {
         "nfInstanceId": service.identity.instance_id,
         "nfType": "NEF",
         "nfStatus": "REGISTERED",
-        "heartBeatTimer": PROPOSED_HEARTBEAT,
-        "plmnList": [{"mcc": plmn[:3], "mnc": plmn[4:]} for plmn in service.settings.plmns],
-        "fqdn": next(iter(hosts["fqdn"]), None),
-        "ipv4Addresses": hosts["ipv4"],
-        "ipv6Addresses": hosts["ipv6"],
-        "nfServices": offers,  # Deprecated, but all that older NRFs read.
-        "nfServiceList": {offer["serviceInstanceId"]: offer for offer in offers},
+        "heartBeatTimer": PROPOSED_HEARTBEAT_SECONDS,
+        "plmnList": [_plmn_id(plmn) for plmn in service.settings.plmns],
+        "fqdn": names[0] if names else None,
+        "ipv4Addresses": _hosts_of_kind("ipv4", endpoints),
+        "ipv6Addresses": _hosts_of_kind("ipv6", endpoints),
+        "nfServices": nf_services,  # Deprecated, but all that older NRFs read.
+        "nfServiceList": {nf_service["serviceInstanceId"]: nf_service for nf_service in nf_services},
     }
-    return {name: value for name, value in profile.items() if value}
+    return _without_empty_members(profile)
 
 
-def _offer(service: Service, number: int, place: Endpoint) -> dict[str, Any]:
-    named = place.kind == "fqdn"
-    offer = {
+def _nf_service(service: Service, number: int, endpoint: NodeEndpoint) -> NfService:
+    fqdn = None
+    ip_end_point = {"transport": "TCP", "port": endpoint.port}
+    if endpoint.host_kind == "fqdn":
+        fqdn = endpoint.host
+    else:
+        ip_end_point[f"{endpoint.host_kind}Address"] = endpoint.host
+    full_version = str(service.release.documents["smf"]["info"]["version"])
+    nf_service = {
         "serviceInstanceId": f"pfd-{number}",
         "serviceName": SMF_SCOPE,
-        "versions": [
-            {"apiVersionInUri": "v1", "apiFullVersion": str(service.release.documents["smf"]["info"]["version"])}
-        ],
-        "scheme": place.scheme,
+        "versions": [{"apiVersionInUri": "v1", "apiFullVersion": full_version}],
+        "scheme": endpoint.scheme,
         "nfServiceStatus": "REGISTERED",
-        "fqdn": named and place.host,
-        "ipEndPoints": [
-            {"transport": "TCP", "port": place.port} | ({} if named else {f"{place.kind}Address": place.host})
-        ],
-        "apiPrefix": place.prefix,
+        "fqdn": fqdn,
+        "ipEndPoints": [ip_end_point],
+        "apiPrefix": endpoint.api_prefix,
         "supportedFeatures": mask(service.release.smf_features),
     }
-    return {name: value for name, value in offer.items() if value}
+    return _without_empty_members(nf_service)
 
 
-def offers_of(profile: Any) -> list[Any]:
-    """An NRF may use either member, or both."""
-    return [*(profile.get("nfServiceList") or {}).values(), *(profile.get("nfServices") or ())]
+def _hosts_of_kind(host_kind: str, endpoints: list[NodeEndpoint]) -> list[str]:
+    return sorted({endpoint.host for endpoint in endpoints if endpoint.host_kind == host_kind})
 
 
-def agrees(held: Any, ours: dict[str, Any]) -> bool:
-    """Whether an NRF sends SMFs to our nodes, and nowhere else. It may drop members, such as the port beside a name."""
-    wanted = {key: _whereabouts(offer) for key, offer in ours["nfServiceList"].items()}
+def _plmn_id(plmn: str) -> dict[str, str]:
+    """Turn a PLMN as the settings write it, such as "999-70", into a PlmnId."""
+    mcc, mnc = plmn.split("-")
+    return {"mcc": mcc, "mnc": mnc}
+
+
+def _without_empty_members(members: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in members.items() if value}
+
+
+def nf_services_of(profile: NfProfile) -> list[NfService]:
+    """List the services in a profile from an NRF. It may use either of two members, so one may be listed twice."""
+    services_by_id = profile.get("nfServiceList") or {}
+    listed_services = profile.get("nfServices") or ()
+    return [*services_by_id.values(), *listed_services]
+
+
+def points_at_our_nodes(nrf_copy: NfProfile, our_profile: NfProfile) -> bool:
+    """Whether an NRF's copy of our profile sends SMFs to each of our nodes, and nowhere else.
+
+    The NRF may leave details out, such as the port beside a name, but it may not have others. A copy that is
+    malformed gives False.
+    """
+    our_services = our_profile["nfServiceList"]
+    seen_ids = set()
     try:
-        found = [(offer["serviceInstanceId"], _whereabouts(offer)) for offer in offers_of(held)]
+        for nf_service in nf_services_of(nrf_copy):
+            service_id = nf_service["serviceInstanceId"]
+            if service_id not in our_services:
+                return False
+            hosts_and_ports = _hosts_and_ports(nf_service)
+            if not hosts_and_ports or not hosts_and_ports.issubset(_hosts_and_ports(our_services[service_id])):
+                return False
+            seen_ids.add(service_id)
     except (KeyError, TypeError, AttributeError):
         return False
-    return {key for key, _ in found} == wanted.keys() and all(stated and stated <= wanted[key] for key, stated in found)
+    return seen_ids == set(our_services)
 
 
-def _whereabouts(offer: Any) -> set[object]:
-    points = offer.get("ipEndPoints") or ()
-    stated = (point.get(name) for point in points for name in ("ipv4Address", "ipv6Address", "port"))
-    return set(filter(None, [offer.get("fqdn"), *stated]))
+def _hosts_and_ports(nf_service: NfService) -> set[object]:
+    """Collect every name, address and port that a service states."""
+    values = [nf_service.get("fqdn")]
+    for ip_end_point in nf_service.get("ipEndPoints") or ():
+        values += [ip_end_point.get("ipv4Address"), ip_end_point.get("ipv6Address"), ip_end_point.get("port")]
+    return {value for value in values if value}

@@ -1,4 +1,4 @@
-"""PFDs in a UDR (TS 29.519 clause 6.2.3 and 6.2.4)."""
+"""Writes PFDs to a UDR, and reads them from it (TS 29.519 clauses 6.2.3 and 6.2.4)."""
 
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -6,78 +6,126 @@ from urllib.parse import quote
 from pfdf.domain.application import Application
 from pfdf.errors import Unreachable
 from pfdf.outbound.messages import Answer
-from pfdf.peers.discovery import discover_udr
-from pfdf.peers.peer import Peer
+from pfdf.peers.client import PeerClient
+from pfdf.peers.discovery import UDR_SERVICE_NAME, discover_udr
 from pfdf.service import Service
 
-_VERSIONS = "v2", "v1"  # free5GC up to 3.4.5 serves only the second, whatever its profile says.
-_REDIRECTS = 301, 302, 303, 307, 308
-_ABOUT_THE_APPLICATION = *_REDIRECTS, 400, 404, 409, 413, 414, 422
-_NO_SUCH_API = "INVALID_API", "RESOURCE_URI_STRUCTURE_NOT_FOUND"
-_MAX_CATALOGUE = 1_000_000_000  # bytes
+_API_VERSIONS = "v2", "v1"  # free5GC up to 3.4.5 serves only v1, whatever its profile says.
+_NO_SUCH_API_CAUSES = "INVALID_API", "RESOURCE_URI_STRUCTURE_NOT_FOUND"
+_REDIRECT_STATUSES = 301, 302, 303, 307, 308
+# With these the UDR objects to one application. Any other error is taken for a failure of the UDR as a whole.
+_OBJECTION_STATUSES = *_REDIRECT_STATUSES, 400, 404, 409, 413, 414, 422
+
+_MAX_APPLICATION_BYTES = 20_000_000  # in the answer to a PUT, which repeats the application
+_MAX_CATALOGUE_BYTES = 1_000_000_000  # in the answer that lists all applications
 
 
 class Stored(NamedTuple):
+    """The result of writing one application to the UDR."""
+
     cause: str | None = None
-    """Why the UDR objects to this one application."""
+    """Why the UDR objects to this one application; None if the write succeeded."""
     repeated: bool = False
+    """Whether an earlier try got no answer. The UDR may still carry that one out."""
 
 
 class Udr:
+    """A client for the PFD data of the UDR that the settings name, or else of one that the NRF names."""
+
     def __init__(self, service: Service) -> None:
-        self._service, self.peer = service, Peer(service, "UDR", "nudr-dr")
-        self._discovery = Peer(service, "NRF", "nnrf-disc")
-        self._root = service.settings.udr_url
-        self._version: str | None = None  # the last that worked
+        self.peer = PeerClient(service, "UDR", scope=UDR_SERVICE_NAME)
+        self._service = service
+        self._nrf = PeerClient(service, "NRF", scope="nnrf-disc")
+        self._api_root = service.settings.udr_url
+        self._working_version: str | None = None
 
     async def locate(self) -> None:
-        self._root = self._root or await discover_udr(self._service, self._discovery)
+        """Discover the UDR at the NRF, unless its address is known. Call this before writing."""
+        if not self._api_root:
+            self._api_root = await discover_udr(self._service, self._nrf)
 
     def failed(self) -> None:
-        """One that was discovered is looked up again."""
-        self._root, self._version = self._service.settings.udr_url, None
+        """Forget the UDR's API version, and its address if that was discovered. Both are then found out anew."""
+        self._api_root = self._service.settings.udr_url
+        self._working_version = None
 
     async def store(self, application: Application, timeout_factor: int = 1) -> Stored:
+        """Write an application, or delete it if it has no PFDs. Raises Unreachable if the UDR as a whole fails."""
+        is_removal = not application.pfds
         if application.id in (".", ".."):  # Any URL parser would take it for a step in the path.
-            return Stored("the id cannot be part of a URI" if application.pfds else None)
-        body: dict[str, Any] = {"applicationId": application.id, "pfds": list(application.pfds.values())}
-        if application.owner and application.owner.allowed_delay is not None:
-            body["allowedDelay"] = application.owner.allowed_delay
+            return Stored(None if is_removal else "the id cannot be part of a URI")
         answer = await self._call(
-            "PUT" if application.pfds else "DELETE",
-            f"/{quote(application.id, safe='')}",
-            body if application.pfds else None,
-            limit=_MAX_CATALOGUE // 50,
-            timeout_factor=timeout_factor,
-            named=True,
+            "DELETE" if is_removal else "PUT",
+            "/" + quote(application.id, safe=""),
+            None if is_removal else _pfd_data_for_app(application),
             needs_body=False,
+            max_answer_bytes=_MAX_APPLICATION_BYTES,
+            timeout_factor=timeout_factor,
+            path_ends_in_id=True,
         )
-        # What has no URI of its own there was never stored, so there is nothing to remove.
-        if answer.ok or (not application.pfds and answer.status in (404, *_REDIRECTS)):
-            return Stored(None, answer.repeated)
-        if answer.status in _REDIRECTS:
-            return Stored(f"it answered {answer.status}, and would have it stored under another id", answer.repeated)
-        return Stored(f"it answered {answer.explanation()}", answer.repeated)
+        return Stored(_objection_in(answer, is_removal), answer.repeated)
 
     async def everything(self) -> list[Any]:
-        """free5GC answers `null` when it has none."""
+        """Read all applications from the UDR. Each should be a PfdDataForAppExt, but none is checked here."""
         await self.locate()
-        answer = await self._call("GET", "", None, limit=_MAX_CATALOGUE, nullable=True)
+        # free5GC answers `null` when it has none.
+        answer = await self._call("GET", "", None, allow_null=True, max_answer_bytes=_MAX_CATALOGUE_BYTES)
         if not answer.ok:
             raise answer.failure()
-        if not isinstance(found := answer.json() or [], list):
+        applications = answer.json() or []
+        if not isinstance(applications, list):
             raise Unreachable("it answered with something other than an array")
-        return found
+        return applications
 
-    async def _call(self, method: str, path: str, body: Any, **options: Any) -> Answer:
-        """Tries the other version when the answer could mean that this one is not served."""
-        answers, known = [], self._version
-        for version in sorted(_VERSIONS, key=lambda each: each != known):
-            uri = f"{self._root}/nudr-dr/{version}/application-data/pfds{path}"
-            answers.append(answer := await self.peer.call(method, uri, body, also=_ABOUT_THE_APPLICATION, **options))
+    async def _call(self, method: str, path: str, body: object, **call_options: Any) -> Answer:
+        """Call a path below the UDR's collection of PFDs. The options are those of `PeerClient.call`.
+
+        The API version that worked last is tried first, and the other if the answer could mean that this one is
+        not served. If both answers could, the first is returned.
+        """
+        known_version = self._working_version
+        versions = sorted(_API_VERSIONS, key=lambda version: version != known_version)
+        answers = []
+        for version in versions:
+            uri = f"{self._api_root}/{UDR_SERVICE_NAME}/{version}/application-data/pfds{path}"
+            answer = await self.peer.call(method, uri, body, expected_errors=_OBJECTION_STATUSES, **call_options)
             if answer.ok:
-                self._version = version
-            is_absent = method == "DELETE" and known and isinstance(answer.json(), dict)
-            if answer.cause not in _NO_SUCH_API and (answer.status != 404 or is_absent):
+                self._working_version = version
+            if not _may_mean_wrong_version(answer, method, knows_version=known_version is not None):
                 return answer
+            answers.append(answer)
         return answers[0]
+
+
+def _pfd_data_for_app(application: Application) -> dict[str, object]:
+    """Build the PfdDataForAppExt that the UDR is to hold."""
+    body: dict[str, object] = {"applicationId": application.id, "pfds": list(application.pfds.values())}
+    if application.owner and application.owner.allowed_delay is not None:
+        body["allowedDelay"] = application.owner.allowed_delay
+    return body
+
+
+def _objection_in(answer: Answer, is_removal: bool) -> str | None:
+    """Say why the UDR did not write or delete an application. Returns None if it did.
+
+    An answer that is a redirect is one that we did not follow. free5GC, for one, redirects `video/` to `video`.
+    """
+    if answer.ok:
+        return None
+    is_redirect = answer.status in _REDIRECT_STATUSES
+    if is_removal and (answer.status == 404 or is_redirect):
+        return None  # What has no URI of its own there was never stored, so there is nothing to remove.
+    if is_redirect:
+        return f"it answered {answer.status}, and would have it stored under another id"
+    return f"it answered {answer.explanation()}"
+
+
+def _may_mean_wrong_version(answer: Answer, method: str, *, knows_version: bool) -> bool:
+    """Whether an answer could come from a UDR that does not serve the API version in the request."""
+    if answer.cause in _NO_SUCH_API_CAUSES:
+        return True
+    if answer.status != 404:
+        return False
+    # Once a version has worked, a 404 with problem details to a DELETE only says that the application is not there.
+    is_application_absent = method == "DELETE" and knows_version and isinstance(answer.json(), dict)
+    return not is_application_absent
