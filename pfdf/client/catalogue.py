@@ -1,79 +1,133 @@
-"""Reads all the applications of a PFDF once. The standard has no operation for that."""
+"""Reads a PFDF's applications once: either all of them, for which the standard has no operation, or named ones."""
+
+from __future__ import annotations
 
 import asyncio
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from pfdf.client.remote import SMF_ROOT, Remote
 from pfdf.client.smf import Pfds, Subscriber, by_id
 from pfdf.errors import PfdfError
 from pfdf.links import escape
 
-_PAGE, _QUERY = 1000, 6000  # applications; characters
-_FIRST, _LULL = 5.0, 2.0  # seconds to wait for the first notification, and for each next one
+if TYPE_CHECKING:
+    from pfdf.generated.admin import ApplicationPage
+    from pfdf.generated.smf import PfdDataForApp
+
+_APPLICATIONS_PER_PAGE = 1000
+_FULL_QUERY_CHARACTERS = 6000  # No id is added to a query this long. Many servers refuse a URL of more than 8 kB.
+
+# Nothing marks the last notification of an immediate report, so silence for this long is taken as its end.
+_FIRST_NOTIFICATION_TIMEOUT_SECONDS = 5.0
+_NEXT_NOTIFICATION_TIMEOUT_SECONDS = 2.0
 
 
 class RemoteCatalogue(NamedTuple):
+    """All the applications that a PFDF had when it was read."""
+
     applications: dict[str, Pfds]
-    """By the id that SMFs use."""
+    """Each application's PFDs, by the id that SMFs know it by."""
     external_ids: dict[str, str]
-    """The ids that their AFs use, where the PFDF says so."""
+    """The id that each application's AF knows it by, for those where the PFDF says so. The keys are as above."""
 
 
 def read_all(remote: Remote, remark: Callable[[str], None]) -> RemoteCatalogue:
-    """Through pfdf's admin API if that answers, and else as an SMF."""
-    admin = replace(remote, token=os.environ.get("PFDF_ADMIN_TOKEN") or remote.token)
+    """Read all applications: through pfdf's admin API if that answers, or else by subscribing as an SMF.
+
+    `remark` is called with messages for the user.
+    """
+    admin_remote = replace(remote, token=os.environ.get("PFDF_ADMIN_TOKEN") or remote.token)
     try:
-        listed = _listed(admin)
-    except (PfdfError, KeyError, TypeError):
-        return RemoteCatalogue(asyncio.run(_replayed(remote, remark)), {})
+        external_ids = _list_applications(admin_remote)
+    except (PfdfError, KeyError, TypeError):  # The admin API refused, or this is another product.
+        applications = asyncio.run(_read_by_subscribing(remote, remark))
+        return RemoteCatalogue(applications, external_ids={})
+
+    application_ids = list(external_ids)
     try:
-        applications = _fetched(remote, list(listed))
+        applications = _fetch_in_bulk(remote, application_ids)
     except PfdfError:  # The token is not an SMF's, or this address does not serve SMFs.
-        applications = {key: by_id(admin.admin("GET", "applications", key)) for key in listed}
-    return RemoteCatalogue(applications, {key: external for key, external in listed.items() if external})
+        applications = _read_one_by_one(admin_remote, application_ids)
+    known_external_ids = {
+        application_id: external_id for application_id, external_id in external_ids.items() if external_id
+    }
+    return RemoteCatalogue(applications, known_external_ids)
 
 
 def read_named(remote: Remote, keys: list[str], scp: str | None) -> dict[str, Pfds]:
+    """Fetch the applications whose ids are `keys`, through the SCP at `scp` if given. Unknown ids are left out."""
+
     async def fetch() -> dict[str, Pfds]:
-        await (smf := Subscriber(remote, keys, lambda *_: None, lambda _: None, scp)).fetch(keys)
-        return smf.held
+        subscriber = Subscriber(remote, keys, changed=_ignore, remark=_ignore, scp=scp)
+        await subscriber.fetch(keys)
+        return subscriber.held
 
     return asyncio.run(fetch())
 
 
-def _listed(admin: Remote) -> dict[str, str | None]:
-    listed: dict[str, str | None] = {}
+def _list_applications(admin_remote: Remote) -> dict[str, str | None]:
+    """Return the id of every application, each with the id that its AF uses, if it has one."""
+    external_ids: dict[str, str | None] = {}
     offset = 0
-    while page := admin.admin("GET", "applications", offset=offset, limit=_PAGE)["applications"]:
-        listed |= {each["id"]: each["externalId"] for each in page}
-        offset += len(page)
-    return listed
+    while True:
+        page: ApplicationPage = admin_remote.admin("GET", "applications", offset=offset, limit=_APPLICATIONS_PER_PAGE)
+        if not page["applications"]:
+            return external_ids
+        for summary in page["applications"]:
+            external_ids[summary["id"]] = summary["externalId"]
+        offset += len(page["applications"])
 
 
-def _fetched(remote: Remote, keys: list[str]) -> dict[str, Pfds]:
-    found: list[Any] = []
-    while keys:
-        query = ""
-        while keys and len(query) < _QUERY:
-            query += f"&application-ids={escape(keys.pop())}"
-        found += remote.call("GET", f"{SMF_ROOT}/applications?{query[1:]}").body
-    return {entry["applicationId"]: by_id(entry) for entry in found}
+def _fetch_in_bulk(remote: Remote, application_ids: list[str]) -> dict[str, Pfds]:
+    """Fetch applications as an SMF does, many in each request."""
+    applications: list[PfdDataForApp] = []
+    for query in _fetch_queries(reversed(application_ids)):
+        applications += remote.call("GET", f"{SMF_ROOT}/applications?{query}").body
+    return {application["applicationId"]: by_id(application) for application in applications}
 
 
-async def _replayed(remote: Remote, remark: Callable[[str], None]) -> dict[str, Pfds]:
-    """With immRep they come as notifications, and nothing marks the last one."""
-    news = asyncio.Event()
-    smf = Subscriber(remote, [], lambda *_: news.set(), lambda _: None)
-    async with smf.listening(None, None):
-        await smf.subscribe()
-        if not smf.replays:
+def _fetch_queries(application_ids: Iterable[str]) -> Iterator[str]:
+    """Spread the ids over queries that are each short enough for a URL."""
+    query = ""
+    for application_id in application_ids:
+        query += f"&application-ids={escape(application_id)}"
+        if len(query) >= _FULL_QUERY_CHARACTERS:
+            yield query.removeprefix("&")
+            query = ""
+    if query:
+        yield query.removeprefix("&")
+
+
+def _read_one_by_one(admin_remote: Remote, application_ids: list[str]) -> dict[str, Pfds]:
+    """Read applications through the admin API, which takes a request for each."""
+    return {
+        application_id: by_id(admin_remote.admin("GET", "applications", application_id))
+        for application_id in application_ids
+    }
+
+
+async def _read_by_subscribing(remote: Remote, tell_user: Callable[[str], None]) -> dict[str, Pfds]:
+    """Subscribe to all applications with immRep, and collect the notifications until they stop coming."""
+    notified = asyncio.Event()
+    subscriber = Subscriber(remote, apps=[], changed=lambda *_: notified.set(), remark=_ignore)
+    async with subscriber.listening(listen=None, notify_root=None):
+        await subscriber.subscribe()
+        if not subscriber.replays:
             raise PfdfError("this PFDF cannot list its applications, as it lacks immRep: export them to files")
-        try:
-            while await asyncio.wait_for(news.wait(), _LULL if smf.held else _FIRST):
-                news.clear()
-        except TimeoutError:
-            remark(f"note: without pfdf's admin API, we took the {len(smf.held):,} applications that immRep brought")
-    return smf.held
+        while True:
+            timeout = _NEXT_NOTIFICATION_TIMEOUT_SECONDS if subscriber.held else _FIRST_NOTIFICATION_TIMEOUT_SECONDS
+            try:
+                await asyncio.wait_for(notified.wait(), timeout)
+            except TimeoutError:
+                break
+            notified.clear()
+        count = len(subscriber.held)
+        tell_user(f"note: without pfdf's admin API, we took the {count:,} applications that immRep brought")
+    return subscriber.held
+
+
+def _ignore(*_: object) -> None:
+    """Stand in for a callback that is not needed."""

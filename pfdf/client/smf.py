@@ -1,48 +1,58 @@
-"""A small SMF: it subscribes through TS 29.551, fetches, and holds the PFDs that it is told."""
+"""A small SMF, which subscribes to a PFDF and keeps a copy of its PFDs.
+
+It uses only TS 29.551, so it works with any PFDF.
+"""
 
 import asyncio
 import secrets
 import signal
-import socket
 import time
-import uuid
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
 from itertools import islice
-from typing import Any
-from urllib.parse import urlsplit
+from typing import cast
 
 import orjson
 from starlette.types import Receive, Scope, Send
 
 from pfdf.asgi.bodies import read_body
 from pfdf.asgi.granian import serve_on
-from pfdf.client.remote import SMF_ROOT, Remote, refusal
-from pfdf.domain.callbacks import CallbackRule
+from pfdf.client.remote import SMF_ROOT, Remote
+from pfdf.client.smf_network import SmfNetwork
 from pfdf.domain.features import SmfFeature, mask, negotiate
-from pfdf.errors import PfdfError, Problem, SetupError, Unreachable
+from pfdf.errors import PfdfError, Problem
+from pfdf.generated.smf import PfdChangeNotification, PfdContent, PfdDataForApp, PfdSubscription
 from pfdf.links import authority, escape
-from pfdf.outbound.http import Answer, HttpClient, Request
-from pfdf.outbound.targets import Resolver
-from pfdf.outbound.tls import client_tls
-from pfdf.settings import api_root, split_address
 
-Pfds = dict[str, Any]
-_OFFERED = SmfFeature.PartialUpdate | SmfFeature.DomainNameProtocol | SmfFeature.PfdChgSubsUpdate
-_FEATURES = mask(_OFFERED)
-_AT_ONCE = 16  # Fetches
-_CONFIRM, _RENEW, _RETRY = 5.0, 60.0, 1.0  # seconds
+Pfds = dict[str, PfdContent]
+"""One application's PFDs, by their ids. It is empty for an application that does not exist."""
+
+_OFFERED_FEATURES = SmfFeature.PartialUpdate | SmfFeature.DomainNameProtocol | SmfFeature.PfdChgSubsUpdate
+_SUPPORTED_FEATURES = mask(_OFFERED_FEATURES)  # The same, as it is written in requests.
+
+_MAX_CONCURRENT_FETCHES = 16
+_CHECK_INTERVAL_SECONDS = 5.0  # How often to make sure that the PFDF still has the subscription.
+_RETRY_INTERVAL_SECONDS = 1.0  # The same, after a failure.
+_RESUBSCRIBE_INTERVAL_SECONDS = 60.0  # For a PFDF that cannot be asked. It is long, since all is then fetched again.
+_SERVER_STOP_TIMEOUT_SECONDS = 1
 
 
 def until_signalled() -> asyncio.Event:
+    """Return an event that is set on SIGINT, SIGTERM or SIGHUP. Those signals then do not end the process."""
     stop = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    for signal_number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        asyncio.get_running_loop().add_signal_handler(signal_number, stop.set)
     return stop
 
 
 class Subscriber:
-    """Without `apps` it follows all. `changed` gets an application's id, and its old and new PFDs by id."""
+    """An SMF that subscribes to a PFDF, and keeps a copy of the PFDs that it fetches or is notified of.
+
+    Use it like this:
+
+        async with subscriber.listening(None, None):
+            await subscriber.stay_subscribed()
+    """
 
     def __init__(
         self,
@@ -52,33 +62,50 @@ class Subscriber:
         remark: Callable[[str], None],
         scp: str | None = None,
     ) -> None:
-        self._remote, self._apps, self._changed, self._remark = remote, apps, changed, remark
-        secure = client_tls("--ca", remote.ca, remote.cert, remote.key or remote.cert)
-        try:
-            self._scp = scp and api_root(scp)
-        except ValueError as error:
-            raise SetupError(f"--scp: {error}") from error
-        self._http = HttpClient(Resolver(CallbackRule(private=True), trusting=True), 10, secure, scp=self._scp)
-        self._headers = {**remote.headers, "User-Agent": f"SMF-{uuid.uuid4()}"}
-        self._root = ""
-        self._forget()
-        self._may_modify = False
-        self._unfetched: dict[str, None] = {}
-        self._turn = asyncio.Lock()
+        """Set the SMF up, without sending anything.
+
+        `apps` are the ids of the applications to subscribe to; an empty list means all.
+        `changed` is called for each change, with the application's id, its old PFDs and its new ones.
+        `remark` is called with messages for the user.
+        `scp` is the URL of an SCP to send requests through.
+        """
+        self._remote = remote
+        self._application_ids = apps
+        self._on_change = changed
+        self._tell_user = remark
+        self._network = SmfNetwork(remote, scp)
+
+        self._notify_root = ""
+        self._notify_path = _new_notify_path()
+        self._subscription_path: str | None = None  # None while there is no subscription.
+        self._can_update_subscription = False
+        self._ids_to_fetch: dict[str, None] = {}  # A set that keeps its order.
+        # Fetches and notifications take turns, so that an old answer never overwrites a newer notification.
+        self._update_lock = asyncio.Lock()
+
         self.held: dict[str, Pfds] = {}
+        """The copy of the PFDs, by application id."""
         self.replays = False
-        """Whether the PFDF sends the applications that exist already."""
+        """Whether the PFDF agreed to immRep, and so notifies us of the applications that exist already."""
         self.in_touch = asyncio.Event()
-        """Set while we are subscribed, and have fetched all that we know of."""
+        """Set by `stay_subscribed` while the PFDF has our subscription and nothing is left to fetch."""
 
     @asynccontextmanager
     async def listening(self, listen: str | None, notify_root: str | None) -> AsyncIterator[None]:
-        """Takes notifications, and unsubscribes at the end."""
-        with self._listen(listen) as listener:
+        """Accept notifications for the length of a `with` block, and unsubscribe at its end.
+
+        `listen` is the HOST:PORT to listen on; by default a free port of the address that faces the PFDF.
+        `notify_root` is the URL by which the PFDF reaches that port, if not directly and by plain HTTP. If it is an
+        https URL, the client's certificate is used as the server's too.
+        """
+        with self._network.open_listener(listen) as listener:
             host, port, *_ = listener.getsockname()
-            self._root = (notify_root or f"http://{authority(host, port)}").rstrip("/")
-            tls = (self._remote.cert, self._remote.key or self._remote.cert) if self._root.startswith("https:") else ()
-            server = serve_on(listener.fileno(), self._notified, *tls)
+            self._notify_root = (notify_root or f"http://{authority(host, port)}").rstrip("/")
+            if self._notify_root.startswith("https:"):
+                key_file = self._remote.key or self._remote.cert
+                server = serve_on(listener.fileno(), self._handle_request, self._remote.cert, key_file)
+            else:
+                server = serve_on(listener.fileno(), self._handle_request)
             serving = asyncio.create_task(server.serve())
             try:
                 yield
@@ -87,167 +114,220 @@ class Subscriber:
                     await self._unsubscribe()
                 finally:
                     server.stop()  # type: ignore[no-untyped-call]
-                    await asyncio.wait([serving], timeout=1)
+                    await asyncio.wait([serving], timeout=_SERVER_STOP_TIMEOUT_SECONDS)
 
     async def subscribe(self, known: Iterable[str] = ()) -> None:
-        """Subscribing comes first, and notifications wait for the Fetch, so no change falls between the two.
+        """Subscribe, and then fetch the applications. Call it inside `listening`.
 
-        `known` are fetched too: nothing else would tell that one was removed while we had no subscription.
+        Subscribing comes first, and notifications wait for the Fetch, so no change falls between the two.
+
+        `known` are ids of applications that the caller has from earlier. A subscriber to all applications fetches
+        them too: nothing else would tell it that one was removed while it had no subscription.
         """
-        async with self._turn:
-            created = await self._call("POST", "/subscriptions", self._body | ({} if self._apps else {"immRep": True}))
-            if not created.location:
-                raise PfdfError("the PFDF subscribed us without a Location")
-            agreed = shown if isinstance(shown := created.json(), dict) else {}
-            self._link = f"/subscriptions/{created.location.rpartition('/')[2]}"
-            with suppress(ValueError):
-                features = negotiate(_OFFERED, str(agreed.get("supportedFeatures", "")))
-                self._may_modify = SmfFeature.PfdChgSubsUpdate in features
-            self.replays = bool(agreed.get("immRep"))
-            if not (self._apps or self.replays or self.held):
-                self._remark("This PFDF lacks immRep, so only changes will show. Name applications to fetch them.")
-            self._unfetched = dict.fromkeys(self._apps or [*self.held, *known])
-            await self._catch_up()
+        async with self._update_lock:
+            await self._create_subscription()
+            if not (self._application_ids or self.replays or self.held):
+                self._tell_user("This PFDF lacks immRep, so only changes will show. Name applications to fetch them.")
+            self._ids_to_fetch = dict.fromkeys(self._application_ids or [*self.held, *known])
+            await self._fetch_pending()
 
     async def stay_subscribed(self, known: Iterable[str] = ()) -> None:
-        """Never ends. It waits out a PFDF that is away, and subscribes again at one that has forgotten us."""
-        trouble, renew_at = "", 0.0
+        """Subscribe, and keep the subscription alive until cancelled. `known` means the same as for `subscribe`.
+
+        It keeps trying while the PFDF is unreachable, and subscribes again if the PFDF has lost the subscription.
+        """
+        last_error = ""
+        resubscribe_at = 0.0
         while True:
             try:
-                if self._link and not self._may_modify and (trouble or time.monotonic() > renew_at):
-                    await self._unsubscribe()  # There is no other way to learn whether the PFDF still has it.
-                elif self._link and self._may_modify:
-                    confirmed = await self._call("PUT", self._link, self._body, tolerated=404)
-                    if not confirmed.ok:
-                        self._forget()
-                if not self._link:
+                should_resubscribe = bool(last_error) or time.monotonic() > resubscribe_at
+                await self._check_subscription(should_resubscribe)
+                if not self._subscription_path:
                     await self.subscribe(known)
-                    renew_at = time.monotonic() + _RENEW
-                async with self._turn:
-                    await self._catch_up()
+                    resubscribe_at = time.monotonic() + _RESUBSCRIBE_INTERVAL_SECONDS
+                async with self._update_lock:
+                    await self._fetch_pending()
             except PfdfError as error:
-                if self.in_touch.is_set():  # The PFDF's next retry may be long in coming.
-                    self._unfetched = dict.fromkeys(self._apps or self.held)
-                self.in_touch.clear()
-                if trouble != (trouble := str(error)):
-                    self._remark(f"{trouble} We keep what we hold, and keep trying.")
+                self._mark_out_of_sync()
+                if str(error) != last_error:
+                    self._tell_user(f"{error} We keep what we hold, and keep trying.")
+                last_error = str(error)
             else:
-                if trouble:
-                    self._remark("The PFDF answers again.")
-                trouble = ""
+                if last_error:
+                    self._tell_user("The PFDF answers again.")
+                last_error = ""
                 self.in_touch.set()
-            await asyncio.sleep(_RETRY if trouble else _CONFIRM)
+            await asyncio.sleep(_RETRY_INTERVAL_SECONDS if last_error else _CHECK_INTERVAL_SECONDS)
 
     async def fetch(self, keys: Iterable[str]) -> None:
-        self._unfetched |= dict.fromkeys(keys)
-        await self._catch_up()
+        """Fetch the applications whose ids are `keys` into the copy. This needs no subscription."""
+        self._ids_to_fetch |= dict.fromkeys(keys)
+        await self._fetch_pending()
 
-    @property
-    def _body(self) -> dict[str, Any]:
-        named = {"applicationIds": self._apps} if self._apps else {}
-        return {"notifyUri": self._root + self._path, "supportedFeatures": _FEATURES, **named}
+    # The subscription
 
-    async def _catch_up(self) -> None:
-        """After a failure it goes on where it was."""
-        while keys := list(islice(self._unfetched, _AT_ONCE)):
-            results = await asyncio.gather(*map(self._fetched, keys), return_exceptions=True)
-            for key, result in zip(keys, results, strict=True):
-                if isinstance(result, BaseException):
-                    raise result
-                self._hold(key, result)
-                del self._unfetched[key]
+    def _subscription_body(self) -> PfdSubscription:
+        body: PfdSubscription = {
+            "notifyUri": self._notify_root + self._notify_path,
+            "supportedFeatures": _SUPPORTED_FEATURES,
+        }
+        if self._application_ids:
+            body["applicationIds"] = self._application_ids
+        return body
+
+    async def _create_subscription(self) -> None:
+        """Ask the PFDF for a subscription, and note its path and what the PFDF agreed to."""
+        body = self._subscription_body()
+        if not self._application_ids:
+            body["immRep"] = True  # No Fetch returns all applications, so they must come as notifications.
+        answer = await self._network.send("POST", "/subscriptions", body)
+        if not answer.location:
+            raise PfdfError("the PFDF subscribed us without a Location")
+        subscription_id = answer.location.rpartition("/")[2]
+        self._subscription_path = f"/subscriptions/{subscription_id}"
+
+        # Another product's answer may be empty or malformed. The subscription exists all the same.
+        agreed = answer.json()
+        if not isinstance(agreed, dict):
+            agreed = {}
+        with suppress(ValueError):
+            features = negotiate(_OFFERED_FEATURES, str(agreed.get("supportedFeatures", "")))
+            self._can_update_subscription = SmfFeature.PfdChgSubsUpdate in features
+        self.replays = bool(agreed.get("immRep"))
+
+    async def _check_subscription(self, should_resubscribe: bool) -> None:
+        """Forget the subscription if the PFDF may have lost it, so that the caller makes a new one.
+
+        TS 29.551 has no way to read a subscription, but an update that changes nothing shows whether it exists.
+        If the PFDF lacks updates, the only way to be sure is to replace it, which `should_resubscribe` asks for.
+        """
+        if not self._subscription_path:
+            return
+        if self._can_update_subscription:
+            body = self._subscription_body()
+            answer = await self._network.send("PUT", self._subscription_path, body, allow_not_found=True)
+            if not answer.ok:
+                self._forget_subscription()
+        elif should_resubscribe:
+            await self._unsubscribe()
 
     async def _unsubscribe(self) -> None:
-        try:
-            if self._link:
-                await self._call("DELETE", self._link, tolerated=404)
-        except PfdfError as error:
-            raise PfdfError(f"the subscription {self._remote.url}{SMF_ROOT}{self._link} remains: {error}") from error
-        self._forget()
-
-    def _forget(self) -> None:
-        """What an earlier subscription still sends is outdated, so the next one gets another path."""
-        self._link, self._path = "", f"/{secrets.token_hex(8)}"
-
-    def _listen(self, listen: str | None) -> socket.socket:
-        try:
-            host, port = split_address(listen) if listen else (self._own_address(), 0)
-            listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
-        except (OSError, ValueError) as error:
-            raise SetupError(f"--listen: {getattr(error, 'strerror', None) or error}") from error
-        listener.setblocking(False)
-        return listener
-
-    def _own_address(self) -> str:
-        """The one by which we reach the PFDF. Connecting a UDP socket sends nothing."""
-        try:
-            found = socket.getaddrinfo(urlsplit(self._scp or self._remote.url).hostname, 9, type=socket.SOCK_DGRAM)
-            family, kind, _, _, address = min(found, key=lambda each: each[0])
-            with socket.socket(family, kind) as probe:
-                probe.connect(address)
-                return str(probe.getsockname()[0])
-        except OSError as error:
-            raise self._remote.unreachable(error.strerror or "no route") from error
-
-    async def _call(self, method: str, path: str, body: Any = None, tolerated: int = 0) -> Answer:
-        headers = self._headers | ({} if body is None else {"Content-Type": "application/json"})
-        request = Request(method, self._remote.url + SMF_ROOT + path, body and orjson.dumps(body), headers, 50_000_000)
-        try:
-            answer = await self._http.send(request)
-        except Unreachable as error:
-            raise self._remote.unreachable(f"{error} (through {self._scp})" if self._scp else str(error)) from error
-        if not answer.ok and answer.status != tolerated:
-            raise refusal(answer.status, answer.json())
-        return answer
-
-    async def _fetched(self, key: str) -> Pfds:
-        """Open5GS's SCP fails on some ids in a path, and takes them all in a query."""
-        target = f"?application-ids={escape(key)}&" if self._scp else f"/{escape(key)}?"
-        answer = await self._call("GET", f"/applications{target}supported-features={_FEATURES}", tolerated=404)
-        found = answer.json() if answer.ok else None
-        if isinstance(found, list):
-            found = next((each for each in found if isinstance(each, dict) and each.get("applicationId") == key), None)
-        if answer.ok and not isinstance(answer.json(), dict | list):  # That is not "there is none".
-            raise PfdfError(f"{self._remote.url} answered a Fetch with something other than PFDs: is it a PFDF?")
-        return by_id(found) if isinstance(found, dict) else {}
-
-    async def _notified(self, scope: Scope, receive: Receive, send: Send) -> None:
-        status = 404
-        if scope["type"] == "http" and (scope["method"], scope["path"]) == ("POST", self._path):
+        if self._subscription_path:
             try:
-                entries, status = orjson.loads(await read_body(receive, "")), 204
-                async with self._turn:
-                    for entry in entries:
-                        await self._take(entry)
-            except (Problem, ValueError, KeyError, TypeError, AttributeError):
-                status = 400
-            except PfdfError:
-                status = 500
+                await self._network.send("DELETE", self._subscription_path, allow_not_found=True)
+            except PfdfError as error:
+                url = f"{self._remote.url}{SMF_ROOT}{self._subscription_path}"
+                raise PfdfError(f"the subscription {url} remains: {error}") from error
+        self._forget_subscription()
+
+    def _forget_subscription(self) -> None:
+        self._subscription_path = None
+        # Whatever the old subscription still sends is outdated. With a new path, it gets a 404.
+        self._notify_path = _new_notify_path()
+
+    # Fetching
+
+    def _mark_out_of_sync(self) -> None:
+        """Note that notifications may have been missed, and plan to fetch all applications again.
+
+        The PFDF would repeat those notifications, but its next retry may be long in coming.
+        """
+        if self.in_touch.is_set():
+            self._ids_to_fetch = dict.fromkeys(self._application_ids or self.held)
+        self.in_touch.clear()
+
+    async def _fetch_pending(self) -> None:
+        """Fetch the applications that wait for it, several at a time. After a failure, the next call does the rest."""
+        while batch := list(islice(self._ids_to_fetch, _MAX_CONCURRENT_FETCHES)):
+            results = await asyncio.gather(*map(self._fetch_one, batch), return_exceptions=True)
+            for application_id, result in zip(batch, results, strict=True):
+                if isinstance(result, BaseException):
+                    raise result
+                self._set_pfds(application_id, result)
+                del self._ids_to_fetch[application_id]
+
+    async def _fetch_one(self, application_id: str) -> Pfds:
+        if self._network.uses_scp:
+            # Open5GS's SCP fails on some ids in a path, but takes any id in a query.
+            path = f"/applications?application-ids={escape(application_id)}&supported-features={_SUPPORTED_FEATURES}"
+        else:
+            path = f"/applications/{escape(application_id)}?supported-features={_SUPPORTED_FEATURES}"
+        answer = await self._network.send("GET", path, allow_not_found=True)
+        if not answer.ok:
+            return {}
+
+        content = answer.json()
+        if isinstance(content, dict):
+            return by_id(cast(PfdDataForApp, content))
+        if not isinstance(content, list):
+            # Taking this for "there is no such application" would remove its PFDs.
+            raise PfdfError(f"{self._remote.url} answered a Fetch with something other than PFDs: is it a PFDF?")
+        for application in content:
+            if isinstance(application, dict) and application.get("applicationId") == application_id:
+                return by_id(cast(PfdDataForApp, application))
+        return {}
+
+    # Notifications
+
+    async def _handle_request(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Answer one request to the listener. This is the ASGI application that receives notifications."""
+        if scope["type"] == "http" and scope["method"] == "POST" and scope["path"] == self._notify_path:
+            status = await self._receive_notifications(receive)
+        else:
+            status = 404
         await send({"type": "http.response.start", "status": status, "headers": []})
         await send({"type": "http.response.body", "body": b""})
 
-    async def _take(self, entry: Any) -> None:
-        """TS 29.551 clause 5.6.2.4."""
-        key = entry["applicationId"]
-        if entry.get("removalFlag"):
-            self._hold(key, {})
-        elif not entry.get("partialFlag"):
-            self._hold(key, by_id(entry))
-        elif key in self.held:
-            self._hold(
-                key, {name: pfd for name, pfd in (self.held[key] | by_id(entry)).items() if pfd.keys() - {"pfdId"}}
-            )
-        else:  # A delta with nothing to build on
-            self._hold(key, await self._fetched(key))
+    async def _receive_notifications(self, receive: Receive) -> int:
+        """Apply the notifications in a request's body, and return the status to answer with."""
+        try:
+            body = await read_body(receive, "")  # With no declared length, its size is checked as it arrives.
+            notifications: list[PfdChangeNotification] = orjson.loads(body)
+            async with self._update_lock:
+                for notification in notifications:
+                    await self._apply_notification(notification)
+        except (Problem, ValueError, KeyError, TypeError, AttributeError):
+            return 400  # The body is too large, is not JSON, or has the wrong shape.
+        except PfdfError:
+            return 500  # A Fetch that it called for failed.
+        return 204
 
-    def _hold(self, key: str, pfds: Pfds) -> None:
-        old = self.held.pop(key, {})
+    async def _apply_notification(self, notification: PfdChangeNotification) -> None:
+        """Change the copy of one application as TS 29.551 clause 5.6.2.4 says."""
+        application_id = notification["applicationId"]
+        if notification.get("removalFlag"):
+            pfds = {}
+        elif not notification.get("partialFlag"):
+            pfds = by_id(notification)
+        elif application_id in self.held:
+            pfds = _with_delta(self.held[application_id], by_id(notification))
+        else:
+            pfds = await self._fetch_one(application_id)  # It is a delta, and we have nothing to apply it to.
+        self._set_pfds(application_id, pfds)
+
+    def _set_pfds(self, application_id: str, pfds: Pfds) -> None:
+        """Replace the copy of one application, and report that if it differs."""
+        old_pfds = self.held.pop(application_id, {})
         if pfds:
-            self.held[key] = pfds
-        if pfds != old:
-            self._changed(key, old, pfds)
+            self.held[application_id] = pfds
+        if pfds != old_pfds:
+            self._on_change(application_id, old_pfds, pfds)
 
 
-def by_id(entry: Any) -> Pfds:
-    """A PFD need not have an id, unless it is to be changed by a delta."""
-    return {pfd.get("pfdId", f"#{number}"): pfd for number, pfd in enumerate(entry.get("pfds") or (), 1)}
+def by_id(entry: PfdDataForApp | PfdChangeNotification) -> Pfds:
+    """Return an application's PFDs by their ids.
+
+    A PFD need not have an id unless a delta is to change it. One without is named after its position: `#1`, `#2`.
+    """
+    pfds = entry.get("pfds") or []
+    return {pfd.get("pfdId", f"#{position}"): pfd for position, pfd in enumerate(pfds, start=1)}
+
+
+def _with_delta(pfds: Pfds, delta: Pfds) -> Pfds:
+    """Apply a partial update. Each of its PFDs replaces the old one, or removes it if it has nothing but an id."""
+    merged = pfds | delta
+    return {pfd_id: pfd for pfd_id, pfd in merged.items() if pfd.keys() - {"pfdId"}}
+
+
+def _new_notify_path() -> str:
+    return f"/{secrets.token_hex(8)}"
