@@ -1,44 +1,74 @@
-"""`pfdf classify`."""
+"""`pfdf classify`, which sorts the traffic of a packet capture into applications. `pfdf.cli.traffic` does the work."""
+
+from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-from pfdf.cli.catalogue import encoding_option, read_files
-from pfdf.cli.output import json_option, progress, remark, say_json
+from pfdf.cli.catalogue_files import encoding_option, read_files
+from pfdf.cli.output import json_option, print_json, print_to_stderr, progress_bar
 from pfdf.cli.remote import remote_options
 from pfdf.client.remote import Remote
 
+if TYPE_CHECKING:
+    from pfdf.matching.matcher import Catalogue
+
 
 @click.command()
-@click.argument("capture", type=Path)
-@click.option("--catalogue", type=Path, metavar="PATH", help="A file or folder to use in place of the running PFDF.")
-@click.option("--top", type=click.IntRange(0), default=10, show_default=True, help="Unclassified servers to show.")
+@click.argument("capture_path", metavar="CAPTURE", type=Path)
+@click.option(
+    "--catalogue",
+    "catalogue_path",
+    type=Path,
+    metavar="PATH",
+    help="Use the applications in this file or folder, and not those of the running PFDF.",
+)
+@click.option(
+    "--top",
+    type=click.IntRange(0),
+    default=10,
+    show_default=True,
+    help="How many of the largest unclassified servers to show.",
+)
 @encoding_option
 @json_option
 @remote_options("PFDF_TOKEN")
 def classify(
-    remote: Remote, capture: Path, catalogue: Path | None, top: int, encoding: str | None, as_json: bool
+    remote: Remote, capture_path: Path, catalogue_path: Path | None, top: int, encoding: str | None, as_json: bool
 ) -> None:
-    """Say how much of a pcap or pcapng file each application would get, and what none would. Needs tshark.
+    """Show how much of a packet capture each application gets.
 
-    It goes by addresses, TLS and QUIC server names, HTTP URLs, DNS answers and certificates, and looks inside GTP-U.
+    CAPTURE is a pcap or pcapng file. The command also shows the traffic that no application matches. It needs tshark.
+
+    It recognises traffic by addresses, TLS and QUIC server names, HTTP URLs, DNS answers and certificates. It also
+    looks inside GTP-U tunnels.
 
     \b
     Examples:
       pfdf classify examples/phone.pcap --catalogue examples/catalogue
       pfdf classify n3.pcapng --json
     """
-    from pfdf.cli.traffic import classified, show_summary
+    from pfdf.cli.traffic import classified, print_summary
     from pfdf.packets.tshark import Capture
 
-    opened = Capture(capture)
-    if catalogue:
-        applications = {key: data["pfds"] for key, data in read_files(catalogue, encoding).applications.items()}
+    capture = Capture(capture_path)
+    catalogue = _pfds_in_files(catalogue_path, encoding) if catalogue_path else _pfds_in_running_pfdf(remote)
+    summary = classified(capture, catalogue, top)
+    if as_json:
+        print_json(summary)
     else:
-        from pfdf.client.catalogue import read_all
+        print_summary(summary)
 
-        with progress("Reading the PFDF's applications"):
-            applications = read_all(remote, remark).applications
-    result = classified(opened, applications, top)
-    say_json(result) if as_json else show_summary(result)
+
+def _pfds_in_files(path: Path, encoding: str | None) -> Catalogue:
+    applications = read_files(path, encoding).applications
+    return {application_id: application["pfds"] for application_id, application in applications.items()}
+
+
+def _pfds_in_running_pfdf(remote: Remote) -> Catalogue:
+    from pfdf.client.catalogue import read_all
+
+    with progress_bar("Reading the PFDF's applications"):
+        return read_all(remote, print_to_stderr).applications

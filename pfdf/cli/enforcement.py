@@ -1,145 +1,249 @@
-"""Sets up the parts of `pfdf enforce`, and prints what they do."""
+"""Does the work of `pfdf enforce`: it connects a small SMF to `pfdf.packets`, and prints what they do."""
 
 import json
-import os
 import sys
 import time
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from socket import if_nameindex
-from typing import Any, TextIO
 
 import click
 import uvloop
 
-from pfdf.cli.output import counted, remark
+from pfdf.cli.output import count_of, discard_output, print_json, print_line, print_to_stderr
 from pfdf.client.catalogue import read_all, read_named
 from pfdf.client.remote import Remote
 from pfdf.client.smf import Subscriber, until_signalled
-from pfdf.logs import printable
 from pfdf.packets.enforcer import Counts, Enforcer
 from pfdf.packets.metrics import serve_metrics
 from pfdf.packets.rules import Rules
 from pfdf.packets.ruleset import TABLE, Layout, script
 from pfdf.packets.verdicts import Skipped
 
-_REPLAY = 3.0  # seconds in which the applications that exist should have arrived
-_SHOWN = 20  # lines at a time
+_IMMEDIATE_REPORT_SECONDS = 3.0  # After subscribing to all, the existing applications should arrive within this time.
+_MAX_LINES_AT_ONCE = 20  # One change or one reading of the counters can concern thousands of applications.
 
 
 @dataclass
-class Enforcement:
+class EnforceOptions:
+    """The arguments of `pfdf enforce`. Its --help explains them."""
+
     remote: Remote
-    apps: list[str]
+    application_ids: list[str]
+    """The applications to subscribe to. An empty list means all."""
     marks: dict[str, int]
     interface: str
     resolvers: list[str]
-    min_ttl: int
-    interval: float
-    metrics: str | None
+    min_ttl_seconds: int
+    interval_seconds: float
+    metrics_address: str | None
     listen: str | None
     notify_root: str | None
     scp: str | None
     as_json: bool
 
-    def __post_init__(self) -> None:
-        layout = Layout(self.interface, self.resolvers, self.marks)
-        self._rules = Rules(layout, learns=bool(self.resolvers), floor=self.min_ttl)
-        self._began: float | None = None
-        self._expected = [*dict.fromkeys([*self.apps, *self.marks])]
 
-    def print_ruleset(self) -> None:
-        held = read_named(self.remote, self.apps, self.scp) if self.apps else read_all(self.remote, remark).applications
-        self._rules.change(held)
-        ruleset = script({}, self._rules.table(0)[0])
-        skipped = {key: each.skipped for key, each in self._rules.applications.items()}
-        self._tell_missing()
-        if self.as_json:
-            left_out = [{"application": key, **each._asdict()} for key in skipped for each in skipped[key]]
-            return click.echo(json.dumps({"ruleset": ruleset, "unenforced": left_out}, indent=2))
-        self._tell_skipped(skipped, most=None)
-        return click.echo(ruleset, nl=False)
+def print_ruleset(options: EnforceOptions) -> None:
+    """Do a --dry-run: read the PFDs once, and print the nft script for them and the entries that it leaves out."""
+    rules = _empty_rules(options)
+    if options.application_ids:
+        applications = read_named(options.remote, options.application_ids, options.scp)
+    else:
+        applications = read_all(options.remote, print_to_stderr).applications
+    rules.change(applications)
+    table, _ = rules.table(now=0)  # The time matters only for addresses learnt from DNS, and there are none.
+    ruleset = script({}, table)  # It leads from an empty table to this one.
+    _note_missing_applications(options, rules)
 
-    def run(self) -> None:
-        uvloop.run(self._run())
+    unenforced = []
+    for application_id, application in rules.applications.items():
+        for skipped in application.skipped:
+            if options.as_json:
+                unenforced.append({"application": application_id, **skipped._asdict()})
+            else:
+                _tell_user(_describe_skipped(application_id, [skipped]))
+    if options.as_json:
+        print_json({"ruleset": ruleset, "unenforced": unenforced})
+    else:
+        click.echo(ruleset, nl=False)
 
-    async def _run(self) -> None:
-        enforcer = Enforcer(self._rules, self, self.interval, learns=bool(self.resolvers))
-        smf, stop = Subscriber(self.remote, self.apps, enforcer.changed, self.remark, self.scp), until_signalled()
-        if self.interface not in (name for _, name in if_nameindex()):
-            remark(f"note: there is no interface {self.interface} yet; nothing is counted until there is")
-        if self.metrics:
-            serve_metrics(self.metrics, enforcer, smf)
-        async with smf.listening(self.listen, self.notify_root):
-            await enforcer.run(smf, stop)
-        self.remark(f"Unsubscribed. The rules stay; `nft delete table {TABLE}` removes them.")
+
+def run_enforcer(options: EnforceOptions) -> None:
+    """Keep the kernel's rules up to date with the PFDs, until a signal comes."""
+    rules = _empty_rules(options)
+    uvloop.run(_enforce_until_signalled(options, rules))
+
+
+def _empty_rules(options: EnforceOptions) -> Rules:
+    layout = Layout(options.interface, options.resolvers, options.marks)
+    return Rules(layout, learns=bool(options.resolvers), floor=options.min_ttl_seconds)
+
+
+async def _enforce_until_signalled(options: EnforceOptions, rules: Rules) -> None:
+    display = _EnforcerDisplay(options, rules)
+    enforcer = Enforcer(rules, display, options.interval_seconds, learns=bool(options.resolvers))
+    subscriber = Subscriber(
+        options.remote, options.application_ids, changed=enforcer.changed, remark=_tell_user, scp=options.scp
+    )
+    stop = until_signalled()
+
+    interface_names = [name for _index, name in if_nameindex()]
+    if options.interface not in interface_names:
+        print_to_stderr(f"note: there is no interface {options.interface} yet; nothing is counted until there is")
+    if options.metrics_address:
+        serve_metrics(options.metrics_address, enforcer, subscriber)
+    async with subscriber.listening(options.listen, options.notify_root):
+        await enforcer.run(subscriber, stop)
+    _tell_user(f"Unsubscribed. The rules stay; `nft delete table {TABLE}` removes them.")
+
+
+class _EnforcerDisplay:
+    """Prints what an Enforcer reports. Its public methods are those of `pfdf.packets.enforcer.Display`."""
+
+    def __init__(self, options: EnforceOptions, rules: Rules) -> None:
+        self._options = options
+        self._rules = rules
+        self._started_at: float | None = None  # When the rules first reached the kernel.
+        self._has_noted_missing_applications = False
 
     def remark(self, line: str) -> None:
-        with _unread(sys.stderr):
-            remark(line)
+        """Print a warning."""
+        _tell_user(line)
 
     def enforced(self, changes: dict[str, list[Skipped] | None]) -> None:
-        if self._began is None:
-            self._began = time.monotonic()
-            what = ", ".join(self.apps) or "all applications"
-            self.remark(f"Enforcing {what} of {self.remote.url} on {self.interface}. Stop with Ctrl-C.")
-        events, lines = [], []
-        for key, skipped in changes.items():
-            event = "removed" if skipped is None else "enforced"
-            events.append({"event": event, "application": key, "unenforced": [s._asdict() for s in skipped or ()]})
-            lines.append(
-                f"{key} {event}" + (f", mark {self.marks[key]}" if skipped is not None and key in self.marks else "")
-            )
-        self._print(events, lines)
-        if not self.as_json:
-            self._tell_skipped({key: skipped or [] for key, skipped in changes.items()}, most=_SHOWN)
+        """Print the applications whose rules have changed in the kernel.
+
+        Each comes with the entries that cannot be enforced, or with None if the application was removed.
+        """
+        if self._started_at is None:
+            self._started_at = time.monotonic()
+            applications = ", ".join(self._options.application_ids) or "all applications"
+            url = self._options.remote.url
+            _tell_user(f"Enforcing {applications} of {url} on {self._options.interface}. Stop with Ctrl-C.")
+
+        if self._options.as_json:
+            events = [_change_as_json(application_id, skipped) for application_id, skipped in changes.items()]
+            _print_events(events)
+        else:
+            lines = [self._describe_change(application_id, skipped) for application_id, skipped in changes.items()]
+            _print_timed_lines(lines)
+            _warn_of_skipped_entries(changes)
 
     def counted(self, counts: dict[str, Counts]) -> None:
-        if self._began and time.monotonic() > self._began + (0 if self.apps else _REPLAY):
-            self._tell_missing()
-        largest = sorted(counts.items(), key=lambda each: -each[1].bytes_up - each[1].bytes_down)
-        events, lines = [], []
-        for key, each in largest:
-            packets, size = each.packets_up + each.packets_down, each.bytes_up + each.bytes_down
-            events.append({"event": "counted", "application": key, "packets": packets, "bytes": size})
-            lines.append(f"{key}: {counted(packets, 'packet')}, {each.bytes_up:,} bytes up, {each.bytes_down:,} down")
-        self._print(events, lines)
+        """Print the counters that have grown, the application with the most bytes first."""
+        if not self._has_noted_missing_applications and self._should_have_all_applications():
+            self._has_noted_missing_applications = True
+            _note_missing_applications(self._options, self._rules)
 
-    def _print(self, events: list[Any], lines: list[str]) -> None:
-        lines[_SHOWN:] = [f"... and {len(lines) - _SHOWN:,} more"] if len(lines) > _SHOWN else []
-        with _unread(sys.stdout):
-            for line in (
-                map(json.dumps, events) if self.as_json else (f"{datetime.now():%H:%M:%S} {each}" for each in lines)
-            ):
-                click.echo(printable(line))
+        application_ids = sorted(counts, key=lambda application_id: _total_bytes(counts[application_id]), reverse=True)
+        if self._options.as_json:
+            events = [_counts_as_json(application_id, counts[application_id]) for application_id in application_ids]
+            _print_events(events)
+        else:
+            lines = [_describe_counts(application_id, counts[application_id]) for application_id in application_ids]
+            _print_timed_lines(lines)
 
-    def _tell_missing(self) -> None:
-        keys, self._expected = self._expected, []
-        for key in (each for each in keys if each not in self._rules.applications):
-            self.remark(f"note: the PFDF has no application {key!r} yet")
+    def _should_have_all_applications(self) -> bool:
+        if self._started_at is None:
+            return False
+        if self._options.application_ids:
+            return True  # Named applications are fetched before the first rules are written.
+        return time.monotonic() > self._started_at + _IMMEDIATE_REPORT_SECONDS
 
-    def _tell_skipped(self, skipped: dict[str, list[Skipped]], most: int | None) -> None:
-        """While running, it gives one line for a PFD's entries that have the same reason."""
-        lines = []
-        for key, found in skipped.items():
-            alike = Counter((each.pfd, each.reason) for each in found)
-            for each in found:
-                if count := (alike.pop((each.pfd, each.reason), 0) if most else 1):
-                    more = f" and {count - 1:,} more" if count > 1 else ""
-                    lines.append(f"cannot enforce {key} (PFD {each.pfd}) {each.entry}{more}: {each.reason}")
-        for line in lines[:most]:
-            self.remark(line)
-        if most and len(lines) > most:
-            self.remark(f"cannot enforce entries of {len(lines) - most:,} more PFDs; --dry-run shows all")
+    def _describe_change(self, application_id: str, skipped_entries: Sequence[Skipped] | None) -> str:
+        if skipped_entries is None:
+            return f"{application_id} removed"
+        if application_id in self._options.marks:
+            return f"{application_id} enforced, mark {self._options.marks[application_id]}"
+        return f"{application_id} enforced"
 
 
-@contextmanager
-def _unread(stream: TextIO) -> Iterator[None]:
-    """A reader that has gone away must not end the enforcing."""
+def _change_as_json(application_id: str, skipped_entries: Sequence[Skipped] | None) -> dict[str, object]:
+    if skipped_entries is None:
+        return {"event": "removed", "application": application_id, "unenforced": []}
+    unenforced = [skipped._asdict() for skipped in skipped_entries]
+    return {"event": "enforced", "application": application_id, "unenforced": unenforced}
+
+
+def _counts_as_json(application_id: str, counts: Counts) -> dict[str, object]:
+    return {
+        "event": "counted",
+        "application": application_id,
+        "packets": _total_packets(counts),
+        "bytes": _total_bytes(counts),
+    }
+
+
+def _describe_counts(application_id: str, counts: Counts) -> str:
+    packets = count_of(_total_packets(counts), "packet")
+    return f"{application_id}: {packets}, {counts.bytes_up:,} bytes up, {counts.bytes_down:,} down"
+
+
+def _total_packets(counts: Counts) -> int:
+    return counts.packets_up + counts.packets_down
+
+
+def _total_bytes(counts: Counts) -> int:
+    return counts.bytes_up + counts.bytes_down
+
+
+def _note_missing_applications(options: EnforceOptions, rules: Rules) -> None:
+    """Name the applications on the command line that the PFDF does not have, since an id may be mistyped."""
+    named_ids = dict.fromkeys([*options.application_ids, *options.marks])
+    for application_id in named_ids:
+        if application_id not in rules.applications:
+            _tell_user(f"note: the PFDF has no application {application_id!r} yet")
+
+
+def _warn_of_skipped_entries(changes: Mapping[str, Sequence[Skipped] | None]) -> None:
+    """Say briefly which entries cannot be enforced. Those of one PFD that have the same reason share a line."""
+    lines = []
+    for application_id, skipped_entries in changes.items():
+        groups = defaultdict(list)
+        for skipped in skipped_entries or []:
+            groups[skipped.pfd, skipped.reason].append(skipped)
+        lines += [_describe_skipped(application_id, group) for group in groups.values()]
+
+    for line in lines[:_MAX_LINES_AT_ONCE]:
+        _tell_user(line)
+    if len(lines) > _MAX_LINES_AT_ONCE:
+        _tell_user(f"cannot enforce entries of {len(lines) - _MAX_LINES_AT_ONCE:,} more PFDs; --dry-run shows all")
+
+
+def _describe_skipped(application_id: str, group: Sequence[Skipped]) -> str:
+    """Describe entries of one PFD that cannot be enforced for the same reason."""
+    first = group[0]
+    others = f" and {len(group) - 1:,} more" if len(group) > 1 else ""
+    return f"cannot enforce {application_id} (PFD {first.pfd}) {first.entry}{others}: {first.reason}"
+
+
+def _print_events(events: Sequence[Mapping[str, object]]) -> None:
+    """Print every event as one line of JSON."""
+    _print_lines([json.dumps(event) for event in events])
+
+
+def _print_timed_lines(lines: Sequence[str]) -> None:
+    """Print the first few lines, each after the time of day."""
+    shown_lines = list(lines[:_MAX_LINES_AT_ONCE])
+    if len(lines) > _MAX_LINES_AT_ONCE:
+        shown_lines.append(f"... and {len(lines) - _MAX_LINES_AT_ONCE:,} more")
+    _print_lines([f"{datetime.now():%H:%M:%S} {line}" for line in shown_lines])
+
+
+def _print_lines(lines: Sequence[str]) -> None:
+    """Print to standard output. If its reader has gone away, the enforcing must go on all the same."""
     try:
-        yield
+        for line in lines:
+            print_line(line)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        discard_output(sys.stdout)
+
+
+def _tell_user(line: str) -> None:
+    """Print to standard error. If its reader has gone away, the enforcing must go on all the same."""
+    try:
+        print_to_stderr(line)
+    except BrokenPipeError:
+        discard_output(sys.stderr)

@@ -1,88 +1,174 @@
-"""Shows what `check` found: counts first, then each kind from the costliest down, grouped by cause."""
+"""Prints what `pfdf check` found.
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+The counts come first. Then there is a section for each kind of finding, the costliest kind first. Within a section,
+findings that have one cause form a group, and the largest group comes first.
+"""
 
-from pfdf.cli.output import counted, say, say_table
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple, NotRequired
+
+from pfdf.cli.output import abridged_list, count_of, print_line, print_table
 from pfdf.matching.findings import cost
 from pfdf.matching.overlaps import MAX_PAIRS
 
-_GROUPS, _ITEMS, _NAMES = 10, 3, 6  # shown of each
+if TYPE_CHECKING:
+    from pfdf.generated.admin import Finding
+
+    class PlacedFinding(Finding):
+        """A finding as the admin API gives it. One that was found in files also has its file and line."""
+
+        place: NotRequired[str]
+
+
+# How much is shown without --all. A large catalogue can have thousands of findings.
+_MAX_GROUPS_PER_SECTION = 10
+_MAX_RULES_PER_GROUP = 3
+_MAX_OVERLAPS_PER_GROUP = 1  # The group's heading names the other applications, so one example is enough.
+
+_MAX_NAMES_IN_HEADING = 6
+
+
+class _Section(NamedTuple):
+    """What the findings of one section have in common. Only overlaps have a relation."""
+
+    kind: str
+    relation: str | None = None
+
+
+class _FindingGroup(NamedTuple):
+    """Findings that have one cause."""
+
+    cause: str
+    """For overlaps, the id of an application that is in all of them. For other findings, their message."""
+    findings: list[PlacedFinding]
+
+
 _TITLES = {
-    ("broad", None): "broad: PFDs that match nearly everything",
-    ("overlap", "same"): "overlap: pairs of applications that claim the very same traffic",
-    ("overlap", "partly"): "overlap: pairs of applications that partly overlap",
-    ("overlap", "contains"): "overlap: pairs in which one application contains the other",
-    ("overlap", None): "overlap: pairs of applications that claim the same traffic",
-    ("invalid", None): "invalid: rules that cannot work as meant",
-    ("unanchored", None): "unanchored: patterns that match other owners' names",
-    ("upf", None): "upf: applications with flows that a UPF refuses",
+    _Section("broad"): "broad: PFDs that match nearly everything",
+    _Section("overlap", "same"): "overlap: pairs of applications that claim the very same traffic",
+    _Section("overlap", "partly"): "overlap: pairs of applications that partly overlap",
+    _Section("overlap", "contains"): "overlap: pairs in which one application contains the other",
+    _Section("overlap"): "overlap: pairs of applications that claim the same traffic",
+    _Section("invalid"): "invalid: rules that cannot work as meant",
+    _Section("unanchored"): "unanchored: patterns that match other owners' names",
+    _Section("upf"): "upf: applications with flows that a UPF refuses",
 }
+_VERB_OF_RELATION: dict[str | None, str] = {"contains": "contains", "same": "equals"}
 
 
-def show_findings(found: Sequence[Any], meant: int, *, everything: bool) -> None:
-    sections: dict[tuple[str, str | None], list[Any]] = {}
-    for each in sorted(found, key=lambda each: cost(each["kind"], each.get("relation"))):
-        sections.setdefault((each["kind"], each.get("relation")), []).append(each)
-    aside = f" Left out: {counted(meant, 'overlap')} that the catalogue names as meant." if meant else ""
-    say(f"{counted(len(found), 'finding')}.{aside}" if found else f"Nothing found.{aside}")
-    if sum(each["kind"] == "overlap" for each in found) + meant >= MAX_PAIRS:
-        say(f"The search for overlaps stopped at {MAX_PAIRS:,} pairs; there may be more.")
-    width = len(f"{len(found):,}") + 2
-    say_table([[f"{len(rows):>{width},}", _TITLES[kind]] for kind, rows in sections.items()])
-    cut = False
-    for kind, rows in sections.items():
-        say()
-        say(_TITLES[kind], "yellow")
-        groups = _by_application(rows) if kind[0] == "overlap" else _by(rows, "message")
-        for cause, members in groups[: None if everything else _GROUPS]:
-            cut |= (_show_overlaps if kind[0] == "overlap" else _show_rules)(cause, members, everything)
-        if hidden := [] if everything else groups[_GROUPS:]:
-            say(f"  ... and {sum(len(members) for _, members in hidden):,} more, in {counted(len(hidden), 'group')}")
-            cut = True
-    if cut:
-        say()
-        say("--all shows every finding.")
+def print_findings(findings: Sequence[PlacedFinding], meant_count: int, *, show_all: bool) -> None:
+    """Print the whole report. `meant_count` is the number of overlaps that were left out because they are intended."""
+    sections = _split_into_sections(findings)
+    _print_totals(findings, meant_count)
+    count_width = len(f"{len(findings):,}") + 2  # The two extra columns indent the counts.
+    print_table([[f"{len(members):>{count_width},}", _TITLES[section]] for section, members in sections.items()])
+
+    printed_count = 0
+    for section, members in sections.items():
+        printed_count += _print_section(section, members, show_all)
+    if printed_count < len(findings):
+        print_line()
+        print_line("--all shows every finding.")
 
 
-def _by(rows: Iterable[Any], member: str) -> list[tuple[str, list[Any]]]:
-    """The largest group first."""
-    groups: dict[str, list[Any]] = {}
-    for each in rows:
-        groups.setdefault(each[member], []).append(each)
-    return sorted(groups.items(), key=lambda group: -len(group[1]))
+def _split_into_sections(findings: Sequence[PlacedFinding]) -> dict[_Section, list[PlacedFinding]]:
+    sections = defaultdict(list)
+    for finding in sorted(findings, key=lambda finding: cost(finding["kind"], finding.get("relation"))):
+        sections[_Section(finding["kind"], finding.get("relation"))].append(finding)
+    return sections
 
 
-def _by_application(rows: Sequence[Any]) -> list[tuple[str, list[Any]]]:
-    """A pair goes to the container, or else to the one of the two that is in more pairs."""
-    pairs: dict[str, int] = {}
-    for name in (each[side] for each in rows for side in ("application", "other")):
-        pairs[name] = pairs.get(name, 0) + 1
+def _print_totals(findings: Sequence[PlacedFinding], meant_count: int) -> None:
+    line = f"{count_of(len(findings), 'finding')}." if findings else "Nothing found."
+    if meant_count:
+        line += f" Left out: {count_of(meant_count, 'overlap')} that the catalogue names as meant."
+    print_line(line)
 
-    def cause(each: Any) -> str:
-        both = each["application"], each["other"]
-        return str(both[0] if each.get("relation") == "contains" else max(both, key=pairs.__getitem__))
-
-    return _by(({**each, "cause": cause(each)} for each in rows), "cause")
+    overlaps = [finding for finding in findings if finding["kind"] == "overlap"]
+    if len(overlaps) + meant_count >= MAX_PAIRS:
+        print_line(f"The search for overlaps stopped at {MAX_PAIRS:,} pairs; there may be more.")
 
 
-def _show_overlaps(application: str, rows: Sequence[Any], everything: bool) -> bool:
-    verb = {"contains": "contains", "same": "equals"}.get(rows[0].get("relation"), "overlaps")
-    others = [each["other"] if each["application"] == application else each["application"] for each in rows]
-    more = f" and {len(others) - _NAMES:,} more" if len(others) > _NAMES else ""
-    say(f"  {application} {verb} {', '.join(others[:_NAMES])}{more}")
-    for each in rows[: None if everything else 1]:
-        say(f"      {_where(each)}  {each['message']}")
-    return len(rows) > 1 and not everything
+def _print_section(section: _Section, findings: Sequence[PlacedFinding], show_all: bool) -> int:
+    """Print one section, and return how many of its findings got a line of their own."""
+    print_line()
+    print_line(_TITLES[section], "yellow")
+    if section.kind == "overlap":
+        groups = _group_overlaps(findings)
+        print_group = _print_overlap_group
+    else:
+        groups = _group_by(findings, lambda finding: finding["message"])
+        print_group = _print_rule_group
+
+    max_groups = len(groups) if show_all else _MAX_GROUPS_PER_SECTION
+    printed_count = 0
+    for group in groups[:max_groups]:
+        printed_count += print_group(group, show_all)
+    if hidden_groups := groups[max_groups:]:
+        hidden_count = sum(len(group.findings) for group in hidden_groups)
+        print_line(f"  ... and {hidden_count:,} more, in {count_of(len(hidden_groups), 'group')}")
+    return printed_count
 
 
-def _show_rules(message: str, rows: Sequence[Any], everything: bool) -> bool:
-    say(f"  {message} ({len(rows):,})")
-    for each in rows[: None if everything else _ITEMS]:
-        say(f"      {_where(each)}")
-    return len(rows) > _ITEMS and not everything
+def _group_by(findings: Sequence[PlacedFinding], cause_of: Callable[[PlacedFinding], str]) -> list[_FindingGroup]:
+    """Group findings by their cause, the largest group first."""
+    findings_by_cause = defaultdict(list)
+    for finding in findings:
+        findings_by_cause[cause_of(finding)].append(finding)
+    groups = [_FindingGroup(cause, members) for cause, members in findings_by_cause.items()]
+    return sorted(groups, key=lambda group: len(group.findings), reverse=True)
 
 
-def _where(finding: Any) -> str:
-    place = f"{finding['place']}: " if "place" in finding else ""
-    return f"{place}{finding['application']} (PFD {finding['pfd']}): {finding['entry']}"
+def _group_overlaps(overlaps: Sequence[PlacedFinding]) -> list[_FindingGroup]:
+    """Group overlaps by their likely cause: the application that contains the other, or else has more overlaps."""
+    overlap_counts = Counter[str]()
+    for overlap in overlaps:
+        for application_id in _applications_of(overlap):
+            overlap_counts[application_id] += 1
+
+    def cause_of(overlap: PlacedFinding) -> str:
+        if overlap.get("relation") == "contains":
+            return overlap["application"]
+        return max(_applications_of(overlap), key=lambda application_id: overlap_counts[application_id])
+
+    return _group_by(overlaps, cause_of)
+
+
+def _applications_of(overlap: PlacedFinding) -> tuple[str, str]:
+    assert overlap["other"] is not None  # Only the other kinds of finding lack it.
+    return overlap["application"], overlap["other"]
+
+
+def _print_overlap_group(group: _FindingGroup, show_all: bool) -> int:
+    """Print the overlaps of one application, and return how many of them got a line of their own."""
+    other_ids = []
+    for overlap in group.findings:
+        first_id, second_id = _applications_of(overlap)
+        other_ids.append(second_id if first_id == group.cause else first_id)
+    verb = _VERB_OF_RELATION.get(group.findings[0].get("relation"), "overlaps")
+    print_line(f"  {group.cause} {verb} {abridged_list(other_ids, _MAX_NAMES_IN_HEADING)}")
+
+    shown_overlaps = group.findings if show_all else group.findings[:_MAX_OVERLAPS_PER_GROUP]
+    for overlap in shown_overlaps:
+        print_line(f"      {_location(overlap)}  {overlap['message']}")
+    return len(shown_overlaps)
+
+
+def _print_rule_group(group: _FindingGroup, show_all: bool) -> int:
+    """Print the rules that have the same fault, and return how many of them got a line of their own."""
+    print_line(f"  {group.cause} ({len(group.findings):,})")
+    shown_findings = group.findings if show_all else group.findings[:_MAX_RULES_PER_GROUP]
+    for finding in shown_findings:
+        print_line(f"      {_location(finding)}")
+    return len(shown_findings)
+
+
+def _location(finding: PlacedFinding) -> str:
+    """Say which entry a finding is about, with its file and line if it has them."""
+    entry = f"{finding['application']} (PFD {finding['pfd']}): {finding['entry']}"
+    if "place" in finding:
+        return f"{finding['place']}: {entry}"
+    return entry

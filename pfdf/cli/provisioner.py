@@ -1,77 +1,135 @@
-"""Reads and changes an AF's applications with the operations that every release of TS 29.122 has."""
+"""Reads and changes an AF's applications for `pfdf apply`, `pfdf diff` and `pfdf export`.
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+It uses only the operations that every release of TS 29.122 has, so it works with any PFDF.
+"""
+
+from collections.abc import Callable, Collection, Iterator, Mapping
 from urllib.parse import parse_qsl
 
+import click
 import orjson
 
 from pfdf.catalogue.plan import CataloguePlan
-from pfdf.client.remote import AF_ROOT, Remote
+from pfdf.client.remote import AF_ROOT, Remote, RemoteAnswer
 from pfdf.domain.features import AfFeature, mask
 from pfdf.domain.provisioning import REASONS
 from pfdf.errors import PfdfError
+from pfdf.generated.af import FailureCode, PfdData, PfdManagement, PfdReport
 from pfdf.links import escape
 
-_BATCH, _FEW, _BATCH_BYTES = 500, 8, 2_000_000
+af_option = click.option("--af", required=True, metavar="ID", help="The AF (scsAsId) that owns the applications.")
+
+# Batches keep each request quick, and its body well below the size that a PFDF refuses.
+_MAX_BATCH_APPLICATIONS = 500
+_MAX_BATCH_BYTES = 2_000_000
+# pfdf says in a header why it refused applications. With this few in a request, the header has room for them all.
+_MAX_SMALL_BATCH_APPLICATIONS = 8
 
 
 class Provisioner:
-    def __init__(self, remote: Remote, af: str) -> None:
-        self._remote, self._collection = remote, f"{AF_ROOT}/{escape(af)}/transactions"
-        self._paths: dict[str, str] = {}
-        self.reasons: dict[str, str] = {}
-        """Why applications were refused, where the PFDF has said."""
+    """Acts as one AF towards a PFDF. All application ids here are the AF's own (externalAppId)."""
 
-    def read(self) -> dict[str, Any]:
-        """PfdData by id. Paths are built on --url, since a link may name an address that we cannot reach."""
-        present = {}
+    def __init__(self, remote: Remote, af: str) -> None:
+        self._remote = remote
+        self._transactions_path = f"{AF_ROOT}/{escape(af)}/transactions"
+        self._application_paths: dict[str, str] = {}
+        self.refusal_reasons: dict[str, str] = {}
+        """Why the PFDF refused each application, for those where it has said so."""
+
+    def read_applications(self) -> dict[str, PfdData]:
+        """Return the AF's applications by id, and remember the path of each for `apply_plan`."""
+        applications: dict[str, PfdData] = {}
         try:
-            for transaction in self._remote.call("GET", self._collection).body:
-                home = f"{self._collection}/{transaction['self'].rpartition('/')[2]}/applications"
-                for key, data in transaction["pfdDatas"].items():
-                    present[key] = data
-                    self._paths[key] = f"{home}/{data['self'].rpartition('/')[2] if 'self' in data else escape(key)}"
+            transactions: list[PfdManagement] = self._remote.call("GET", self._transactions_path).body
+            for transaction in transactions:
+                self._remember_paths(transaction)
+                applications.update(transaction["pfdDatas"])
         except (TypeError, KeyError, AttributeError):
             raise PfdfError(f"{self._remote.url} did not answer with a list of transactions: is it a PFDF?") from None
-        return present
+        return applications
 
-    def carry_out(
-        self, plan: CataloguePlan, wanted: Mapping[str, Any], advance: Callable[[int], None], *, few: bool = False
-    ) -> dict[str, str]:
-        """Returns the failure code of each application refused. Removals go last, so a rename leaves no gap.
+    def apply_plan(
+        self,
+        plan: CataloguePlan,
+        wanted: Mapping[str, PfdData],
+        advance_progress: Callable[[int], None] = lambda steps: None,
+        *,
+        small_batches: bool = False,
+    ) -> dict[str, FailureCode]:
+        """Add, change and remove applications as a plan says, and return the failure code of each that is refused.
 
-        With `few` in each request, the answer has room for the reason of each.
+        The plan must be based on the last `read_applications`. Removals go last, so that the traffic of a renamed
+        application is recognised throughout. `small_batches` is slower, but gets the reason for every refusal.
         """
-        reports: list[Any] = []
-        for batch in _batches({key: wanted[key] for key in plan.add}, _FEW if few else _BATCH):
-            body = {"supportedFeatures": mask(AfFeature.DomainNameProtocol), "pfdDatas": batch}
-            status, answer = self._write("POST", self._collection, body, [500])
-            reports += answer if status == 500 else answer.get("pfdReports", {}).values()
-            advance(len(batch))
-        for key in plan.change:
-            status, answer = self._write("PUT", self._paths[key], wanted[key], [403, 409, 500])
-            reports += [answer] if status >= 400 else []
-            advance(1)
-        for key in plan.remove:
-            self._remote.call("DELETE", self._paths[key])
-            advance(1)
-        return {key: report["failureCode"] for report in reports for key in report["externalAppIds"]}
+        reports: list[PfdReport] = []
+        additions = {application_id: wanted[application_id] for application_id in plan.add}
+        max_count = _MAX_SMALL_BATCH_APPLICATIONS if small_batches else _MAX_BATCH_APPLICATIONS
+        for batch in _batches(additions, max_count):
+            reports += self._add(batch)
+            advance_progress(len(batch))
+        for application_id in plan.change:
+            reports += self._replace(application_id, wanted[application_id])
+            advance_progress(1)
+        for application_id in plan.remove:
+            self._remote.call("DELETE", self._application_paths[application_id])
+            advance_progress(1)
 
-    def _write(self, method: str, path: str, body: Any, also: list[int]) -> tuple[int, Any]:
-        answer = self._remote.call(method, path, body, also=also)
-        self.reasons |= dict(parse_qsl(answer.headers.get(REASONS, "")))
-        return answer.status, answer.body
+        failure_codes = {}
+        for report in reports:
+            for application_id in report["externalAppIds"]:
+                failure_codes[application_id] = report["failureCode"]
+        return failure_codes
+
+    def _remember_paths(self, transaction: PfdManagement) -> None:
+        """Work out the paths of a transaction's applications.
+
+        Only the last segment of each link is used, since a link may name an address that this host cannot reach.
+        """
+        transaction_path = f"{self._transactions_path}/{_last_segment(transaction['self'])}"
+        for application_id, application in transaction["pfdDatas"].items():
+            segment = _last_segment(application["self"]) if "self" in application else escape(application_id)
+            self._application_paths[application_id] = f"{transaction_path}/applications/{segment}"
+
+    def _add(self, applications: dict[str, PfdData]) -> list[PfdReport]:
+        """Create one transaction with these applications, and return the reports on those that were refused."""
+        request: PfdManagement = {"supportedFeatures": mask(AfFeature.DomainNameProtocol), "pfdDatas": applications}
+        answer = self._write("POST", self._transactions_path, request, report_statuses=[500])
+        if answer.status == 500:  # TS 29.122 answers so when all were refused, with the reports as the body.
+            return list(answer.body)
+        transaction: PfdManagement = answer.body
+        return list(transaction.get("pfdReports", {}).values())
+
+    def _replace(self, application_id: str, application: PfdData) -> list[PfdReport]:
+        """Replace one application, and return the report on it if that was refused."""
+        path = self._application_paths[application_id]
+        answer = self._write("PUT", path, application, report_statuses=[403, 409, 500])
+        return [answer.body] if answer.status >= 400 else []
+
+    def _write(
+        self, method: str, path: str, body: PfdManagement | PfdData, report_statuses: Collection[int]
+    ) -> RemoteAnswer:
+        """Send a write, and note the reasons for any refusals. `report_statuses` are those that bring PfdReports."""
+        answer = self._remote.call(method, path, body, also=report_statuses)
+        self.refusal_reasons.update(parse_qsl(answer.headers.get(REASONS, "")))
+        return answer
 
 
-def _batches(datas: Mapping[str, Any], most: int) -> Iterator[dict[str, Any]]:
-    batch: dict[str, Any] = {}
-    size = 0
-    for key, data in datas.items():
-        more = len(orjson.dumps(data))
-        if batch and (len(batch) == most or size + more > _BATCH_BYTES):
+def _last_segment(link: str) -> str:
+    return link.rpartition("/")[2]
+
+
+def _batches(applications: Mapping[str, PfdData], max_count: int) -> Iterator[dict[str, PfdData]]:
+    """Split applications into batches of limited count and size. One that is too large for any batch goes alone."""
+    batch: dict[str, PfdData] = {}
+    batch_bytes = 0
+    for application_id, application in applications.items():
+        application_bytes = len(orjson.dumps(application))
+        is_full = len(batch) == max_count or batch_bytes + application_bytes > _MAX_BATCH_BYTES
+        if batch and is_full:
             yield batch
-            batch, size = {}, 0
-        batch[key], size = data, size + more
+            batch = {}
+            batch_bytes = 0
+        batch[application_id] = application
+        batch_bytes += application_bytes
     if batch:
         yield batch

@@ -1,30 +1,23 @@
-"""`pfdf serve`."""
+"""`pfdf serve`, which runs the PFDF under gunicorn."""
 
-import os
 import sys
 
 import click
 
-config_option = click.option("--config", metavar="FILE", help="A TOML file of settings.")
-data_dir_option = click.option(
-    "--data-dir", metavar="DIR", help="The embedded store's folder.  [default: the user's data folder]"
-)
-
-
-def export_flags(flags: dict[str, str | bool | None]) -> None:
-    """A flag is its setting's environment variable, so it wins over the file and reaches gunicorn."""
-    os.environ.update({f"PFDF_{name.upper()}": str(value) for name, value in flags.items() if value})
+from pfdf.cli.settings_options import FlagValue, config_option, data_dir_option, put_flags_in_environment
 
 
 @click.command()
-@click.option("--bind", metavar="HOST:PORT", help="Where to listen.  [default: 127.0.0.1:8080]")
-@click.option("--workers", metavar="N", help="Worker processes.  [default: 2]")
+@click.option("--bind", metavar="HOST:PORT", help="The address to listen on.  [default: 127.0.0.1:8080]")
+@click.option("--workers", metavar="N", help="The number of worker processes.  [default: 2]")
 @data_dir_option
-@click.option("--specs", metavar="DIR", help="Serve the release whose OpenAPI files are in this folder.")
-@click.option("--insecure", is_flag=True, help="Listen beyond loopback even with an API that has no guard.")
-@click.option("--log-format", metavar="text|json", help="How log lines are written.  [default: text]")
+@click.option("--specs", metavar="DIR", help="Serve the 3GPP release whose OpenAPI files are in this folder.")
+@click.option(
+    "--insecure", is_flag=True, help="Allow listening beyond loopback even if an API requires no authentication."
+)
+@click.option("--log-format", metavar="text|json", help="The format of log lines.  [default: text]")
 @config_option
-def serve(**flags: str | bool | None) -> None:
+def serve(**flags: FlagValue) -> None:
     """Run the PFDF in the foreground.
 
     \b
@@ -33,8 +26,9 @@ def serve(**flags: str | bool | None) -> None:
       pfdf serve --bind 127.0.0.1:9000 --workers 4 --data-dir ./data
       PFDF_REDIS_URL=redis://127.0.0.1:6379 pfdf serve --config pfdf.toml
     """
-    from gunicorn.app.wsgiapp import run
+    from gunicorn.app.wsgiapp import run as run_gunicorn
 
-    export_flags(flags)
+    put_flags_in_environment(flags)
+    # gunicorn reads its own arguments from here. The module that they name loads the settings and the application.
     sys.argv = ["pfdf", "--config", "python:pfdf.gunicorn_conf"]
-    run("pfdf serve")
+    run_gunicorn("pfdf serve")

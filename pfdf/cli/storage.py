@@ -1,15 +1,17 @@
-"""`pfdf backup` and `pfdf restore`. They work on the store itself, whether or not a node runs."""
+"""`pfdf backup` and `pfdf restore`. They work directly on the store, whether or not a node is running."""
+
+from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import click
 
-from pfdf.cli.output import json_option, remark
-from pfdf.cli.serve import config_option, data_dir_option, export_flags
+from pfdf.cli.output import json_option, print_to_stderr
+from pfdf.cli.settings_options import FlagValue, config_option, data_dir_option, put_flags_in_environment
 from pfdf.errors import SetupError, StoreUnavailable, Unavailable
 
 if TYPE_CHECKING:
@@ -20,50 +22,16 @@ if TYPE_CHECKING:
 _MAX_SHOWN_ADDRESSES = 20
 
 
-class Opened(NamedTuple):
-    store: "Store"
-    name: str
-    settings: "Settings"
-
-
-@contextmanager
-def opened_store(flags: dict[str, str | bool | None], *, must_exist: bool = False) -> Iterator[Opened]:
-    """The store of the settings. An embedded one is joined if it runs, and started for the while if not."""
-    from pfdf.service import make_store
-    from pfdf.settings import load_settings
-    from pfdf.store.embedded import EmbeddedStore, FolderInUse
-
-    export_flags(flags)
-    settings = load_settings()
-    if settings.redis_url and flags.get("data_dir"):
-        raise SetupError("both --data-dir and PFDF_REDIS_URL name a store: leave one out")
-    embedded = EmbeddedStore(settings.data_dir)
-    if not settings.redis_url:
-        if must_exist and not (embedded.folder / "store.lock").exists():
-            raise SetupError(f"there is no store in {embedded.folder}: name it with --data-dir or PFDF_REDIS_URL")
-        with suppress(FolderInUse):
-            embedded.start()
-    try:
-        store = make_store(settings, settings.redis_url.get_secret_value() if settings.redis_url else embedded.url)
-        store.open()
-        yield Opened(
-            store, f"the store at {store.connection.topology if settings.redis_url else embedded.folder}", settings
-        )
-        store.connection.close()
-    except Unavailable as error:
-        reason = error.reason if isinstance(error, StoreUnavailable) else error
-        raise SetupError(f"cannot use the store at {store.connection.topology}: {reason}") from error
-    finally:
-        embedded.stop()
-
-
 @click.command()
 @click.argument("file", type=Path)
 @data_dir_option
 @config_option
 @json_option
-def backup(file: Path, as_json: bool, **flags: str | bool | None) -> None:
-    """Write everything in the store to FILE, as of one instant.
+def backup(file: Path, as_json: bool, **flags: FlagValue) -> None:
+    """Save everything in the store to a file.
+
+    FILE gets the store's contents as they were at one instant. The command uses the settings of `pfdf serve` to find
+    the store, and works whether or not the PFDF is running.
 
     \b
     Examples:
@@ -72,29 +40,35 @@ def backup(file: Path, as_json: bool, **flags: str | bool | None) -> None:
     """
     from pfdf.store.backup import take_snapshot, write_file
 
-    with opened_store(flags, must_exist=True) as (store, name, _):
-        snapshot = take_snapshot(store)
+    with open_store(flags, must_exist=True) as opened:
+        snapshot = take_snapshot(opened.store)
     write_file(snapshot, file)
-    _summarise(snapshot, f"Saved {name} to {file}", as_json)
+
+    counts = _record_counts(snapshot)
+    if as_json:
+        click.echo(json.dumps(counts))
+    else:
+        click.echo(f"Saved {opened.description} to {file}: {_describe_counts(counts)}.")
 
 
 @click.command()
 @click.argument("file", type=Path)
-@click.option("--yes", is_flag=True, help="Replace what the store holds without asking.")
+@click.option("--yes", is_flag=True, help="Replace the store's contents without asking.")
 @click.option(
     "--copy",
     "is_copy",
     is_flag=True,
-    help="Leave out subscriptions, AFs' notification addresses, waiting reports and the PFDF's identities, "
-    "so that the copy can run beside the original.",
+    help="Make a copy that can run beside the original. This leaves out the subscriptions, the AFs' notification "
+    "addresses, the waiting reports and the PFDF's identities.",
 )
 @data_dir_option
 @config_option
 @json_option
-def restore(file: Path, yes: bool, is_copy: bool, as_json: bool, **flags: str | bool | None) -> None:
-    """Make the store hold what the backup FILE holds.
+def restore(file: Path, yes: bool, is_copy: bool, as_json: bool, **flags: FlagValue) -> None:
+    """Replace everything in the store with a backup.
 
-    Without --copy, the restored PFDF takes the place of the original, and sends its SMFs the backup's PFDs.
+    FILE is a file that `pfdf backup` wrote. Without --copy, the restored PFDF takes the place of the original, and
+    sends the PFDs in the backup to the original's SMFs.
 
     \b
     Examples:
@@ -108,37 +82,89 @@ def restore(file: Path, yes: bool, is_copy: bool, as_json: bool, **flags: str | 
     snapshot = read_file(file)
     if is_copy:
         snapshot = as_copy(snapshot)
-    with opened_store(flags) as (store, name, _):
-        addresses = notified_addresses(take_snapshot(store), snapshot)
-        _say_who_is_notified(addresses, is_copy)
-        if store.revision() and not yes:
-            click.confirm(f"Replace all that {name} holds?", abort=True, err=True)
-        restore_snapshot(store, snapshot)
-    _summarise(snapshot, f"Restored {name} from {file}", as_json, notifies=addresses)
+    with open_store(flags) as opened:
+        addresses = notified_addresses(take_snapshot(opened.store), snapshot)
+        _warn_of_notifications(addresses, is_copy)
+        has_contents = bool(opened.store.revision())
+        if has_contents and not yes:
+            click.confirm(f"Replace all that {opened.description} holds?", abort=True, err=True)
+        restore_snapshot(opened.store, snapshot)
+
+    counts = _record_counts(snapshot)
+    if as_json:
+        click.echo(json.dumps({**counts, "notifies": addresses}))
+    else:
+        click.echo(f"Restored {opened.description} from {file}: {_describe_counts(counts)}.")
 
 
-def _say_who_is_notified(addresses: list[str], is_copy: bool) -> None:
+class OpenedStore(NamedTuple):
+    """A store that a command has connected to, with the settings that named it."""
+
+    store: Store
+    description: str
+    """What messages call it: "the store at" and its address or folder."""
+    settings: Settings
+
+
+@contextmanager
+def open_store(flags: Mapping[str, FlagValue], *, must_exist: bool = False) -> Iterator[OpenedStore]:
+    """Connect to the store that the settings and the command's options name, for the length of a `with` block.
+
+    If that is the embedded store and no node is running it, it is started, and stopped again at the end. With
+    `must_exist`, a folder that has no store is an error; otherwise a new store is made there.
+    """
+    from pfdf.service import make_store
+    from pfdf.settings import load_settings
+    from pfdf.store.embedded import EmbeddedStore, FolderInUse
+
+    put_flags_in_environment(flags)
+    settings = load_settings()
+    if settings.redis_url and flags.get("data_dir"):
+        raise SetupError("both --data-dir and PFDF_REDIS_URL name a store: leave one out")
+
+    embedded = EmbeddedStore(settings.data_dir)
+    if not settings.redis_url:
+        if must_exist and not (embedded.folder / "store.lock").exists():
+            raise SetupError(f"there is no store in {embedded.folder}: name it with --data-dir or PFDF_REDIS_URL")
+        with suppress(FolderInUse):  # A node is running this store, so it is enough to connect.
+            embedded.start()
+    try:
+        url = settings.redis_url.get_secret_value() if settings.redis_url else embedded.url
+        store = make_store(settings, url)
+        store.open()
+        location = store.connection.topology if settings.redis_url else embedded.folder
+        yield OpenedStore(store, f"the store at {location}", settings)
+        store.connection.close()
+    except Unavailable as error:
+        reason = error.reason if isinstance(error, StoreUnavailable) else str(error)
+        raise SetupError(f"cannot use the store at {store.connection.topology}: {reason}") from error
+    finally:
+        embedded.stop()  # This does nothing unless the store was started above.
+
+
+def _warn_of_notifications(addresses: Sequence[str], is_copy: bool) -> None:
+    """Say whom the restored PFDF will notify, so that nobody sends old PFDs to live SMFs by mistake."""
     if not addresses:
         return
-    remark("A PFDF that runs on the restored store will notify these SMFs and AFs:")
+    print_to_stderr("A PFDF that runs on the restored store will notify these SMFs and AFs:")
     for address in addresses[:_MAX_SHOWN_ADDRESSES]:
-        remark(f"  {address}")
+        print_to_stderr(f"  {address}")
     if len(addresses) > _MAX_SHOWN_ADDRESSES:
-        remark(f"  ... and {len(addresses) - _MAX_SHOWN_ADDRESSES:,} more, which --json lists")
+        print_to_stderr(f"  ... and {len(addresses) - _MAX_SHOWN_ADDRESSES:,} more, which --json lists")
     if not is_copy:
-        remark("If the original is still running, restore into an empty store with --copy instead.")
+        print_to_stderr("If the original is still running, restore into an empty store with --copy instead.")
 
 
-def _summarise(snapshot: "Snapshot", what: str, as_json: bool, **json_members: object) -> None:
+def _record_counts(snapshot: Snapshot) -> dict[str, int]:
     from pfdf.store.records import APPLICATION, SUBSCRIPTION, TRANSACTION
 
-    found = snapshot.counts()
-    counts = {
-        "applications": found[APPLICATION],
-        "transactions": found[TRANSACTION],
-        "subscriptions": found[SUBSCRIPTION],
+    count_by_kind = snapshot.counts()
+    return {
+        "applications": count_by_kind[APPLICATION],
+        "transactions": count_by_kind[TRANSACTION],
+        "subscriptions": count_by_kind[SUBSCRIPTION],
     }
-    if as_json:
-        click.echo(json.dumps(counts | json_members))
-    else:
-        click.echo(f"{what}: {', '.join(f'{count} {name}' for name, count in counts.items())}.")
+
+
+def _describe_counts(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count} {name}" for name, count in counts.items())

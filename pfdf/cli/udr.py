@@ -1,4 +1,4 @@
-"""`pfdf udr import`."""
+"""`pfdf udr import`, which copies the PFDs in a core's UDR into pfdf's store."""
 
 import asyncio
 import json
@@ -6,28 +6,31 @@ import sys
 
 import click
 
-from pfdf.cli.output import counted, json_option
-from pfdf.cli.serve import config_option, data_dir_option
-from pfdf.cli.storage import opened_store
+from pfdf.cli.output import count_of, json_option, print_line
+from pfdf.cli.settings_options import FlagValue, config_option, data_dir_option
+from pfdf.cli.storage import open_store
 from pfdf.errors import SetupError, Unreachable
-from pfdf.logs import printable
+
+_UDR_TIMEOUT_SECONDS = 120  # One answer brings all of the UDR's PFDs, so it gets longer than other requests to peers.
 
 
 @click.group()
 def udr() -> None:
-    """Work with the core's UDR."""
+    """Work with the PFDs in the core's UDR."""
 
 
 @udr.command("import")
-@click.option("--af", default="udr", show_default=True, help="The AF that is to own the applications.")
+@click.option("--af", default="udr", show_default=True, help="The AF that will own the imported applications.")
 @data_dir_option
 @config_option
 @json_option
-def import_(af: str, as_json: bool, **flags: str | bool | None) -> None:
-    """Adopt the PFDs that the UDR holds. Applications that pfdf already has stay as they are.
+def import_from_udr(af: str, as_json: bool, **flags: FlagValue) -> None:
+    """Copy the UDR's applications into pfdf's store.
 
-    It reads the settings of `pfdf serve` and works on the store, whether or not a node runs. It exits with 1 if
-    an application could not be adopted.
+    Applications that pfdf already has stay as they are. The command uses the settings of `pfdf serve` to find the UDR
+    and the store, and works whether or not the PFDF is running.
+
+    The exit status is 1 if an application could not be imported.
 
     \b
     Examples:
@@ -39,18 +42,22 @@ def import_(af: str, as_json: bool, **flags: str | bool | None) -> None:
     from pfdf.peers.udr import Udr
     from pfdf.service import Service
 
-    with opened_store(flags) as (store, home, settings):
+    with open_store(flags) as opened:
+        settings = opened.settings.model_copy(update={"peer_timeout": _UDR_TIMEOUT_SECONDS})
         if not (settings.udr_url or settings.udr_discovery):
             raise SetupError("name the UDR with PFDF_UDR_URL, or set PFDF_UDR_DISCOVERY")
-        service = Service(settings.model_copy(update={"peer_timeout": 120}), Release.load(settings.specs), store)
+        service = Service(settings, Release.load(settings.specs), opened.store)
         try:
-            held = asyncio.run(Udr(service).everything())
+            udr_applications = asyncio.run(Udr(service).everything())
         except Unreachable as error:
             raise SetupError(f"cannot read the UDR: {error}") from error
-        result = adopt(service, af, held)
-    lines = [f"{key}: not adopted: {reason}" for key, reason in result.refused.items()]
-    lines.append(
-        f"Adopted {counted(len(result.adopted), 'application')} into {home}; {len(result.present)} were there already."
-    )
-    click.echo(json.dumps(result._asdict()) if as_json else "\n".join(map(printable, lines)))
+        result = adopt(service, af, udr_applications)
+
+    if as_json:
+        click.echo(json.dumps(result._asdict()))
+    else:
+        for application_id, reason in result.refused.items():
+            print_line(f"{application_id}: not adopted: {reason}")
+        adopted = count_of(len(result.adopted), "application")
+        print_line(f"Adopted {adopted} into {opened.description}; {len(result.present)} were there already.")
     sys.exit(1 if result.refused else 0)

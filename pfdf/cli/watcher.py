@@ -1,47 +1,73 @@
-"""Prints what the SMF behind `pfdf watch` is told."""
+"""Does the work of `pfdf watch`: it runs a small SMF, and prints each change that the SMF learns of."""
 
 import json
-import os
 import sys
 from datetime import datetime
-from typing import Any
 
 import click
 
-from pfdf.cli.output import COLOURS, remark, say
+from pfdf.cli.output import COLOUR_OF_SIGN, discard_output, print_line, print_to_stderr
 from pfdf.client.remote import Remote
-from pfdf.client.smf import Subscriber, until_signalled
+from pfdf.client.smf import Pfds, Subscriber, until_signalled
 from pfdf.domain.differences import differences
 
-_SHOWN = 10  # lines for an application that is new to us
+_MAX_LINES_FOR_NEW_APPLICATION = 10  # At the start, every application of the catalogue is new.
+_SIGN_OF_EVENT = {"added": "+", "changed": "~", "removed": "-"}
 
 
 class Watcher:
+    """Subscribes to the applications whose ids are `apps`, or to all if there are none, and prints their changes."""
+
     def __init__(self, remote: Remote, apps: list[str], as_json: bool, scp: str | None = None) -> None:
-        self._as_json, self._what = as_json, f"{', '.join(apps) or 'all applications'} at {remote.url}"
-        self._smf = Subscriber(remote, apps, self._changed, remark, scp)
+        self._url = remote.url
+        self._application_ids = apps
+        self._as_json = as_json
+        self._subscriber = Subscriber(remote, apps, changed=self._on_change, remark=print_to_stderr, scp=scp)
 
     async def run(self, listen: str | None, notify_root: str | None) -> None:
+        """Watch until a signal comes or nobody reads the output. The arguments are --listen and --notify-root."""
         self._stop = until_signalled()
-        async with self._smf.listening(listen, notify_root):
-            await self._smf.subscribe()
-            remark(f"Watching {self._what}. Stop with Ctrl-C.")
+        async with self._subscriber.listening(listen, notify_root):
+            await self._subscriber.subscribe()
+            applications = ", ".join(self._application_ids) or "all applications"
+            print_to_stderr(f"Watching {applications} at {self._url}. Stop with Ctrl-C.")
             await self._stop.wait()
-        remark("Unsubscribed.")
+        print_to_stderr("Unsubscribed.")
 
-    def _changed(self, key: str, old: dict[str, Any], new: dict[str, Any]) -> None:
+    def _on_change(self, application_id: str, old_pfds: Pfds, new_pfds: Pfds) -> None:
         try:
-            self._print(key, old, new)
-        except BrokenPipeError:  # As in `pfdf watch | head`
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            if self._as_json:
+                _print_change_as_json(application_id, old_pfds, new_pfds)
+            else:
+                _print_change(application_id, old_pfds, new_pfds)
+        except BrokenPipeError:  # The reader has gone away, as in `pfdf watch | head`.
+            discard_output(sys.stdout)
             self._stop.set()
 
-    def _print(self, key: str, old: dict[str, Any], new: dict[str, Any]) -> None:
-        sign, event = ("+", "added") if not old else ("~", "changed") if new else ("-", "removed")
-        if self._as_json:
-            return click.echo(json.dumps({"applicationId": key, "event": event, "pfds": list(new.values())}))
-        say(f"{datetime.now():%H:%M:%S} {sign} {key} {event}", COLOURS[sign])
-        lines = differences({"pfds": old}, {"pfds": new}) if new else []
-        for line in lines if old else lines[:_SHOWN]:
-            say(f"    {line}", COLOURS[line.sign])
-        return say(f"    ... and {len(lines) - _SHOWN:,} more") if not old and len(lines) > _SHOWN else None
+
+def _event_name(old_pfds: Pfds, new_pfds: Pfds) -> str:
+    if not old_pfds:
+        return "added"
+    if not new_pfds:
+        return "removed"
+    return "changed"
+
+
+def _print_change_as_json(application_id: str, old_pfds: Pfds, new_pfds: Pfds) -> None:
+    event = _event_name(old_pfds, new_pfds)
+    click.echo(json.dumps({"applicationId": application_id, "event": event, "pfds": list(new_pfds.values())}))
+
+
+def _print_change(application_id: str, old_pfds: Pfds, new_pfds: Pfds) -> None:
+    event = _event_name(old_pfds, new_pfds)
+    sign = _SIGN_OF_EVENT[event]
+    print_line(f"{datetime.now():%H:%M:%S} {sign} {application_id} {event}", COLOUR_OF_SIGN[sign])
+    if event == "removed":
+        return
+
+    pfd_differences = differences({"pfds": old_pfds}, {"pfds": new_pfds})
+    max_count = _MAX_LINES_FOR_NEW_APPLICATION if event == "added" else len(pfd_differences)
+    for difference in pfd_differences[:max_count]:
+        print_line(f"    {difference}", COLOUR_OF_SIGN[difference.sign])
+    if len(pfd_differences) > max_count:
+        print_line(f"    ... and {len(pfd_differences) - max_count:,} more")

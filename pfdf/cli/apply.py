@@ -1,0 +1,234 @@
+"""`pfdf apply` and `pfdf diff`, which compare the operator's files with an AF's applications in a running PFDF.
+
+Here `wanted` means the applications in the files, and `present` those that the PFDF has for the AF.
+"""
+
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+
+import click
+
+from pfdf.catalogue.builder import Builder
+from pfdf.catalogue.plan import CataloguePlan, make_plan, shrinkage
+from pfdf.cli.catalogue_files import encoding_option, read_files
+from pfdf.cli.output import count_of, json_option, print_file_messages, print_json, print_line, progress_bar
+from pfdf.cli.plans import plan_as_json, print_plan
+from pfdf.cli.provisioner import Provisioner, af_option
+from pfdf.cli.remote import remote_options
+from pfdf.client.remote import Remote
+from pfdf.errors import FaultyFiles, PfdfError
+from pfdf.generated.af import FailureCode, PfdData
+
+_STILL_DIFFERS = "STILL_DIFFERS"  # This failure code is our own. The others come from TS 29.122.
+_FAILURE_EXPLANATIONS = {
+    "APP_ID_DUPLICATED": "another AF has this application",
+    "SHORT_DELAY": "its allowed delay is too short",
+    "RESOURCE_LIMITATION": "the AF's quota is used up",
+    _STILL_DIFFERS: "the PFDF did not keep all of it; `pfdf diff` shows what",
+}
+
+_prune_option = click.option(
+    "--prune", is_flag=True, help="Also remove the AF's applications that are not in the files."
+)
+_traffic_option = click.option(
+    "--traffic",
+    "capture_path",
+    type=Path,
+    metavar="CAPTURE",
+    help="Show how much of this packet capture would move from one application to another.",
+)
+
+
+@click.command()
+@click.argument("path", type=Path)
+@af_option
+@_prune_option
+@click.option("--yes", "-y", is_flag=True, help="Make the changes without asking.")
+@click.option(
+    "--allow-shrink",
+    is_flag=True,
+    help="Go ahead even if an application that is read from a source would lose more than half of its entries.",
+)
+@_traffic_option
+@encoding_option
+@json_option
+@remote_options("PFDF_TOKEN")
+def apply(
+    remote: Remote,
+    path: Path,
+    af: str,
+    prune: bool,
+    yes: bool,
+    allow_shrink: bool,
+    capture_path: Path | None,
+    encoding: str | None,
+    as_json: bool,
+) -> None:
+    """Make an AF's applications match your files.
+
+    PATH is a file or a folder. The command shows its plan, and asks before it changes anything. It changes only what
+    differs, so if it is interrupted, run it again.
+
+    The exit status is 1 if the PFDF refused an application, and 2 on an error.
+
+    \b
+    Examples:
+      pfdf apply examples/catalogue --af demo
+      pfdf apply zero-rated.xlsx --af marketing --prune --yes
+    """
+    catalogue = read_files(path, encoding)
+    wanted = catalogue.applications
+    provisioner = Provisioner(remote, af)
+    present = provisioner.read_applications()
+    plan = make_plan(wanted, present, prune=prune)
+    if not allow_shrink:
+        warnings = _shrink_warnings(catalogue, plan, present)
+        if warnings:
+            raise FaultyFiles(warnings)
+    preview = _Preview(plan, capture_path, remote, present, wanted)
+    if not as_json:
+        preview.print(abridged=True)
+
+    failures: dict[str, FailureCode] = {}
+    if plan.size:
+        if not yes:
+            _ask_for_confirmation(plan)
+        failures = _apply_and_verify(provisioner, plan, wanted, prune)
+
+    reasons = {
+        application_id: provisioner.refusal_reasons[application_id]
+        for application_id in failures
+        if application_id in provisioner.refusal_reasons
+    }
+    if as_json:
+        print_json({**preview.as_json(), "failed": failures, "reasons": reasons})
+    elif plan.size:
+        _print_outcome(plan, failures, reasons)
+    sys.exit(1 if failures else 0)
+
+
+@click.command()
+@click.argument("path", type=Path)
+@af_option
+@_prune_option
+@_traffic_option
+@encoding_option
+@json_option
+@remote_options("PFDF_TOKEN")
+def diff(
+    remote: Remote, path: Path, af: str, prune: bool, capture_path: Path | None, encoding: str | None, as_json: bool
+) -> None:
+    """Show everything that `pfdf apply` would change.
+
+    PATH is a file or a folder. The exit status is 0 if nothing differs, 1 if something does, and 2 on an error.
+
+    \b
+    Examples:
+      pfdf diff examples/catalogue --af demo
+      pfdf diff examples/catalogue --af demo --traffic examples/phone.pcap
+      pfdf diff catalogue.csv --af demo --prune --json
+    """
+    catalogue = read_files(path, encoding)
+    wanted = catalogue.applications
+    present = Provisioner(remote, af).read_applications()
+    plan = make_plan(wanted, present, prune=prune)
+    print_file_messages(_shrink_warnings(catalogue, plan, present), prefix="note: ")
+    preview = _Preview(plan, capture_path, remote, present, wanted)
+    if as_json:
+        print_json(preview.as_json())
+    else:
+        preview.print(abridged=False)
+    sys.exit(1 if plan.size else 0)
+
+
+class _Preview:
+    """What the user sees before anything changes: the plan and, with --traffic, the traffic that it would move.
+
+    `pfdf.cli.traffic` is slow to import, so it is imported only if there is a capture.
+    """
+
+    def __init__(
+        self,
+        plan: CataloguePlan,
+        capture_path: Path | None,
+        remote: Remote,
+        present: Mapping[str, PfdData],
+        wanted: Mapping[str, PfdData],
+    ) -> None:
+        self._plan = plan
+        self._capture_path = capture_path
+        self._moves = []
+        if capture_path:
+            from pfdf.cli.traffic import find_moves
+
+            self._moves = find_moves(capture_path, remote, plan, present, wanted)
+
+    def print(self, *, abridged: bool) -> None:
+        print_plan(self._plan, abridged=abridged)
+        if self._capture_path:
+            from pfdf.cli.traffic import print_moves
+
+            print_moves(self._moves, self._capture_path)
+
+    def as_json(self) -> dict[str, object]:
+        result = plan_as_json(self._plan)
+        if self._capture_path:
+            result["traffic"] = self._moves
+        return result
+
+
+def _shrink_warnings(catalogue: Builder, plan: CataloguePlan, present: Mapping[str, PfdData]) -> list[str]:
+    """Name the applications that are read from a source, and would lose more than half of their entries.
+
+    A source is a list that a provider publishes. One that is cut short, or has changed its format, must not empty an
+    application while nobody is watching.
+    """
+    warnings = []
+    for application_id in sorted(catalogue.sourced & plan.change.keys()):
+        lost_count, present_count = shrinkage(plan, present, application_id)
+        if lost_count > present_count / 2:
+            place = catalogue.places[(application_id,)]
+            warnings.append(
+                f"{place}: {application_id!r} would lose {lost_count:,} of its {present_count:,} entries; "
+                "if its source is right, apply needs --allow-shrink"
+            )
+    return warnings
+
+
+def _ask_for_confirmation(plan: CataloguePlan) -> None:
+    try:
+        click.confirm(f"Apply {count_of(plan.size, 'change')}?", abort=True, err=True)
+    except click.Abort:
+        raise PfdfError("nothing was changed; --yes applies without asking") from None
+
+
+def _apply_and_verify(
+    provisioner: Provisioner, plan: CataloguePlan, wanted: Mapping[str, PfdData], prune: bool
+) -> dict[str, FailureCode]:
+    """Carry out the plan, and return a failure code for each application that is then not as wanted."""
+    with progress_bar("Applying", plan.size) as advance_progress:
+        failures = provisioner.apply_plan(plan, wanted, advance_progress)
+        if failures:
+            # Try once more. The removals may have made room in the AF's quota. Or a POST that had to be repeated
+            # may have been refused only because its first try had succeeded.
+            second_plan = make_plan(wanted, provisioner.read_applications(), prune=prune)
+            failures = provisioner.apply_plan(second_plan, wanted, small_batches=True)
+        # A PFDF may accept an application and yet drop members that it does not support.
+        remaining_plan = make_plan(wanted, provisioner.read_applications(), prune=False)
+    return dict.fromkeys(remaining_plan.change, _STILL_DIFFERS) | failures
+
+
+def _print_outcome(plan: CataloguePlan, failures: Mapping[str, FailureCode], reasons: Mapping[str, str]) -> None:
+    for application_id, failure_code in failures.items():
+        line = f"! {application_id}: {failure_code}"
+        reason = reasons.get(application_id) or _FAILURE_EXPLANATIONS.get(failure_code)
+        if reason:
+            line += f" ({reason})"
+        print_line(line, "red")
+
+    applied = count_of(plan.size - len(failures), "change")
+    if failures:
+        print_line(f"Applied {applied}; {len(failures):,} refused.")
+    else:
+        print_line(f"Applied {applied}.")

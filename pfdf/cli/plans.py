@@ -1,0 +1,88 @@
+"""Prints the plan of `pfdf apply` and `pfdf diff`: the applications to add (+), to change (~) and to remove (-)."""
+
+from collections.abc import Mapping, Sequence
+from itertools import islice
+
+from pfdf.catalogue.plan import CataloguePlan
+from pfdf.cli.output import COLOUR_OF_SIGN, count_of, print_line
+from pfdf.domain.differences import Difference
+from pfdf.domain.pfds import FILTERS
+
+DifferencesById = Mapping[str, Sequence[Difference]]
+"""The applications in one part of a plan, each with how it differs."""
+
+# An abridged plan is meant to be read at a glance, before the user confirms it.
+_MAX_ABRIDGED_APPLICATIONS = 20
+_MAX_ABRIDGED_DIFFERENCES = 10  # For each application.
+
+
+def print_plan(plan: CataloguePlan, *, abridged: bool) -> None:
+    """Print a plan and its totals. An abridged plan cuts additions and changes short, but names every removal."""
+    _print_additions(plan.add, abridged)
+    _print_changes(plan.change, abridged)
+    for application_id, differences in plan.remove.items():
+        _print_with_filter_count("-", application_id, differences)
+    _print_totals(plan)
+
+
+def plan_as_json(plan: CataloguePlan) -> dict[str, object]:
+    return {
+        "add": _differences_as_json(plan.add),
+        "change": _differences_as_json(plan.change),
+        "remove": _differences_as_json(plan.remove),
+        "unchanged": plan.unchanged,
+        "unmanaged": plan.unmanaged,
+    }
+
+
+def _print_additions(additions: DifferencesById, abridged: bool) -> None:
+    max_count = _MAX_ABRIDGED_APPLICATIONS if abridged else len(additions)
+    for application_id, differences in islice(additions.items(), max_count):
+        _print_with_filter_count("+", application_id, differences)
+        if not abridged:
+            _print_differences(differences, abridged=False)
+    if len(additions) > max_count:
+        print_line(f"+ ... and {len(additions) - max_count:,} more; `pfdf diff` shows all")
+
+
+def _print_changes(changes: DifferencesById, abridged: bool) -> None:
+    max_count = _MAX_ABRIDGED_APPLICATIONS if abridged else len(changes)
+    for application_id, differences in islice(changes.items(), max_count):
+        print_line(f"~ {application_id}", COLOUR_OF_SIGN["~"])
+        _print_differences(differences, abridged)
+    if len(changes) > max_count:
+        print_line(f"~ ... and {len(changes) - max_count:,} more; `pfdf diff` shows all")
+
+
+def _print_with_filter_count(sign: str, application_id: str, differences: Sequence[Difference]) -> None:
+    """Print the line for an application that is added or removed, with how many flows, URLs and names it has."""
+    filters = [difference for difference in differences if difference.member in FILTERS]
+    print_line(f"{sign} {application_id} ({count_of(len(filters), 'filter')})", COLOUR_OF_SIGN[sign])
+
+
+def _print_differences(differences: Sequence[Difference], abridged: bool) -> None:
+    max_count = _MAX_ABRIDGED_DIFFERENCES if abridged else len(differences)
+    for difference in differences[:max_count]:
+        print_line(f"    {difference}", COLOUR_OF_SIGN[difference.sign])
+    if len(differences) > max_count:
+        print_line(f"    ... and {len(differences) - max_count:,} more")
+
+
+def _print_totals(plan: CataloguePlan) -> None:
+    if plan.size:
+        print_line(
+            f"Plan: {len(plan.add):,} to add, {len(plan.change):,} to change, {len(plan.remove):,} to remove, "
+            f"{plan.unchanged:,} unchanged."
+        )
+    else:
+        print_line(f"No changes: {count_of(plan.unchanged, 'application')} as in the files.")
+    if plan.unmanaged:
+        unmanaged = count_of(len(plan.unmanaged), "application")
+        print_line(f"The AF has {unmanaged} that the files lack; --prune would remove them.")
+
+
+def _differences_as_json(applications: DifferencesById) -> dict[str, object]:
+    result: dict[str, object] = {}
+    for application_id, differences in applications.items():
+        result[application_id] = [difference._asdict() for difference in differences]
+    return result
