@@ -1,4 +1,8 @@
-"""One connection from the event loop to the store, for the replica's reads."""
+"""Reads from the store on the event loop, for the mirror sync.
+
+Timeouts are counted here in ticks of a timer, and not in seconds. A tick that a busy event loop delays still counts as
+one, so our own load is not mistaken for a store that hangs.
+"""
 
 import asyncio
 import math
@@ -15,108 +19,193 @@ from redis.backoff import NoBackoff
 from pfdf.errors import StoreUnavailable
 from pfdf.store.connection.blocking import Connection
 from pfdf.store.connection.scripts import Script
-from pfdf.store.connection.timeouts import TIMEOUT
+from pfdf.store.connection.timeouts import DEFAULT_TIMEOUT_SECONDS, Timeouts
 
-TICK = 0.25  # seconds
+TICK_SECONDS = 0.25
+
+_Command = tuple[str | bytes | int, ...]
+_ONLY_CHECK_ROLE: _Command = ()
+
+# With these errors a primary refuses writes, because its disk fails or it lacks replicas. Its reads are still right.
+_WRITE_ONLY_ERRORS = ("MISCONF", "NOREPLICAS")
 
 
 class AsyncConnection:
+    """One connection from the event loop to the store's primary. It connects when needed, and again after a failure.
+
+    It takes one request at a time. Send only reads, since a request may be sent twice. The primary's address and the
+    timeouts are those of the process's blocking `connection`.
+    """
+
     def __init__(self, connection: Connection) -> None:
-        self._source = connection
-        self._open: tuple[int, Any] | None = None
-        self._silent = 0  # ticks
-        line = self
+        self._blocking = connection
+        self._redis_connection: redis.asyncio.Connection | None = None
+        self._generation = 0  # That of the blocking connection, at the time when ours was opened.
+        self._silence_timer = _SilenceTimer(connection.timeouts)
+        self._parser_class = _parser_class_that_calls(self._silence_timer.data_arrived)
 
-        class Listening(DefaultParser):  # type: ignore[misc, valid-type]
-            async def read_from_socket(self) -> None:
-                await super().read_from_socket()
-                line._silent = 0
+    async def execute(self, command: _Command, max_silent_ticks: int) -> Any:
+        """Send a command and return the reply.
 
-        self._parser = Listening
-
-    async def ask(self, ticks: int, *command: Any) -> Any:
-        """Gives up after that many ticks without a byte, or more of them if the store's time-out is set longer.
-
-        A tick that a busy event loop stretches still counts as one, so our own load is not taken for a hung store.
+        Raises StoreUnavailable if the store fails, or sends no byte for `max_silent_ticks`. That limit holds for the
+        default timeout, and grows with a longer one. A long job that has been announced is waited for.
         """
-        loop, timeouts = asyncio.get_running_loop(), self._source.timeouts
-        limit = asyncio.timeout(None)
-        timer: asyncio.TimerHandle
-        excused: Callable[[], bool] | None = None
-
-        def tick() -> None:
-            nonlocal timer, excused
-            self._silent += 1
-            overdue = self._silent >= math.ceil(ticks * max(1, timeouts.timeout / TIMEOUT))
-            excused = (excused or timeouts.excuse()) if overdue else None
-            if not excused or excused():
-                timer = loop.call_later(TICK, tick)
-            else:
-                limit.reschedule(0)
-
-        self._silent, timer = 0, loop.call_later(TICK, tick)
+        time_limit = self._silence_timer.start(max_silent_ticks)
         try:
-            async with limit:
+            async with time_limit:
                 while True:
                     try:
                         return await self._exchange(command)
                     except redis.ResponseError as error:
-                        if not (str(error).startswith("BUSY") and timeouts.excuse()()):
+                        if not self._is_busy_with_known_job(error):
                             raise
-                    await asyncio.sleep(TICK)
+                    await asyncio.sleep(TICK_SECONDS)
         except redis.exceptions.NoScriptError:
-            raise
-        except (redis.RedisError, OSError) as error:
-            if self._open and self._open[0] == self._source.generation:
-                self._source.reset()
+            raise  # `run_script` handles it.
+        except (redis.RedisError, OSError) as error:  # The time limit's TimeoutError is an OSError, without a text.
+            if self._current_connection():
+                self._blocking.reset()  # The threads' connections lead to the same server.
             await self.close()
             raise StoreUnavailable(str(error) or "the store did not answer in time") from error
         finally:
-            timer.cancel()
+            self._silence_timer.stop()
 
-    async def run(self, ticks: int, script: Script, keys: list[str], *arguments: Any) -> Any:
+    async def run_script(self, script: Script, keys: list[str], arguments: list[Any], max_silent_ticks: int) -> Any:
+        """Run a script that only reads, and return its result. It fails as `execute` does."""
         try:
-            return await self.ask(ticks, "EVALSHA", script.digest, len(keys), *keys, *arguments)
-        except redis.exceptions.NoScriptError:
-            return await self.ask(ticks, "EVAL", script.source, len(keys), *keys, *arguments)
+            return await self.execute(("EVALSHA", script.digest, len(keys), *keys, *arguments), max_silent_ticks)
+        except redis.exceptions.NoScriptError:  # This server has not seen the script yet.
+            return await self.execute(("EVAL", script.source, len(keys), *keys, *arguments), max_silent_ticks)
 
-    async def check_role(self, ticks: int) -> None:
-        """Fails if the server has become a replica."""
-        await self.ask(ticks)
+    async def check_role(self, max_silent_ticks: int) -> None:
+        """Raise StoreUnavailable if the server has become a replica, or does not answer."""
+        await self.execute(_ONLY_CHECK_ROLE, max_silent_ticks)
 
     async def close(self) -> None:
-        if self._open:
-            connection, self._open = self._open[1], None
+        if connection := self._redis_connection:
+            self._redis_connection = None
             await connection.disconnect(nowait=True)
 
-    async def _exchange(self, command: tuple[Any, ...]) -> Any:
-        source = self._source
-        if not source.located:
-            await asyncio.to_thread(source.locate, unless_located=True)
-        if self._open and self._open[0] == source.generation:
-            with suppress(redis.ConnectionError):  # The store restarted since the last use. Reads are safe to repeat.
-                return await (_call(self._open[1], command) if command else self._refuse_a_replica(self._open[1]))
-        await self.close()
-        generation, address = source.generation, source.address
-        assert address
-        name, options = source.topology.connection_to(address)
-        options |= {"socket_timeout": None, "socket_connect_timeout": None, "retry": Retry(NoBackoff(), 0)}
-        connection = getattr(redis.asyncio, name)(**options, parser_class=self._parser)
-        self._open = generation, connection
-        await self._refuse_a_replica(connection)
-        return await _call(connection, command) if command else None
+    def _current_connection(self) -> redis.asyncio.Connection | None:
+        """The open connection, unless a failure or a failover has been noticed since it was opened."""
+        return self._redis_connection if self._generation == self._blocking.generation else None
 
-    async def _refuse_a_replica(self, connection: Any) -> None:
-        """A replica answers reads, perhaps with old data. It refuses a write even if that would change nothing."""
+    def _is_busy_with_known_job(self, error: redis.ResponseError) -> bool:
+        """Whether the store refused a command only because it is running a long job that was announced."""
+        is_job_running = self._blocking.timeouts.excuse()
+        return str(error).startswith("BUSY") and is_job_running()
+
+    async def _exchange(self, command: _Command) -> Any:
+        """Send a command on the open connection or else on a new one, and return the reply."""
+        if not self._blocking.is_located:
+            await asyncio.to_thread(self._blocking.locate_if_needed)
+
+        if connection := self._current_connection():
+            # This fails if the store has restarted since the last use. A read is safe to repeat on a new connection.
+            with suppress(redis.ConnectionError):
+                if command != _ONLY_CHECK_ROLE:
+                    return await _send_and_read(connection, command)
+                await self._refuse_replica(connection)
+                return None
+
+        connection = await self._reconnect()
+        if command == _ONLY_CHECK_ROLE:
+            return None  # Connecting has checked it.
+        return await _send_and_read(connection, command)
+
+    async def _reconnect(self) -> redis.asyncio.Connection:
+        """Replace the connection by a new one, and check that it leads to a primary."""
+        await self.close()
+        # The generation is read first. If a thread follows a failover in between, the connection counts as outdated.
+        self._generation = self._blocking.generation
+        address = self._blocking.address
+        assert address
+        topology = self._blocking.topology
+        options = topology.connection_options(address)
+        options["socket_timeout"] = None  # The silence timer takes the place of both timeouts.
+        options["socket_connect_timeout"] = None
+        options["retry"] = Retry(NoBackoff(), 0)
+        connection_class = getattr(redis.asyncio, topology.connection_class_name)
+        connection: redis.asyncio.Connection = connection_class(**options, parser_class=self._parser_class)
+        self._redis_connection = connection
+        await self._refuse_replica(connection)
+        return connection
+
+    async def _refuse_replica(self, connection: redis.asyncio.Connection) -> None:
+        """Raise ReadOnlyError if the server is a replica, which would answer our reads with data that may be old.
+
+        The test is a write that changes nothing, for a replica refuses even that.
+        """
         try:
-            await _call(connection, ("HDEL", self._source.keys.meta, ""))
+            await _send_and_read(connection, ("HDEL", self._blocking.keys.meta, ""))
         except redis.ReadOnlyError:
             raise redis.ReadOnlyError("the server is a replica, not the primary") from None
         except redis.ResponseError as error:
-            if not str(error).startswith(("MISCONF", "NOREPLICAS")):  # These refuse writes, and still read rightly.
+            if not str(error).startswith(_WRITE_ONLY_ERRORS):
                 raise
 
 
-async def _call(connection: Any, command: tuple[Any, ...]) -> Any:
+class _SilenceTimer:
+    """Counts the ticks in which the store sends nothing, and ends the request under way when they are too many."""
+
+    # These are set anew for each request.
+    _max_silent_ticks: int
+    _silent_ticks: int
+    _is_job_running: Callable[[], bool] | None  # About the jobs that were known when the answer became overdue.
+    _time_limit: asyncio.Timeout
+    _next_tick: asyncio.TimerHandle
+
+    def __init__(self, timeouts: Timeouts) -> None:
+        self._timeouts = timeouts
+
+    def start(self, max_silent_ticks: int) -> asyncio.Timeout:
+        """Begin to count for one request. Make the request within the time limit that is returned, then call `stop`."""
+        self._max_silent_ticks = max_silent_ticks
+        self._silent_ticks = 0
+        self._is_job_running = None
+        self._time_limit = asyncio.timeout(None)
+        self._schedule_tick()
+        return self._time_limit
+
+    def data_arrived(self) -> None:
+        self._silent_ticks = 0
+
+    def stop(self) -> None:
+        self._next_tick.cancel()
+
+    def _schedule_tick(self) -> None:
+        self._next_tick = asyncio.get_running_loop().call_later(TICK_SECONDS, self._tick)
+
+    def _tick(self) -> None:
+        self._silent_ticks += 1
+        if self._may_wait_longer():
+            self._schedule_tick()
+        else:
+            self._time_limit.reschedule(0)  # A time in the past, so it expires at once.
+
+    def _may_wait_longer(self) -> bool:
+        timeout_factor = max(1, self._timeouts.timeout / DEFAULT_TIMEOUT_SECONDS)
+        if self._silent_ticks < math.ceil(self._max_silent_ticks * timeout_factor):
+            self._is_job_running = None
+            return True
+        if self._is_job_running is None:
+            self._is_job_running = self._timeouts.excuse()
+        return self._is_job_running()
+
+
+def _parser_class_that_calls(on_data: Callable[[], None]) -> type:
+    """Make a reply parser for redis-py that calls `on_data` whenever bytes arrive, even in the middle of a reply."""
+
+    class ReportingParser(DefaultParser):  # type: ignore[misc, valid-type]
+        """redis-py's own parser, which also reports each read from the socket."""
+
+        async def read_from_socket(self) -> None:
+            await super().read_from_socket()
+            on_data()
+
+    return ReportingParser
+
+
+async def _send_and_read(connection: redis.asyncio.Connection, command: _Command) -> Any:
     await connection.send_command(*command)
     return await connection.read_response()

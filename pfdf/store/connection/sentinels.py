@@ -1,4 +1,8 @@
-"""Asks Sentinels for the primary. One that is cut off goes on naming the old one, so a majority must answer."""
+"""Asks Redis Sentinels which server is the primary.
+
+A Sentinel that is cut off from the others goes on naming the old primary after a failover. So one answer is not enough:
+a majority of all Sentinels must answer, and the one among them that knows of the latest failover is believed.
+"""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -6,85 +10,131 @@ from typing import Any, NamedTuple
 
 import redis
 
-Address = tuple[str, int]
-_STRAGGLERS = 0.05  # seconds for which the rest are heard once there is a majority
+from pfdf.store.connection.url import StoreAddress
+
+_WAIT_AFTER_MAJORITY_SECONDS = 0.05  # The others are still heard, but one that hangs must not hold us up.
+_TIMEOUTS_IN_A_POLL = 4  # Asking takes several steps, such as connecting and logging in, and each has a timeout.
 
 
 class _Vote(NamedTuple):
+    """One Sentinel's answer to the question which server is the primary."""
+
+    sentinel_id: bytes
+    primary: StoreAddress
     epoch: int
-    primary: Address
-    voter: bytes
-    others: list[Address]
+    """The number of the last failover that this Sentinel knows of."""
+    other_sentinels: list[StoreAddress]
+
+
+_Votes = dict[bytes, _Vote]
+"""The votes by their Sentinels' ids, so that one which is reached under two addresses counts once."""
 
 
 class Sentinels:
-    def __init__(self, seeds: Sequence[Address], name: str, connect: Callable[[Address], Any], timeout: float) -> None:
-        self._seeds, self._name, self._connect, self._timeout = seeds, name, connect, timeout
-        self._clients: dict[Address, Any] = {}
-        self._discovered: list[Address] = []
+    """The Sentinels that watch the master called `master_name`.
 
-    def primary(self) -> Address:
-        """As the latest failover that any of a majority knows of left it."""
-        votes: dict[bytes, _Vote] = {}
-        failure = self._poll(self._seeds, votes)
-        if not _majority(votes) and (more := [each for each in self._discovered if each not in self._seeds]):
-            self._poll(more, votes)
+    `seeds` are the addresses of some of them, and the others are learnt from their answers. `make_client` gives a
+    client for an address, which waits `timeout` seconds for an answer.
+    """
+
+    def __init__(
+        self,
+        seeds: Sequence[StoreAddress],
+        master_name: str,
+        make_client: Callable[[StoreAddress], redis.Redis],
+        timeout: float,
+    ) -> None:
+        self._seeds = seeds
+        self._master_name = master_name
+        self._make_client = make_client
+        self._timeout = timeout
+        self._clients: dict[StoreAddress, redis.Redis] = {}
+        self._discovered: list[StoreAddress] = []  # The other Sentinels, as the last one that answered knows them.
+
+    def find_primary(self) -> StoreAddress:
+        """Return the primary's address. Raises RedisError or OSError unless a majority of the Sentinels answer."""
+        votes: _Votes = {}
+        last_error = self._poll(self._seeds, votes)
+        if not _is_majority(votes):
+            not_yet_asked = [address for address in self._discovered if address not in self._seeds]
+            if not_yet_asked:
+                self._poll(not_yet_asked, votes)
+
         if not votes:
-            raise failure
-        if not _majority(votes):
-            raise redis.ConnectionError(f"only {len(votes)} of {_electorate(votes)} Sentinels answer: no majority")
-        return max(votes.values(), key=lambda vote: vote.epoch).primary
+            raise last_error
+        if not _is_majority(votes):
+            raise redis.ConnectionError(f"only {len(votes)} of {_sentinel_count(votes)} Sentinels answer: no majority")
+        latest_vote = max(votes.values(), key=lambda vote: vote.epoch)
+        return latest_vote.primary
 
     def close(self) -> None:
         for client in self._clients.values():
             client.connection_pool.disconnect()
 
-    def _poll(self, addresses: Sequence[Address], votes: dict[bytes, _Vote]) -> Exception:
-        """Adds their votes, and returns the last reason why one gave none."""
-        failure: Exception = redis.ConnectionError("no Sentinel answers")
+    def _poll(self, addresses: Sequence[StoreAddress], votes: _Votes) -> Exception:
+        """Ask these Sentinels all at once, and add their answers to `votes`. Return the last reason why one failed."""
+        last_error: Exception = redis.ConnectionError("no Sentinel answers")
         threads = ThreadPoolExecutor(len(addresses))
-        pending: set[Future[_Vote]] = {threads.submit(self._ask, address) for address in addresses}
+        unanswered: set[Future[_Vote]] = {threads.submit(self._ask, address) for address in addresses}
         threads.shutdown(wait=False)
-        while pending:
-            done, pending = wait(pending, _STRAGGLERS if _majority(votes) else 4 * self._timeout, FIRST_COMPLETED)
-            if not done:
+        while unanswered:
+            seconds = _WAIT_AFTER_MAJORITY_SECONDS if _is_majority(votes) else _TIMEOUTS_IN_A_POLL * self._timeout
+            answers, unanswered = wait(unanswered, seconds, FIRST_COMPLETED)
+            if not answers:
                 break
-            for each in done:
+            for answer in answers:
                 try:
-                    vote = each.result()
+                    vote = answer.result()
                 except (redis.RedisError, OSError) as error:
-                    failure = error
+                    last_error = error
                 else:
-                    votes[vote.voter], self._discovered = vote, vote.others
-        return failure
+                    votes[vote.sentinel_id] = vote
+                    self._discovered = vote.other_sentinels
+        return last_error
 
-    def _ask(self, address: Address) -> _Vote:
+    def _ask(self, address: StoreAddress) -> _Vote:
+        """Get one Sentinel's vote, in one round trip."""
         if address not in self._clients:
-            self._clients[address] = self._connect(address)
-        pipeline = self._clients[address].pipeline(transaction=False)
-        for question in ("MASTER", "GET-MASTER-ADDR-BY-NAME", "SENTINELS"):  # The epoch first: it must not be newer.
-            pipeline.execute_command("SENTINEL", question, self._name)
-        master, found, others, voter = pipeline.execute_command("SENTINEL", "MYID").execute(raise_on_error=False)
-        if not found:
-            raise redis.ConnectionError(f"the Sentinel knows no master named {self._name}")
-        for answer in (found, master, others):
-            if isinstance(answer, Exception):
-                raise answer
+            self._clients[address] = self._make_client(address)
+        pipeline: Any = self._clients[address].pipeline(transaction=False)
+        # The epoch is read before the address. Otherwise, a failover in between would give the old primary a new epoch.
+        pipeline.execute_command("SENTINEL", "MASTER", self._master_name)
+        pipeline.execute_command("SENTINEL", "GET-MASTER-ADDR-BY-NAME", self._master_name)
+        pipeline.execute_command("SENTINEL", "SENTINELS", self._master_name)
+        pipeline.execute_command("SENTINEL", "MYID")
+        master_state, primary, other_sentinels, sentinel_id = pipeline.execute(raise_on_error=False)
+
+        if not primary:
+            raise redis.ConnectionError(f"the Sentinel knows no master named {self._master_name}")
+        for reply in (primary, master_state, other_sentinels):
+            if isinstance(reply, Exception):
+                raise reply
+        if not isinstance(sentinel_id, bytes):  # Before Redis 6.2 there is no MYID.
+            sentinel_id = repr(address).encode()
+
+        host, port = primary
         return _Vote(
-            int(_fields(master)[b"config-epoch"]),
-            (found[0].decode(), int(found[1])),
-            voter if isinstance(voter, bytes) else repr(address).encode(),  # Before Redis 6.2 there is no MYID.
-            [(each[b"ip"].decode(), int(each[b"port"])) for each in map(_fields, others)],
+            sentinel_id=sentinel_id,
+            primary=StoreAddress(host.decode(), int(port)),
+            epoch=int(_as_dict(master_state)[b"config-epoch"]),
+            other_sentinels=[_address_of(_as_dict(sentinel)) for sentinel in other_sentinels],
         )
 
 
-def _fields(flat: list[bytes]) -> dict[bytes, bytes]:
-    return dict(zip(flat[::2], flat[1::2], strict=True))
+def _as_dict(names_and_values: list[bytes]) -> dict[bytes, bytes]:
+    """Turn a reply of the form [name, value, name, value, ...] into a dict."""
+    return dict(zip(names_and_values[::2], names_and_values[1::2], strict=True))
 
 
-def _electorate(votes: dict[bytes, _Vote]) -> int:
-    return max([len(votes), *(1 + len(vote.others) for vote in votes.values())])
+def _address_of(sentinel: dict[bytes, bytes]) -> StoreAddress:
+    return StoreAddress(sentinel[b"ip"].decode(), int(sentinel[b"port"]))
 
 
-def _majority(votes: dict[bytes, _Vote]) -> bool:
-    return 2 * len(votes) > _electorate(votes)
+def _sentinel_count(votes: _Votes) -> int:
+    """How many Sentinels there are: the most that any voter knows of, itself included, and at least all that voted."""
+    most_known = max((1 + len(vote.other_sentinels) for vote in votes.values()), default=0)
+    return max(most_known, len(votes))
+
+
+def _is_majority(votes: _Votes) -> bool:
+    return 2 * len(votes) > _sentinel_count(votes)

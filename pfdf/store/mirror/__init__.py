@@ -1,4 +1,9 @@
-"""Each worker's copy of all records, and what keeps it current."""
+"""The mirror: each worker's copy of all records of the store, from which it answers Fetch and notifies subscribers.
+
+- `tables`: the copy itself. Start reading here.
+- `sync`: keeps the copy current, and tells a request whether it is.
+- `corrections`: has the store log anew what SMFs may hold wrongly, after an outage or a loss of data.
+"""
 
 from pfdf.store.mirror.tables import Entry, Mirror, Update
 

@@ -1,4 +1,9 @@
-"""Keeps a worker's mirror current, and says whether it is."""
+"""Keeps a worker's mirror current, and tells each request whether it is.
+
+A request must see every write that was acknowledged before it arrived. So it waits for a refresh: a read of the head of
+the store's change log, and of the changes if that head has moved. All requests that wait together share one refresh,
+which is what makes Fetch fast. Between requests, `follow_log` asks for a refresh after each write.
+"""
 
 import asyncio
 import logging
@@ -8,199 +13,280 @@ from contextlib import contextmanager, suppress
 
 from pfdf.domain.timeline import Timeline
 from pfdf.errors import StoreUnavailable
-from pfdf.store.connection.nonblocking import TICK, AsyncConnection
+from pfdf.store.connection.nonblocking import TICK_SECONDS, AsyncConnection
 from pfdf.store.log import CHANGES, LogReading, revision_of
 from pfdf.store.mirror.corrections import Corrections
 from pfdf.store.mirror.tables import Mirror, Update
 from pfdf.store.store import Store
 
 log = logging.getLogger(__name__)
-_HEAD_TICKS, _RETRY_TICKS, _PAGE_TICKS, _SLEEP_TICKS = 4, 12, 12, 8  # A retry may have to connect and log in first.
-_BREATH = 0.005  # seconds between two looks that no request waits for, so that a run of writes is read together
-_LONGEST_WAIT = 15.0  # seconds for which requests wait while changes are still coming in
+
+# For how many ticks, of a quarter of a second each, the store may be silent
+_HEAD_READ_TICKS = 4  # Short, since every Fetch waits for this read.
+_RECONNECTING_READ_TICKS = 12  # The read may have to connect and log in first.
+_PAGE_READ_TICKS = 12  # The store has up to a thousand records to collect.
+_BLOCKING_READ_TICKS = 8  # The store is meant to be silent for _BLOCK_MILLISECONDS of these.
+
+_BLOCK_MILLISECONDS = 1000  # The longest wait for a stream's next entry, and so the time between health checks.
+_RETRY_SECONDS = 0.2  # Between attempts to reach a store that is unavailable.
+_MIN_REFRESH_INTERVAL_SECONDS = 0.005  # When no request waits, so that a run of writes is read together.
+_MAX_CATCH_UP_SECONDS = 15.0  # Requests wait no longer than this, even if changes are still coming in.
+_LOCATE_INTERVAL_SECONDS = 0.4  # Well within the time for which the primary's address is trusted.
+_LOOP_TURNS_BEFORE_READ = 2  # In these, requests that have already arrived get far enough to join the read.
+
+_HEAD_OF_EMPTY_STORE = b"0-0"
+_ONLY_NEW_ENTRIES = b"$"  # For XREAD, in place of the id after which to read.
 
 
 class MirrorSync:
+    """Keeps `mirror` equal to the store.
+
+    Call `start`, and then run the three `follow` methods as tasks. All methods but `current` belong to the event loop.
+    """
+
     def __init__(self, store: Store) -> None:
-        self._store, self._keys = store, store.keys
         self.mirror = Mirror()
+        """A reload puts a new object here, so look it up again after each wait."""
         self.timeline = Timeline()
+        """When this worker saw each revision come."""
         self.corrections = Corrections(store)
         self.trouble: str | None = None
-        """Why the last look at the store failed."""
+        """Why the last refresh failed. None while the store is available."""
+
+        self._store = store
+        self._keys = store.keys
+        self._loop: asyncio.AbstractEventLoop  # Set by `start`, since this object is made before the worker is forked.
+        self._read_connection = AsyncConnection(store.connection)
+        self._wake_connection = AsyncConnection(store.connection)  # It is blocked for most of the time.
         self._listeners: list[Callable[[Update], None]] = []
-        self._reads, self._wakes = AsyncConnection(store.connection), AsyncConnection(store.connection)
-        self._waiting: list[asyncio.Future[bool]] = []
-        self._served: list[asyncio.Future[bool]] = []
-        self._reader: asyncio.Task[None] | None = None
-        self._current_at = float("-inf")
-        self._loop: asyncio.AbstractEventLoop
+        self._refresh_task: asyncio.Task[None] | None = None
+        self._present_waiters: list[asyncio.Future[bool]] = []  # They wait for the refresh that is under way.
+        self._next_waiters: list[asyncio.Future[bool]] = []  # They came after it began, and need the next one.
+        self._known_current_at = float("-inf")  # When the last successful refresh began, by the monotonic clock.
+
+    # For those who read the mirror
 
     @property
     def staleness(self) -> float:
-        """For how many seconds the mirror has not been known to be current. At rest, that is up to one."""
-        return time.monotonic() - self._current_at
+        """For how many seconds the mirror has not been known to be current. In an idle worker, that is up to one."""
+        return time.monotonic() - self._known_current_at
 
     def fresh(self) -> asyncio.Future[bool]:
-        """Resolves after a read of the store that began after this call: True if the mirror now has all of it.
+        """Ask for a refresh. Await the result: True if the mirror has all that the store had at the time of this call.
 
-        Everyone who asks while a read is under way shares the next one.
+        False means that the store is unavailable, and the mirror holds the last known state.
+        Every Fetch calls this, so it is a plain function that makes one future, and not a coroutine.
         """
         waiter = self._loop.create_future()
-        self._waiting.append(waiter)
+        self._next_waiters.append(waiter)
         if self.trouble:
-            self._loop.call_later(TICK, self._give_up, waiter)
-        if self._reader is None:
-            self._reader = self._loop.create_task(self._serve_waiters())
+            self._loop.call_later(TICK_SECONDS, self._give_up_if_unavailable, waiter)
+        if self._refresh_task is None:
+            self._refresh_task = self._loop.create_task(self._serve_waiters())
         return waiter
 
     def current(self) -> tuple[Mirror, bool]:
-        """For threads: the mirror after `fresh`, and its result."""
+        """Wait for a refresh, in any thread but the event loop's. Return the mirror and whether it is current."""
 
-        async def wait() -> bool:
+        async def wait_for_refresh() -> bool:
             return await self.fresh()
 
-        fresh = asyncio.run_coroutine_threadsafe(wait(), self._loop).result()
-        return self.mirror, fresh
+        is_current = asyncio.run_coroutine_threadsafe(wait_for_refresh(), self._loop).result()
+        return self.mirror, is_current
 
     @contextmanager
     def listening(self, listener: Callable[[Update], None]) -> Iterator[None]:
-        """Calls `listener` on the event loop after each change of the mirror."""
+        """Within this context, call `listener` on the event loop after each change of the mirror."""
         self._listeners.append(listener)
         try:
             yield
         finally:
             self._listeners.remove(listener)
 
+    # What runs in every worker
+
     async def start(self) -> None:
+        """Load the mirror. If the store is unavailable, return all the same and leave it empty."""
         self._loop = asyncio.get_running_loop()
-        await self._locate()
+        await self._locate_primary()
         await self.fresh()
 
     async def follow(self) -> None:
-        """Sleeps on the log until there is a change. Each second without one is a health check."""
-        looked = 0.0
+        """Refresh the mirror after each write, and write the corrections that are due, until cancelled.
+
+        It also refreshes after each second without a write, which serves as the store's health check.
+        """
+        last_refresh_at = 0.0
         try:
             while True:
-                with suppress(StoreUnavailable):
-                    if self.trouble:
-                        await asyncio.sleep(0.2)
-                    else:
-                        wake = "XREAD", "COUNT", 1, "BLOCK", 1000, "STREAMS", self._keys.log, self.mirror.head
-                        await self._wakes.ask(_SLEEP_TICKS, *wake)
-                if (pause := looked + _BREATH - time.monotonic()) > 0:
+                await self._wait_for_write()
+                pause = last_refresh_at + _MIN_REFRESH_INTERVAL_SECONDS - time.monotonic()
+                if pause > 0:
                     await asyncio.sleep(pause)
-                looked = time.monotonic()
+                last_refresh_at = time.monotonic()
                 if await self.fresh():
-                    await self.corrections.make(self.mirror)
+                    await self.corrections.write_due(self.mirror)
         finally:
-            if self._reader:
-                self._reader.cancel()
-            await self._wakes.close()
-            await self._reads.close()
+            if self._refresh_task:
+                self._refresh_task.cancel()
+            await self._wake_connection.close()
+            await self._read_connection.close()
 
     async def follow_notices(self) -> None:
-        """Hears of long jobs before they make the store silent, and sees each second that it is still the primary."""
-        line, last = AsyncConnection(self._store.connection), b"$"
+        """Learn of other workers' long jobs before they make the store silent, until cancelled.
+
+        After each second without a notice, it checks that the server is still the primary.
+        """
+        connection = AsyncConnection(self._store.connection)
+        last_notice_id = _ONLY_NEW_ENTRIES
         try:
             while True:
                 try:
-                    found = await line.ask(_SLEEP_TICKS, "XREAD", "BLOCK", 1000, "STREAMS", self._keys.notices, last)
-                    for last, (job, seconds) in found[0][1] if found else ():  # noqa: B007 (read on from there)
-                        self._store.connection.timeouts.expect_job(job.decode(), float(seconds))
-                    if not found:
-                        await line.check_role(_RETRY_TICKS)
+                    last_notice_id = await self._read_notices(connection, last_notice_id)
                 except StoreUnavailable:
-                    last = b"$"
-                    await asyncio.sleep(0.2)
+                    last_notice_id = _ONLY_NEW_ENTRIES
+                    await asyncio.sleep(_RETRY_SECONDS)
         finally:
-            await line.close()
+            await connection.close()
 
     async def follow_failovers(self) -> None:
-        while self._store.connection.topology.kind:
-            await asyncio.sleep(0.4)
-            await self._locate()
+        """Keep asking the Sentinels or the Cluster where the primary is, until cancelled."""
+        if not self._store.connection.topology.kind:
+            return  # A single server has no failovers.
+        while True:
+            await asyncio.sleep(_LOCATE_INTERVAL_SECONDS)
+            await self._locate_primary()
 
-    async def _locate(self) -> None:
+    async def _wait_for_write(self) -> None:
+        """Sleep until the log has moved past the mirror's head, or until it is time to try the store anyway."""
+        if self.trouble:
+            await asyncio.sleep(_RETRY_SECONDS)
+            return
+        command = ("XREAD", "COUNT", 1, "BLOCK", _BLOCK_MILLISECONDS, "STREAMS", self._keys.log, self.mirror.head)
+        with suppress(StoreUnavailable):  # The refresh that follows finds out what is wrong.
+            await self._wake_connection.execute(command, _BLOCKING_READ_TICKS)
+
+    async def _read_notices(self, connection: AsyncConnection, last_notice_id: bytes) -> bytes:
+        """Wait for the notices after the given one, and pass them to the timeouts. Return the id of the last."""
+        command = ("XREAD", "BLOCK", _BLOCK_MILLISECONDS, "STREAMS", self._keys.notices, last_notice_id)
+        streams = await connection.execute(command, _BLOCKING_READ_TICKS)
+        if not streams:
+            await connection.check_role(_RECONNECTING_READ_TICKS)
+            return last_notice_id
+        _stream_name, notices = streams[0]
+        for notice_id, (job_id, seconds) in notices:
+            self._store.connection.timeouts.expect_job(job_id.decode(), float(seconds))
+            last_notice_id = notice_id
+        return last_notice_id
+
+    async def _locate_primary(self) -> None:
         with suppress(StoreUnavailable):
             await asyncio.to_thread(self._store.connection.locate)
 
-    def _give_up(self, waiter: asyncio.Future[bool]) -> None:
-        """While the store is away, nobody waits long for it. The attempt to reach it goes on."""
-        if self.trouble and not waiter.done():
-            waiter.set_result(False)
-
-    def _overdue(self) -> None:
-        self._note("changes come from the store too slowly")
-        for waiter in (*self._served, *self._waiting):
-            self._give_up(waiter)
+    # Sharing refreshes among those who wait
 
     async def _serve_waiters(self) -> None:
-        while self._waiting:
-            for _ in range(2):  # Lets the requests that have already arrived join this read.
+        """Do one refresh after another, for as long as anyone waits for one."""
+        while self._next_waiters:
+            for _ in range(_LOOP_TURNS_BEFORE_READ):
                 await asyncio.sleep(0)
-            self._served, self._waiting = self._waiting, []
+            self._present_waiters = self._next_waiters
+            self._next_waiters = []
             try:
                 await self._catch_up()
             except StoreUnavailable as error:
-                self._note(error.reason)
-                # These came during a read that has just failed; one more time-out would only double their wait.
-                self._served, self._waiting = self._served + self._waiting, []
+                self._mark_unavailable(error.reason)
+                # Those who came during the failed read get its result too. Another timeout would double their wait.
+                self._present_waiters += self._next_waiters
+                self._next_waiters = []
             except Exception:
                 log.exception("the store's records cannot be read")
                 self.trouble = "the store's records cannot be read"
-            for waiter in self._served:
-                if not waiter.done():
-                    waiter.set_result(self.trouble is None)
-        self._reader = None
 
-    def _note(self, trouble: str | None) -> None:
-        if trouble and not self.trouble:
-            log.warning("the store is unavailable: %s", trouble)
-        elif self.trouble and not trouble:
+            is_current = self.trouble is None
+            for waiter in self._present_waiters:
+                if not waiter.done():
+                    waiter.set_result(is_current)
+        self._refresh_task = None
+
+    def _give_up_if_unavailable(self, waiter: asyncio.Future[bool]) -> None:
+        """End one wait, since nobody waits long for a store that is unavailable. The attempt to reach it goes on."""
+        if self.trouble and not waiter.done():
+            waiter.set_result(False)
+
+    def _give_up_on_slow_catch_up(self) -> None:
+        """End all waits. The reading of changes goes on."""
+        self._mark_unavailable("changes come from the store too slowly")
+        for waiter in (*self._present_waiters, *self._next_waiters):
+            self._give_up_if_unavailable(waiter)
+
+    def _mark_unavailable(self, reason: str) -> None:
+        if not self.trouble:
+            log.warning("the store is unavailable: %s", reason)
+        self.trouble = reason
+
+    def _mark_available(self) -> None:
+        if self.trouble:
             log.info("the store is available again")
-        self.trouble = trouble
+        self.trouble = None
+
+    # One refresh
 
     async def _catch_up(self) -> None:
-        began = time.monotonic()
-        head = await self._reads.ask(_RETRY_TICKS if self.trouble else _HEAD_TICKS, "HGET", self._keys.meta, "head")
-        self._note(None)
-        if (head or b"0-0") != self.mirror.head:
-            overdue = self._loop.call_later(_LONGEST_WAIT, self._overdue)
+        """Read the head of the log, and bring the mirror up to date if it has moved. Raises StoreUnavailable."""
+        began_at = time.monotonic()
+        max_silent_ticks = _RECONNECTING_READ_TICKS if self.trouble else _HEAD_READ_TICKS
+        head = await self._read_connection.execute(("HGET", self._keys.meta, "head"), max_silent_ticks)
+        self._mark_available()
+        if (head or _HEAD_OF_EMPTY_STORE) != self.mirror.head:
+            give_up_timer = self._loop.call_later(_MAX_CATCH_UP_SECONDS, self._give_up_on_slow_catch_up)
             try:
-                await self._take_changes()
+                await self._update_mirror()
             finally:
-                overdue.cancel()
-            self._note(None)
-        self._current_at = began
+                give_up_timer.cancel()
+            self._mark_available()  # The timer may have gone off.
+        self._known_current_at = began_at
 
-    async def _take_changes(self) -> None:
+    async def _update_mirror(self) -> None:
+        """Apply the changes since the mirror's head, or reload if the log cannot give them. Then tell the listeners."""
+        if not self.mirror.head:
+            await self._reload(is_rewound=False)
+            return
+        # The pages are collected and applied in one step, so that no request sees half of a write.
         changes: list[tuple[str, bytes]] = []
-        reading = await self._read(self.mirror.head, changes.extend) if self.mirror.head else None
-        if reading and reading.state == "done":
+        reading = await self._read_log(self.mirror.head, changes.extend)
+        if reading.state == "done":
             update = self.mirror.apply(changes)
+            self._finish_update(reading, update)
         else:
-            update = Update({}, reloaded=True, rewound=reading is not None and reading.state == "rewound")
-            reading = await self._reload(update.rewound)
-        self.mirror.head, self.mirror.revision = reading.head, revision_of(reading.head)
-        self.timeline.reached(self.mirror.revision, self._current_at, time.monotonic(), time.time())
+            await self._reload(is_rewound=reading.state == "rewound")
+
+    async def _reload(self, *, is_rewound: bool) -> None:
+        """Read all records into a new mirror, and only then put it in the old one's place."""
+        while True:
+            new_mirror = Mirror()
+            reading = await self._read_log(b"", new_mirror.apply)
+            if reading.state == "done":  # Otherwise the log was trimmed or rewound while we read it.
+                break
+        if is_rewound:
+            self.corrections.note_rewind(self.mirror, new_mirror)
+            self.timeline = Timeline()
+        self.mirror = new_mirror
+        self._finish_update(reading, Update({}, reloaded=True, rewound=is_rewound))
+
+    async def _read_log(self, after_head: bytes, take_page: Callable[[list[tuple[str, bytes]]], object]) -> LogReading:
+        """Read the log after a head, or all of it after b"". Give each page's names and records to `take_page`."""
+        reading = LogReading(self._keys, after_head)
+        while reading.state == "more":
+            reply = await self._read_connection.run_script(CHANGES, reading.keys, reading.arguments, _PAGE_READ_TICKS)
+            take_page(reading.take(reply))
+        return reading
+
+    def _finish_update(self, reading: LogReading, update: Update) -> None:
+        """Move the mirror's head to where a reading has ended, and tell the listeners."""
+        self.mirror.head = reading.head
+        self.mirror.revision = revision_of(reading.head)
+        self.timeline.reached(self.mirror.revision, self._known_current_at, time.monotonic(), time.time())
         for listener in self._listeners:
             listener(update)
-        self.mirror.prune(reading.pruned)
-
-    async def _read(self, head: bytes, take: Callable[[list[tuple[str, bytes]]], object]) -> LogReading:
-        reading = LogReading(self._keys, head)
-        while reading.state == "more":
-            take(reading.take(await self._reads.run(_PAGE_TICKS, CHANGES, reading.keys, *reading.arguments)))
-        return reading
-
-    async def _reload(self, rewound: bool) -> LogReading:
-        while True:
-            mirror = Mirror()
-            if (reading := await self._read(b"", mirror.apply)).state == "done":
-                break
-        if rewound:
-            self.corrections.lost(self.mirror, mirror)
-            self.timeline = Timeline()
-        self.mirror = mirror
-        return reading
+        self.mirror.drop_tombstones_before(reading.pruned)  # Last, since the listeners look up what the update names.

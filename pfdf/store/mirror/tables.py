@@ -1,8 +1,12 @@
-"""A worker's copy of all records. `MirrorSync` keeps it current."""
+"""The mirror: one worker's copy of all records of the store. `MirrorSync` keeps it current.
+
+`pfdf.store.records` describes the records' bytes. A tombstone is the record that is left when something is removed.
+"""
 
 import threading
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import orjson
@@ -14,121 +18,167 @@ from pfdf.domain.subscription import Subscription
 from pfdf.domain.transaction import Transaction
 from pfdf.store import records
 
+_KIND_LENGTH = len(records.APPLICATION)  # A record's name is its kind, such as "a:", and then its id.
 
+
+@dataclass(slots=True, init=False, repr=False, eq=False)
 class Entry:
-    """An application as stored bytes, which take a fraction of the memory of decoded PFDs."""
+    """One application in the mirror, or its tombstone, kept as the bytes that the store holds.
 
-    __slots__ = ("_timestamp", "body", "head", "id", "rendered", "revision", "written")
+    Every worker has an entry for every application. Bytes take a fraction of the memory of decoded PFDs, so all that
+    Fetch does not need is decoded only on demand, and not kept.
+    """
+
+    id: str
+    head: bytes
+    """The record's first line: `written_revision`, a space, and bookkeeping as JSON."""
+    body: bytes
+    """The very bytes of a plain Fetch answer. Empty in a tombstone."""
+    written_revision: int
+    """The revision that wrote this record. In the bookkeeping, 0 stands for it."""
+    revision: int
+    """The revision that last changed a PFD. It is older than `written_revision` if only bookkeeping changed since."""
+    rendered: Any
+    """What the fast lane has derived from `body`, or None. It is kept here so that it ends with the entry."""
+    _timestamp: str
 
     def __init__(self, application_id: str, record: bytes) -> None:
         self.id = application_id
         self.head, _, self.body = record.partition(b"\n")
-        self.written, bookkeeping = records.split(self.head)
-        self.revision: int = orjson.loads(bookkeeping)["revisions"][-1] or self.written
+        self.written_revision, bookkeeping = records.split(self.head)
+        self.revision = orjson.loads(bookkeeping)["revisions"][-1] or self.written_revision
+        self.rendered = None
         self._timestamp = ""
-        self.rendered: Any = None  # for the fast lane, so that what it derives ends with the entry
 
     @property
     def timestamp(self) -> str:
-        """Kept, since a polling SMF asks about it again and again."""
+        """`revision` as a pfdTimestamp. It is kept, since an SMF that polls asks about it again and again."""
         if not self._timestamp:
             self._timestamp = timestamp(self.revision)
         return self._timestamp
 
     @property
     def revisions(self) -> list[int]:
-        return [each or self.written for each in orjson.loads(records.split(self.head)[1])["revisions"]]
+        """The latest revisions that changed any PFD, oldest first. A delta can start from these."""
+        _, bookkeeping = records.split(self.head)
+        return [revision or self.written_revision for revision in orjson.loads(bookkeeping)["revisions"]]
 
     @property
     def owner(self) -> Owner | None:
         """Who provisioned the application. This is much quicker than decoding all of it."""
-        stored = orjson.loads(records.split(self.head)[1])["owner"]
-        return Owner(*stored) if stored else None
+        _, bookkeeping = records.split(self.head)
+        owner_fields = orjson.loads(bookkeeping)["owner"]
+        return Owner(*owner_fields) if owner_fields else None
 
     def application(self) -> Application:
+        """Decode the whole application, with its PFDs."""
         return records.decode_application(self.id, self.head + b"\n" + self.body)
 
 
 class Update(NamedTuple):
-    """The ids of the records that changed, by kind; `reloaded` if any others may have too."""
+    """What has just changed in the mirror, as its listeners are told."""
 
     ids: dict[str, list[str]]
+    """The ids of the records that changed, by their kind, such as `records.APPLICATION`."""
     reloaded: bool = False
+    """Whether a new `Mirror` has taken the old one's place. Then `ids` is empty, and any record may have changed."""
     rewound: bool = False
-    """The store went back in time."""
+    """Whether the reason for reloading is that the store went back in time, and so has lost writes."""
 
     def concerns(self, *kinds: str) -> bool:
+        """Whether a record of any of these kinds may have changed."""
         return self.reloaded or any(kind in self.ids for kind in kinds)
 
 
 class Mirror:
-    """Only the event loop changes it. A thread may look up single ids, and holds `lock` to iterate."""
+    """All records of the store, in a table for each kind, by id.
+
+    Only the event loop changes it. Another thread may look up single ids, but must hold `lock` to iterate.
+    """
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.head, self.revision = b"", 0
-        self.applications: OrderedDict[str, Entry] = OrderedDict()  # oldest write first, with tombstones
+        self.head = b""
+        """The head of the change log up to which the mirror is complete. Empty until it has been loaded."""
+        self.revision = 0
+        """The revision of that head."""
+        self.applications: OrderedDict[str, Entry] = OrderedDict()
+        """In the order in which they were written, oldest first. Unlike the other tables, it keeps tombstones."""
         self.live = 0
+        """How many applications have PFDs, and so are not tombstones."""
         self.transactions: dict[str, Transaction] = {}
         self.subscriptions: dict[str, Subscription] = {}
         self.deadlines: dict[str, Deadline] = {}
         self.messages: dict[str, Message] = {}
-        self._tombstones: OrderedDict[str, int] = OrderedDict()
+        self._tombstone_revisions: OrderedDict[str, int] = OrderedDict()  # By application id, oldest first.
 
     def apply(self, changes: Iterable[tuple[str, bytes]]) -> Update:
+        """Take in pairs of a record's name and its new bytes, in the order of the change log."""
         tables: dict[str, dict[str, Any]] = {
             records.TRANSACTION: self.transactions,
             records.SUBSCRIPTION: self.subscriptions,
             records.DEADLINE: self.deadlines,
             records.MESSAGE: self.messages,
         }
-        ids: dict[str, list[str]] = {}
+        changed_ids: dict[str, list[str]] = {}
         with self.lock:
             for name, record in changes:
-                kind, key = name[:2], name[2:]
-                ids.setdefault(kind, []).append(key)
+                kind = name[:_KIND_LENGTH]
+                record_id = name[_KIND_LENGTH:]
+                changed_ids.setdefault(kind, []).append(record_id)
                 if kind == records.APPLICATION:
-                    self._put(Entry(key, record))
+                    self._put_application(Entry(record_id, record))
                 elif value := records.decode(name, record):
-                    tables[kind][key] = value
-                else:
-                    tables[kind].pop(key, None)
-        return Update(ids)
+                    tables[kind][record_id] = value
+                else:  # A tombstone
+                    tables[kind].pop(record_id, None)
+        return Update(changed_ids)
 
-    def _put(self, entry: Entry) -> None:
+    def _put_application(self, entry: Entry) -> None:
         self.applications[entry.id] = entry
         self.applications.move_to_end(entry.id)
-        self._tombstones.pop(entry.id, None)
+        self._tombstone_revisions.pop(entry.id, None)
         if not entry.body:
-            self._tombstones[entry.id] = entry.written
-        self.live = len(self.applications) - len(self._tombstones)
+            self._tombstone_revisions[entry.id] = entry.written_revision
+        self.live = len(self.applications) - len(self._tombstone_revisions)
 
-    def prune(self, before: int) -> None:
-        """Drops the tombstones that the store has dropped. It may still hold some of the revision `before` itself."""
+    def drop_tombstones_before(self, pruned_revision: int) -> None:
+        """Drop the tombstones that the store has dropped. It may still hold some of `pruned_revision` itself."""
         with self.lock:
-            while self._tombstones and next(iter(self._tombstones.values())) < before:
-                del self.applications[self._tombstones.popitem(last=False)[0]]
+            while self._tombstone_revisions:
+                application_id, revision = next(iter(self._tombstone_revisions.items()))
+                if revision >= pruned_revision:
+                    break
+                del self._tombstone_revisions[application_id]
+                del self.applications[application_id]
 
     def live_entries(self) -> list[Entry]:
+        """The applications that have PFDs, in no certain order. This takes the lock itself."""
         with self.lock:
+            # The plain dict's iterator is much faster than that of OrderedDict.
             return [entry for entry in dict.values(self.applications) if entry.body]
 
     def written_after(self, revision: int) -> Iterator[Entry]:
-        """Newest first."""
+        """Yield the applications and tombstones that were written after a revision, newest first."""
         for entry in reversed(self.applications.values()):
-            if entry.written <= revision:
+            if entry.written_revision <= revision:
                 return
             yield entry
 
     def application(self, application_id: str) -> Application:
+        """Decode one application. One that does not exist comes without PFDs."""
         entry = self.applications.get(application_id)
         return entry.application() if entry else Application(application_id)
 
     def next_message(self, transaction_id: str) -> Message | None:
-        waiting = (message for message in self.messages.values() if message.transaction == transaction_id)
-        return min(waiting, key=lambda message: message.sequence, default=None)
+        """The first of the messages that wait to be sent to a transaction's AF, if there are any."""
+        messages = (message for message in self.messages.values() if message.transaction == transaction_id)
+        return min(messages, key=lambda message: message.sequence, default=None)
 
-    def differences(self, other: "Mirror") -> set[str]:
-        """The applications of which the two have different records."""
-        ours, theirs = ({(e.id, e.head, hash(e.body)) for e in m.applications.values()} for m in (self, other))
-        return {key for key, *_ in ours ^ theirs}
+    def differing_application_ids(self, other: "Mirror") -> set[str]:
+        """The applications of which the two mirrors have different records, or of which only one has a record."""
+        in_only_one = self._application_fingerprints() ^ other._application_fingerprints()
+        return {application_id for application_id, _head, _body_hash in in_only_one}
+
+    def _application_fingerprints(self) -> set[tuple[str, bytes, int]]:
+        return {(entry.id, entry.head, hash(entry.body)) for entry in self.applications.values()}
