@@ -1,4 +1,8 @@
-"""gunicorn's configuration: `gunicorn -c python:pfdf.gunicorn_conf`. `pfdf serve` runs just that."""
+"""gunicorn's configuration: `gunicorn -c python:pfdf.gunicorn_conf`. `pfdf serve` runs just that.
+
+gunicorn reads its settings and its hooks from this module by their names. The hooks stand in the order in which it
+calls them, and all but `post_fork` run in the master process, which gunicorn calls the arbiter.
+"""
 
 import gc
 import logging
@@ -7,20 +11,37 @@ import signal
 import ssl
 import sys
 from functools import partial
-from typing import Any
+from pathlib import Path
+
+from gunicorn.arbiter import Arbiter
+from gunicorn.workers.base import Worker
 
 from pfdf.errors import SetupError
 from pfdf.logs import configure_logging
 from pfdf.peers.announcements import withdraw_if_last
-from pfdf.server.node import Node
+from pfdf.server.node import ServerNode
 from pfdf.server.worker import GranianWorker
 from pfdf.settings import load_settings
+from pfdf.store.embedded import EmbeddedStore
 from pfdf.web.app import AsgiApplication
 
+log = logging.getLogger("pfdf")
+
+# Workers collect garbage far less often than Python would. Requests leave almost no reference cycles, and a full
+# collection walks the whole mirror.
+_WORKER_GC_THRESHOLDS = (50_000, 20, 20)
+
 try:
-    _node = Node(load_settings())
+    _node = ServerNode(load_settings())
 except SetupError as _error:
     sys.exit(f"pfdf: {_error}")
+
+
+def _optional_path(path: Path | None) -> str | None:
+    return str(path) if path else None
+
+
+# gunicorn's settings
 
 bind = _node.settings.bind
 workers = _node.settings.workers
@@ -28,79 +49,108 @@ worker_class = "pfdf.server.worker.GranianWorker"
 wsgi_app = "pfdf.gunicorn_conf:application()"
 proc_name = "pfdf"
 loglevel = "debug" if _node.settings.log_level == "debug" else "warning"
-graceful_timeout = 20
-certfile, keyfile, ca_certs = (
-    path and str(path) for path in (_node.settings.tls_cert, _node.settings.tls_key, _node.settings.tls_client_ca)
-)
+graceful_timeout = 20  # The seconds in which a worker must finish its requests and end its background tasks.
+certfile = _optional_path(_node.settings.tls_cert)
+keyfile = _optional_path(_node.settings.tls_key)
+ca_certs = _optional_path(_node.settings.tls_client_ca)
 cert_reqs = ssl.CERT_REQUIRED if ca_certs else ssl.CERT_NONE
 control_socket_disable = True
-# These two serve gunicorn's own worker, `--worker-class asgi`.
+# These two matter only to gunicorn's own worker, `--worker-class asgi`.
 http_protocols = "h2,h1"
 http2_cleartext = "both"
 
 
 def application() -> AsgiApplication:
+    """Give a worker the application that the master has built."""
     return _node.application
 
 
-def on_starting(arbiter: Any) -> None:
+# gunicorn's hooks
+
+
+def on_starting(arbiter: Arbiter) -> None:
+    """Start the node, before gunicorn listens. If it cannot start, exit with a message of one line."""
     configure_logging(_node.settings.log_level, _node.settings.log_format)
     try:
-        if len(arbiter.cfg.bind) > 1 or arbiter.cfg.bind[0].startswith(("unix:", "fd:")):
-            raise SetupError("--bind takes one HOST:PORT")
-        _node.settings = _node.settings.model_copy(update={"bind": arbiter.cfg.bind[0]})
+        _adopt_bind_address(arbiter.cfg.bind)
         _node.start()
     except SetupError as error:
         sys.exit(f"pfdf: {error}")
-    if embedded := _node.embedded:
-        manage_workers = arbiter.manage_workers
-
-        def manage_all() -> None:  # The master calls this each second, and has no hook for it.
-            embedded.supervise()
-            manage_workers()
-
-        arbiter.manage_workers = manage_all
+    if _node.embedded_store:
+        _watch_embedded_store(arbiter, _node.embedded_store)
     if issubclass(arbiter.worker_class, GranianWorker):
         arbiter.handle_hup = partial(_renew_certificates, arbiter)
     gc.freeze()  # Workers then share these objects' memory, and their collections skip them.
 
 
-def _renew_certificates(arbiter: Any) -> None:
-    """In place of gunicorn's reload, which would replace the workers and close their connections."""
-    try:
-        _node.service.read_certificates()
-    except SetupError as error:
-        return logging.getLogger("pfdf").error("the old certificates stay: %s", error)
-    arbiter.kill_workers(signal.SIGHUP)
-    return logging.getLogger("pfdf").info("the certificates are read again")
-
-
-def when_ready(arbiter: Any) -> None:
+def when_ready(arbiter: Arbiter) -> None:
+    """Tell the operator where the node listens."""
     host, port, *_ = arbiter.LISTENERS[0].getsockname()
     greeting = _node.greeting(host, port, arbiter.num_workers)
     if _node.settings.log_format == "json":
-        logging.getLogger("pfdf").info(greeting.splitlines()[0])
+        log.info(greeting.splitlines()[0])
     else:
         print(greeting, flush=True)
 
 
-def pre_fork(arbiter: Any, worker: Any) -> None:
-    taken = {other.counter_row for other in arbiter.WORKERS.values()}
-    worker.counter_row = min(set(range(len(taken) + 1)) - taken)
+def pre_fork(arbiter: Arbiter, worker: Worker) -> None:
+    """Give a new worker the first row of the node's shared counters that no living worker uses."""
+    used_rows = {other_worker.counter_row for other_worker in arbiter.WORKERS.values()}
+    row = 0
+    while row in used_rows:
+        row += 1
+    worker.counter_row = row
 
 
-def post_fork(_arbiter: Any, worker: Any) -> None:
+def post_fork(_arbiter: Arbiter, worker: Worker) -> None:
+    """Set up a new worker, in its own process."""
     _node.service.counters.use_row(worker.counter_row)
-    gc.set_threshold(50_000, 20, 20)  # Requests leave almost no cycles, and a full collection walks the whole mirror.
-    if _node.embedded:
-        _node.embedded.disown()
+    gc.set_threshold(*_WORKER_GC_THRESHOLDS)
+    if _node.embedded_store:
+        _node.embedded_store.disown()
 
 
-def on_exit(_arbiter: Any) -> None:
+def on_exit(_arbiter: Arbiter) -> None:
+    """Withdraw from the peers if this is the last node, and stop the embedded store."""
     try:
         # In a child, so that the master never has the HTTP library's threads (see pfdf.exiting).
-        farewell = multiprocessing.get_context("fork").Process(target=withdraw_if_last, args=[_node.service])
-        farewell.start()
-        farewell.join()
+        withdrawal = multiprocessing.get_context("fork").Process(target=withdraw_if_last, args=[_node.service])
+        withdrawal.start()
+        withdrawal.join()
     finally:
         _node.stop()
+
+
+def _adopt_bind_address(addresses: list[str]) -> None:
+    """Put the address on which gunicorn will listen into our settings. Its own --bind may have overridden ours."""
+    if len(addresses) > 1 or addresses[0].startswith(("unix:", "fd:")):
+        raise SetupError("--bind takes one HOST:PORT")
+    _node.settings = _node.settings.model_copy(update={"bind": addresses[0]})
+
+
+def _watch_embedded_store(arbiter: Arbiter, embedded_store: EmbeddedStore) -> None:
+    """Have the master see each second that the store's supervisor lives.
+
+    gunicorn has no hook for regular work, so this wraps a method that its master calls each second.
+    """
+    manage_workers = arbiter.manage_workers
+
+    def manage_store_and_workers() -> None:
+        embedded_store.supervise()
+        manage_workers()
+
+    arbiter.manage_workers = manage_store_and_workers
+
+
+def _renew_certificates(arbiter: Arbiter) -> None:
+    """Handle SIGHUP: read the TLS files again, and have the workers do so if the files can be used.
+
+    This takes the place of gunicorn's reload, which would replace the workers and close their connections.
+    """
+    try:
+        _node.service.read_certificates()
+    except SetupError as error:
+        log.error("the old certificates stay: %s", error)
+        return
+    arbiter.kill_workers(signal.SIGHUP)  # Despite its name, this only sends the signal.
+    log.info("the certificates are read again")

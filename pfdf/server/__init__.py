@@ -1,1 +1,8 @@
-"""Running under gunicorn: what its master prepares, and the worker class."""
+"""Runs pfdf under gunicorn, as one master process and its workers. `pfdf.gunicorn_conf` hooks these parts in.
+
+- `node`: what the master prepares before it forks the workers. Start reading here.
+- `startup_checks`: the settings that keep a node from starting, or earn a warning.
+- `worker`: the life of one worker process.
+- `http_servers`: the HTTP server in a worker, and how it takes on a new certificate.
+- `connections`: closes clients' connections that are idle or too many.
+"""

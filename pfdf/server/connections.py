@@ -1,7 +1,8 @@
-"""Closes connections that have gone silent, and the quietest ones when there are too many.
+"""Closes clients' connections that have been idle for too long, and the idlest ones when there are too many.
 
-Granian has no time-out for a connection that sends nothing or reads nothing, and does not show us its connections.
-So we find them among our own descriptors, and ask the kernel how long each has been quiet.
+Granian has no timeout for a connection that sends nothing or reads nothing, and does not show us its connections.
+So we find them among this process's file descriptors, and ask the kernel how long each has been idle. That works only
+on Linux; elsewhere, nothing is closed.
 """
 
 import asyncio
@@ -13,65 +14,132 @@ from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
-_TCP_INFO = struct.Struct("=B43xI4xI72xQ")  # state, last_data_sent, last_data_recv, bytes_received
-_LISTENING = 10
-SPARE = 1000  # connections that are taken beyond the limit, until the next look makes room
+# Of Linux's `struct tcp_info`: tcpi_state, tcpi_last_data_sent, tcpi_last_data_recv and tcpi_bytes_received
+_TCP_INFO = struct.Struct("=B43xI4xI72xQ")
+_TCP_STATE_LISTEN = 10
+
+_MAX_COUNT_INTERVAL_SECONDS = 0.5  # Counting the descriptors is cheap, and shows soon that there are too many.
+_SCANS_IN_AN_IDLE_TIME = 4  # Asking about each descriptor is not cheap, so an idle connection may last a quarter more.
+_DESCRIPTORS_BETWEEN_PAUSES = 100  # A scan lets the event loop serve requests this often.
+_PERCENT_KEPT_WHEN_FULL = 90  # Of the limit. This leaves room for new connections.
+_MAX_SPARE_CONNECTIONS = 1000
+
+_PeerAddress = tuple[str, int]
 
 
-class _Found(NamedTuple):
-    has_spoken: bool
-    quiet: float
+class _ClientConnection(NamedTuple):
+    """A client's connection to our port, as a scan found it."""
+
     descriptor: int
-    peer: tuple[str, int]
+    peer: _PeerAddress
+    has_sent_data: bool
+    """Whether the client has ever sent a byte."""
+    idle_seconds: float
+    """The time since data last went in either direction."""
 
 
-def affordable(wanted: int) -> int:
-    """Half of the descriptors stay free for the store and for those whom we call."""
-    return min(wanted, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2)
+def affordable_connections(wanted_count: int) -> int:
+    """How many client connections a worker can keep. Half of its descriptors stay free for its own requests."""
+    max_descriptors, _hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
+    return min(wanted_count, max_descriptors // 2)
 
 
-async def close_idle(port: int, idle_time: float, most: int, busy: Callable[[], Container[tuple[str, int]]]) -> None:
-    """`busy` gives the peers that are waiting for us."""
-    loop, next_look = asyncio.get_running_loop(), 0.0
+def spare_connections(max_connections: int) -> int:
+    """How many connections to accept beyond the limit, so that new clients get in until the next scan makes room."""
+    return min(max_connections // 2, _MAX_SPARE_CONNECTIONS)
+
+
+async def close_idle_connections(
+    port: int, idle_time: float, max_connections: int, get_busy_peers: Callable[[], Container[_PeerAddress]]
+) -> None:
+    """Keep closing the connections to `port` that have been idle for `idle_time` seconds, or are too many.
+
+    `get_busy_peers` gives the clients that are waiting for us. Their connections are never closed.
+    """
+    loop = asyncio.get_running_loop()
+    scan_interval = idle_time / _SCANS_IN_AN_IDLE_TIME
+    next_scan_at = 0.0
     while True:
-        await asyncio.sleep(min(0.5, idle_time / 4))
+        await asyncio.sleep(min(_MAX_COUNT_INTERVAL_SECONDS, scan_interval))
         with suppress(OSError):
-            descriptors = os.listdir("/proc/self/fd")  # noqa: PTH208 (thousands of names)
-            if len(descriptors) < most and loop.time() < next_look:
+            descriptor_names = os.listdir("/proc/self/fd")  # noqa: PTH208 (a Path for each of thousands is slow)
+            if len(descriptor_names) < max_connections and loop.time() < next_scan_at:
                 continue
-            next_look, found = loop.time() + idle_time / 4, []
-            for number, name in enumerate(descriptors):
-                with suppress(OSError), _borrowed(int(name)) as connection:
-                    found += _describe(connection, int(name), port)
-                if number % 100 == 99:
-                    await asyncio.sleep(0)
-            excess = len(found) - most * 9 // 10 if len(found) > most else 0
-            spared = busy()
-            idle = sorted((each for each in found if each.peer not in spared), key=lambda c: (c.has_spoken, -c.quiet))
-            for each in (each for rank, each in enumerate(idle) if rank < excess or each.quiet > idle_time):
-                with suppress(OSError), _borrowed(each.descriptor) as connection:
-                    if connection.getpeername()[:2] == each.peer:  # The number may have been used again.
-                        connection.shutdown(socket.SHUT_RDWR)
+            next_scan_at = loop.time() + scan_interval
+            connections = await _scan(descriptor_names, port)
+            for connection in _choose_to_close(connections, get_busy_peers(), idle_time, max_connections):
+                _shut_down(connection)
 
 
-def _describe(connection: socket.socket, descriptor: int, port: int) -> list[_Found]:
-    if connection.family not in (socket.AF_INET, socket.AF_INET6) or connection.getsockname()[1] != port:
-        return []
-    info = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
-    state, since_sent, since_received, received = _TCP_INFO.unpack(info.ljust(_TCP_INFO.size, b"\0"))
-    if state == _LISTENING:
-        return []
-    return [_Found(received > 0, min(since_sent, since_received) / 1000, descriptor, connection.getpeername()[:2])]
+async def _scan(descriptor_names: list[str], port: int) -> list[_ClientConnection]:
+    """Find the connections to our port among these descriptors."""
+    connections = []
+    for count, name in enumerate(descriptor_names, start=1):
+        with suppress(OSError):  # It is not a socket, or has been closed meanwhile.
+            if connection := _describe(int(name), port):
+                connections.append(connection)
+        if count % _DESCRIPTORS_BETWEEN_PAUSES == 0:
+            await asyncio.sleep(0)
+    return connections
+
+
+def _describe(descriptor: int, port: int) -> _ClientConnection | None:
+    """Ask the kernel about a socket. Return None unless it is a client's connection to our port."""
+    with _duplicate_socket(descriptor) as duplicate:
+        if duplicate.family not in (socket.AF_INET, socket.AF_INET6):
+            return None
+        _host, local_port, *_ = duplicate.getsockname()
+        if local_port != port:
+            return None
+        tcp_info = duplicate.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+        tcp_info = tcp_info.ljust(_TCP_INFO.size, b"\0")  # An old kernel gives fewer fields.
+        state, milliseconds_since_sent, milliseconds_since_received, bytes_received = _TCP_INFO.unpack(tcp_info)
+        if state == _TCP_STATE_LISTEN:
+            return None
+        return _ClientConnection(
+            descriptor=descriptor,
+            peer=_peer_address(duplicate),
+            has_sent_data=bytes_received > 0,
+            idle_seconds=min(milliseconds_since_sent, milliseconds_since_received) / 1000,
+        )
+
+
+def _choose_to_close(
+    connections: list[_ClientConnection], busy_peers: Container[_PeerAddress], idle_time: float, max_connections: int
+) -> list[_ClientConnection]:
+    """Choose the connections that have been idle for too long, and more if there are too many.
+
+    To make room, those that have never sent anything go first, and then those that have been idle longest.
+    """
+    excess_count = 0
+    if len(connections) > max_connections:
+        excess_count = len(connections) - max_connections * _PERCENT_KEPT_WHEN_FULL // 100
+    candidates = [connection for connection in connections if connection.peer not in busy_peers]
+    candidates.sort(key=lambda connection: (connection.has_sent_data, -connection.idle_seconds))
+    idle_too_long = [connection for connection in candidates[excess_count:] if connection.idle_seconds > idle_time]
+    return candidates[:excess_count] + idle_too_long
+
+
+def _shut_down(connection: _ClientConnection) -> None:
+    """End a connection. Granian notices that, and closes its own descriptor."""
+    with suppress(OSError), _duplicate_socket(connection.descriptor) as duplicate:
+        if _peer_address(duplicate) == connection.peer:  # Since the scan, another may have got the same descriptor.
+            duplicate.shutdown(socket.SHUT_RDWR)
+
+
+def _peer_address(connected_socket: socket.socket) -> _PeerAddress:
+    host, port, *_ = connected_socket.getpeername()
+    return host, port
 
 
 @contextmanager
-def _borrowed(descriptor: int) -> Iterator[socket.socket]:
-    """A copy, so that the server may close its own at any time."""
-    copy = os.dup(descriptor)
+def _duplicate_socket(descriptor: int) -> Iterator[socket.socket]:
+    """Open a socket on a copy of the descriptor, so that Granian may close its own at any time."""
+    copied_descriptor = os.dup(descriptor)
     try:
-        connection = socket.socket(fileno=copy)
+        duplicate = socket.socket(fileno=copied_descriptor)
     except OSError:
-        os.close(copy)
+        os.close(copied_descriptor)
         raise
-    with connection:
-        yield connection
+    with duplicate:
+        yield duplicate

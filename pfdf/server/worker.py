@@ -1,115 +1,94 @@
-"""A gunicorn worker that runs Granian on the inherited socket, for HTTP/1.1 and HTTP/2 on one port."""
+"""The worker class that gunicorn runs: one process, with an event loop and an HTTP server."""
 
 import asyncio
-import logging
 import os
 import signal
-import tempfile
 from contextlib import suppress
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import uvloop
 from gunicorn.workers.base import Worker
 
-from pfdf.asgi.granian import File, copies_of, serve_on, stop_accepting
-from pfdf.errors import SetupError
 from pfdf.exiting import exit_now
-from pfdf.server.connections import SPARE, affordable, close_idle
+from pfdf.server.connections import affordable_connections, close_idle_connections
+from pfdf.server.http_servers import HttpServers, ServingTlsFiles
 
-log = logging.getLogger(__name__)
-_OLD_CONNECTIONS = 3600.0  # seconds for which those made with the last certificate go on
+if TYPE_CHECKING:  # The benchmarks also run this worker with a bare application, and without the rest of pfdf.
+    from pfdf.web.app import AsgiApplication
+
+_HEARTBEAT_SECONDS = 0.25  # This is also how long a worker may outlive a master that was killed.
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGQUIT)
 
 
 class GranianWorker(Worker):  # type: ignore[misc]
+    """A gunicorn worker that runs Granian on the master's socket, for HTTP/1.1 and HTTP/2 on one port.
+
+    On SIGHUP it reads the TLS files again. On SIGTERM, SIGINT or SIGQUIT it finishes its requests and ends.
+    """
+
+    wsgi: "AsgiApplication"
+    """The application. gunicorn sets it, and calls it so whatever its interface is."""
+
     def init_signals(self) -> None:
+        """Set the signal handlers that hold until the event loop runs. gunicorn calls this just after the fork."""
         super().init_signals()
-        self._renewal = asyncio.Event()
-        signal.signal(signal.SIGHUP, lambda *_: self._renewal.set())  # Until the loop runs, it must not end us.
+        self._renewal_requested = asyncio.Event()
+        # Without a handler, an early SIGHUP would end the process.
+        signal.signal(signal.SIGHUP, lambda _number, _frame: self._renewal_requested.set())
 
     def run(self) -> None:
-        # The server's threads hand each request back and forth. Where they share a core, this keeps each
-        # from cutting the other short at every hand-over.
-        with suppress(AttributeError, OSError):
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+        """Serve until told to stop, then end the process. gunicorn calls this once it has loaded the application."""
+        _use_batch_scheduling()
         uvloop.run(self._serve())
 
     async def _serve(self) -> None:
-        loop, self._stop = asyncio.get_running_loop(), asyncio.Event()
-        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGQUIT):
-            loop.add_signal_handler(number, self._stop.set)
-        loop.add_signal_handler(signal.SIGHUP, self._renewal.set)
-        self._servers: dict[Any, asyncio.Task[None]] = {}
-        self._most, idle_time = affordable(self.wsgi.settings.max_connections), self.wsgi.settings.idle_time
-        jobs = [asyncio.create_task(self._watch_master())]
-        async with self.wsgi.running():
-            try:
-                first = self._start_server(self._fit_files())
-            except OSError:  # A renewal began just after the files were checked.
-                first = self._start_server(self._fit_files())
-            self._servers[first].add_done_callback(self._server_ended)
-            jobs.append(asyncio.create_task(self._renew_certificates(first)))
-            jobs.append(
-                asyncio.create_task(close_idle(self.sockets[0].getsockname()[1], idle_time, self._most, self.wsgi.busy))
-            )
-            await self._stop.wait()
-            for server in self._servers:
-                server.stop()
-            await self.wsgi.finish_requests(self.cfg.graceful_timeout / 2)
+        stop_requested = asyncio.Event()
+        self._handle_signals_in_loop(stop_requested)
+        application = self.wsgi
+        listener = self.sockets[0]
+        _host, port, *_ = listener.getsockname()
+        max_connections = affordable_connections(application.settings.max_connections)
+        tls_files = ServingTlsFiles(self.cfg.certfile, self.cfg.keyfile, self.cfg.ca_certs)
+        servers = HttpServers(application, listener.fileno(), tls_files, max_connections, on_end=stop_requested.set)
+
+        # The list keeps the tasks alive, since the event loop holds them only weakly.
+        tasks = [asyncio.create_task(self._watch_master())]
+        async with application.running():
+            servers.start()
+            tasks.append(asyncio.create_task(self._renew_certificates_on_request(servers)))
+            closing = close_idle_connections(port, application.settings.idle_time, max_connections, application.busy)
+            tasks.append(asyncio.create_task(closing))
+            await stop_requested.wait()
+            servers.stop()
+            # The master kills us after the graceful timeout. Its other half is for ending the background tasks.
+            await application.finish_requests(self.cfg.graceful_timeout / 2)
         exit_now(0)  # From here, since closing the loop would wait for every task, even one that does not end.
 
-    @property
-    def _files(self) -> list[File]:
-        return [self.cfg.certfile, self.cfg.keyfile, self.cfg.ca_certs]
+    def _handle_signals_in_loop(self, stop_requested: asyncio.Event) -> None:
+        loop = asyncio.get_running_loop()
+        for stop_signal in _STOP_SIGNALS:
+            loop.add_signal_handler(stop_signal, stop_requested.set)
+        loop.add_signal_handler(signal.SIGHUP, self._renewal_requested.set)
 
-    def _fit_files(self) -> list[File]:
-        """A worker that starts in the middle of a renewal serves what the master read last, from a brief copy."""
-        try:
-            if self.cfg.certfile:
-                self.wsgi.read_certificates()
-        except SetupError:
-            folder = tempfile.TemporaryDirectory()
-            asyncio.get_running_loop().call_later(2, folder.cleanup)
-            copies = [Path(folder.name, f"{number}.pem") for number in range(len(self.wsgi.certificates))]
-            for copy, content in zip(copies, self.wsgi.certificates, strict=True):
-                copy.write_bytes(content)
-            return [*copies]
-        return self._files
-
-    def _start_server(self, tls: list[File]) -> Any:
-        connections, ping_time = self._most + min(self._most // 2, SPARE), self.wsgi.settings.idle_time / 2
-        server = serve_on(self.sockets[0].fileno(), self.wsgi, *tls, connections=connections, ping_time=ping_time)
-        self._servers[server] = asyncio.create_task(server.serve())
-        return server
-
-    def _server_ended(self, _: object) -> None:
-        self._stop.set()
-
-    async def _renew_certificates(self, current: Any) -> None:
-        """On SIGHUP, a second server takes the new connections. The first keeps its own, so no request fails."""
-        while await self._renewal.wait():
-            self._renewal.clear()
-            with suppress(SetupError):  # The master has said why.
-                self.wsgi.read_certificates()
-                if self.cfg.certfile:
-                    current = await self._succeed(current)
-
-    async def _succeed(self, old: Any) -> Any:
-        descriptors, new = copies_of(self.sockets[0].fileno()), self._start_server(self._files)
-        await asyncio.wait([self._servers[new]], timeout=0.2)
-        if self._servers[new].done():
-            log.error(
-                "the server refuses the new certificate, so the old one stays: %s", self._servers.pop(new).exception()
-            )
-            return old
-        self._servers[new].add_done_callback(self._server_ended)
-        self._servers[old].remove_done_callback(self._server_ended)
-        stop_accepting(descriptors)
-        asyncio.get_running_loop().call_later(_OLD_CONNECTIONS, old.stop)
-        return new
+    async def _renew_certificates_on_request(self, servers: HttpServers) -> None:
+        while True:
+            await self._renewal_requested.wait()
+            self._renewal_requested.clear()
+            await servers.renew_certificates()
 
     async def _watch_master(self) -> None:
+        """Keep telling the master that this worker is alive, and end the process at once if the master is gone."""
         while os.getppid() == self.ppid:
             self.notify()
-            await asyncio.sleep(0.25)
-        os._exit(1)  # The master was killed. Its successor needs the port.
+            await asyncio.sleep(_HEARTBEAT_SECONDS)
+        os._exit(1)  # The master was killed, and its successor needs the port.
+
+
+def _use_batch_scheduling() -> None:
+    """Ask Linux not to interrupt one of our threads as soon as it wakes another.
+
+    Granian's threads and the event loop hand each request back and forth. Where they share a core, each would otherwise
+    cut the other short at every hand-over.
+    """
+    with suppress(AttributeError, OSError):  # Other systems lack the call, and a sandbox may forbid it.
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
