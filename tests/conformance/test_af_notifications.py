@@ -23,6 +23,7 @@ SOCKET = {"supportedFeatures": "E", "websockNotifConfig": {"requestWebsocketUri"
 def server(tmp_path_factory):
     settings = {"smf_locations": LOCATIONS, "notify_timeout": 1, "default_allowed_delay": 1, "workers": 2}
     with Server(tmp_path_factory.mktemp("reports"), **settings) as running:
+        eventually(running.delivers)  # The election must not use up the first test's allowed delay.
         yield running
 
 
@@ -106,6 +107,7 @@ def test_distant_deadlines_do_not_pile_up(start, smf, af):
         eventually(
             lambda: [b"lacking" in r for _, r in client.hscan_iter("{pfdf}:records", "d:*") if b"{" in r] == [True]
         )
+    assert server.status()["pendingReports"] == 0  # A report stays pending until the AF has it.
     assert not af.received
 
 
@@ -125,11 +127,13 @@ def test_a_test_notification_comes_as_soon_as_there_is_a_channel(server, af):
 
 
 @pytest.mark.parametrize("status", [307, 308])
-def test_an_af_may_redirect(server, af, stack, status):
+def test_an_af_may_redirect(start, af, stack, status):
+    server = start()
     old = stack.enter_context(Af(lambda _: (status, b"", {"Location": af.url})))
     members = {"supportedFeatures": "A", "notificationDestination": old.url, "requestTestNotification": True}
     link = server.provision(application(unique()), **members)["self"]
     assert af.wait().body == {"subscription": link}
+    eventually(lambda: server.status()["pendingReports"] == 0)  # Until then, no redirect need have had its effect.
     expected = af.url if status == 308 else old.url
     eventually(lambda: server.expect(200, "GET", link)["notificationDestination"] == expected)
 

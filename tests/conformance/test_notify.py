@@ -66,8 +66,11 @@ def test_after_unsubscribing_nothing_comes(server, smf, subscribe, stack):
     server.expect(204, "DELETE", link)
     for method, body in (("DELETE", None), ("PUT", {"notifyUri": smf.uri, "supportedFeatures": "0"})):
         assert server.expect(404, method, link, body)["cause"] == "SUBSCRIPTION_NOT_FOUND"
-    server.add(app_id=key)
+    _, target = server.add(app_id=key)
     witness.wait()
+    # Subscribers are notified side by side. A second round gives a stray request of the first the time to arrive.
+    server.expect(204, "DELETE", target)
+    witness.wait(2)
     assert not smf.received
 
 
@@ -118,8 +121,10 @@ def test_a_broken_subscriber_holds_up_nobody_and_later_gets_the_net_state(server
     eventually(lambda: smf.received and smf.received[-1].body[-1] == {"applicationId": brief, "removalFlag": True})
     assert smf.held == {key: {"v2": pfd("v2")}}
 
-    broken.behave = lambda _: None
-    if not trouble:
+    if trouble:
+        broken.wait()  # It must have shown its trouble before it recovers.
+        broken.behave = lambda _: None
+    else:
         stack.enter_context(broken)
     eventually(lambda: broken.held == smf.held)
 

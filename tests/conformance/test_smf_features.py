@@ -26,6 +26,14 @@ def pull(server, key, stamp=None):
     return answer.json()[0] if answer.content else None
 
 
+def create_subscription(server, stack, body):
+    """The answer's JSON. It ends with the test, or its retries could reach a later listener on the same port."""
+    answer = server.request("POST", f"{SMF}/subscriptions", body)
+    assert answer.status_code == 201, answer.text
+    stack.callback(server.request, "DELETE", answer.headers["Location"])
+    return answer.json()
+
+
 def first(*answers):
     """A subscriber that gives these answers, and then behaves."""
     remaining = iter(answers)
@@ -33,12 +41,12 @@ def first(*answers):
 
 
 @pytest.mark.parametrize(("theirs", "agreed"), [("", "0"), ("0", "0"), ("7f", "7F"), ("FFFF0005", "5"), ("0012", "12")])
-def test_negotiation_gives_the_intersection(server, smf, subscribe, theirs, agreed):
+def test_negotiation_gives_the_intersection(server, smf, subscribe, stack, theirs, agreed):
     key, _ = server.add()
     assert server.fetch(key, theirs)["supportedFeatures"] == agreed
     body = {"notifyUri": smf.uri, "applicationIds": [key], "supportedFeatures": theirs}
     assert server.expect(200, "PUT", subscribe(smf.uri, key), body)["supportedFeatures"] == agreed
-    assert server.expect(201, "POST", f"{SMF}/subscriptions", body)["supportedFeatures"] == agreed
+    assert create_subscription(server, stack, body)["supportedFeatures"] == agreed
 
 
 def test_domain_name_protocol_goes_only_to_those_who_have_it(server, smf, subscribe, stack):
@@ -148,10 +156,10 @@ def test_auto_pushes_only_what_is_large(start, smf, mode, target):
 def test_immediate_reporting(server, smf, stack):
     (a, _), (b, _), both = server.add(SNI), server.add(), stack.enter_context(Smf())
     body = {"notifyUri": smf.uri, "applicationIds": [a], "supportedFeatures": "0", "immRep": True}
-    assert server.expect(201, "POST", f"{SMF}/subscriptions", body) == {**body, "pfds": [pfd()]}
+    assert create_subscription(server, stack, body) == {**body, "pfds": [pfd()]}
     assert smf.wait().body == [{"applicationId": a, "pfds": [pfd()]}]
     body |= {"notifyUri": both.uri, "applicationIds": [a, b, unique()]}
-    assert server.expect(201, "POST", f"{SMF}/subscriptions", body) == body
+    assert create_subscription(server, stack, body) == body
     assert [entry["applicationId"] for entry in both.wait().body] == [a, b]
 
 
@@ -163,6 +171,7 @@ def test_a_subscribers_redirects_are_followed(start, smf, stack, status, calls_a
         key, _ = server.add()
         eventually(lambda key=key: key in smf.held)
         eventually(lambda: status == 307 or "follows a 308" in server.log)
+        server.wait_until_delivered()  # Or the restart would repeat it, perhaps along with the next.
         server.restart()
     assert len({request.content for request in old.received}) == calls_at_the_old_uri
 

@@ -97,6 +97,10 @@ def test_metrics_are_summed_over_workers_and_outlive_them(start, smf):
         server.subscribe(uri)
     key, _ = server.add()
     eventually(lambda: len(server.workers()) == 2)
+    # Both outcomes are saved before the leader is stopped or killed, so neither is lost or repeated.
+    eventually(
+        lambda: [samples(server)[f"pfdf_{name}",] for name in ("delivery_backlog", "subscribers_failing")] == [1, 1]
+    )
     server.session.close()
     for asleep in server.workers():
         os.kill(asleep, signal.SIGSTOP)
@@ -107,10 +111,13 @@ def test_metrics_are_summed_over_workers_and_outlive_them(start, smf):
     eventually(
         lambda: samples(server)["pfdf_delivery_backlog",] == 1 and samples(server)["pfdf_delivery_lag_seconds",] > 0
     )
+    # A worker may have been stopped between its answer and the counting of it.
+    fetch = "smf", "GET /applications/{appId}"
+    eventually(lambda: samples(server)[("pfdf_request_duration_seconds_count", *fetch)] >= 10)
     os.kill(asleep, signal.SIGKILL)
     server.session.close()
     server.expect(400, "GET", f"{SMF}/applications")
-    found, fetch = samples(server), ("smf", "GET /applications/{appId}")
+    found = samples(server)
     assert found[("pfdf_requests_total", *fetch, "200")] == found[("pfdf_request_duration_seconds_count", *fetch)] == 10
     assert found["pfdf_requests_total", "smf", "GET /applications", "400"] == 1
     assert (

@@ -45,7 +45,7 @@ def test_everything_moves_from_the_embedded_store_to_an_external_one_and_back(st
     assert moved.expect(200, "GET", f"{AF}/af/transactions") == [before]
     smf.start()
     eventually(lambda: smf.held == {"kept": {"p": pfd(), "q": pfd("q")}})
-    assert smf.received[-1].headers["user-agent"] == agent
+    assert smf.recorded()[-1].headers["user-agent"] == agent
     for af, key, code in (("other", "kept", "APP_ID_DUPLICATED"), ("af", "more", "RESOURCE_LIMITATION")):
         assert (
             moved.expect(500, "POST", f"{AF}/{af}/transactions", transaction(application(key)))[0]["failureCode"]
@@ -85,6 +85,7 @@ def test_a_backup_is_of_one_instant_while_writes_go_on(start, tmp_path):
     writer = threading.Thread(target=write_pairs)
     writer.start()
     try:
+        eventually(lambda: server.fetch("a")["pfds"] != [pfd()])  # The writes have begun.
         succeed("backup", tmp_path / "backup", **server.settings)
     finally:
         done.set()

@@ -163,6 +163,8 @@ def test_status_shows_peers_and_each_subscribers_lag_and_error(start, smf, stack
         return (
             [each["behind"] for each in found["subscribers"]] == [0, 2, 1]
             and found["subscribers"][1]["lastError"]
+            and all(each["lagSeconds"] for each in found["subscribers"][1:])  # It is rounded to tenths.
+            and found["peers"][0]["state"] != "untried"
             and found
         )
 

@@ -9,7 +9,7 @@ from tests.support.cores import SCPS, Free5gcNrf, Free5gcUdr, Open5gsNrf, Open5g
 from tests.support.listener import HANG, Listener
 from tests.support.parties import Af, Smf
 from tests.support.peers import Capif, Nrf, Nwdaf, Udr
-from tests.support.server import SMF, application, eventually, pfd, run_pfdf
+from tests.support.server import SMF, application, eventually, pfd, run_pfdf, unique
 
 
 @pytest.fixture(params=SCPS)
@@ -92,7 +92,7 @@ def test_any_trouble_of_one_application_at_the_udr_is_its_own(start, stack, trou
     udr = stack.enter_context(Udr())
     serve = udr.serve
     udr.serve = lambda request, key: trouble if key == "bad" else serve(request, key)
-    server = start(udr_url=udr.url, peer_timeout=0.3)
+    server = start(udr_url=udr.url, peer_timeout=0.3 if trouble == HANG else 5)
     for key in ("bad", "a", "b"):
         server.add(app_id=key)
     eventually(lambda: udr.items.keys() == {"a", "b"} and server.status()["subscribers"][0]["failed"].keys() == {"bad"})
@@ -148,7 +148,7 @@ def test_the_callback_guard_judges_the_real_target_behind_an_scp(start, stack, s
 
 
 def test_watch_goes_through_an_scp(server, scp):
-    key, _ = server.add(app_id=f"a b/{scp.port}")
+    key, _ = server.add(app_id=unique("a b/c"))
     first, _ = watch_once(server, scp, key)
     assert first["pfds"] == [pfd()]
     assert [request.method for request in scp.received] == ["POST", "GET", "DELETE"]

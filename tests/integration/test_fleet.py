@@ -107,7 +107,7 @@ def test_an_smf_that_cannot_take_one_application_is_not_removed_as_dead(start, s
     link = server.subscribe(smf.uri)
     server.add(app_id="poison")
     smf.wait(6)
-    assert subscribers(server)[0]["failed"] == {"poison": "UNSPECIFIED_NF_FAILURE"}
+    assert eventually(lambda: subscribers(server)[0]["failed"]) == {"poison": "UNSPECIFIED_NF_FAILURE"}
     server.expect(204, "DELETE", link)
 
 
@@ -136,13 +136,17 @@ def test_the_resends_of_a_slow_application_end_while_small_changes_go_on(start, 
     assert "heavy" in smf.held
 
 
-def test_losing_the_lease_is_logged_with_the_reason(start, store):
+def test_losing_the_lease_is_logged_with_the_reason(start, store, smf):
     server = start(redis_url=store.url, lease_time=2)
     eventually(server.delivers)
     store.ask("HSET", "{pfdf}:leases", "delivery", "another")
     eventually(lambda: "lost the lease for delivery: another worker has taken it" in server.log)
     assert "WARNING" in next(line for line in server.log.splitlines() if "another worker has taken it" in line)
     eventually(server.delivers)
+    # The store names the leader before the worker knows of it. A delivery shows that it does.
+    server.subscribe(smf.uri)
+    server.add()
+    smf.wait()
     with paused(*server.workers()):
         time.sleep(2.5)
     eventually(lambda: "lost the lease for delivery: it was not renewed within 2 s" in server.log)

@@ -21,10 +21,11 @@ def link(stack, store):
 
 def hold_commit(link, sign, *, break_connection=False):
     """Holds up the next request that has `sign` in it. Gives the function that lets it go on."""
-    caught, released = threading.Event(), threading.Event()
+    caught, released, held_connections = threading.Event(), threading.Event(), []
 
     def intercept(data, near):
         if sign in data and b"nonce" in data and not caught.is_set():
+            held_connections.append(near)
             caught.set()
             if break_connection:
                 near.shutdown(socket.SHUT_RDWR)
@@ -33,7 +34,8 @@ def hold_commit(link, sign, *, break_connection=False):
     def release():
         assert caught.is_set()
         released.set()
-        time.sleep(0.3)
+        # Its sender has gone, so the link closes the connection once the store has dealt with the request.
+        eventually(lambda: held_connections[0].fileno() == -1)
 
     link.intercept = intercept
     release.caught = caught

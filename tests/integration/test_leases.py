@@ -59,10 +59,17 @@ def test_a_cancellation_that_comes_with_the_answer_is_not_lost(stack):
 
 def test_deliveries_go_on_when_smfs_answer_just_as_the_lease_lapses(start, stack, store):
     server, answering = start(redis_url=store.url, lease_time=1), threading.Event()
-    smfs = [stack.enter_context(Smf(lambda _: answering.wait(10) and None, release=None)) for _ in range(8)]
+    in_hand = []
+
+    def answer_when_told(request):
+        in_hand.append(request)
+        answering.wait(30)
+
+    smfs = [stack.enter_context(Smf(answer_when_told, release=None)) for _ in range(8)]
     for smf in smfs:
         server.subscribe(smf.uri)
     server.add()
+    eventually(lambda: len(in_hand) == len(smfs))  # The leader cannot read the write from a store that hangs.
     with hung(store):
         time.sleep(1)
         answering.set()
@@ -76,6 +83,7 @@ def test_a_worker_whose_background_task_does_not_end_is_replaced(start, store, s
     server.subscribe(smf.uri)
     key, _ = server.add()
     eventually(server.delivers)
+    eventually((server.folder / "deaf").exists)  # The task starts a moment after the lease is taken.
     workers = server.workers()
     store.ask("HSET", "{pfdf}:leases", "delivery", "another")
     eventually(lambda: key in smf.held)

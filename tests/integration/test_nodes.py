@@ -43,7 +43,7 @@ def test_a_dead_nodes_subscriptions_move_to_another(start, stack, smf, tmp_path)
     first.stop(signal.SIGKILL)
     key, _ = second.add()
     eventually(lambda: key in smf.held)
-    assert smf.received[-1].headers["user-agent"] == agent
+    assert smf.recorded()[-1].headers["user-agent"] == agent
 
 
 def test_a_write_is_acknowledged_only_once_a_replica_has_it(start, stack, tmp_path):

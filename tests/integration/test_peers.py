@@ -25,6 +25,12 @@ def only(peer):
     return eventually(lambda: next(iter(peer.items.values()), None))
 
 
+def wait_until_kept(peer):
+    """Until a new PUT renews the peer's item. The peer has an item before the server has learnt its address."""
+    (key,), earlier = peer.items, len(peer.calls("PUT"))
+    eventually(lambda: any(request.target.endswith(key) for request in peer.calls("PUT")[earlier:]))
+
+
 def test_one_registration_serves_all_workers_and_nodes_until_the_last_stops(start, nrf):
     base = start(faces="admin")
     shared = {"nrf_url": nrf.url, "workers": 2, "redis_url": f"unix://{base.store_socket}", "plmns": "999-70"}
@@ -91,7 +97,7 @@ def test_the_udr_is_discovered_and_called_with_a_token(start, stack, upfront, co
     only(nrf)
     server.add(app_id="a")
     only(old)
-    assert ("authorization" in old.received[0].headers) == upfront
+    assert ("authorization" in old.recorded()[0].headers) == upfront
     nrf.udrs = [new.profile()]
     old.stop()
     server.add(app_id="b")
@@ -146,6 +152,7 @@ def test_an_nwdafs_suggestions_reach_smfs_not_afs_and_end_with_the_subscription(
     suggest()
     assert server.expect(200, "PUT", link, application("video"))["pfds"] == {"p": pfd()}
     server.restart()
+    wait_until_kept(nwdaf)  # By now it would have subscribed again.
     assert (server.held(["video"]), len(nwdaf.calls("POST"))) == ({"video": both}, 1)
 
     for count, ending in enumerate(("terminated", "forgotten", "unconfigured"), 2):
@@ -153,9 +160,10 @@ def test_an_nwdafs_suggestions_reach_smfs_not_afs_and_end_with_the_subscription(
         if ending == "unconfigured":
             server.restart(nwdaf_url="", nwdaf_applications="")
         else:
-            nwdaf.items.clear()
+            (ended,) = nwdaf.items
             if ending == "terminated":
                 server.expect(204, "POST", asked["notificationURI"], last)
+            del nwdaf.items[ended]  # Only now, or a routine check could find it gone and subscribe a second time.
             eventually(lambda count=count: len(nwdaf.calls("POST")) >= count and nwdaf.items)
         eventually(lambda: smf.held == {"video": {"p": pfd()}})
         if ending != "unconfigured":
@@ -168,12 +176,13 @@ def test_the_api_is_published_at_capif_kept_there_and_withdrawn(start, stack):
     server = start(capif_url=capif.url, capif_apf_id="apf 1", aef_id="aef-1", workers=2, peer_check_time=0.5)
     description = only(capif)
     (profile,) = description["aefProfiles"]
-    assert capif.received[0].target == "/published-apis/v1/apf%201/service-apis"
+    assert capif.recorded()[0].target == "/published-apis/v1/apf%201/service-apis"
     assert (description["apiName"], profile["aefId"]) == ("3gpp-pfd-management", "aef-1")
     assert profile["interfaceDescriptions"] == [{"ipv4Addr": "127.0.0.1", "port": server.port}]
     eventually(lambda: capif.calls("PUT"))
     capif.items.clear()
     only(capif)
+    wait_until_kept(capif)
     server.stop()
     assert (capif.items, len(capif.calls("POST"))) == ({}, 2)
 
@@ -188,7 +197,7 @@ def test_peers_in_trouble_stop_nothing_are_logged_once_and_are_retried(start, st
     for peer in peers.values():
         stack.enter_context(peer).trouble = trouble
     urls = {f"{name.lower()}_url": peer.url for name, peer in peers.items()}
-    server = start(**urls, nwdaf_applications="a", capif_apf_id="apf", peer_timeout=0.5)
+    server = start(**urls, nwdaf_applications="a", capif_apf_id="apf", peer_timeout=0.5 if trouble == HANG else 5)
     server.subscribe(smf.uri)
     server.add()
     smf.wait()

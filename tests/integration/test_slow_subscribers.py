@@ -84,7 +84,7 @@ def test_a_notification_that_lands_after_its_successor_is_undone(start, straggle
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
 def test_a_doubt_outlives_the_node_and_allows_no_delta(start, straggler, number):
-    server = start(notify_timeout=0.3, resend_times="600")
+    server = start(notify_timeout=1, resend_times="600")  # Any other request that timed out would stay in doubt too.
     server.subscribe(straggler.uri, features="1")
     (key, link), (other, other_link) = server.add(), server.add()
     eventually(lambda: len(straggler.held) == 2)
@@ -92,7 +92,7 @@ def test_a_doubt_outlives_the_node_and_allows_no_delta(start, straggler, number)
     for name in ("late", "next", "last"):
         server.expect(200, "PATCH", link, {"pfds": {name: pfd(name)}})
         eventually(lambda name=name: name in straggler.held[key])
-        assert "partialFlag" not in straggler.received[-1].body[0]
+        assert "partialFlag" not in straggler.recorded()[-1].body[0]
     server.expect(200, "PATCH", other_link, {"pfds": {"q": pfd("q")}})
     eventually(lambda: "q" in straggler.held[other] and straggler.received[-1].body[0].get("partialFlag"))
     server.expect(200, "PUT", link, application(key, pfd("final")))
@@ -119,7 +119,7 @@ def test_what_a_frozen_holder_was_sending_is_undone(start, store, straggler, end
         if ending == "killed":
             first.kill()
         else:
-            straggler.wait(len(straggler.received) + 1)
+            straggler.wait(len(straggler.recorded()) + 1)
         straggler.take(straggler.aside)
     eventually(lambda: not straggler.held)
 
@@ -144,8 +144,9 @@ def test_an_smf_that_fetched_from_a_node_that_was_cut_off_is_pushed_again(start,
     smf.wait()
     assert smf.held == {key: {"p": pfd()}}
     if outage == "short":
-        second.kill()  # So that it is not this node that puts things right.
         smf.pfdf = first
+        smf.recorded()  # No Fetch from the second node is under way any more.
+        second.kill()  # So that it is not this node that puts things right.
     else:
         smf.wait(2)
     link.shape.cut = False
@@ -174,6 +175,7 @@ def test_deliveries_that_make_no_progress_show_everywhere(start, stack):
     server.subscribe(away.uri)
     assert server.expect(200, "GET", "/readyz?deliveries") == {"status": "ready"}
     server.expect(201, "POST", f"{AF}/af/transactions", transaction(application("a")))
+    eventually(lambda: server.status()["subscribers"][0]["lastError"])  # Until then, a stall has another reason.
     eventually(lambda: server.get("/readyz").json().get("deliveries") == "stalled")
     assert "can be reached" in server.expect(503, "GET", "/readyz?deliveries")["detail"]
     assert "STALLED: no subscriber" in run_pfdf("status", url=server.url).stdout
@@ -189,12 +191,20 @@ def test_one_dead_subscriber_among_others_is_no_stall(start, smf):
     for uri in (smf.uri, Smf().uri):
         server.subscribe(uri)
     server.add()
+    # The verdict rests on saved progress, so both outcomes must be in it.
+    eventually(
+        lambda: (
+            [(each["behind"], bool(each["lastError"])) for each in server.status()["subscribers"]]
+            == [(0, False), (1, True)]
+        )
+    )
     eventually(lambda: max(each["lagSeconds"] for each in server.status()["subscribers"]) > 1.5)
     assert server.status()["stalled"] is None
 
 
 def test_an_application_that_keeps_failing_stops_no_resend_of_another(start, stack, straggler):
-    server = start(notify_timeout=0.2, resend_times="1")
+    # The resends run from the first delivery. One must be left when the late request lands, two writes later.
+    server = start(notify_timeout=0.2, resend_times="1,1,1")
     server.subscribe(straggler.uri)
     straggler.put_next_aside()
     key, link = server.add()

@@ -59,6 +59,11 @@ class Listener:
         eventually(lambda: len(self.received) >= count, within, what=lambda: self.received)
         return self.received[count - 1]
 
+    def recorded(self):
+        """`received`, with the request in hand. Use it after waiting for a request's effect, which shows first."""
+        with self._lock:
+            return list(self.received)
+
     def __enter__(self):
         return self.start()
 

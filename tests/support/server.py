@@ -11,6 +11,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from itertools import cycle
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from urllib.parse import quote
@@ -25,13 +26,29 @@ from tests.support.official import official
 AF, SMF = "/3gpp-pfd-management/v1", "/nnef-pfdmanagement/v1"
 PFDF = [sys.executable, "-m", "pfdf"]
 SERVE = [*PFDF, "serve"]
-_ports = iter(range(10**9))
+_PORTS_IN_A_STRETCH = 500
+
+
+def _claim_ports():
+    """A stretch of ports that no other test process uses, from below the range that the kernel hands out.
+
+    Its first port is the claim, which stays bound until this process ends.
+    """
+    for first in range(10_000, 32_000, _PORTS_IN_A_STRETCH):
+        with suppress(OSError), socket.socket() as claim:
+            claim.bind(("127.0.0.1", first))
+            claim.detach()
+            return range(first + 1, first + _PORTS_IN_A_STRETCH)
+    raise RuntimeError("other processes have claimed every stretch of ports")
+
+
+_ports = cycle(_claim_ports())  # At import, before a test can enter another network namespace.
 
 
 def free_port():
-    """From below the range that the kernel hands out, in a stretch of this process's own."""
+    """No other test process takes it, even while nothing listens on it."""
     while True:
-        port = 10_000 + (os.getpid() % 40 * 500) + next(_ports) % 500
+        port = next(_ports)
         with suppress(OSError), socket.create_server(("127.0.0.1", port)):
             return port
 
@@ -163,6 +180,10 @@ class Client:
 
     def status(self):
         return self.expect(200, "GET", "/pfdf-admin/v1/status")
+
+    def wait_until_delivered(self):
+        """Until the saved progress shows that every subscriber has answered for all that was due."""
+        eventually(lambda: all(each["behind"] == 0 for each in self.status()["subscribers"]), what=self.status)
 
     def failed_notifications(self):
         """How many attempts to notify an SMF have failed so far."""
