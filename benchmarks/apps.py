@@ -11,13 +11,13 @@ from types import SimpleNamespace
 class Constant:
     """Answers every request with the bytes of a file."""
 
-    running, busy, settings = nullcontext, set, SimpleNamespace(max_connections=9000, idle_time=30)
+    running, busy_clients, settings = nullcontext, set, SimpleNamespace(max_connections=9000, idle_time=30)
 
     def __init__(self, file):
         self.body = Path(file).read_bytes()
         self.headers = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(self.body))]
 
-    async def finish_requests(self, within):
+    async def finish_requests(self, max_seconds):
         pass
 
     async def __call__(self, scope, receive, send):

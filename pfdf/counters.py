@@ -44,7 +44,7 @@ class Counters:
         return self._cells[number * _MAX_COLUMNS : (number + 1) * _MAX_COLUMNS]
 
 
-class Outcomes:
+class DeliveryCounters:
     """Counts attempts to deliver, by whom they were for and how they ended."""
 
     LABELS = tuple((receiver, outcome) for receiver in ("smf", "udr", "af") for outcome in ("delivered", "failed"))
@@ -52,10 +52,10 @@ class Outcomes:
 
     def __init__(self, counters: Counters) -> None:
         self._counters = counters
-        self.first = counters.reserve(len(self.LABELS))
+        self.first_column = counters.reserve(len(self.LABELS))
         """The first of its columns."""
 
     def count(self, receiver: str, *, delivered: bool) -> None:
         """Count one attempt. `receiver` is `smf`, `udr` or `af`."""
         outcome = "delivered" if delivered else "failed"
-        self._counters.row[self.first + self.LABELS.index((receiver, outcome))] += 1
+        self._counters.row[self.first_column + self.LABELS.index((receiver, outcome))] += 1

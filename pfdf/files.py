@@ -28,7 +28,7 @@ def marked_encoding(raw: bytes) -> str | None:
 
 
 @contextmanager
-def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
+def write_atomically(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
     """Open a file to write, so that `path` gets all that is written, synced to disk, or else stays as it was.
 
     `mode` gives the permissions of the new file, before the umask.

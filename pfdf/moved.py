@@ -37,10 +37,35 @@ RENAMED = {
     },
     "pfdf.client.catalogue": {"Snapshot": "RemoteCatalogue"},
     "pfdf.client.remote": {"Answer": "RemoteAnswer"},
+    "pfdf.client.smf": {
+        "Subscriber.held": "pfds_by_application",
+        "Subscriber.in_touch": "in_sync",
+        "Subscriber.replays": "gets_immediate_report",
+        "by_id": "pfds_by_id",
+        "until_signalled": "stop_event_on_signals",
+    },
     "pfdf.domain.provisioning": {"Holdings": "StoredState", "Wish": "RequestedChange"},
     "pfdf.service": {"Service.replica": "mirror_sync"},
+    "pfdf.store.connection.blocking": {
+        "Connection.locate": "locate_primary",
+        "Connection.now": "now_milliseconds",
+        "Connection.run": "run_script",
+        "Connection.run_each": "run_script_for_each",
+    },
     "pfdf.store.connection.nonblocking": {"Line": "AsyncConnection"},
-    "pfdf.store.mirror.sync": {"Replica": "MirrorSync"},
+    "pfdf.store.embedded.supervisor": {"keep": "run_supervisor"},
+    "pfdf.store.mirror": {
+        "Entry": "MirrorEntry",
+        "Mirror.live": "live_count",
+        "MirrorEntry.head": "header",
+        "Update": "MirrorUpdate",
+    },
+    "pfdf.store.mirror.sync": {
+        "MirrorSync.follow": "follow_log",
+        "MirrorSync.fresh": "refresh",
+        "MirrorSync.trouble": "failure_reason",
+        "Replica": "MirrorSync",
+    },
 }
 """For each module, by its present name: the present name of each thing that it used to offer under another.
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from pfdf.counters import Counters, Outcomes
+from pfdf.counters import Counters, DeliveryCounters
 from pfdf.domain.application import Application
 from pfdf.domain.callbacks import CallbackRule
 from pfdf.domain.fetching import meant, spellings
@@ -17,7 +17,7 @@ from pfdf.outbound.http import HttpClient
 from pfdf.outbound.targets import Resolver
 from pfdf.outbound.tls import check_tls_files, outbound_tls
 from pfdf.settings import Settings, is_loopback
-from pfdf.store.change import Bounds
+from pfdf.store.change import WriteSettings
 from pfdf.store.connection import Connection
 from pfdf.store.mirror.sync import MirrorSync
 from pfdf.store.store import Store
@@ -39,7 +39,7 @@ class Identity:
 
 def make_store(settings: Settings, url: str) -> Store:
     """The store at a Redis URL, with the limits that the settings give it."""
-    bounds = Bounds(
+    bounds = WriteSettings(
         history_length=settings.history_length,
         replicas=settings.wait_replicas,
         history_bytes=settings.history_megabytes * 1_000_000,
@@ -67,7 +67,7 @@ class Service:
         """Whether the node listens on loopback only."""
 
         self.counters = Counters()
-        self.deliveries = Outcomes(self.counters)
+        self.deliveries = DeliveryCounters(self.counters)
 
         self.store = store
         self.mirror_sync = MirrorSync(store)
@@ -135,7 +135,7 @@ class Service:
         if any(application_id not in entries for application_id in application_ids):
             return None
         for application_id in application_ids:
-            self.mirror_sync.corrections.gave_out(application_id, entries[application_id])
+            self.mirror_sync.corrections.note_version_given(application_id, entries[application_id])
         return [entries[application_id].application() for application_id in application_ids]
 
 
@@ -153,10 +153,10 @@ def _match_server_settings(settings: Settings, store: Store) -> MatchServerSetti
     abstract_socket_name = f"\0pfdf-{secrets.token_hex(16)}"
     return MatchServerSettings(
         address=abstract_socket_name,
-        master=os.getpid(),
-        url=store.connection.topology.url,
-        prefix=settings.redis_prefix,
-        timeout=settings.store_timeout,
+        master_pid=os.getpid(),
+        store_url=store.connection.topology.url,
+        store_prefix=settings.redis_prefix,
+        store_timeout_seconds=settings.store_timeout,
         log_level=settings.log_level,
         log_format=settings.log_format,
     )

@@ -24,7 +24,7 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, NoDecode, PydanticBaseSettingsSource, SettingsConfigDict, SettingsError
 
-from pfdf.domain.policy import Limits, Policy
+from pfdf.domain.policy import AfLimits, Policy
 from pfdf.errors import SetupError
 from pfdf.files import marked_encoding
 from pfdf.matching.confinement import Confines
@@ -256,7 +256,7 @@ class Settings(BaseSettings):
         return env_settings, init_settings
 
     @property
-    def udr_follower(self) -> str | None:
+    def udr_subscriber_name(self) -> str | None:
         """The UDR's name among the subscribers; None without a UDR. Another UDR has another, and so gets everything."""
         if self.udr_url:
             return f"UDR {self.udr_url}"
@@ -266,16 +266,16 @@ class Settings(BaseSettings):
 
     def policy(self) -> Policy:
         """The part of the settings that decides what AFs may provision, in the form that the pure rules take."""
-        default_limits = Limits(self.min_allowed_delay, self.max_applications, self.max_pfds)
+        default_limits = AfLimits(self.min_allowed_delay, self.max_applications, self.max_pfds)
         af_limits = {}
         af_confines = {}
         for af, af_settings in self.afs.items():
-            own_limits = af_settings.model_dump(include=set(Limits._fields), exclude_none=True)
+            own_limits = af_settings.model_dump(include=set(AfLimits._fields), exclude_none=True)
             af_limits[af] = default_limits._replace(**own_limits)
             if confines := af_settings.confines:
                 af_confines[af] = confines
         return Policy(
-            objection=Vetting(af_confines, self.refuse).objection,
+            objection=Vetting(af_confines, self.refuse).reason_to_refuse,
             default_limits=default_limits,
             af_limits=af_limits,
             default_caching_time=self.caching_time,

@@ -16,7 +16,7 @@ _LOCAL_HOST = re.compile(r"(localhost|127(\.\d{1,3}){3}|\[::1\])(:\d+)?", re.IGN
 _IPV6_HOST_PREFIX = 64  # One host has all addresses of such a network.
 
 # Each worker lets an address guess twenty times at once, and then once in six seconds.
-_guesses = Allowances(cost=6, allowance=120)
+_guesses = Allowances(cost_seconds=6, allowance_seconds=120)
 # The hashes of the last wrong tokens. A client that keeps sending an outdated token is not guessing.
 _known_wrong_tokens = deque[int](maxlen=100)
 
@@ -47,7 +47,7 @@ def is_admin_token(service: Service, given: bytes, address: str = "") -> bool:
 
     client = _client_of(address)
     now = time.monotonic()
-    if seconds_to_wait := _guesses.wait(client, now):
+    if seconds_to_wait := _guesses.seconds_to_wait(client, now):
         raise TooManyRequests(seconds_to_wait, "Too many wrong admin tokens have come from this address.")
     if compare_digest(given, admin_token.get_secret_value().encode()):
         return True

@@ -9,19 +9,20 @@ import orjson
 
 from pfdf.admin.status import all_subscriptions
 from pfdf.domain.application import Application
-from pfdf.domain.pfds import FILTERS
+from pfdf.domain.pfds import PFD_FILTER_MEMBERS
 from pfdf.domain.progress import Cursor, Progress
 from pfdf.domain.revisions import timestamp
 from pfdf.domain.subscription import Subscription
 from pfdf.errors import NotFound
 from pfdf.generated import admin
 from pfdf.service import Service
-from pfdf.store.mirror import Entry
+from pfdf.store.mirror import MirrorEntry
 from pfdf.store.progress import read_progress
 
 # The names of members, as they stand in an application's stored JSON. A search must not find these.
 _MEMBER_NAMES = [
-    f'"{name}":'.encode() for name in ("applicationId", "pfds", "pfdId", "dnProtocol", "sourceNfType", *FILTERS)
+    f'"{name}":'.encode()
+    for name in ("applicationId", "pfds", "pfdId", "dnProtocol", "sourceNfType", *PFD_FILTER_MEMBERS)
 ]
 
 
@@ -70,7 +71,7 @@ def no_such_application() -> NotFound:
     return NotFound("There is no such application, nor any history of one.")
 
 
-def _text_finder(text: str) -> Callable[[Entry], bool]:
+def _text_finder(text: str) -> Callable[[MirrorEntry], bool]:
     """A test for whether an application has a text in its id, at the start of its AF's name, or in a PFD.
 
     It looks in the stored bytes, which is much quicker than decoding each application.
@@ -82,7 +83,7 @@ def _text_finder(text: str) -> Callable[[Entry], bool]:
     spellings = {as_json, as_json.lower(), as_regex}
     misleading_names = [name for name in _MEMBER_NAMES if any(spelling in name for spelling in spellings)]
 
-    def has_text(entry: Entry) -> bool:
+    def has_text(entry: MirrorEntry) -> bool:
         if folded_text in entry.id.casefold() or as_owner in entry.head:
             return True
         body = entry.body
@@ -110,7 +111,7 @@ def _filter_count(application: Application) -> int:
     count = 0
     for pfd in application.pfds.values():
         for member, value in pfd.items():
-            if member in FILTERS and isinstance(value, list):
+            if member in PFD_FILTER_MEMBERS and isinstance(value, list):
                 count += len(value)
     return count
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pfdf.domain.progress import Cursor, Progress
 from pfdf.domain.subscription import Subscription
-from pfdf.store.mirror import Entry, Mirror
+from pfdf.store.mirror import Mirror, MirrorEntry
 
 _FEW_NAMES = 100  # For up to this many named applications, looking each up is quicker than walking the log.
 
@@ -52,7 +52,7 @@ class Backlogs:
                 if cursor.is_due(subscription, entry.id, entry.revision, live=bool(entry.body))
             }
 
-    def _candidates(self, subscription: Subscription, cursor: Cursor) -> Iterable[Entry]:
+    def _candidates(self, subscription: Subscription, cursor: Cursor) -> Iterable[MirrorEntry]:
         if subscription.others is None and len(subscription.named) <= _FEW_NAMES:
             return filter(None, map(self._mirror.applications.get, subscription.named))
         if cursor.is_replaying(subscription):

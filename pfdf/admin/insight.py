@@ -75,7 +75,7 @@ def insight(service: Service) -> Insight:
 
 def _describe(application_id: str, match: Match) -> admin.Match:
     reasons: list[admin.Reason] = [
-        {"member": reason.member, "entry": reason.entry, "readAs": reason.read_as} for reason in match.reasons
+        {"member": reason.list_name, "entry": reason.entry, "readAs": reason.read_as} for reason in match.reasons
     ]
     return {
         "application": application_id,

@@ -15,9 +15,9 @@ from pfdf.domain.subscription import Subscription, subscription_to_everything
 from pfdf.domain.timeline import Timeline
 from pfdf.errors import StoreUnavailable
 from pfdf.generated import admin
-from pfdf.peers.health import last_known
+from pfdf.peers.health import last_known_health
 from pfdf.service import Service
-from pfdf.store.leases import holders
+from pfdf.store.leases import current_leases
 from pfdf.store.mirror import Mirror
 from pfdf.store.progress import DELIVERY, read_progress, seconds_since_delivery
 
@@ -38,7 +38,7 @@ class _StoredStatus:
 def status(service: Service) -> admin.Status:
     """The whole status. While the store is away, it has what this worker still knows."""
     mirror, is_current = service.mirror_sync.current()
-    store_error = service.mirror_sync.trouble
+    store_error = service.mirror_sync.failure_reason
     stored = None
     if is_current:
         try:
@@ -55,7 +55,7 @@ def status(service: Service) -> admin.Status:
         "aefId": service.identity.aef_id,
         "drainingTo": service.settings.drain_to,
         "store": {"kind": store_kind, "address": str(topology), "error": store_error, "revision": mirror.revision},
-        "applications": mirror.live,
+        "applications": mirror.live_count,
         "transactions": len(mirror.transactions),
         "pendingReports": len(mirror.messages),
         "duties": dict(sorted(stored.leaders.items())) if stored else {},
@@ -81,14 +81,16 @@ def all_subscriptions(service: Service) -> list[Subscription]:
     mirror = service.mirror_sync.mirror
     with mirror.lock:
         subscriptions = list(mirror.subscriptions.values())
-    if udr_name := service.settings.udr_follower:
+    if udr_name := service.settings.udr_subscriber_name:
         subscriptions.insert(0, subscription_to_everything(udr_name))
     return subscriptions
 
 
 def _read_stored_status(service: Service) -> _StoredStatus:
     quiet_seconds = seconds_since_delivery(service.store)
-    leaders = {name: worker for name, worker in holders(service.store).items() if not name.startswith(_PRESENCE_PREFIX)}
+    leaders = {
+        name: worker for name, worker in current_leases(service.store).items() if not name.startswith(_PRESENCE_PREFIX)
+    }
     peers = list(_peers(service))
     deliveries = DeliveryState(read_progress(service.store), DELIVERY in leaders, quiet_seconds)
     return _StoredStatus(leaders, peers, deliveries)
@@ -114,7 +116,7 @@ def _lag_seconds(subscription: Subscription, progress: Progress, backlog: Backlo
     if not backlog.oldest_revision:
         return 0.0
     due_since_revision = max(backlog.oldest_revision, subscription.replay or 0)
-    age = timeline.age(due_since_revision, time.monotonic())
+    age = timeline.age_seconds(due_since_revision, time.monotonic())
     # The log keeps only an application's last change, so one that keeps changing would never look old by itself.
     failing_seconds = time.time() - progress.failing_since if progress.failing_since else 0.0
     return max(0.0, age, failing_seconds)
@@ -141,7 +143,7 @@ def _peers(service: Service) -> Iterator[admin.Peer]:
     settings = service.settings
     setting_by_peer = {
         "NRF": settings.nrf_url,
-        "UDR": settings.udr_follower,
+        "UDR": settings.udr_subscriber_name,
         "NWDAF": settings.nwdaf_url,
         "CAPIF": settings.capif_url,
         "sbi_token_keys": settings.sbi_token_keys,
@@ -150,7 +152,7 @@ def _peers(service: Service) -> Iterator[admin.Peer]:
     for name, setting in setting_by_peer.items():
         if not setting:
             continue
-        health = last_known(service.store, name)
+        health = last_known_health(service.store, name)
         if health is None:
             yield {"name": name, "state": "untried", "error": None, "since": None}
         elif health["error"]:

@@ -17,7 +17,7 @@ from granian.net import SocketHolder  # type: ignore[attr-defined]
 from granian.server.embed import Server
 from starlette.types import ASGIApp
 
-File = Path | str | None
+PemFile = Path | str | None
 """The path of a PEM file, or None if there is no such file."""
 
 _LISTEN_BACKLOG = 2048  # Connections that may wait to be accepted.
@@ -39,15 +39,15 @@ class _ServerOnOpenSocket(Server):
         self._shd = SocketHolder(self.descriptor, False, self.backlog)  # type: ignore[call-arg]
 
 
-def serve_on(
+def make_server(
     descriptor: int,
     app: ASGIApp,
-    cert: File = None,
-    key: File = None,
-    client_ca: File = None,
+    cert: PemFile = None,
+    key: PemFile = None,
+    client_ca: PemFile = None,
     *,
-    connections: int = 10_000,
-    ping_time: float = 15,
+    max_connections: int = 10_000,
+    ping_interval_seconds: float = 15,
 ) -> Server:
     """Make a server for `app` on a copy of a listening socket's descriptor. Await its `serve()` to run it.
 
@@ -56,14 +56,14 @@ def serve_on(
     """
     http2_settings = HTTP2Settings(
         max_headers_size=_MAX_HTTP2_HEADER_BYTES,
-        keep_alive_interval=int(1000 * ping_time),  # Granian takes this one in milliseconds.
+        keep_alive_interval=int(1000 * ping_interval_seconds),  # Granian takes this one in milliseconds.
         keep_alive_timeout=_PING_TIMEOUT_SECONDS,
     )
     server = _ServerOnOpenSocket(
         app,
         interface=Interfaces.ASGINL,  # ASGI without the lifespan protocol
         backlog=_LISTEN_BACKLOG,
-        backpressure=connections,
+        backpressure=max_connections,
         http2_settings=http2_settings,
         log_enabled=False,
         ssl_cert=Path(cert) if cert else None,
@@ -76,7 +76,7 @@ def serve_on(
     return server
 
 
-def copies_of(listener: int) -> list[int]:
+def other_descriptors_of(listener: int) -> list[int]:
     """Find this process's other descriptors for a listening socket. They are those from which its servers accept."""
     listener_stat = os.fstat(listener)
     copies = []

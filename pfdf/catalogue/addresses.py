@@ -17,7 +17,7 @@ _STARRED_ADDRESS = re.compile(r"(?P<fixed>(?:\d+\.){1,3})[*x](\.[*x])*", re.IGNO
 _IPV4_OCTETS = 4
 
 
-def networks_of(text: str) -> list[str] | None:
+def parse_networks(text: str) -> list[str] | None:
     """Return the networks that cover exactly an address, a CIDR block, a range, or an address such as `192.0.2.*`.
 
     Returns None if the text looks like none of these. Raises FlowError if it looks like one but is faulty.

@@ -5,14 +5,14 @@ import unicodedata
 from dataclasses import dataclass, field
 from decimal import Decimal
 
-from pfdf.catalogue.addresses import networks_of
+from pfdf.catalogue.addresses import parse_networks
 from pfdf.catalogue.members import DEFAULT_PFD_IDS, DN_PROTOCOLS, FILTER_MEMBERS, FilterMember, is_dn_protocol
 from pfdf.catalogue.place import Place
 from pfdf.catalogue.scope import UNLIMITED_SCOPE, PortScope
 from pfdf.catalogue.text import looks_garbled, looks_western
 from pfdf.domain.flows import parse_flow
-from pfdf.domain.pfds import application_faults, on_the_wire
-from pfdf.domain.provisioning import MAX_DELAY
+from pfdf.domain.pfds import application_faults, with_wire_spelling
+from pfdf.domain.provisioning import MAX_ALLOWED_DELAY_SECONDS
 from pfdf.generated.af import Pfd, PfdData
 from pfdf.matching.names import wire_name
 from pfdf.matching.patterns import domain_pattern
@@ -32,7 +32,7 @@ _STAND_IN_ENTRY = "permit out ip from any to any"
 
 
 @dataclass
-class Builder:
+class CatalogueBuilder:
     """A catalogue that is being read from files, or has been read.
 
     Its methods do not raise for bad input. They record a fault and go on, so that one run reports every fault.
@@ -47,7 +47,7 @@ class Builder:
     """What the user should know, although the catalogue can be used."""
     overlaps: list[tuple[str, str]] = field(default_factory=list)
     """Pairs of application ids that are meant to overlap. The ids may have the wildcards `*` and `?`."""
-    sourced: set[str] = field(default_factory=set)
+    ids_with_sources: set[str] = field(default_factory=set)
     """The ids of the applications that take entries `from` a provider's file or URL."""
     places: dict[tuple[str, ...], Place] = field(default_factory=dict)
     """Where each application, PFD and entry was first read.
@@ -148,7 +148,7 @@ class Builder:
             if not is_dn_protocol(value):
                 self.add_fault(place, f"dnProtocol is one of {', '.join(DN_PROTOCOLS)}, not {value!r}")
                 return
-        dn_protocol = on_the_wire({"pfdId": pfd_id, "dnProtocol": value})["dnProtocol"]
+        dn_protocol = with_wire_spelling({"pfdId": pfd_id, "dnProtocol": value})["dnProtocol"]
         pfd = self.ensure_pfd(place, application_id, pfd_id)
         first_value = pfd.setdefault("dnProtocol", dn_protocol)
         if first_value != dn_protocol:
@@ -162,7 +162,7 @@ class Builder:
         if not match:
             self.add_fault(place, f"the allowed delay is a whole number of seconds in plain digits, not {value!r}")
             return
-        seconds = min(int(match["digits"]), MAX_DELAY)
+        seconds = min(int(match["digits"]), MAX_ALLOWED_DELAY_SECONDS)
         application = self.ensure_application(place, application_id)
         first_value = application.setdefault("allowedDelay", seconds)
         if first_value != seconds:
@@ -174,7 +174,7 @@ class Builder:
         if not self.faults:
             self._check_as_the_service_would()
 
-    def place_of(self, application_id: str, pfd_id: str, entry: str) -> Place:
+    def place_of_entry(self, application_id: str, pfd_id: str, entry: str) -> Place:
         """Return where an entry was read, or where its application was if the PFD has no such entry."""
         for member in FILTER_MEMBERS:
             if place := self.places.get((application_id, pfd_id, member, entry)):
@@ -228,7 +228,7 @@ def _written_out(member: FilterMember, entry: str, scope: PortScope) -> list[str
 
 def _flow_descriptions(entry: str, scope: PortScope) -> list[str]:
     """Make flow descriptions of an address, a network or a range. A whole flow description stays as it is."""
-    if networks := networks_of(entry):
+    if networks := parse_networks(entry):
         return [description for network in networks for description in scope.flow_descriptions(network)]
     if scope != UNLIMITED_SCOPE:
         raise ValueError("a port or a protocol goes with an address; a whole flow description has its own")
@@ -239,7 +239,7 @@ def _domain_name(entry: str) -> str:
     """Check that this is one domain name or pattern, and return an international name as Punycode."""
     if _NOT_ONE_NAME.search(entry):
         raise ValueError(f"{entry[:80]!r} is not one domain name or pattern")
-    if entry[0].isdecimal() and networks_of(entry):
+    if entry[0].isdecimal() and parse_networks(entry):
         raise ValueError(f"{entry[:80]!r} is an address, which belongs among the flows")
     if not entry.isascii() and domain_pattern(entry).kind != "regex":
         return wire_name(entry, wildcards=True)

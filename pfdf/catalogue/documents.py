@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
-from pfdf.catalogue.builder import Builder
+from pfdf.catalogue.builder import CatalogueBuilder
 from pfdf.catalogue.members import DEFAULT_PFD_IDS, FILTER_MEMBERS, member_named
 from pfdf.catalogue.place import Place
 from pfdf.catalogue.scope import read_scope
@@ -38,7 +38,9 @@ class _Field(NamedTuple):
     value: Node
 
 
-def read_document(builder: Builder, file_place: Place, text: str, sources: SourceReader, *, is_json: bool) -> None:
+def read_document(
+    builder: CatalogueBuilder, file_place: Place, text: str, sources: SourceReader, *, is_json: bool
+) -> None:
     """Add the applications of a YAML or JSON file to the builder."""
     roots = read_trees(builder, file_place, text, is_json=is_json)
     if roots is None:
@@ -96,7 +98,7 @@ def _items(node: Node) -> list[Node]:
 class _BodyReader:
     """Reads one body, which is a document or an item of a top-level array, into the builder."""
 
-    def __init__(self, builder: Builder, file_place: Place, sources: SourceReader) -> None:
+    def __init__(self, builder: CatalogueBuilder, file_place: Place, sources: SourceReader) -> None:
         self._builder = builder
         self._file_place = file_place
         self._sources = sources

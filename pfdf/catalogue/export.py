@@ -34,7 +34,7 @@ _YAML_DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)  # The one in C is 
 _YAML_LINE_CHARACTERS = 10_000  # So that no flow description is folded over several lines
 
 
-def export(applications: Mapping[str, PfdData], file_format: str) -> bytes:
+def export_applications(applications: Mapping[str, PfdData], file_format: str) -> bytes:
     """Return the content of a `yaml`, `json`, `csv` or `xlsx` file that reads back as exactly these applications.
 
     YAML and JSON are in the short form if that can say it all, and otherwise a PfdManagement body. Raises SetupError
@@ -81,7 +81,7 @@ def _loss_on_reading_back(applications: Mapping[str, PfdData], content: bytes, f
         except FaultyFiles as error:
             return error.lines[0].replace(f"{folder}/", "")
     plan = make_plan(read_back, applications, prune=True)
-    differing_ids = [*plan.change, *plan.remove, *plan.add]
+    differing_ids = [*plan.to_change, *plan.to_remove, *plan.to_add]
     return f"{differing_ids[0]!r} would change" if differing_ids else None
 
 

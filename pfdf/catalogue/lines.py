@@ -10,7 +10,7 @@ Adblock, Clash and Surge, hosts files and geofeeds (RFC 8805).
 import re
 from ipaddress import ip_network
 
-from pfdf.catalogue.addresses import networks_of
+from pfdf.catalogue.addresses import parse_networks
 from pfdf.catalogue.members import Filter
 from pfdf.matching.names import wire_name
 from pfdf.matching.owners import is_registry
@@ -56,7 +56,7 @@ class NotExpressible(Exception):
 
 def plain_filters(word: str) -> list[Filter]:
     """Read an address, or a rule such as `full:example.com`. A bare name stands for itself and its subdomains."""
-    if networks := networks_of(word):
+    if networks := parse_networks(word):
         return flow_filters(networks)
     if ":" in word:
         kind, _, value = word.partition(":")
@@ -94,7 +94,7 @@ def clash_payload_filters(item: str) -> list[Filter]:
         return filters
     if item.startswith(("+.", ".")) and "*" not in item:
         return plain_filters(item)
-    if networks := networks_of(item):
+    if networks := parse_networks(item):
         return flow_filters(networks)
     name = host_name(item, wildcards=True)
     if "*" not in name:
@@ -144,12 +144,12 @@ def _address_line_networks(line: str) -> list[str] | None:
     """Read a line that is one address or range. A range may have spaces, and must not pass for a hosts file's line."""
     if "," in line or "@" in line or "/" in line:
         return None
-    return networks_of(line)
+    return parse_networks(line)
 
 
 def _geofeed_networks(line: str) -> list[str] | None:
     match = _GEOFEED_LINE.fullmatch(line)
-    return networks_of(match["network"]) if match else None
+    return parse_networks(match["network"]) if match else None
 
 
 def _adblock_filters(line: str) -> list[Filter]:
@@ -181,7 +181,7 @@ def _is_hosts_line(first_word: str, other_words: list[str]) -> bool:
     if not other_words or other_words[0].startswith("@") or "/" in first_word:
         return False
     address, _, _zone = first_word.partition("%")  # As in `fe80::1%lo0`
-    return bool(networks_of(address))
+    return bool(parse_networks(address))
 
 
 def _hosts_filters(address: str, words: list[str]) -> list[Filter]:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
-from pfdf.catalogue.builder import Builder
+from pfdf.catalogue.builder import CatalogueBuilder
 from pfdf.catalogue.headings import heading_line_numbers
 from pfdf.catalogue.lines import (
     ADBLOCK_PATTERN,
@@ -64,7 +64,7 @@ class ListReader:
     `read_text` returns a file's text, or None once it has reported why it cannot.
     """
 
-    def __init__(self, builder: Builder, read_text: Callable[[Path], DecodedText | None]) -> None:
+    def __init__(self, builder: CatalogueBuilder, read_text: Callable[[Path], DecodedText | None]) -> None:
         self._builder = builder
         self._read_text = read_text
         self._rules_by_path: dict[Path, list[ListRule]] = {}

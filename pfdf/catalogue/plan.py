@@ -4,25 +4,25 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from pfdf.domain.differences import Difference, differences
-from pfdf.domain.pfds import FILTERS
+from pfdf.domain.pfds import PFD_FILTER_MEMBERS
 from pfdf.generated.af import PfdData
 
 
 class CataloguePlan(NamedTuple):
     """The applications to add, change and remove. Each is given by its id, with the differences that this makes."""
 
-    add: dict[str, list[Difference]]
-    change: dict[str, list[Difference]]
-    remove: dict[str, list[Difference]]
-    unchanged: int
+    to_add: dict[str, list[Difference]]
+    to_change: dict[str, list[Difference]]
+    to_remove: dict[str, list[Difference]]
+    unchanged_count: int
     """How many applications already are as in the files."""
-    unmanaged: list[str]
+    unmanaged_ids: list[str]
     """The ids of the applications that the files lack, and that stay because pruning was not asked for."""
 
     @property
-    def size(self) -> int:
+    def change_count(self) -> int:
         """How many applications the plan adds, changes or removes."""
-        return len(self.add) + len(self.change) + len(self.remove)
+        return len(self.to_add) + len(self.to_change) + len(self.to_remove)
 
 
 class Shrinkage(NamedTuple):
@@ -47,17 +47,19 @@ def make_plan(wanted: Mapping[str, PfdData], present: Mapping[str, PfdData], *, 
 
     unwanted_ids = sorted(present.keys() - wanted.keys())
     if not prune:
-        return CataloguePlan(to_add, to_change, remove={}, unchanged=unchanged_count, unmanaged=unwanted_ids)
+        return CataloguePlan(
+            to_add, to_change, to_remove={}, unchanged_count=unchanged_count, unmanaged_ids=unwanted_ids
+        )
     to_remove = {application_id: differences(present[application_id], {}) for application_id in unwanted_ids}
-    return CataloguePlan(to_add, to_change, to_remove, unchanged=unchanged_count, unmanaged=[])
+    return CataloguePlan(to_add, to_change, to_remove, unchanged_count=unchanged_count, unmanaged_ids=[])
 
 
-def shrinkage(plan: CataloguePlan, present: Mapping[str, PfdData], application_id: str) -> Shrinkage:
+def measure_shrinkage(plan: CataloguePlan, present: Mapping[str, PfdData], application_id: str) -> Shrinkage:
     """Measure how much of one application the plan's changes would remove."""
-    planned_changes = plan.change.get(application_id, [])
+    planned_changes = plan.to_change.get(application_id, [])
     removal_of_everything = differences(present.get(application_id, {}), {})
     return Shrinkage(_count_removed_filters(planned_changes), _count_removed_filters(removal_of_everything))
 
 
 def _count_removed_filters(changes: list[Difference]) -> int:
-    return sum(1 for change in changes if change.sign == "-" and change.member in FILTERS)
+    return sum(1 for change in changes if change.sign == "-" and change.member in PFD_FILTER_MEMBERS)

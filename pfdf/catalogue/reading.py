@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from pfdf.catalogue.builder import Builder
+from pfdf.catalogue.builder import CatalogueBuilder
 from pfdf.catalogue.documents import read_document
 from pfdf.catalogue.lines import is_geofeed_line
 from pfdf.catalogue.lists import ListReader, is_clash_payload
@@ -26,7 +26,7 @@ _FROM_KEY = re.compile(rb"from[\"']? *:")
 _LINE_THAT_IS_NO_COMMENT = re.compile(r"(?m)^\s*[^#\s].*")
 
 
-def read_catalogue(path: Path, code_page: str | None = None) -> Builder:
+def read_catalogue(path: Path, code_page: str | None = None) -> CatalogueBuilder:
     """Read a file, or a folder with its subfolders. `code_page` is the encoding of files that are not Unicode.
 
     Raises FaultyFiles with everything that is wrong in any of them.
@@ -38,7 +38,7 @@ def read_catalogue(path: Path, code_page: str | None = None) -> Builder:
     if not files:
         raise FaultyFiles([f"{path}: the folder has no files"])
 
-    builder = Builder()
+    builder = CatalogueBuilder()
     reader = _CatalogueFileReader(builder, code_page)
     # Files that name sources come first. A source may lie in the same folder, and must be known as one by its turn.
     for file in sorted(files, key=_may_name_sources, reverse=True):
@@ -53,7 +53,7 @@ def read_catalogue(path: Path, code_page: str | None = None) -> Builder:
 class _CatalogueFileReader:
     """Hands each file of a catalogue to the reader for its format."""
 
-    def __init__(self, builder: Builder, code_page: str | None) -> None:
+    def __init__(self, builder: CatalogueBuilder, code_page: str | None) -> None:
         self._builder = builder
         self._code_page = code_page
         self._lists = ListReader(builder, self._read_text)

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from pfdf.domain.flows import PROTOCOLS, WITH_PORTS
+from pfdf.domain.flows import PROTOCOL_NUMBERS, PROTOCOLS_WITH_PORTS
 
 _WORDS_FOR_ANY = ("", "any", "all", "*", "ip")
 _SEPARATOR = re.compile(r"\s*[,;/+&]\s*|\s+(?:and\s+|or\s+)?")
@@ -14,7 +14,7 @@ _MAX_PORT = 65535
 _MAX_PROTOCOL_NUMBER = 255
 
 # Reversed, so that the first name wins for a protocol that has two.
-_PROTOCOL_NAMES = {number: name for name, number in reversed(PROTOCOLS.items())}
+_PROTOCOL_NAMES = {number: name for name, number in reversed(PROTOCOL_NUMBERS.items())}
 
 
 class PortScope(NamedTuple):
@@ -45,7 +45,7 @@ def read_scope(protocols: str, ports: str) -> PortScope:
     if _THOUSANDS_SEPARATOR.search(ports):
         raise ValueError(f"the port {ports[:40]!r} has a thousands separator: write it in plain digits")
     scope = PortScope(_read_protocols(protocols), _read_ports(ports))
-    protocols_without_ports = set(scope.protocols) - WITH_PORTS
+    protocols_without_ports = set(scope.protocols) - PROTOCOLS_WITH_PORTS
     if scope.ports and protocols_without_ports:
         raise ValueError(f"protocol {min(protocols_without_ports)} has no ports")
     return scope
@@ -67,8 +67,8 @@ def _read_ports(text: str) -> tuple[str, ...]:
 
 
 def _protocol_number(word: str) -> int:
-    if word in PROTOCOLS:
-        return PROTOCOLS[word]
+    if word in PROTOCOL_NUMBERS:
+        return PROTOCOL_NUMBERS[word]
     if re.fullmatch("[0-9]{1,3}", word) and int(word) <= _MAX_PROTOCOL_NUMBER:
         return int(word)
     raise ValueError(

@@ -19,8 +19,8 @@ from typing import NamedTuple, TypeVar
 import jmespath
 from jmespath.exceptions import JMESPathError
 
-from pfdf.catalogue.addresses import networks_of
-from pfdf.catalogue.builder import Builder
+from pfdf.catalogue.addresses import parse_networks
+from pfdf.catalogue.builder import CatalogueBuilder
 from pfdf.catalogue.download import download, without_secrets
 from pfdf.catalogue.lines import flow_filters, host_name
 from pfdf.catalogue.lists import ListReader
@@ -56,7 +56,7 @@ class ProviderSource(NamedTuple):
 class SourceReader:
     """Adds the entries of sources to the builder. Each source is read once, however many applications use it."""
 
-    def __init__(self, builder: Builder, lists: ListReader, code_page: str | None) -> None:
+    def __init__(self, builder: CatalogueBuilder, lists: ListReader, code_page: str | None) -> None:
         self._builder = builder
         self._lists = lists
         self._code_page = code_page
@@ -77,7 +77,7 @@ class SourceReader:
         if not _HTTP_URL.match(source.location):
             location = (Path(place.file).parent / source.location).resolve()
             self._source_files.add(location)
-        self._builder.sourced.add(application_id)
+        self._builder.ids_with_sources.add(application_id)
         try:
             filters = self._filters(location, source.select)
         except ValueError as error:
@@ -182,7 +182,7 @@ def _flattened_strings(selected: object) -> Iterator[str]:
 
 def _filters_of_selected(text: str) -> list[Filter]:
     """Read one selected string as an address, a URL or a domain name, whichever it looks like."""
-    if networks := networks_of(text):
+    if networks := parse_networks(text):
         return flow_filters(networks)
     if "/" in text and "." in text:
         if url_pattern(text).kind == "regex" or re.search(r"\s", text):
@@ -199,7 +199,7 @@ def _path_to_first_address(value: object, path_to_value: str) -> str | None:
     """Search a JSON value, depth first, for an address. Returns a JMESPath such as `.prefixes[].ip_prefix`."""
     if isinstance(value, str):
         with suppress(ValueError):
-            if networks_of(value):
+            if parse_networks(value):
                 return path_to_value
     for step, child in _children(value):
         path = _path_to_first_address(child, path_to_value + step)

@@ -16,7 +16,7 @@ from difflib import get_close_matches
 from itertools import islice, zip_longest
 from typing import NamedTuple
 
-from pfdf.catalogue.builder import Builder
+from pfdf.catalogue.builder import CatalogueBuilder
 from pfdf.catalogue.members import FILTER_MEMBERS, MEMBERS_BY_SPELLING, Filter, is_dn_protocol, member_named
 from pfdf.catalogue.place import Place
 from pfdf.catalogue.scope import UNLIMITED_SCOPE, PortScope, read_scope
@@ -67,7 +67,7 @@ class _BadQuotes(Exception):
         self.line = line
 
 
-def read_csv(builder: Builder, file_place: Place, text: str) -> None:
+def read_csv(builder: CatalogueBuilder, file_place: Place, text: str) -> None:
     """Add the applications of a CSV file to the builder, whichever of the usual delimiters it has."""
     delimiter = find_delimiter(text)
     if not delimiter:
@@ -79,7 +79,7 @@ def read_csv(builder: Builder, file_place: Place, text: str) -> None:
         builder.add_fault(file_place.at_line(error.line), str(error))
 
 
-def read_table(builder: Builder, file_place: Place, rows: Iterator[TableRow]) -> bool:
+def read_table(builder: CatalogueBuilder, file_place: Place, rows: Iterator[TableRow]) -> bool:
     """Add the applications in the rows below the header to the builder. Returns whether there is a header."""
     header = next((row for row in islice(rows, MAX_HEADER_ROW) if is_header(row.cells)), None)
     if header is None:
@@ -141,7 +141,7 @@ def _comparable_texts(cells: Sequence[str]) -> list[str]:
     return [text for text in texts if text]
 
 
-def _read_header(builder: Builder, place: Place, titles: Sequence[str]) -> list[str]:
+def _read_header(builder: CatalogueBuilder, place: Place, titles: Sequence[str]) -> list[str]:
     """Return what each column holds: a member's name, _IGNORED_COLUMN or _UNTITLED_COLUMN."""
     columns = []
     for padded_title in titles:
@@ -161,7 +161,7 @@ def _read_header(builder: Builder, place: Place, titles: Sequence[str]) -> list[
     return columns
 
 
-def _report_unknown_column(builder: Builder, place: Place, title: str) -> None:
+def _report_unknown_column(builder: CatalogueBuilder, place: Place, title: str) -> None:
     """Note that a column is ignored. That is also a fault if the column seems meant to have an effect."""
     similar_titles = get_close_matches(title.lower(), _SUGGESTED_TITLES, n=1, cutoff=_MIN_SIMILARITY_OF_MISSPELLING)
     if _PORT_OR_PROTOCOL_TITLE.search(title.lower().replace("_", " ")):
@@ -174,7 +174,7 @@ def _report_unknown_column(builder: Builder, place: Place, title: str) -> None:
 class _RowReader:
     """Reads the rows below one header into the builder. `columns` says what each column holds."""
 
-    def __init__(self, builder: Builder, columns: list[str]) -> None:
+    def __init__(self, builder: CatalogueBuilder, columns: list[str]) -> None:
         self._builder = builder
         self._columns = columns
         self._rows_by_named_pfd: dict[tuple[str, str], list[_RowOfNamedPfd]] = {}  # By application id and PFD id

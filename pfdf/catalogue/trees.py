@@ -11,7 +11,7 @@ from collections.abc import Collection
 import yaml
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
-from pfdf.catalogue.builder import Builder
+from pfdf.catalogue.builder import CatalogueBuilder
 from pfdf.catalogue.place import Place
 
 MAX_ALIASED_VALUES = 500_000  # With aliases of aliases, a few lines could stand for billions of values.
@@ -36,7 +36,7 @@ class _YamlTooLarge(Exception):
         self.line = line
 
 
-def read_trees(builder: Builder, file_place: Place, text: str, *, is_json: bool) -> list[Node] | None:
+def read_trees(builder: CatalogueBuilder, file_place: Place, text: str, *, is_json: bool) -> list[Node] | None:
     """Return a tree for each document in the text. If it cannot be parsed, report that and return None."""
     try:
         if is_json:
@@ -69,7 +69,7 @@ def line_of(node: Node) -> int:
     return line_index + 1
 
 
-def report_odd_space(builder: Builder, file_place: Place, text: str, tab_lines: Collection[int] = ()) -> bool:
+def report_odd_space(builder: CatalogueBuilder, file_place: Place, text: str, tab_lines: Collection[int] = ()) -> bool:
     """Report the first character that looks like a space but is none for YAML, and tell whether there is one.
 
     A no-break space counts on any line. YAML often allows a tab, so that counts only on one of `tab_lines`.
@@ -88,7 +88,7 @@ def report_odd_space(builder: Builder, file_place: Place, text: str, tab_lines: 
     return False
 
 
-def _report_yaml_error(builder: Builder, file_place: Place, text: str, error: yaml.MarkedYAMLError) -> None:
+def _report_yaml_error(builder: CatalogueBuilder, file_place: Place, text: str, error: yaml.MarkedYAMLError) -> None:
     """Report a syntax error. If an odd space may have caused it, name that, since nobody can see it."""
     line = error.problem_mark.line + 1 if error.problem_mark else 0
     if report_odd_space(builder, file_place, text, tab_lines=(line - 1, line, line + 1)):

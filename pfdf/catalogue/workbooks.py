@@ -11,7 +11,7 @@ from openpyxl.cell.cell import Cell, MergedCell
 from openpyxl.utils.cell import range_boundaries
 from openpyxl.worksheet.worksheet import Worksheet
 
-from pfdf.catalogue.builder import Builder
+from pfdf.catalogue.builder import CatalogueBuilder
 from pfdf.catalogue.members import member_named
 from pfdf.catalogue.place import Place
 from pfdf.catalogue.tables import MAX_HEADER_ROW, NO_HEADER, TableRow, is_header, read_table
@@ -33,7 +33,7 @@ _BOOLEAN = "b"
 _CellsByColumn = dict[int, Cell | MergedCell]
 
 
-def read_workbook(builder: Builder, file_place: Place, raw: bytes) -> None:
+def read_workbook(builder: CatalogueBuilder, file_place: Place, raw: bytes) -> None:
     """Add the applications on the sheets of an .xlsx file to the builder."""
     try:
         if reason := _reason_it_is_too_large(raw):
@@ -58,7 +58,9 @@ def read_workbook(builder: Builder, file_place: Place, raw: bytes) -> None:
         builder.add_fault(file_place, NO_HEADER)
 
 
-def _read_sheet(builder: Builder, sheet_place: Place, sheet: Worksheet, sheet_with_formulas: Worksheet) -> bool:
+def _read_sheet(
+    builder: CatalogueBuilder, sheet_place: Place, sheet: Worksheet, sheet_with_formulas: Worksheet
+) -> bool:
     """Read a sheet if it is visible and has a header. Returns whether it was read."""
     if sheet.sheet_state != "visible":
         return False
@@ -97,7 +99,9 @@ def _repeat_merged_cells(sheet: Worksheet, cells_by_row: dict[int, _CellsByColum
                 cells_by_row[row][column] = top_row[column]
 
 
-def _table_rows(builder: Builder, sheet_place: Place, cells_by_row: dict[int, _CellsByColumn]) -> Iterator[TableRow]:
+def _table_rows(
+    builder: CatalogueBuilder, sheet_place: Place, cells_by_row: dict[int, _CellsByColumn]
+) -> Iterator[TableRow]:
     """Yield each row as text. From the header on, report cells of the columns that we read if they are not text."""
     known_columns: set[int] = set()
     for row, cells in sorted(cells_by_row.items()):

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import click
 
-from pfdf.catalogue.builder import Builder
-from pfdf.catalogue.plan import CataloguePlan, make_plan, shrinkage
+from pfdf.catalogue.builder import CatalogueBuilder
+from pfdf.catalogue.plan import CataloguePlan, make_plan, measure_shrinkage
 from pfdf.cli.catalogue_files import encoding_option, read_files
 from pfdf.cli.output import count_of, json_option, print_file_messages, print_json, print_line, progress_bar
 from pfdf.cli.plans import plan_as_json, print_plan
@@ -91,7 +91,7 @@ def apply(
         preview.print(abridged=True)
 
     failures: dict[str, FailureCode] = {}
-    if plan.size:
+    if plan.change_count:
         if not yes:
             _ask_for_confirmation(plan)
         failures = _apply_and_verify(provisioner, plan, wanted, prune)
@@ -103,7 +103,7 @@ def apply(
     }
     if as_json:
         print_json({**preview.as_json(), "failed": failures, "reasons": reasons})
-    elif plan.size:
+    elif plan.change_count:
         _print_outcome(plan, failures, reasons)
     sys.exit(1 if failures else 0)
 
@@ -139,7 +139,7 @@ def diff(
         print_json(preview.as_json())
     else:
         preview.print(abridged=False)
-    sys.exit(1 if plan.size else 0)
+    sys.exit(1 if plan.change_count else 0)
 
 
 class _Preview:
@@ -178,15 +178,15 @@ class _Preview:
         return result
 
 
-def _shrink_warnings(catalogue: Builder, plan: CataloguePlan, present: Mapping[str, PfdData]) -> list[str]:
+def _shrink_warnings(catalogue: CatalogueBuilder, plan: CataloguePlan, present: Mapping[str, PfdData]) -> list[str]:
     """Name the applications that are read from a source, and would lose more than half of their entries.
 
     A source is a list that a provider publishes. One that is cut short, or has changed its format, must not empty an
     application while nobody is watching.
     """
     warnings = []
-    for application_id in sorted(catalogue.sourced & plan.change.keys()):
-        lost_count, present_count = shrinkage(plan, present, application_id)
+    for application_id in sorted(catalogue.ids_with_sources & plan.to_change.keys()):
+        lost_count, present_count = measure_shrinkage(plan, present, application_id)
         if lost_count > present_count / 2:
             place = catalogue.places[(application_id,)]
             warnings.append(
@@ -198,7 +198,7 @@ def _shrink_warnings(catalogue: Builder, plan: CataloguePlan, present: Mapping[s
 
 def _ask_for_confirmation(plan: CataloguePlan) -> None:
     try:
-        click.confirm(f"Apply {count_of(plan.size, 'change')}?", abort=True, err=True)
+        click.confirm(f"Apply {count_of(plan.change_count, 'change')}?", abort=True, err=True)
     except click.Abort:
         raise PfdfError("nothing was changed; --yes applies without asking") from None
 
@@ -207,7 +207,7 @@ def _apply_and_verify(
     provisioner: Provisioner, plan: CataloguePlan, wanted: Mapping[str, PfdData], prune: bool
 ) -> dict[str, FailureCode]:
     """Carry out the plan, and return a failure code for each application that is then not as wanted."""
-    with progress_bar("Applying", plan.size) as advance_progress:
+    with progress_bar("Applying", plan.change_count) as advance_progress:
         failures = provisioner.apply_plan(plan, wanted, advance_progress)
         if failures:
             # Try once more. The removals may have made room in the AF's quota. Or a POST that had to be repeated
@@ -216,7 +216,7 @@ def _apply_and_verify(
             failures = provisioner.apply_plan(second_plan, wanted, small_batches=True)
         # A PFDF may accept an application and yet drop members that it does not support.
         remaining_plan = make_plan(wanted, provisioner.read_applications(), prune=False)
-    return dict.fromkeys(remaining_plan.change, _STILL_DIFFERS) | failures
+    return dict.fromkeys(remaining_plan.to_change, _STILL_DIFFERS) | failures
 
 
 def _print_outcome(plan: CataloguePlan, failures: Mapping[str, FailureCode], reasons: Mapping[str, str]) -> None:
@@ -227,7 +227,7 @@ def _print_outcome(plan: CataloguePlan, failures: Mapping[str, FailureCode], rea
             line += f" ({reason})"
         print_line(line, "red")
 
-    applied = count_of(plan.size - len(failures), "change")
+    applied = count_of(plan.change_count - len(failures), "change")
     if failures:
         print_line(f"Applied {applied}; {len(failures):,} refused.")
     else:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from pfdf.catalogue.builder import Builder
+from pfdf.catalogue.builder import CatalogueBuilder
 from pfdf.catalogue.reading import read_catalogue
 from pfdf.cli.output import print_file_messages, progress_bar
 from pfdf.errors import SetupError
@@ -15,7 +15,7 @@ encoding_option = click.option(
 )
 
 
-def read_files(path: Path, encoding: str | None) -> Builder:
+def read_files(path: Path, encoding: str | None) -> CatalogueBuilder:
     """Read the catalogue in a file or folder, and print any notes about it. `encoding` is the value of --encoding."""
     code_page = _standard_name(encoding) if encoding else None
     with progress_bar("Reading the files"):

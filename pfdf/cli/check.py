@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, cast
 
 import click
 
-from pfdf.catalogue.builder import Builder
+from pfdf.catalogue.builder import CatalogueBuilder
 from pfdf.cli.catalogue_files import encoding_option, read_files
 from pfdf.cli.findings import print_findings
 from pfdf.cli.output import json_option, print_json, progress_bar
@@ -94,14 +94,14 @@ def check(
     sys.exit(1 if findings else 0)
 
 
-def _check_files(catalogue: Builder) -> list[PlacedFinding]:
+def _check_files(catalogue: CatalogueBuilder) -> list[PlacedFinding]:
     """Check the files in this process. The findings have the admin API's form, plus their place in the files."""
     applications = catalogue.applications
     with progress_bar("Checking"):
         findings = check_catalogue(applications, lambda application_id: applications[application_id]["pfds"])
     placed_findings = []
     for finding in findings:
-        place = catalogue.place_of(finding.application, finding.pfd, finding.entry)
+        place = catalogue.place_of_entry(finding.application, finding.pfd, finding.entry)
         placed_findings.append({**finding._asdict(), "place": str(place)})
     return cast("list[PlacedFinding]", placed_findings)
 

@@ -50,12 +50,12 @@ def classify(
       pfdf classify examples/phone.pcap --catalogue examples/catalogue
       pfdf classify n3.pcapng --json
     """
-    from pfdf.cli.traffic import classified, print_summary
+    from pfdf.cli.traffic import classify_capture, print_summary
     from pfdf.packets.tshark import Capture
 
     capture = Capture(capture_path)
     catalogue = _pfds_in_files(catalogue_path, encoding) if catalogue_path else _pfds_in_running_pfdf(remote)
-    summary = classified(capture, catalogue, top)
+    summary = classify_capture(capture, catalogue, top)
     if as_json:
         print_json(summary)
     else:

@@ -15,7 +15,7 @@ import uvloop
 from pfdf.cli.output import count_of, discard_output, print_json, print_line, print_to_stderr
 from pfdf.client.catalogue import read_all, read_named
 from pfdf.client.remote import Remote
-from pfdf.client.smf import Subscriber, until_signalled
+from pfdf.client.smf import Subscriber, stop_event_on_signals
 from pfdf.packets.enforcer import Counts, Enforcer
 from pfdf.packets.metrics import serve_metrics
 from pfdf.packets.rules import Rules
@@ -87,7 +87,7 @@ async def _enforce_until_signalled(options: EnforceOptions, rules: Rules) -> Non
     subscriber = Subscriber(
         options.remote, options.application_ids, changed=enforcer.changed, remark=_tell_user, scp=options.scp
     )
-    stop = until_signalled()
+    stop = stop_event_on_signals()
 
     interface_names = [name for _index, name in if_nameindex()]
     if options.interface not in interface_names:

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import click
 
-from pfdf.catalogue.export import export as render_applications
+from pfdf.catalogue.export import export_applications as render_applications
 from pfdf.cli.output import count_of, json_option, print_json, print_line, progress_bar
 from pfdf.cli.provisioner import Provisioner, af_option
 from pfdf.cli.remote import remote_options
 from pfdf.client.remote import Remote
 from pfdf.errors import SetupError
-from pfdf.files import replacing
+from pfdf.files import write_atomically
 
 _FORMATS = ["yaml", "json", "csv", "xlsx"]
 
@@ -52,7 +52,7 @@ def export(
         click.echo(content, nl=False)
         return
 
-    with replacing(file) as stream:
+    with write_atomically(file) as stream:
         stream.write(content)
     if as_json:
         print_json({"applications": len(applications)})

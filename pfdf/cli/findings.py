@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple, NotRequired
 
 from pfdf.cli.output import abridged_list, count_of, print_line, print_table
-from pfdf.matching.findings import cost
+from pfdf.matching.findings import costliest_first
 from pfdf.matching.overlaps import MAX_PAIRS
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ def print_findings(findings: Sequence[PlacedFinding], meant_count: int, *, show_
 
 def _split_into_sections(findings: Sequence[PlacedFinding]) -> dict[_Section, list[PlacedFinding]]:
     sections = defaultdict(list)
-    for finding in sorted(findings, key=lambda finding: cost(finding["kind"], finding.get("relation"))):
+    for finding in sorted(findings, key=lambda finding: costliest_first(finding["kind"], finding.get("relation"))):
         sections[_Section(finding["kind"], finding.get("relation"))].append(finding)
     return sections
 

@@ -6,7 +6,7 @@ from itertools import islice
 from pfdf.catalogue.plan import CataloguePlan
 from pfdf.cli.output import COLOUR_OF_SIGN, count_of, print_line
 from pfdf.domain.differences import Difference
-from pfdf.domain.pfds import FILTERS
+from pfdf.domain.pfds import PFD_FILTER_MEMBERS
 
 DifferencesById = Mapping[str, Sequence[Difference]]
 """The applications in one part of a plan, each with how it differs."""
@@ -18,20 +18,20 @@ _MAX_ABRIDGED_DIFFERENCES = 10  # For each application.
 
 def print_plan(plan: CataloguePlan, *, abridged: bool) -> None:
     """Print a plan and its totals. An abridged plan cuts additions and changes short, but names every removal."""
-    _print_additions(plan.add, abridged)
-    _print_changes(plan.change, abridged)
-    for application_id, differences in plan.remove.items():
+    _print_additions(plan.to_add, abridged)
+    _print_changes(plan.to_change, abridged)
+    for application_id, differences in plan.to_remove.items():
         _print_with_filter_count("-", application_id, differences)
     _print_totals(plan)
 
 
 def plan_as_json(plan: CataloguePlan) -> dict[str, object]:
     return {
-        "add": _differences_as_json(plan.add),
-        "change": _differences_as_json(plan.change),
-        "remove": _differences_as_json(plan.remove),
-        "unchanged": plan.unchanged,
-        "unmanaged": plan.unmanaged,
+        "add": _differences_as_json(plan.to_add),
+        "change": _differences_as_json(plan.to_change),
+        "remove": _differences_as_json(plan.to_remove),
+        "unchanged": plan.unchanged_count,
+        "unmanaged": plan.unmanaged_ids,
     }
 
 
@@ -56,7 +56,7 @@ def _print_changes(changes: DifferencesById, abridged: bool) -> None:
 
 def _print_with_filter_count(sign: str, application_id: str, differences: Sequence[Difference]) -> None:
     """Print the line for an application that is added or removed, with how many flows, URLs and names it has."""
-    filters = [difference for difference in differences if difference.member in FILTERS]
+    filters = [difference for difference in differences if difference.member in PFD_FILTER_MEMBERS]
     print_line(f"{sign} {application_id} ({count_of(len(filters), 'filter')})", COLOUR_OF_SIGN[sign])
 
 
@@ -69,15 +69,15 @@ def _print_differences(differences: Sequence[Difference], abridged: bool) -> Non
 
 
 def _print_totals(plan: CataloguePlan) -> None:
-    if plan.size:
+    if plan.change_count:
         print_line(
-            f"Plan: {len(plan.add):,} to add, {len(plan.change):,} to change, {len(plan.remove):,} to remove, "
-            f"{plan.unchanged:,} unchanged."
+            f"Plan: {len(plan.to_add):,} to add, {len(plan.to_change):,} to change, {len(plan.to_remove):,} to remove, "
+            f"{plan.unchanged_count:,} unchanged."
         )
     else:
-        print_line(f"No changes: {count_of(plan.unchanged, 'application')} as in the files.")
-    if plan.unmanaged:
-        unmanaged = count_of(len(plan.unmanaged), "application")
+        print_line(f"No changes: {count_of(plan.unchanged_count, 'application')} as in the files.")
+    if plan.unmanaged_ids:
+        unmanaged = count_of(len(plan.unmanaged_ids), "application")
         print_line(f"The AF has {unmanaged} that the files lack; --prune would remove them.")
 
 

@@ -12,7 +12,7 @@ import orjson
 from pfdf.catalogue.plan import CataloguePlan
 from pfdf.client.remote import AF_ROOT, Remote, RemoteAnswer
 from pfdf.domain.features import AfFeature, mask
-from pfdf.domain.provisioning import REASONS
+from pfdf.domain.provisioning import REASONS_HEADER
 from pfdf.errors import PfdfError
 from pfdf.generated.af import FailureCode, PfdData, PfdManagement, PfdReport
 from pfdf.links import escape
@@ -62,15 +62,15 @@ class Provisioner:
         application is recognised throughout. `small_batches` is slower, but gets the reason for every refusal.
         """
         reports: list[PfdReport] = []
-        additions = {application_id: wanted[application_id] for application_id in plan.add}
+        additions = {application_id: wanted[application_id] for application_id in plan.to_add}
         max_count = _MAX_SMALL_BATCH_APPLICATIONS if small_batches else _MAX_BATCH_APPLICATIONS
         for batch in _batches(additions, max_count):
             reports += self._add(batch)
             advance_progress(len(batch))
-        for application_id in plan.change:
+        for application_id in plan.to_change:
             reports += self._replace(application_id, wanted[application_id])
             advance_progress(1)
-        for application_id in plan.remove:
+        for application_id in plan.to_remove:
             self._remote.call("DELETE", self._application_paths[application_id])
             advance_progress(1)
 
@@ -110,7 +110,7 @@ class Provisioner:
     ) -> RemoteAnswer:
         """Send a write, and note the reasons for any refusals. `report_statuses` are those that bring PfdReports."""
         answer = self._remote.call(method, path, body, also=report_statuses)
-        self.refusal_reasons.update(parse_qsl(answer.headers.get(REASONS, "")))
+        self.refusal_reasons.update(parse_qsl(answer.headers.get(REASONS_HEADER, "")))
         return answer
 
 

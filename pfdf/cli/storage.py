@@ -38,11 +38,11 @@ def backup(file: Path, as_json: bool, **flags: FlagValue) -> None:
       pfdf backup pfdf.backup
       PFDF_REDIS_URL=redis://127.0.0.1:6379 pfdf backup pfdf.backup
     """
-    from pfdf.store.backup import take_snapshot, write_file
+    from pfdf.store.backup import take_snapshot, write_backup
 
     with open_store(flags, must_exist=True) as opened:
         snapshot = take_snapshot(opened.store)
-    write_file(snapshot, file)
+    write_backup(snapshot, file)
 
     counts = _record_counts(snapshot)
     if as_json:
@@ -75,11 +75,11 @@ def restore(file: Path, yes: bool, is_copy: bool, as_json: bool, **flags: FlagVa
       pfdf restore pfdf.backup --copy --data-dir ./copy
       PFDF_REDIS_URL=redis://127.0.0.1:6379 pfdf restore pfdf.backup --yes
     """
-    from pfdf.store.backup import read_file, take_snapshot
+    from pfdf.store.backup import read_backup, take_snapshot
     from pfdf.store.restore import as_copy, notified_addresses
     from pfdf.store.restore import restore as restore_snapshot
 
-    snapshot = read_file(file)
+    snapshot = read_backup(file)
     if is_copy:
         snapshot = as_copy(snapshot)
     with open_store(flags) as opened:

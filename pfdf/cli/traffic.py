@@ -78,7 +78,7 @@ TrafficMove = TypedDict(
 """Traffic that a plan would move from one application to another. None stands for unclassified traffic."""
 
 
-def classified(capture: Capture, catalogue: Catalogue, top: int) -> CaptureSummary:
+def classify_capture(capture: Capture, catalogue: Catalogue, top: int) -> CaptureSummary:
     """Divide a capture's traffic among a catalogue's applications, and list the `top` largest unclassified servers."""
     matcher = Matcher(catalogue)
     flows = _read_capture(capture, [matcher])
@@ -112,9 +112,9 @@ def find_moves(
     before.update(whole_catalogue.applications)
 
     after = dict(before)
-    for external_id in plan.remove:
+    for external_id in plan.to_remove:
         after[internal_id(external_id)] = {}
-    for external_id in (*plan.add, *plan.change):
+    for external_id in (*plan.to_add, *plan.to_change):
         after[internal_id(external_id)] = wanted[external_id]["pfds"]
 
     # These mix PFDs from the AF's API and from the SMF's. The two models differ in nothing that a matcher reads.

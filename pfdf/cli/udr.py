@@ -39,7 +39,7 @@ def import_from_udr(af: str, as_json: bool, **flags: FlagValue) -> None:
     """
     from pfdf.openapi.release import Release
     from pfdf.peers.adoption import adopt
-    from pfdf.peers.udr import Udr
+    from pfdf.peers.udr import UdrClient
     from pfdf.service import Service
 
     with open_store(flags) as opened:
@@ -48,7 +48,7 @@ def import_from_udr(af: str, as_json: bool, **flags: FlagValue) -> None:
             raise SetupError("name the UDR with PFDF_UDR_URL, or set PFDF_UDR_DISCOVERY")
         service = Service(settings, Release.load(settings.specs), opened.store)
         try:
-            udr_applications = asyncio.run(Udr(service).everything())
+            udr_applications = asyncio.run(UdrClient(service).read_all())
         except Unreachable as error:
             raise SetupError(f"cannot read the UDR: {error}") from error
         result = adopt(service, af, udr_applications)

@@ -8,7 +8,7 @@ import click
 
 from pfdf.cli.output import COLOUR_OF_SIGN, discard_output, print_line, print_to_stderr
 from pfdf.client.remote import Remote
-from pfdf.client.smf import Pfds, Subscriber, until_signalled
+from pfdf.client.smf import Pfds, Subscriber, stop_event_on_signals
 from pfdf.domain.differences import differences
 
 _MAX_LINES_FOR_NEW_APPLICATION = 10  # At the start, every application of the catalogue is new.
@@ -26,7 +26,7 @@ class Watcher:
 
     async def run(self, listen: str | None, notify_root: str | None) -> None:
         """Watch until a signal comes or nobody reads the output. The arguments are --listen and --notify-root."""
-        self._stop = until_signalled()
+        self._stop = stop_event_on_signals()
         async with self._subscriber.listening(listen, notify_root):
             await self._subscriber.subscribe()
             applications = ", ".join(self._application_ids) or "all applications"

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from pfdf.client.remote import SMF_ROOT, Remote
-from pfdf.client.smf import Pfds, Subscriber, by_id
+from pfdf.client.smf import Pfds, Subscriber, pfds_by_id
 from pfdf.errors import PfdfError
 from pfdf.links import escape
 
@@ -63,7 +63,7 @@ def read_named(remote: Remote, keys: list[str], scp: str | None) -> dict[str, Pf
     async def fetch() -> dict[str, Pfds]:
         subscriber = Subscriber(remote, keys, changed=_ignore, remark=_ignore, scp=scp)
         await subscriber.fetch(keys)
-        return subscriber.held
+        return subscriber.pfds_by_application
 
     return asyncio.run(fetch())
 
@@ -86,7 +86,7 @@ def _fetch_in_bulk(remote: Remote, application_ids: list[str]) -> dict[str, Pfds
     applications: list[PfdDataForApp] = []
     for query in _fetch_queries(reversed(application_ids)):
         applications += remote.call("GET", f"{SMF_ROOT}/applications?{query}").body
-    return {application["applicationId"]: by_id(application) for application in applications}
+    return {application["applicationId"]: pfds_by_id(application) for application in applications}
 
 
 def _fetch_queries(application_ids: Iterable[str]) -> Iterator[str]:
@@ -104,7 +104,7 @@ def _fetch_queries(application_ids: Iterable[str]) -> Iterator[str]:
 def _read_one_by_one(admin_remote: Remote, application_ids: list[str]) -> dict[str, Pfds]:
     """Read applications through the admin API, which takes a request for each."""
     return {
-        application_id: by_id(admin_remote.admin("GET", "applications", application_id))
+        application_id: pfds_by_id(admin_remote.admin("GET", "applications", application_id))
         for application_id in application_ids
     }
 
@@ -115,18 +115,22 @@ async def _read_by_subscribing(remote: Remote, tell_user: Callable[[str], None])
     subscriber = Subscriber(remote, apps=[], changed=lambda *_: notified.set(), remark=_ignore)
     async with subscriber.listening(listen=None, notify_root=None):
         await subscriber.subscribe()
-        if not subscriber.replays:
+        if not subscriber.gets_immediate_report:
             raise PfdfError("this PFDF cannot list its applications, as it lacks immRep: export them to files")
         while True:
-            timeout = _NEXT_NOTIFICATION_TIMEOUT_SECONDS if subscriber.held else _FIRST_NOTIFICATION_TIMEOUT_SECONDS
+            timeout = (
+                _NEXT_NOTIFICATION_TIMEOUT_SECONDS
+                if subscriber.pfds_by_application
+                else _FIRST_NOTIFICATION_TIMEOUT_SECONDS
+            )
             try:
                 await asyncio.wait_for(notified.wait(), timeout)
             except TimeoutError:
                 break
             notified.clear()
-        count = len(subscriber.held)
+        count = len(subscriber.pfds_by_application)
         tell_user(f"note: without pfdf's admin API, we took the {count:,} applications that immRep brought")
-    return subscriber.held
+    return subscriber.pfds_by_application
 
 
 def _ignore(*_: object) -> None:

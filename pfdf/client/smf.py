@@ -16,7 +16,7 @@ import orjson
 from starlette.types import Receive, Scope, Send
 
 from pfdf.asgi.bodies import read_body
-from pfdf.asgi.granian import serve_on
+from pfdf.asgi.granian import make_server
 from pfdf.client.remote import SMF_ROOT, Remote
 from pfdf.client.smf_network import SmfNetwork
 from pfdf.domain.features import SmfFeature, mask, negotiate
@@ -37,7 +37,7 @@ _RESUBSCRIBE_INTERVAL_SECONDS = 60.0  # For a PFDF that cannot be asked. It is l
 _SERVER_STOP_TIMEOUT_SECONDS = 1
 
 
-def until_signalled() -> asyncio.Event:
+def stop_event_on_signals() -> asyncio.Event:
     """Return an event that is set on SIGINT, SIGTERM or SIGHUP. Those signals then do not end the process."""
     stop = asyncio.Event()
     for signal_number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
@@ -83,11 +83,11 @@ class Subscriber:
         # Fetches and notifications take turns, so that an old answer never overwrites a newer notification.
         self._update_lock = asyncio.Lock()
 
-        self.held: dict[str, Pfds] = {}
+        self.pfds_by_application: dict[str, Pfds] = {}
         """The copy of the PFDs, by application id."""
-        self.replays = False
+        self.gets_immediate_report = False
         """Whether the PFDF agreed to immRep, and so notifies us of the applications that exist already."""
-        self.in_touch = asyncio.Event()
+        self.in_sync = asyncio.Event()
         """Set by `stay_subscribed` while the PFDF has our subscription and nothing is left to fetch."""
 
     @asynccontextmanager
@@ -103,9 +103,9 @@ class Subscriber:
             self._notify_root = (notify_root or f"http://{authority(host, port)}").rstrip("/")
             if self._notify_root.startswith("https:"):
                 key_file = self._remote.key or self._remote.cert
-                server = serve_on(listener.fileno(), self._handle_request, self._remote.cert, key_file)
+                server = make_server(listener.fileno(), self._handle_request, self._remote.cert, key_file)
             else:
-                server = serve_on(listener.fileno(), self._handle_request)
+                server = make_server(listener.fileno(), self._handle_request)
             serving = asyncio.create_task(server.serve())
             try:
                 yield
@@ -126,9 +126,9 @@ class Subscriber:
         """
         async with self._update_lock:
             await self._create_subscription()
-            if not (self._application_ids or self.replays or self.held):
+            if not (self._application_ids or self.gets_immediate_report or self.pfds_by_application):
                 self._tell_user("This PFDF lacks immRep, so only changes will show. Name applications to fetch them.")
-            self._ids_to_fetch = dict.fromkeys(self._application_ids or [*self.held, *known])
+            self._ids_to_fetch = dict.fromkeys(self._application_ids or [*self.pfds_by_application, *known])
             await self._fetch_pending()
 
     async def stay_subscribed(self, known: Iterable[str] = ()) -> None:
@@ -156,7 +156,7 @@ class Subscriber:
                 if last_error:
                     self._tell_user("The PFDF answers again.")
                 last_error = ""
-                self.in_touch.set()
+                self.in_sync.set()
             await asyncio.sleep(_RETRY_INTERVAL_SECONDS if last_error else _CHECK_INTERVAL_SECONDS)
 
     async def fetch(self, keys: Iterable[str]) -> None:
@@ -193,7 +193,7 @@ class Subscriber:
         with suppress(ValueError):
             features = negotiate(_OFFERED_FEATURES, str(agreed.get("supportedFeatures", "")))
             self._can_update_subscription = SmfFeature.PfdChgSubsUpdate in features
-        self.replays = bool(agreed.get("immRep"))
+        self.gets_immediate_report = bool(agreed.get("immRep"))
 
     async def _check_subscription(self, should_resubscribe: bool) -> None:
         """Forget the subscription if the PFDF may have lost it, so that the caller makes a new one.
@@ -232,9 +232,9 @@ class Subscriber:
 
         The PFDF would repeat those notifications, but its next retry may be long in coming.
         """
-        if self.in_touch.is_set():
-            self._ids_to_fetch = dict.fromkeys(self._application_ids or self.held)
-        self.in_touch.clear()
+        if self.in_sync.is_set():
+            self._ids_to_fetch = dict.fromkeys(self._application_ids or self.pfds_by_application)
+        self.in_sync.clear()
 
     async def _fetch_pending(self) -> None:
         """Fetch the applications that wait for it, several at a time. After a failure, the next call does the rest."""
@@ -258,13 +258,13 @@ class Subscriber:
 
         content = answer.json()
         if isinstance(content, dict):
-            return by_id(cast(PfdDataForApp, content))
+            return pfds_by_id(cast(PfdDataForApp, content))
         if not isinstance(content, list):
             # Taking this for "there is no such application" would remove its PFDs.
             raise PfdfError(f"{self._remote.url} answered a Fetch with something other than PFDs: is it a PFDF?")
         for application in content:
             if isinstance(application, dict) and application.get("applicationId") == application_id:
-                return by_id(cast(PfdDataForApp, application))
+                return pfds_by_id(cast(PfdDataForApp, application))
         return {}
 
     # Notifications
@@ -298,23 +298,23 @@ class Subscriber:
         if notification.get("removalFlag"):
             pfds = {}
         elif not notification.get("partialFlag"):
-            pfds = by_id(notification)
-        elif application_id in self.held:
-            pfds = _with_delta(self.held[application_id], by_id(notification))
+            pfds = pfds_by_id(notification)
+        elif application_id in self.pfds_by_application:
+            pfds = _with_delta(self.pfds_by_application[application_id], pfds_by_id(notification))
         else:
             pfds = await self._fetch_one(application_id)  # It is a delta, and we have nothing to apply it to.
         self._set_pfds(application_id, pfds)
 
     def _set_pfds(self, application_id: str, pfds: Pfds) -> None:
         """Replace the copy of one application, and report that if it differs."""
-        old_pfds = self.held.pop(application_id, {})
+        old_pfds = self.pfds_by_application.pop(application_id, {})
         if pfds:
-            self.held[application_id] = pfds
+            self.pfds_by_application[application_id] = pfds
         if pfds != old_pfds:
             self._on_change(application_id, old_pfds, pfds)
 
 
-def by_id(entry: PfdDataForApp | PfdChangeNotification) -> Pfds:
+def pfds_by_id(entry: PfdDataForApp | PfdChangeNotification) -> Pfds:
     """Return an application's PFDs by their ids.
 
     A PFD need not have an id unless a delta is to change it. One without is named after its position: `#1`, `#2`.

@@ -17,7 +17,7 @@ from pfdf.errors import NoAnswer, Unavailable, Unreachable
 from pfdf.outbound.http import Request
 from pfdf.service import Service
 from pfdf.store import outbox, records
-from pfdf.store.mirror import Update
+from pfdf.store.mirror import MirrorUpdate
 
 log = logging.getLogger(__name__)
 _EXPIRY_CHECK_SECONDS = 1.0
@@ -35,8 +35,8 @@ async def report_to_afs(service: Service, health: LeaderHealth) -> None:
 
 async def acknowledge(service: Service, *messages: Message) -> None:
     """Take messages out of the queue, and return once this worker's mirror shows that."""
-    await asyncio.to_thread(outbox.discard, service.store, messages)
-    await service.mirror_sync.fresh()
+    await asyncio.to_thread(outbox.discard_messages, service.store, messages)
+    await service.mirror_sync.refresh()
 
 
 async def _keep_senders_running(service: Service, health: LeaderHealth, tasks: asyncio.TaskGroup) -> None:
@@ -44,7 +44,7 @@ async def _keep_senders_running(service: Service, health: LeaderHealth, tasks: a
     changed = asyncio.Event()
     senders: dict[str, asyncio.Task[None]] = {}
 
-    def mirror_changed(update: Update) -> None:
+    def mirror_changed(update: MirrorUpdate) -> None:
         if update.concerns(records.MESSAGE, records.TRANSACTION):
             changed.set()
 
@@ -72,7 +72,9 @@ def _destination(service: Service, transaction_id: str) -> str | None:
 async def _drop_undeliverable(service: Service) -> None:
     """Drop the messages that are too old, and those whose transaction has ended."""
     mirror = service.mirror_sync.mirror
-    expired_up_to = service.mirror_sync.timeline.last_before(time.monotonic() - service.settings.report_retention)
+    expired_up_to = service.mirror_sync.timeline.last_revision_before(
+        time.monotonic() - service.settings.report_retention
+    )
     orphans = [message for message in mirror.messages.values() if message.transaction not in mirror.transactions]
     expired = [message for message in mirror.messages.values() if message.revision <= expired_up_to]
     for message in expired:
@@ -123,7 +125,9 @@ class _MessageSender:
         self._unanswered_since = None
         self._health.record_answer()
         if answer.moved_to:
-            await asyncio.to_thread(outbox.redirect, self._service.store, self._transaction_id, uri, answer.moved_to)
+            await asyncio.to_thread(
+                outbox.store_redirect, self._service.store, self._transaction_id, uri, answer.moved_to
+            )
         if not answer.ok:
             raise answer.failure()
 

@@ -19,7 +19,7 @@ from pfdf.delivery.leader_health import LeaderHealth
 from pfdf.delivery.waiting import cancel_and_wait
 from pfdf.errors import StoreUnavailable, Unavailable
 from pfdf.store.change import Conflict
-from pfdf.store.leases import Leases, holders
+from pfdf.store.leases import Leases, current_leases
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -43,7 +43,7 @@ async def run_background_tasks(
             with suppress(StoreUnavailable):
                 await runner.renew_and_start()
             runner.cancel_lapsed()
-            await asyncio.sleep(leases.term / _RENEWALS_IN_A_TERM)
+            await asyncio.sleep(leases.term_seconds / _RENEWALS_IN_A_TERM)
     finally:
         await runner.stop()
 
@@ -122,11 +122,11 @@ class _TaskRunner:
                 await self._in_thread(partial(self._leases.release, name, to_other_nodes=True))
 
     def _insist_on_ending(self, name: str, running: _RunningTask, waited: float) -> None:
-        if waited > _TERMS_UNTIL_STUCK * self._leases.term:
+        if waited > _TERMS_UNTIL_STUCK * self._leases.term_seconds:
             log.error("a background task is stuck (the duty %s does not end), so this worker is replaced", name)
             running.cancelled_at = time.monotonic()
             os.kill(os.getpid(), signal.SIGTERM)
-        elif waited > self._leases.term / 2:
+        elif waited > self._leases.term_seconds / 2:
             running.task.cancel()  # A library may have swallowed the first cancellation.
 
     async def _resign(self, name: str, reason: str) -> None:
@@ -146,7 +146,7 @@ class _TaskRunner:
         return _offer_prefix(name) + self._leases.node
 
     def _has_offer_from_another_node(self, name: str) -> bool:
-        offers = {lease for lease in holders(self._leases.store) if lease.startswith(_offer_prefix(name))}
+        offers = {lease for lease in current_leases(self._leases.store) if lease.startswith(_offer_prefix(name))}
         return bool(offers - {self._offer(name)})
 
     async def _in_thread(self, function: Callable[[], T]) -> T:

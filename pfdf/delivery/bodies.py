@@ -8,7 +8,7 @@ import orjson
 from pfdf.domain.application import Delta
 from pfdf.domain.delivery.steps import Send
 from pfdf.domain.notifications import notification
-from pfdf.store.mirror import Entry
+from pfdf.store.mirror import MirrorEntry
 
 _MAX_CACHED_BYTES = 24_000_000
 _BYTES_OF_A_CACHE_SLOT = 200
@@ -28,11 +28,11 @@ class NotificationBodies:
 
     def __init__(self) -> None:
         # By the application's record, the members of a PFD that are left out, and the revision that a delta is from.
-        self._parts: dict[tuple[Entry, frozenset[str], int | None], bytes] = {}
+        self._parts: dict[tuple[MirrorEntry, frozenset[str], int | None], bytes] = {}
         self._cached_bytes = 0
         self._in_use = WeakValueDictionary[tuple[bytes, ...], Body]()
 
-    def body(self, request: Send, applications: Sequence[Entry | None], hidden: frozenset[str]) -> Body:
+    def body(self, request: Send, applications: Sequence[MirrorEntry | None], hidden: frozenset[str]) -> Body:
         """The array of PfdChangeNotifications for a request. `hidden` are the members that its SMF does not get."""
         may_have_deltas = request.may_have_deltas
         parts = []
@@ -50,7 +50,7 @@ class NotificationBodies:
             body = self._in_use[key] = Body(b"[%b]" % b",".join(parts))
         return body
 
-    def _add_part(self, application: Entry, hidden: frozenset[str], delta_base: int | None) -> bytes:
+    def _add_part(self, application: MirrorEntry, hidden: frozenset[str], delta_base: int | None) -> bytes:
         if self._cached_bytes > _MAX_CACHED_BYTES:
             # Subscribers need the same applications at about the same time, so little of value is lost.
             self._parts = {}
@@ -61,7 +61,7 @@ class NotificationBodies:
         return part
 
 
-def _encode(application: Entry, hidden: frozenset[str], delta_base: int | None) -> bytes:
+def _encode(application: MirrorEntry, hidden: frozenset[str], delta_base: int | None) -> bytes:
     """One PfdChangeNotification."""
     has_hidden_members = any(f'"{member}"'.encode() in application.body for member in hidden)
     if application.body and delta_base is None and not has_hidden_members:

@@ -6,9 +6,9 @@ from typing import Protocol
 
 from pfdf.domain.delivery.steps import Outcome, Result, Send
 from pfdf.domain.delivery.subscriber import DeliveryLimits
-from pfdf.domain.notifications import UNSPECIFIED
+from pfdf.domain.notifications import UNSPECIFIED_CAUSE
 from pfdf.errors import NoAnswer, Rejected, Unreachable
-from pfdf.store.mirror import Entry
+from pfdf.store.mirror import MirrorEntry
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,7 @@ class Channel(Protocol):
 
     limits: DeliveryLimits
 
-    async def send(self, request: Send, applications: Sequence[Entry | None]) -> Outcome:
+    async def send(self, request: Send, applications: Sequence[MirrorEntry | None]) -> Outcome:
         """Send a request. `applications` has the record for each of its entries, or None where none is left.
 
         Raises Unreachable if the subscriber did not take it.
@@ -35,7 +35,7 @@ def outcome_of(error: Unreachable) -> Outcome:
     if not isinstance(error, Rejected):
         return Outcome(Result.UNAVAILABLE, str(error), retry_after=error.retry_after)
     if error.status in _REFUSING_STATUSES or (error.status >= 500 and not error.retry_after):
-        implied_cause = "INSUFFICIENT_RESOURCES" if error.status == 413 else UNSPECIFIED
+        implied_cause = "INSUFFICIENT_RESOURCES" if error.status == 413 else UNSPECIFIED_CAUSE
         return Outcome(Result.REFUSED, str(error), error.cause or implied_cause, was_repeated=error.repeated)
     return Outcome(
         Result.UNAVAILABLE, str(error), error.cause, was_repeated=error.repeated, retry_after=error.retry_after

@@ -16,7 +16,7 @@ from pfdf.domain.subscription import Subscription
 from pfdf.generated import af
 from pfdf.service import Service
 from pfdf.store import outbox, records
-from pfdf.store.mirror import Update
+from pfdf.store.mirror import MirrorUpdate
 from pfdf.store.progress import read_progress
 
 _MAX_JUDGED_AT_ONCE = 200
@@ -38,7 +38,7 @@ async def watch_deadlines(service: Service) -> None:
     added = asyncio.Event()
     next_early_look = 0.0
 
-    def mirror_changed(update: Update) -> None:
+    def mirror_changed(update: MirrorUpdate) -> None:
         if update.concerns(records.DEADLINE):
             added.set()
 
@@ -69,7 +69,7 @@ def _countdowns(service: Service, now: float) -> list[_Countdown]:
     for deadline in mirror.deadlines.values():
         seconds_left = 0.0
         if deadline.transaction in mirror.transactions:
-            seconds_left = deadline.wait - service.mirror_sync.timeline.age(deadline.revision, now)
+            seconds_left = deadline.wait_seconds - service.mirror_sync.timeline.age_seconds(deadline.revision, now)
         countdowns.append(_Countdown(seconds_left, deadline))
     return sorted(countdowns, key=lambda countdown: countdown.seconds_left)
 
@@ -77,7 +77,7 @@ def _countdowns(service: Service, now: float) -> list[_Countdown]:
 async def _settle(service: Service, deadlines: Sequence[Deadline], *, are_due: bool) -> int:
     """End deadlines, and queue their reports. One that is not due ends only if it is met. Return how many ended."""
     progress = await asyncio.to_thread(read_progress, service.store)
-    if not await service.mirror_sync.fresh():
+    if not await service.mirror_sync.refresh():
         return 0
     subscribers = [
         SubscriberProgress(subscription, progress.get(subscription.id) or Progress())
@@ -88,8 +88,8 @@ async def _settle(service: Service, deadlines: Sequence[Deadline], *, are_due: b
         reports = _reports_for(service, deadline, subscribers)
         if are_due or not reports:
             reports_by_deadline[deadline.id] = reports
-    await asyncio.to_thread(outbox.settle, service.store, reports_by_deadline)
-    await service.mirror_sync.fresh()
+    await asyncio.to_thread(outbox.settle_deadlines, service.store, reports_by_deadline)
+    await service.mirror_sync.refresh()
     return len(reports_by_deadline)
 
 

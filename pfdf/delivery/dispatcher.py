@@ -23,7 +23,7 @@ from pfdf.store import records, tombstones
 from pfdf.store.change import Conflict
 from pfdf.store.leases import Leases
 from pfdf.store.log import revision_of
-from pfdf.store.mirror import Entry, Update
+from pfdf.store.mirror import MirrorEntry, MirrorUpdate
 from pfdf.store.progress import DELIVERY, ProgressStore, read_progress
 
 # All requests in flight together hold at most this much. Each subscriber has an equal share and never more, so those
@@ -69,13 +69,13 @@ class Dispatcher:
 
     async def run(self) -> None:
         """Deliver until cancelled. Raises Conflict when the lease has lapsed, or the mirror has been replaced."""
-        while not await self._mirror_sync.fresh():  # noqa: ASYNC110 (each try waits for the store)
+        while not await self._mirror_sync.refresh():  # noqa: ASYNC110 (each try waits for the store)
             await asyncio.sleep(_RETRY_SECONDS)
         self._mirror = self._mirror_sync.mirror
         after_takeover = await asyncio.to_thread(self._progress_store.open)
         saved = await asyncio.to_thread(read_progress, self._service.store)
         resend_ids = await asyncio.to_thread(self._progress_store.resend_ids, list(saved))
-        if not await self._mirror_sync.fresh() or not self.may_send():
+        if not await self._mirror_sync.refresh() or not self.may_send():
             return
         try:
             async with self._tasks:
@@ -102,7 +102,7 @@ class Dispatcher:
         async with self._turns:
             await asyncio.sleep(0)
 
-    def applications_of(self, request: Send) -> list[Entry | None]:
+    def applications_of(self, request: Send) -> list[MirrorEntry | None]:
         find = self._mirror.applications.get
         return [find(entry.application_id) for entry in request.entries]
 
@@ -125,9 +125,9 @@ class Dispatcher:
         if state.subscription.id in self._running:
             self._saver.state_changed(state, delivered=delivered)
 
-    def lease_lapsed_during(self, request: Send, applications: Sequence[Entry | None]) -> None:
+    def lease_lapsed_during(self, request: Send, applications: Sequence[MirrorEntry | None]) -> None:
         for entry, application in zip(request.entries, applications, strict=True):
-            self._mirror_sync.corrections.gave_out(
+            self._mirror_sync.corrections.note_version_given(
                 entry.application_id, application, self._service.settings.resend_times
             )
 
@@ -192,11 +192,11 @@ class Dispatcher:
         for state in self._states():
             for application_id, pending in state.pending.by_id.items():
                 if pending.resends_left:
-                    self._mirror_sync.corrections.distrust(application_id, self._service.settings.resend_times)
+                    self._mirror_sync.corrections.restate_later(application_id, self._service.settings.resend_times)
 
     # Following the mirror
 
-    def _mirror_changed(self, update: Update) -> None:
+    def _mirror_changed(self, update: MirrorUpdate) -> None:
         if update.reloaded:
             return  # `may_send` is False from now on, and the next leader starts from what the store holds.
         changed_ids = update.ids.get(records.APPLICATION, [])
@@ -243,15 +243,15 @@ class Dispatcher:
     async def _drop_expired_tombstones(self) -> bool:
         """Drop some, once each subscriber that has not been sent them has them saved as pending. False if none."""
         settings = self._service.settings
-        expired_up_to = self._mirror_sync.timeline.last_before(time.monotonic() - settings.tombstone_time)
+        expired_up_to = self._mirror_sync.timeline.last_revision_before(time.monotonic() - settings.tombstone_time)
         expired = await asyncio.to_thread(
-            tombstones.expired, self._service.store, expired_up_to, settings.max_tombstones
+            tombstones.find_expired, self._service.store, expired_up_to, settings.max_tombstones
         )
-        if not expired or not await self._mirror_sync.fresh() or not self.may_send():
+        if not expired or not await self._mirror_sync.refresh() or not self.may_send():
             return False
 
         removals = [
-            log_entry(Entry(name.removeprefix(records.APPLICATION), record))
+            log_entry(MirrorEntry(name.removeprefix(records.APPLICATION), record))
             for name, record in expired
             if name.startswith(records.APPLICATION)
         ]
@@ -262,10 +262,10 @@ class Dispatcher:
         for removal in removals:
             self._log.forget(removal)
         await self._saver.save()
-        await asyncio.to_thread(tombstones.forget, self._leases.fenced(DELIVERY), expired)
+        await asyncio.to_thread(tombstones.drop, self._leases.fenced_change(DELIVERY), expired)
         return True
 
 
-def log_entry(application: Entry) -> LogEntry:
+def log_entry(application: MirrorEntry) -> LogEntry:
     """What the state machines need to know of an application's record."""
     return LogEntry(application.revision, application.id, len(application.body), tuple(application.revisions))

@@ -14,13 +14,13 @@ from pfdf.delivery.bodies import NotificationBodies
 from pfdf.domain.delivery.steps import Outcome, Result, Send
 from pfdf.domain.delivery.subscriber import DeliveryLimits
 from pfdf.domain.features import SmfFeature
-from pfdf.domain.notifications import PushedApplication, pushes, reported_failures
-from pfdf.domain.revisions import NEXT
+from pfdf.domain.notifications import PushedApplication, push_body, reported_failures
+from pfdf.domain.revisions import NEXT_REVISION
 from pfdf.domain.subscription import Subscription
 from pfdf.errors import Problem, Rejected, Unreachable
 from pfdf.outbound.http import Answer, Request
 from pfdf.service import Service
-from pfdf.store.mirror import Entry
+from pfdf.store.mirror import MirrorEntry
 
 log = logging.getLogger(__name__)
 _MAX_APPLICATIONS = 1000  # in one notification
@@ -51,7 +51,7 @@ class SmfChannel:
             give_up_after=service.settings.dead_subscriber_time,
         )
 
-    async def send(self, request: Send, applications: Sequence[Entry | None]) -> Outcome:
+    async def send(self, request: Send, applications: Sequence[MirrorEntry | None]) -> Outcome:
         """Send the applications themselves, or tell an SMF that has NotificationPush to fetch them."""
         release = self._service.release
         features = request.subscription.features & release.smf_features
@@ -96,7 +96,7 @@ class SmfChannel:
         parts = urlsplit(location)
         if parts.path.endswith(callback.path_suffix):
             notify_uri = parts._replace(path=parts.path.removesuffix(callback.path_suffix)).geturl()
-            moved = replace(subscription, notify_uri=notify_uri, revision=NEXT)
+            moved = replace(subscription, notify_uri=notify_uri, revision=NEXT_REVISION)
             await replace_subscription(self._service, subscription, moved, f"follows a 308 to {parts.hostname}")
 
 
@@ -113,7 +113,7 @@ async def replace_subscription(service: Service, old: Subscription, new: Subscri
         await asyncio.to_thread(write)
 
 
-def _push_body(request: Send, applications: Sequence[Entry | None], features: SmfFeature) -> bytes:
+def _push_body(request: Send, applications: Sequence[MirrorEntry | None], features: SmfFeature) -> bytes:
     pushed = []
     for entry, application in zip(request.entries, applications, strict=True):
         owner = application.owner if application else None
@@ -125,7 +125,7 @@ def _push_body(request: Send, applications: Sequence[Entry | None], features: Sm
                 allowed_delay=owner.allowed_delay if owner else None,
             )
         )
-    return orjson.dumps(pushes(pushed, features))
+    return orjson.dumps(push_body(pushed, features))
 
 
 def _failures_in(answer: Answer, request: Send) -> dict[str, str]:

@@ -11,7 +11,7 @@ from pfdf.delivery.waiting import wait_for_event
 from pfdf.domain.delivery.steps import GiveUp, Outcome, Result, Send, Wait
 from pfdf.domain.delivery.subscriber import SubscriberState
 from pfdf.errors import Rejected, Unreachable
-from pfdf.store.mirror import Entry
+from pfdf.store.mirror import MirrorEntry
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ class Leader(Protocol):
     async def wait_for_turn(self) -> None:
         """Return when it is this subscriber's turn to use the event loop."""
 
-    def applications_of(self, request: Send) -> list[Entry | None]:
+    def applications_of(self, request: Send) -> list[MirrorEntry | None]:
         """The present record of each application of a request."""
 
     async def wait_for_replicas(self) -> None:
@@ -42,7 +42,7 @@ class Leader(Protocol):
     def state_changed(self, state: SubscriberState, *, delivered: bool = False) -> None:
         """Have a subscriber's state saved soon. `delivered` says that it has just taken something."""
 
-    def lease_lapsed_during(self, request: Send, applications: Sequence[Entry | None]) -> None:
+    def lease_lapsed_during(self, request: Send, applications: Sequence[MirrorEntry | None]) -> None:
         """Note a request of which the next leader cannot know when it lands."""
 
     async def give_up(self, state: SubscriberState, failing_seconds: float) -> None:
@@ -104,7 +104,7 @@ class SubscriberSync:
         took_some = outcome.result is Result.ACCEPTED and len(outcome.failures) < len(request.entries)
         leader.state_changed(self.state, delivered=took_some)
 
-    async def _send(self, request: Send, applications: Sequence[Entry | None]) -> Outcome:
+    async def _send(self, request: Send, applications: Sequence[MirrorEntry | None]) -> Outcome:
         """Make the request. No exception leaves here, since its traceback would keep the body in memory."""
         health = self._leader.health
         self._unanswered_since = self._unanswered_since or health.now()

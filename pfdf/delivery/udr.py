@@ -9,9 +9,9 @@ from pfdf.domain.application import Application
 from pfdf.domain.delivery.steps import Outcome, Result, Send
 from pfdf.domain.delivery.subscriber import DeliveryLimits
 from pfdf.errors import NoAnswer, Unreachable
-from pfdf.peers.udr import Stored, Udr
+from pfdf.peers.udr import UdrClient, UdrWriteResult
 from pfdf.service import Service
-from pfdf.store.mirror import Entry
+from pfdf.store.mirror import MirrorEntry
 
 _MAX_APPLICATIONS = 16  # Each takes a request of its own, and those run side by side.
 _REFUSALS_OF_A_FAILING_UDR = 2  # different applications, since it last stored one
@@ -21,7 +21,7 @@ class UdrChannel:
     """The channel to the UDR. It also keeps the UDR's line in `pfdf status` up to date."""
 
     def __init__(self, service: Service) -> None:
-        self._udr = Udr(service)
+        self._udr = UdrClient(service)
         self._deliveries = service.deliveries
         self._has_stored = False
         self._new_refusals = 0  # of applications that had not failed before, since it last stored one
@@ -32,7 +32,7 @@ class UdrChannel:
             give_up_after=math.inf,
         )
 
-    async def send(self, request: Send, applications: Sequence[Entry | None]) -> Outcome:
+    async def send(self, request: Send, applications: Sequence[MirrorEntry | None]) -> Outcome:
         """Store or delete each application in the UDR."""
         try:
             results = await self._store_all(request, applications)
@@ -40,36 +40,36 @@ class UdrChannel:
             self._deliveries.count("udr", delivered=False)
             is_about_applications = outcome_of(error).result is not Result.UNAVAILABLE
             if not (self._has_stored and is_about_applications and request.has_only_failed_applications):
-                self._udr.failed()
-                await self._udr.peer.health.note(str(error))
+                self._udr.forget_location()
+                await self._udr.peer.health.record(str(error))
             raise
 
-        failures = {application_id: result.cause for application_id, result in results.items() if result.cause}
+        failures = {application_id: result.objection for application_id, result in results.items() if result.objection}
         if len(failures) < len(results):
             self._deliveries.count("udr", delivered=True)
         if failures:
             self._deliveries.count("udr", delivered=False)
         await self._update_health(request, failures)
-        was_repeated = any(result.repeated for result in results.values())
+        was_repeated = any(result.was_repeated for result in results.values())
         return Outcome(Result.ACCEPTED, failures=failures, was_repeated=was_repeated)
 
-    async def _store_all(self, request: Send, applications: Sequence[Entry | None]) -> dict[str, Stored]:
+    async def _store_all(self, request: Send, applications: Sequence[MirrorEntry | None]) -> dict[str, UdrWriteResult]:
         """The result for each application. Raises Unreachable if none got one, or if the UDR asks us to wait."""
         await self._udr.locate()
         decoded = [
             application.application() if application else Application(entry.application_id)
             for entry, application in zip(request.entries, applications, strict=True)
         ]
-        storing = (self._udr.store(application, request.timeout_factor) for application in decoded)
+        storing = (self._udr.write(application, request.timeout_factor) for application in decoded)
         endings = await asyncio.gather(*storing, return_exceptions=True)  # All must end before any is sent again.
 
-        results: dict[str, Stored] = {}
+        results: dict[str, UdrWriteResult] = {}
         errors: list[Unreachable] = []
         for application, ending in zip(decoded, endings, strict=True):
-            if isinstance(ending, Stored):
+            if isinstance(ending, UdrWriteResult):
                 results[application.id] = ending
             elif isinstance(ending, Unreachable):
-                results[application.id] = Stored(str(ending), repeated=outcome_of(ending).may_land_late)
+                results[application.id] = UdrWriteResult(str(ending), was_repeated=outcome_of(ending).may_land_late)
                 errors.append(ending)
             else:
                 raise ending
@@ -88,9 +88,9 @@ class UdrChannel:
         refusals_to_fail = _REFUSALS_OF_A_FAILING_UDR if self._has_stored else 1
         if self._new_refusals >= refusals_to_fail:
             if failures:
-                await self._udr.peer.health.note(f"it stores nothing: {next(iter(failures.values()))}")
+                await self._udr.peer.health.record(f"it stores nothing: {next(iter(failures.values()))}")
         elif self._has_stored or not failures:  # Otherwise the last leader's verdict stands.
-            await self._udr.peer.health.note(None)
+            await self._udr.peer.health.record(None)
 
 
 def _most_serious(errors: Sequence[Unreachable]) -> Unreachable:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 SMF_SCOPE = "nnef-pfdmanagement"
 """The name of the service toward SMFs, which is also the scope that their tokens need."""
-AF_API = "3gpp-pfd-management"
+AF_API_NAME = "3gpp-pfd-management"
 """The name of the API toward AFs, which their tokens must grant."""
 
 _CAPIF_PREFIX = "3gpp#"
@@ -21,11 +21,11 @@ class Caller(NamedTuple):
     """The party whose token was accepted."""
 
     name: str
-    expires: float
+    expires_at: float
     """When the token expires, in seconds since 1970."""
 
 
-class Denied(Exception):
+class TokenRefused(Exception):
     """A token does not allow the request.
 
     `error` is an error code of RFC 6750, or None for a valid token that is meant for another server.
@@ -36,7 +36,7 @@ class Denied(Exception):
         self.error = error
 
 
-def smf_caller(
+def authorise_smf(
     claims: TokenClaims, instance_id: str, issuers: Collection[str], now: float, strict: bool = False
 ) -> Caller:
     """Return the SMF that an NRF's token belongs to, or raise if the token does not allow our service.
@@ -50,13 +50,13 @@ def smf_caller(
     # free5GC's NRF leaves `aud` empty. The scope alone then says for whom the token is.
     scope_suffices = not strict and claims.get("aud") in ("", [], [""])
     if not (is_for_us or scope_suffices):
-        raise Denied(None, "The token's audience is neither NEF nor this instance.")
+        raise TokenRefused(None, "The token's audience is neither NEF nor this instance.")
     if SMF_SCOPE not in _scopes(claims):
-        raise Denied("insufficient_scope", f"The token's scope lacks {SMF_SCOPE}.")
+        raise TokenRefused("insufficient_scope", f"The token's scope lacks {SMF_SCOPE}.")
     return caller
 
 
-def af_caller(claims: TokenClaims, aef_id: str, issuers: Collection[str], now: float) -> Caller:
+def authorise_af(claims: TokenClaims, aef_id: str, issuers: Collection[str], now: float) -> Caller:
     """Return the AF that a token belongs to, or raise if the token does not allow our API.
 
     `aef_id` is our own id as an API exposing function. Either a CAPIF scope pairs it with the API's name, or a plain
@@ -72,10 +72,10 @@ def af_caller(claims: TokenClaims, aef_id: str, issuers: Collection[str], now: f
 
     if any(_grants_our_api(scope, aef_id) for scope in capif_scopes):
         return caller
-    if AF_API not in scopes:
-        raise Denied("insufficient_scope", f"The token's scope does not grant {AF_API} at this AEF.")
+    if AF_API_NAME not in scopes:
+        raise TokenRefused("insufficient_scope", f"The token's scope does not grant {AF_API_NAME} at this AEF.")
     if aef_id not in _audience(claims):
-        raise Denied(None, "The token's audience is not this AEF.")
+        raise TokenRefused(None, "The token's audience is not this AEF.")
     return caller
 
 
@@ -83,7 +83,7 @@ def _grants_our_api(capif_scope: str, aef_id: str) -> bool:
     """Whether a scope of the form `3gpp#aef1:api1,api2;aef2:api3` pairs this AEF with the API toward AFs."""
     for grant in capif_scope.removeprefix(_CAPIF_PREFIX).split(";"):
         granted_aef, _, api_names = grant.rpartition(":")
-        if granted_aef == aef_id and AF_API in api_names.split(","):
+        if granted_aef == aef_id and AF_API_NAME in api_names.split(","):
             return True
     return False
 
@@ -94,15 +94,15 @@ def _identify(claims: TokenClaims, name_claim: str, issuers: Collection[str], no
     expires_at = claims.get("exp")
     has_begun = isinstance(not_before, int | float) and not_before <= now
     if not (has_begun and isinstance(expires_at, int | float) and now < expires_at):
-        raise Denied("invalid_token", "The token has expired, is not valid yet, or has no expiry.")
+        raise TokenRefused("invalid_token", "The token has expired, is not valid yet, or has no expiry.")
 
     issuer = claims.get("iss")
     if issuers and not (isinstance(issuer, str) and issuer in issuers):
-        raise Denied("invalid_token", "The token's issuer is not trusted.")
+        raise TokenRefused("invalid_token", "The token's issuer is not trusted.")
 
     name = claims.get(name_claim)
     if not (isinstance(name, str) and name):
-        raise Denied("invalid_token", "The token does not say whose it is.")
+        raise TokenRefused("invalid_token", "The token does not say whose it is.")
     return Caller(name, expires_at)
 
 

@@ -11,12 +11,12 @@ class Allowances:
     cost of 6 and an allowance of 120, a client may send twenty requests at once, and then ten a minute.
     """
 
-    def __init__(self, cost: float, allowance: float) -> None:
-        self._cost_seconds = cost
-        self._allowance_seconds = allowance
+    def __init__(self, cost_seconds: float, allowance_seconds: float) -> None:
+        self._cost_seconds = cost_seconds
+        self._allowance_seconds = allowance_seconds
         self._full_at: dict[str, float] = {}  # For each client, when its allowance will be full again.
 
-    def wait(self, client: str, now: float) -> float:
+    def seconds_to_wait(self, client: str, now: float) -> float:
         """How many seconds the client must wait before its next request; 0 if it may send one at once."""
         used_seconds = max(self._full_at.get(client, 0) - now, 0)
         excess_seconds = used_seconds + self._cost_seconds - self._allowance_seconds

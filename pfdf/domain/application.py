@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from pfdf.domain.revisions import NEXT
+from pfdf.domain.revisions import NEXT_REVISION
 from pfdf.generated import smf
 
 MAX_REVISIONS = 32  # Bounds an application's record. An SMF that is further behind on it gets all of its PFDs.
@@ -34,7 +34,7 @@ class Stamp(NamedTuple):
     """What a write needs besides its content: who makes it, and how much of the past it may forget."""
 
     author: str
-    horizon: int = 0
+    forget_before: int = 0
     """Revisions that were replaced before this one may be forgotten, and with them the tombstones of PFDs."""
 
 
@@ -66,7 +66,7 @@ class Application:
     """None if no AF provisions the application."""
     author: str = ""
     """Who made the last edit."""
-    edited: int = NEXT
+    edited: int = NEXT_REVISION
     """The revision of the last edit. Unlike `revision`, it also moves when only the owner changes."""
 
     @property
@@ -97,7 +97,7 @@ class Application:
 
     def restated(self) -> Application:
         """Return the same content as a new revision with no past, so that every SMF gets all of its PFDs again."""
-        return replace(self, touched=dict.fromkeys(self.pfds, NEXT), revisions=(NEXT,))
+        return replace(self, touched=dict.fromkeys(self.pfds, NEXT_REVISION), revisions=(NEXT_REVISION,))
 
     def whole(self) -> Delta:
         """All PFDs, to replace whatever an SMF has."""
@@ -130,15 +130,15 @@ class Application:
         if pfds == self.pfds:
             if owner == self.owner:
                 return self
-            return replace(self, owner=owner, author=stamp.author, edited=NEXT)
+            return replace(self, owner=owner, author=stamp.author, edited=NEXT_REVISION)
 
         if not pfds or not self.pfds:
             # No delta leads across a removal or a creation, so the past is dropped.
-            return Application(self.id, pfds, dict.fromkeys(pfds, NEXT), (NEXT,), owner, stamp.author)
+            return Application(self.id, pfds, dict.fromkeys(pfds, NEXT_REVISION), (NEXT_REVISION,), owner, stamp.author)
 
         # An SMF may have fetched a revision until its successor came, so the successor's age is what counts.
-        recent = [revision for revision, successor in pairwise(self.revisions) if successor >= stamp.horizon]
-        revisions = (*recent, self.revision, NEXT)[-MAX_REVISIONS:]
+        recent = [revision for revision, successor in pairwise(self.revisions) if successor >= stamp.forget_before]
+        revisions = (*recent, self.revision, NEXT_REVISION)[-MAX_REVISIONS:]
 
         # A tombstone is needed only while a delta can start before it.
         touched = {
@@ -148,5 +148,5 @@ class Application:
         }
         for pfd_id in (*self.pfds, *pfds):
             if self.pfds.get(pfd_id) != pfds.get(pfd_id):
-                touched[pfd_id] = NEXT
+                touched[pfd_id] = NEXT_REVISION
         return Application(self.id, pfds, touched, revisions, owner, stamp.author)

@@ -51,9 +51,9 @@ class CallbackRule:
     private: bool = False
     """Whether, with no `allowed` list, private and loopback addresses may be called."""
 
-    def objection(self, text: str) -> str | None:
+    def objection(self, address_text: str) -> str | None:
         """Why an IP address may not be called; None if it may."""
-        address = ip_address(text)
+        address = ip_address(address_text)
         final_address = _unwrap_ipv4(address)
         both_forms = {address, final_address}
         if _any_within(both_forms, _NEVER_CALLED):

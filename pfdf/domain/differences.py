@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-from pfdf.domain.pfds import FILTERS
+from pfdf.domain.pfds import PFD_FILTER_MEMBERS
 
 
 class Difference(NamedTuple):
@@ -45,7 +45,7 @@ def _values(version: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
     if version.get("allowedDelay") is not None:
         yield "", "allowedDelay", str(version["allowedDelay"])
     for pfd_id, pfd in version.get("pfds", {}).items():
-        for member in FILTERS:
+        for member in PFD_FILTER_MEMBERS:
             for entry in pfd.get(member, ()):
                 yield pfd_id, member, entry
         if "dnProtocol" in pfd:

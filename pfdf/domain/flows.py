@@ -12,7 +12,7 @@ plain list of the rule's remaining words, which is in reverse order.
 import socket
 from typing import NamedTuple
 
-PROTOCOLS = {
+PROTOCOL_NUMBERS = {
     "icmp": 1,
     "igmp": 2,
     "tcp": 6,
@@ -32,10 +32,10 @@ PROTOCOLS = {
 
 def _protocols_or_ip(*names: str) -> set[int | None]:
     """The numbers of these protocols, and None. That stands for `ip`, which includes them."""
-    return {None, *(PROTOCOLS[name] for name in names)}
+    return {None, *(PROTOCOL_NUMBERS[name] for name in names)}
 
 
-WITH_PORTS = _protocols_or_ip("tcp", "udp", "dccp", "sctp", "udplite")
+PROTOCOLS_WITH_PORTS = _protocols_or_ip("tcp", "udp", "dccp", "sctp", "udplite")
 """The values of `Flow.protocol` with which a rule may have ports."""
 
 _MAX_PROTOCOL = 255
@@ -78,11 +78,11 @@ class FlowError(ValueError):
 class Network(NamedTuple):
     """An IPv4 or IPv6 network as integers, which are much quicker to make and compare than `ipaddress` objects."""
 
-    width: int
+    address_bits: int
     """The number of bits in an address: 32 or 128."""
     address: int
     """The address as it was written. Bits beyond the prefix may be set."""
-    prefix: int
+    prefix_length: int
     """The number of leading bits that must match."""
 
 
@@ -130,10 +130,10 @@ def parse_flow(rule: str) -> Flow:
     destination = _take_endpoint(words)
     options = _take_options(words, protocol)
 
-    if source.network and destination.network and source.network.width != destination.network.width:
+    if source.network and destination.network and source.network.address_bits != destination.network.address_bits:
         raise FlowError("one address is IPv4 and the other IPv6, so nothing can match")
     has_ports = bool(source.ports or destination.ports)
-    if has_ports and protocol not in WITH_PORTS:
+    if has_ports and protocol not in PROTOCOLS_WITH_PORTS:
         raise FlowError(f"protocol {protocol} has no ports")
     if "frag" in options and (has_ports or "tcpflags" in options):
         raise FlowError("'frag' cannot go with ports or TCP flags")
@@ -176,8 +176,8 @@ def _take_protocol(words: list[str]) -> int | None:
     word = _take_word(words, "a protocol")
     if word == "ip":
         return None
-    if word in PROTOCOLS:
-        return PROTOCOLS[word]
+    if word in PROTOCOL_NUMBERS:
+        return PROTOCOL_NUMBERS[word]
     return _parse_number(word, _MAX_PROTOCOL, "protocol")
 
 

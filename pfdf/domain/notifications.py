@@ -13,7 +13,7 @@ from pfdf.domain.features import SmfFeature
 from pfdf.domain.pfds import without
 from pfdf.generated import smf
 
-UNSPECIFIED = "UNSPECIFIED_NF_FAILURE"
+UNSPECIFIED_CAUSE = "UNSPECIFIED_NF_FAILURE"
 """The cause of a failure for which the SMF gave none."""
 
 _MAX_CAUSE_CHARACTERS = 64  # A cause is the peer's own text, and we store and show it.
@@ -39,7 +39,7 @@ class PushedApplication(NamedTuple):
     """Within how many seconds the SMF should fetch it, if its AF has said so."""
 
 
-def pushes(applications: Iterable[PushedApplication], features: SmfFeature) -> list[smf.NotificationPush]:
+def push_body(applications: Iterable[PushedApplication], features: SmfFeature) -> list[smf.NotificationPush]:
     """The body of a push, which has one entry for each operation and allowed delay."""
     entries: dict[tuple[str, int | None], smf.NotificationPush] = {}
     for application in applications:
@@ -72,7 +72,7 @@ def reported_failures(answer: object) -> dict[str, str]:
     causes: dict[str, str] = {}
     for report in reports:
         application_ids = _reported_ids(report)
-        cause = cause_of(report.get("pfdError")) or UNSPECIFIED
+        cause = cause_of(report.get("pfdError")) or UNSPECIFIED_CAUSE
         causes.update(dict.fromkeys(application_ids, cause))
     return causes
 

@@ -14,7 +14,7 @@ from pfdf.domain.flows import FlowError, parse_flow
 from pfdf.errors import BadRequest, Fault, pointer
 from pfdf.generated import af
 
-FILTERS = ("flowDescriptions", "urls", "domainNames")
+PFD_FILTER_MEMBERS = ("flowDescriptions", "urls", "domainNames")
 """The members of a PFD that list what traffic it matches."""
 
 MAX_ID_BYTES = 2048  # An application id must still fit a URI when every byte is escaped.
@@ -71,10 +71,12 @@ def _transaction_faults(pfd_datas: Mapping[str, af.PfdData]) -> Iterator[Content
             yield fault.under("pfdDatas", external_id)
 
 
-def application_faults(key: str, data: Mapping[str, Any], stored: Mapping[str, AnyPfd] = {}) -> Iterator[ContentFault]:
+def application_faults(
+    external_id: str, data: Mapping[str, Any], stored: Mapping[str, AnyPfd] = {}
+) -> Iterator[ContentFault]:
     """Yield what is wrong in a PfdData that is filed under this external id. PFDs that are `stored` are skipped."""
-    yield from _id_faults(data, "externalAppId", key)
-    if not key or len(key.encode()) > MAX_ID_BYTES:
+    yield from _id_faults(data, "externalAppId", external_id)
+    if not external_id or len(external_id.encode()) > MAX_ID_BYTES:
         yield ContentFault(INCORRECT, ("externalAppId",), f"an application id has 1 to {MAX_ID_BYTES} bytes")
     if not data.get("pfds"):
         cause = INCORRECT if "pfds" in data else MISSING
@@ -90,7 +92,7 @@ def pfd_faults(pfd_id: str, pfd: AnyPfd) -> Iterator[ContentFault]:
     """Yield what is wrong in a PFD that is filed under `pfd_id`."""
     if pfd.get("pfdId") != pfd_id:  # Asking first spares each correct PFD a generator.
         yield from _id_faults(pfd, "pfdId", pfd_id)
-    if pfd.keys().isdisjoint(FILTERS):  # Table 5.11.2.1.4-1, note 2
+    if pfd.keys().isdisjoint(PFD_FILTER_MEMBERS):  # Table 5.11.2.1.4-1, note 2
         yield ContentFault(MISSING, (), "a PFD needs flowDescriptions, urls or domainNames")
     if "dnProtocol" in pfd and "domainNames" not in pfd:
         yield ContentFault(OPTIONAL_INCORRECT, ("dnProtocol",), "dnProtocol needs domainNames")
@@ -110,7 +112,7 @@ def _id_faults(value: Mapping[str, Any], id_member: str, filed_under: str) -> It
         yield ContentFault(INCORRECT, (id_member,), reason)
 
 
-def on_the_wire(pfd: AnyPfd) -> AnyPfd:
+def with_wire_spelling(pfd: AnyPfd) -> AnyPfd:
     """Return the PFD with its `dnProtocol` spelt as SMFs expect it.
 
     The standard's text calls one value TLS_SCN. Its YAML, which decides, has TSL_SCN.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from pfdf.domain.pfds import AnyPfd
 
 
-class Limits(NamedTuple):
+class AfLimits(NamedTuple):
     """The limits on one AF, over all of its transactions. A maximum of None is no limit."""
 
     min_allowed_delay: int = 0
@@ -28,8 +28,8 @@ def _no_objection(_af_ids: Collection[str], _pfds: Mapping[str, AnyPfd]) -> None
 class Policy:
     """What the operator allows AFs to provision, and how their applications are offered to SMFs."""
 
-    default_limits: Limits = field(default_factory=Limits)
-    af_limits: Mapping[str, Limits] = field(default_factory=dict)
+    default_limits: AfLimits = field(default_factory=AfLimits)
+    af_limits: Mapping[str, AfLimits] = field(default_factory=dict)
     """The limits of AFs that have their own, by `scsAsId`."""
     default_caching_time: int | None = None
     caching_times: Mapping[str, int] = field(default_factory=dict)
@@ -41,7 +41,7 @@ class Policy:
     objection: Callable[[Collection[str], Mapping[str, AnyPfd]], str | None] = _no_objection
     """Given the ids of AFs, and PFDs by id, it says why any of those may not provision these; None if all may."""
 
-    def limits(self, af: str) -> Limits:
+    def limits(self, af: str) -> AfLimits:
         return self.af_limits.get(af, self.default_limits)
 
     def caching_time(self, application_id: str) -> int | None:

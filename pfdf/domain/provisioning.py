@@ -16,16 +16,16 @@ from typing import NamedTuple
 from urllib.parse import urlencode
 
 from pfdf.domain.application import Application, Owner, Stamp
-from pfdf.domain.pfds import FILTERS, AnyPfd, on_the_wire
+from pfdf.domain.pfds import PFD_FILTER_MEMBERS, AnyPfd, with_wire_spelling
 from pfdf.domain.policy import Policy
 from pfdf.domain.transaction import Transaction
 from pfdf.errors import NotFound
 from pfdf.generated import af
 
-MAX_DELAY = 2**31 - 1
+MAX_ALLOWED_DELAY_SECONDS = 2**31 - 1
 """The longest `allowedDelay` that is stored, 68 years. The schema sets no bound, but every SMF's integers do."""
 
-REASONS = "Pfdf-Reasons"
+REASONS_HEADER = "Pfdf-Reasons"
 """The header that says why applications failed with OTHER_REASON. A PfdReport has no member for that."""
 
 # The header must fit the buffer of a proxy, which is often 4 kB for all headers together.
@@ -52,7 +52,7 @@ class Reports(dict[str, "af.PfdReport"]):
             if total_bytes >= _MAX_REASONS_BYTES:
                 break
             pairs.append(pair)
-        return {REASONS: "&".join(pairs)} if pairs else {}
+        return {REASONS_HEADER: "&".join(pairs)} if pairs else {}
 
 
 class Usage(NamedTuple):
@@ -118,19 +118,19 @@ class Plan(NamedTuple):
     """Whether every application failed. Then nothing changes, not even the transaction's own members."""
 
 
-def plan(before: StoredState, wish: RequestedChange, policy: Policy, stamp: Stamp) -> Plan:
+def plan_write(before: StoredState, requested: RequestedChange, policy: Policy, stamp: Stamp) -> Plan:
     """Decide what becomes of each application of a requested change.
 
     An application that does not change is the same object in the plan as in `before`.
     """
-    wanted: dict[str, af.PfdData | None] = dict.fromkeys(before.owned) if wish.exclusive else {}
-    wanted.update(wish.datas)
+    wanted: dict[str, af.PfdData | None] = dict.fromkeys(before.owned) if requested.exclusive else {}
+    wanted.update(requested.datas)
     growths = {external_id: _growth(before, external_id, data) for external_id, data in wanted.items()}
 
     def needs_room(external_id: str) -> bool:
         return max(growths[external_id]) > 0
 
-    planner = _WritePlanner(before, wish, policy, stamp, removes_applications=None in wanted.values())
+    planner = _WritePlanner(before, requested, policy, stamp, removes_applications=None in wanted.values())
     # What needs room goes last, so that the order within the request decides nothing about a quota.
     for external_id in sorted(wanted, key=needs_room):
         data = wanted[external_id]
@@ -194,7 +194,7 @@ class _WritePlanner:
             self._failed_ids.setdefault(code, []).append(external_id)
             return
 
-        pfds = {pfd_id: on_the_wire(pfd) for pfd_id, pfd in data["pfds"].items()}
+        pfds = {pfd_id: with_wire_spelling(pfd) for pfd_id, pfd in data["pfds"].items()}
         objection = self._policy.objection(self._responsible_afs, data["pfds"])
         if objection and not self._only_removes(old.provisioned, pfds):
             self._failed_ids.setdefault("OTHER_REASON", []).append(external_id)
@@ -202,7 +202,7 @@ class _WritePlanner:
             return
 
         if allowed_delay is not None:
-            allowed_delay = min(allowed_delay, MAX_DELAY)
+            allowed_delay = min(allowed_delay, MAX_ALLOWED_DELAY_SECONDS)
         transaction = self._requested.transaction
         owner = Owner(transaction.af, transaction.id, external_id, allowed_delay)
         self._applications[external_id] = old.provision(pfds, owner, self._stamp)
@@ -264,7 +264,7 @@ def _is_part_of(new_pfd: AnyPfd, old_pfd: AnyPfd) -> bool:
     if new_pfd.keys() != old_pfd.keys():  # Traffic must match every list, so dropping a whole list would widen a PFD.
         return False
     for member, value in new_pfd.items():
-        if member in FILTERS:
+        if member in PFD_FILTER_MEMBERS:
             if not set(value) <= set(old_pfd[member]):
                 return False
         elif value != old_pfd[member]:

@@ -12,12 +12,12 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from pfdf.domain.progress import Progress
-from pfdf.domain.revisions import NEXT
+from pfdf.domain.revisions import NEXT_REVISION
 from pfdf.domain.subscription import Subscription
 from pfdf.domain.transaction import Transaction
 from pfdf.generated import af
 
-MAX_MESSAGES = 1000  # For one transaction, so that an absent AF cannot fill the store. The oldest are dropped.
+MAX_QUEUED_MESSAGES = 1000  # For one transaction, so that an absent AF cannot fill the store. The oldest are dropped.
 
 _MIN_WAIT_SECONDS = 1  # Even an allowed delay of 0 must leave the SMFs time to answer.
 
@@ -36,11 +36,11 @@ class Deadline:
     """The allowed delay of these applications, in seconds."""
     external_ids: Mapping[str, str]
     """The AF's name for each changed application, by the id that SMFs use."""
-    revision: int = NEXT
+    revision: int = NEXT_REVISION
     """The revision of the write, from which the delay counts."""
 
     @property
-    def wait(self) -> int:
+    def wait_seconds(self) -> int:
         """How many seconds after the write the deadline falls due."""
         return max(self.delay, _MIN_WAIT_SECONDS)
 
@@ -58,7 +58,7 @@ class Message:
     """Its number among the transaction's messages, from 1."""
     body: Any
     """The JSON to send: a list of PfdReports, or a test notification."""
-    revision: int = NEXT
+    revision: int = NEXT_REVISION
     """The revision at which it was queued."""
 
     @property

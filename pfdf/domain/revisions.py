@@ -5,7 +5,7 @@ A write's revision is the store's time in milliseconds since 1970, or the last r
 
 from datetime import UTC, datetime, timedelta
 
-NEXT = 0
+NEXT_REVISION = 0
 """Stands, in a value that is about to be written, for the revision that the store will give the write."""
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

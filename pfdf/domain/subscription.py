@@ -9,7 +9,7 @@ from operator import attrgetter
 
 from pfdf.domain.callbacks import without_secrets
 from pfdf.domain.features import SmfFeature, negotiate
-from pfdf.domain.revisions import NEXT
+from pfdf.domain.revisions import NEXT_REVISION
 from pfdf.generated import smf
 
 
@@ -32,7 +32,7 @@ class Subscription:
     """The revision at which `immRep` asked for the PFDs that existed."""
     consumer: str | None = None
     """The SMF that subscribed, if its token or its User-Agent said who it is."""
-    revision: int = NEXT
+    revision: int = NEXT_REVISION
     """The revision of the last write of this subscription."""
 
     def replaced(self, body: smf.PfdSubscription, offered: SmfFeature) -> Subscription:
@@ -43,19 +43,19 @@ class Subscription:
         """
         named: Mapping[str, int]
         if application_ids := body.get("applicationIds"):
-            named = {application_id: self.start(application_id) or NEXT for application_id in application_ids}
+            named = {application_id: self.start(application_id) or NEXT_REVISION for application_id in application_ids}
             others = None
         else:
             named = self.named
-            others = self.others or NEXT
+            others = self.others or NEXT_REVISION
         return replace(
             self,
             notify_uri=body["notifyUri"],
             features=negotiate(offered, body.get("supportedFeatures", "")),
             named=named,
             others=others,
-            replay=NEXT if body.get("immRep") else self.replay,
-            revision=NEXT,
+            replay=NEXT_REVISION if body.get("immRep") else self.replay,
+            revision=NEXT_REVISION,
         )
 
     @property

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 
-from pfdf.domain.pfds import on_the_wire, pfd_faults
+from pfdf.domain.pfds import pfd_faults, with_wire_spelling
 from pfdf.generated import nwdaf, smf
 
 MAX_SUGGESTIONS = 1000  # For one application, so that an NWDAF cannot grow it without end. The oldest are dropped.
@@ -18,7 +18,7 @@ _PFD_MEMBERS = {
 }
 
 
-def revised(
+def apply_suggestions(
     present: Mapping[str, smf.PfdContent], suggestions: Iterable[nwdaf.SuggestedPfdInfo], min_confidence: int
 ) -> dict[str, smf.PfdContent]:
     """Return the PFDs that an application has from the NWDAF, oldest first, once new suggestions are applied to them.
@@ -32,7 +32,7 @@ def revised(
         pfds.pop(pfd_id, None)  # Even a replacement is removed first, so that it counts as the newest.
 
         members = {_PFD_MEMBERS[name]: value for name, value in suggestion.items() if name in _PFD_MEMBERS}
-        pfd = on_the_wire({"pfdId": pfd_id, **members, "sourceNfType": "NWDAF"})
+        pfd = with_wire_spelling({"pfdId": pfd_id, **members, "sourceNfType": "NWDAF"})
         is_confident = suggestion.get("pfdConfidence", 0) >= min_confidence
         if is_confident and not any(pfd_faults(pfd_id, pfd)):
             pfds[pfd_id] = pfd

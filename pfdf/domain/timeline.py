@@ -48,7 +48,7 @@ class Timeline:
     def __init__(self) -> None:
         self._spans: list[_ArrivalSpan] = []
 
-    def reached(self, revision: int, earliest: float, latest: float, time_of_day: float) -> None:
+    def record_arrival(self, revision: int, earliest: float, latest: float, time_of_day: float) -> None:
         """Note that the revisions since the last call, up to this one, arrived between `earliest` and `latest`.
 
         `time_of_day` is the moment `latest` in seconds since 1970.
@@ -74,7 +74,7 @@ class Timeline:
             newer_half = self._spans[_MAX_SPANS // 2 :]
             self._spans = [*older_half[1::2], *newer_half, new_span]
 
-    def age(self, revision: int, now: float) -> float:
+    def age_seconds(self, revision: int, now: float) -> float:
         """How many seconds ago a revision was written; 0 if it has not arrived yet."""
         spans = self._spans
         index = bisect_left(spans, revision, key=attrgetter("last_revision"))
@@ -82,7 +82,7 @@ class Timeline:
             return 0
         return now - spans[index].time_of(revision)
 
-    def last_before(self, moment: float) -> int:
+    def last_revision_before(self, moment: float) -> int:
         """The revision up to which all were written before `moment`; 0 if none is known to be that old."""
         spans = self._spans
         index = bisect_left(spans, moment, key=attrgetter("latest"))

@@ -8,7 +8,7 @@ from pfdf.matching.index import Index
 from pfdf.matching.pfds import Pfds
 from pfdf.store import records
 from pfdf.store.connection import Connection
-from pfdf.store.log import CHANGES, LogReading
+from pfdf.store.log import READ_LOG_PAGE, LogReader
 
 # An index only grows, so each change of an application leaves stale entries in it. It is built anew once it has taken
 # in twice as many applications as there are, and this many more, which spares a small catalogue frequent rebuilding.
@@ -70,13 +70,13 @@ class IndexedCatalogue:
             self.index.add(application_id, self.pfds_of(application_id))
             self._indexed_count += 1
 
-    def _read_log(self) -> tuple[LogReading, list[tuple[str, bytes]]]:
+    def _read_log(self) -> tuple[LogReader, list[tuple[str, bytes]]]:
         """Read all pages after our head. Return the ended reading, and the name and the record of each change."""
-        reading = LogReading(self._connection.keys, self._head)
+        reading = LogReader(self._connection.keys, self._head)
         changes: list[tuple[str, bytes]] = []
         while reading.state == "more":
-            page = self._connection.run(CHANGES, reading.keys, reading.arguments)
-            changes += reading.take(page)
+            page = self._connection.run_script(READ_LOG_PAGE, reading.keys, reading.arguments)
+            changes += reading.take_page(page)
         return reading, changes
 
     def _apply(self, application_id: str, record: bytes) -> None:

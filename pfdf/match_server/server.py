@@ -37,12 +37,14 @@ class MatchServer:
     """Listens for the node's workers, and answers them. Making one raises OSError if another has the address."""
 
     def __init__(self, settings: MatchServerSettings) -> None:
-        self._master_pid = settings.master
+        self._master_pid = settings.master_pid
         self._listener = socket.socket(socket.AF_UNIX)
         self._listener.bind(settings.address)
         self._listener.listen(_MAX_WAITING_CONNECTIONS)
         self._workers: list[Connection] = []
-        self._catalogue = IndexedCatalogue(StoreConnection(settings.url, settings.prefix, settings.timeout))
+        self._catalogue = IndexedCatalogue(
+            StoreConnection(settings.store_url, settings.store_prefix, settings.store_timeout_seconds)
+        )
         self._check = BackgroundCheck()
         self._is_index_wanted = False  # A check needs no index, so none is built until a match is asked for.
         self._last_question_at = time.monotonic()

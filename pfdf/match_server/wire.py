@@ -27,13 +27,13 @@ class MatchServerSettings(NamedTuple):
 
     address: str
     """The address of its socket, in Linux's abstract namespace."""
-    master: int
+    master_pid: int
     """The process id of gunicorn's master, with which it ends."""
-    url: str
+    store_url: str
     """The URL of the store."""
-    prefix: str
+    store_prefix: str
     """The prefix of the store's keys."""
-    timeout: float
+    store_timeout_seconds: float
     """How many seconds it waits for the store."""
     log_level: str
     log_format: str

@@ -5,7 +5,7 @@ A pattern is tried on a few made-up names that nobody owns. If it matches one of
 
 import re
 
-from pfdf.domain.flows import PROTOCOLS, Flow
+from pfdf.domain.flows import PROTOCOL_NUMBERS, Flow
 from pfdf.matching.flow_ends import IPV4_BITS, IPV6_BITS, server_end
 from pfdf.matching.owners import is_registry
 from pfdf.matching.patterns import Pattern
@@ -29,7 +29,7 @@ _SHAPE_OF_A_COUNTRY_DOMAIN = re.compile(r"([\w-]+\.)?[a-z]{2}")  # such as `de` 
 
 # By the width of an address. A network with a shorter prefix is more than any one party has.
 _SHORTEST_NARROW_PREFIX_BITS = {IPV4_BITS: 8, IPV6_BITS: 20}
-_WEB_PROTOCOLS = (None, PROTOCOLS["tcp"], PROTOCOLS["udp"])  # None stands for all protocols.
+_WEB_PROTOCOLS = (None, PROTOCOL_NUMBERS["tcp"], PROTOCOL_NUMBERS["udp"])  # None stands for all protocols.
 _HTTP_PORT = 80
 _HTTPS_PORT = 443
 _MAX_NARROW_RANGE_PORTS = 10_000  # A wider range takes in much that is not the application's, even without the web.
@@ -59,7 +59,7 @@ def is_broad_flow(flow: Flow) -> bool:
         return False
     server = server_end(flow)
     network = server.network
-    if network and not server.negated and network.prefix >= _SHORTEST_NARROW_PREFIX_BITS[network.width]:
+    if network and not server.negated and network.prefix_length >= _SHORTEST_NARROW_PREFIX_BITS[network.address_bits]:
         return False
     return not server.ports or any(_is_broad_port_range(low, high) for low, high in server.ports)
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from pfdf.matching.claims import PfdClaim, claims_of
 from pfdf.matching.containment import ApplicationCoverage
-from pfdf.matching.findings import Finding, Relation, cost
+from pfdf.matching.findings import Finding, Relation, costliest_first
 from pfdf.matching.overlaps import OverlapSide, find_overlaps
 from pfdf.matching.pfds import Pfds
 from pfdf.matching.rule_findings import rule_findings
@@ -29,7 +29,7 @@ def check_catalogue(application_ids: Iterable[str], pfds_of: Callable[[str], Pfd
         claims[application_id] = list(claims_of(application_id, pfds))
         findings += rule_findings(application_id, pfds)
     findings += _overlap_findings(claims)
-    return sorted(findings, key=lambda finding: cost(finding.kind, finding.relation))
+    return sorted(findings, key=lambda finding: costliest_first(finding.kind, finding.relation))
 
 
 def _overlap_findings(claims: Mapping[str, list[PfdClaim]]) -> Iterator[Finding]:

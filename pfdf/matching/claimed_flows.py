@@ -12,7 +12,7 @@ A negated network gives twice as many: for the addresses before it, and for thos
 from functools import lru_cache
 from typing import NamedTuple
 
-from pfdf.domain.flows import WITH_PORTS, FlowEndpoint, Network, parse_flow
+from pfdf.domain.flows import PROTOCOLS_WITH_PORTS, FlowEndpoint, Network, parse_flow
 from pfdf.matching.flow_ends import IPV4_BITS, IPV6_BITS, PORT_COUNT, server_end
 from pfdf.matching.spans import Span, spans_meet
 
@@ -37,7 +37,7 @@ class ClaimedFlow(NamedTuple):
         if other.protocol not in (None, shared_protocol):
             return False
         # A rule for a protocol without ports has all ports here. It shares nothing with a rule that asks for some.
-        if shared_protocol not in WITH_PORTS and self.ports != other.ports:
+        if shared_protocol not in PROTOCOLS_WITH_PORTS and self.ports != other.ports:
             return False
         return spans_meet(self.addresses, other.addresses) and spans_meet(self.ports, other.ports)
 
@@ -63,8 +63,8 @@ def claimed_flows(rule: str) -> tuple[ClaimedFlow, ...]:
 
 def network_span(network: Network) -> Span[int]:
     """Return the span of a network's addresses. Bits of its address beyond the prefix are ignored."""
-    size = 1 << (network.width - network.prefix)
-    family_start = 0 if network.width == IPV4_BITS else _IPV6_START
+    size = 1 << (network.address_bits - network.prefix_length)
+    family_start = 0 if network.address_bits == IPV4_BITS else _IPV6_START
     start = family_start + network.address // size * size
     return start, start + size
 
@@ -75,6 +75,6 @@ def _address_spans(server: FlowEndpoint) -> list[Span[int]]:
     if not server.negated:
         return [network_span(server.network)]
     network_start, network_end = network_span(server.network)
-    family_start, family_end = network_span(Network(server.network.width, 0, 0))
+    family_start, family_end = network_span(Network(server.network.address_bits, 0, 0))
     around = [(family_start, network_start), (network_end, family_end)]
     return [(start, end) for start, end in around if start < end]

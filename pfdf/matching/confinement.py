@@ -20,7 +20,7 @@ from pfdf.matching.flow_ends import server_end, unmapped
 from pfdf.matching.patterns import domain_pattern, url_pattern
 from pfdf.matching.pfds import ListName, Pfd
 from pfdf.matching.regex_syntax import RegexTooHard
-from pfdf.matching.spans import Union
+from pfdf.matching.spans import SpanUnion
 
 
 class Confines:
@@ -29,9 +29,9 @@ class Confines:
     def __init__(self, domains: Iterable[str], networks: Iterable[IPv4Network | IPv6Network]) -> None:
         self._domains = frozenset(domains)
         parsed_networks = [parse_network(str(network)) for network in networks]
-        self._addresses = Union(network_span(unmapped(network)) for network in parsed_networks)
+        self._addresses = SpanUnion(network_span(unmapped(network)) for network in parsed_networks)
 
-    def stray(self, pfd: Pfd) -> str | None:
+    def entry_outside(self, pfd: Pfd) -> str | None:
         """Return an entry by which a PFD may match traffic outside, or None if the PFD stays inside.
 
         Traffic must match all lists of a PFD. So the PFD stays inside if any one list has only entries that do.
@@ -103,4 +103,4 @@ def _automaton_for(domains: frozenset[str]) -> DomainAutomaton:
 
 def _names_addresses(end: FlowEndpoint) -> bool:
     """Whether an end says more of its addresses than `any`, `assigned` or 0.0.0.0/0 does."""
-    return end.network is not None and (end.network.prefix > 0 or end.negated)
+    return end.network is not None and (end.network.prefix_length > 0 or end.negated)

@@ -13,7 +13,7 @@ from pfdf.matching.claimed_flows import ClaimedFlow
 from pfdf.matching.claimed_names import ClaimedName, hosts_below
 from pfdf.matching.claims import PfdClaim
 from pfdf.matching.patterns import domain_pattern, enclosing_domain
-from pfdf.matching.spans import Span, Union, is_within
+from pfdf.matching.spans import Span, SpanUnion, is_within
 
 
 class ApplicationCoverage:
@@ -50,7 +50,7 @@ class _NameCoverage:
 
     def __init__(self, names: Sequence[ClaimedName]) -> None:
         domains = [name for name in names if name.url is None]
-        self._exact_hosts = Union(domain.hosts for domain in domains if domain.is_exact)
+        self._exact_hosts = SpanUnion(domain.hosts for domain in domains if domain.is_exact)
         self._host_patterns = [domain_pattern(domain.entry) for domain in domains if not domain.is_exact]
         self._literal_urls = [(name.hosts, name.url) for name in names if name.url and name.url.kind == "literal"]
         # The same text claims less as a URL that a domain name narrows, and means another thing in the other list.
@@ -92,7 +92,7 @@ class _FlowCoverage:
 
     def __init__(self, flows: Sequence[ClaimedFlow]) -> None:
         self._flows = flows
-        self._addresses_cache: dict[tuple[Span[int], int | None], Union[int]] = {}
+        self._addresses_cache: dict[tuple[Span[int], int | None], SpanUnion[int]] = {}
 
     def covers_all(self, flows: Sequence[ClaimedFlow] | None) -> bool:
         """Whether it includes all these flows. None stands for any flow, which it is never taken to include."""
@@ -100,10 +100,10 @@ class _FlowCoverage:
             return False
         return all(self._addresses_with(flow.ports, flow.protocol).covers(flow.addresses) for flow in flows)
 
-    def _addresses_with(self, ports: Span[int], protocol: int | None) -> Union[int]:
+    def _addresses_with(self, ports: Span[int], protocol: int | None) -> SpanUnion[int]:
         """Return the addresses at which one of our flows has all these ports of this protocol."""
         if (ports, protocol) not in self._addresses_cache:
-            self._addresses_cache[ports, protocol] = Union(
+            self._addresses_cache[ports, protocol] = SpanUnion(
                 flow.addresses
                 for flow in self._flows
                 if flow.protocol in (None, protocol) and is_within(ports, flow.ports)

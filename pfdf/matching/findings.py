@@ -38,7 +38,7 @@ class Finding(NamedTuple):
     """For an overlap, its extent. With `contains`, it is `application` that contains `other`."""
 
 
-def cost(kind: Kind, relation: str | None) -> tuple[int, int]:
+def costliest_first(kind: Kind, relation: str | None) -> tuple[int, int]:
     """Return a sort key that puts the costliest findings first.
 
     Of overlaps, those of the very same traffic lead. One application within another is as a rule meant, so that comes

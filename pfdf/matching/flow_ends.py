@@ -41,9 +41,9 @@ def allows_address(end: FlowEndpoint, address: IPv4Address | IPv6Address) -> boo
     network = end.network
     if network is None:
         return True
-    if address.max_prefixlen != network.width:
+    if address.max_prefixlen != network.address_bits:
         return False
-    host_bits = network.width - network.prefix
+    host_bits = network.address_bits - network.prefix_length
     is_in_network = int(address) >> host_bits == network.address >> host_bits
     return not is_in_network if end.negated else is_in_network
 
@@ -56,22 +56,22 @@ def lists_port(end: FlowEndpoint, port: int) -> bool:
 def unmapped(network: Network) -> Network:
     """Turn an IPv4-mapped network, such as `::ffff:10.1.2.0/120`, into IPv4. Return any other as it is."""
     is_mapped = (
-        network.width == IPV6_BITS
+        network.address_bits == IPV6_BITS
         and network.address >> IPV4_BITS == _MAPPED_PREFIX
-        and network.prefix >= _MAPPED_PREFIX_BITS
+        and network.prefix_length >= _MAPPED_PREFIX_BITS
     )
     if not is_mapped:
         return network
-    return Network(IPV4_BITS, network.address & _IPV4_MASK, network.prefix - _MAPPED_PREFIX_BITS)
+    return Network(IPV4_BITS, network.address & _IPV4_MASK, network.prefix_length - _MAPPED_PREFIX_BITS)
 
 
 def _likeness_to_a_server(end: FlowEndpoint) -> tuple[bool, bool, bool]:
     """Return the signs of a server's end, the strongest first, so that two ends can be compared by them."""
-    narrows_the_addresses = end.network is not None and end.network.prefix > 0
+    narrows_the_addresses = end.network is not None and end.network.prefix_length > 0
     return not end.assigned, narrows_the_addresses, bool(end.ports)
 
 
 def _unmapped_end(end: FlowEndpoint) -> FlowEndpoint:
-    if end.network and end.network.width == IPV6_BITS:
+    if end.network and end.network.address_bits == IPV6_BITS:
         return end._replace(network=unmapped(end.network))
     return end

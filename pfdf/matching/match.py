@@ -20,7 +20,7 @@ from pfdf.matching.patterns import Pattern, domain_pattern, url_pattern
 from pfdf.matching.pfds import ListName, Pfd, Pfds
 from pfdf.matching.traffic import Traffic
 
-__all__ = ["Match", "MatchReason", "Rank", "ends_of", "flow_rank", "heeds", "match_pfds", "precedence"]
+__all__ = ["Match", "MatchReason", "Rank", "ends_of", "fits_dn_protocol", "flow_rank", "match_pfds", "precedence"]
 
 _KINDS_IN_WORDS = {
     "literal": "a literal",
@@ -33,7 +33,7 @@ _KINDS_IN_WORDS = {
 class MatchReason(NamedTuple):
     """An entry of a PFD that the traffic matches."""
 
-    member: ListName
+    list_name: ListName
     """The list that has the entry."""
     entry: str
     read_as: str
@@ -79,7 +79,7 @@ _NEEDS_URL = _ListVerdict(unknown=("URL",))
 def match_pfds(pfds: Pfds, traffic: Traffic) -> Iterator[Match]:
     """Yield the certain and the possible matches among the PFDs of one application."""
     for pfd_id, pfd in pfds.items():
-        if "domainNames" in pfd and not heeds(pfd, traffic.named_by):
+        if "domainNames" in pfd and not fits_dn_protocol(pfd, traffic.dn_protocol):
             continue
         verdicts = _judge_lists(pfd, traffic)
         reasons = [verdict.reason for verdict in verdicts if verdict.reason]
@@ -93,20 +93,20 @@ def precedence(application_id: str, rank: Rank) -> tuple[int, int, int, int, str
     return -rank.url, -rank.name, -rank.prefix, -rank.ports, application_id
 
 
-def heeds(pfd: Pfd, named_by: str | None) -> bool:
-    """Whether a PFD's domain names apply to a name that was seen in the place `named_by`, such as `TLS_SNI`.
+def fits_dn_protocol(pfd: Pfd, dn_protocol: str | None) -> bool:
+    """Whether a PFD's domain names apply to a name that was seen in the place `dn_protocol`, such as `TLS_SNI`.
 
     They do unless the place is known and the PFD's `dnProtocol` asks for another.
     """
-    if named_by is None:
+    if dn_protocol is None:
         return True
-    wanted = pfd.get("dnProtocol", named_by)
-    return wanted.replace("TSL", "TLS") == named_by  # 3GPP's files spell one of the values `TSL_SCN`.
+    wanted = pfd.get("dnProtocol", dn_protocol)
+    return wanted.replace("TSL", "TLS") == dn_protocol  # 3GPP's files spell one of the values `TSL_SCN`.
 
 
 def flow_rank(server: FlowEndpoint) -> Rank:
     """Return how specific a flow description is, by the server's end of it."""
-    prefix = server.network.prefix if server.network and not server.negated else 0
+    prefix = server.network.prefix_length if server.network and not server.negated else 0
     if not server.ports:
         return Rank(prefix=prefix)
     port_count = sum(high - low + 1 for low, high in server.ports)
@@ -219,8 +219,8 @@ def _server_conditions(flow: Flow, server: FlowEndpoint, traffic: Traffic) -> di
 
 def _fits_ue(ue: FlowEndpoint, traffic: Traffic) -> bool:
     """Whether the traffic fits the UE's end of a rule. That end is not looked at unless the UE's address is known."""
-    if traffic.phone is None:
+    if traffic.ue_address is None:
         return True
-    if ue.ports and (traffic.phone_port is None or not lists_port(ue, traffic.phone_port)):
+    if ue.ports and (traffic.ue_port is None or not lists_port(ue, traffic.ue_port)):
         return False
-    return allows_address(ue, traffic.phone)
+    return allows_address(ue, traffic.ue_address)

@@ -42,9 +42,9 @@ class Matcher:
         self._index = Index[_IndexedEntry]()
         self._stale_count = 0
         for application_id, pfds in catalogue.items():
-            self.hold(application_id, pfds)
+            self.set_application(application_id, pfds)
 
-    def hold(self, application_id: str, pfds: Pfds) -> None:
+    def set_application(self, application_id: str, pfds: Pfds) -> None:
         """Add an application, or replace its PFDs. Without PFDs, the application is removed."""
         old_entries = self._entries.pop(application_id, set())
         new_entries = _entries_of(application_id, pfds)

@@ -27,7 +27,7 @@ def is_within(inner: Span[Bound], outer: Span[Bound]) -> bool:
     return outer[0] <= inner[0] and inner[1] <= outer[1]
 
 
-class Union(Generic[Bound]):
+class SpanUnion(Generic[Bound]):
     """All that lies in any of some spans.
 
     Spans that meet or touch are merged: `(1, 3)`, `(3, 5)` and `(7, 9)` become `(1, 5)` and `(7, 9)`.

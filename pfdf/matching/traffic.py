@@ -6,13 +6,13 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import NamedTuple
 from urllib.parse import SplitResult, urlsplit
 
-from pfdf.domain.flows import PROTOCOLS
+from pfdf.domain.flows import PROTOCOL_NUMBERS
 from pfdf.matching.flow_ends import PORT_COUNT
 from pfdf.matching.names import MAX_QUOTED_CHARACTERS, wire_name, wire_path
 
 _DEFAULT_PORTS = {"http": 80, "https": 443, "ws": 80, "wss": 443, "ftp": 21, "rtsp": 554}  # All of these run on TCP.
 _WITH_PROTOCOL_NAME = re.compile(
-    rf"(?P<server>[^/]+|\[.*\](?::\d+)?)/(?P<protocol>{'|'.join(PROTOCOLS)})", re.IGNORECASE
+    rf"(?P<server>[^/]+|\[.*\](?::\d+)?)/(?P<protocol>{'|'.join(PROTOCOL_NUMBERS)})", re.IGNORECASE
 )
 _WITH_NUMBER = re.compile(r"(?P<server>[^/]+)/(?P<number>[0-9]+)")
 _MAX_TARGET_CHARACTERS = 4096  # This bounds the time that matching one target can take.
@@ -33,11 +33,11 @@ class Traffic(NamedTuple):
     port: int | None = None
     """The server's port."""
     protocol: int | None = None
-    named_by: str | None = None
+    dn_protocol: str | None = None
     """Where the host name was seen, as a value of `dnProtocol`, such as `TLS_SNI`."""
-    phone: IPv4Address | IPv6Address | None = None
+    ue_address: IPv4Address | IPv6Address | None = None
     """The UE's address."""
-    phone_port: int | None = None
+    ue_port: int | None = None
     """The UE's port."""
 
     def filled_from(self, other: "Traffic") -> "Traffic":
@@ -107,15 +107,15 @@ def _parse_url(url: str) -> Traffic:
     host = None if address else wire_name(parts.hostname)
     if host and host.rpartition(".")[2].isdecimal():
         raise ValueError(f"{host!r} is not an IP address")
-    if parts.scheme in PROTOCOLS or not parts.scheme:
-        return Traffic(host=host, address=address, port=parts.port, protocol=PROTOCOLS.get(parts.scheme))
+    if parts.scheme in PROTOCOL_NUMBERS or not parts.scheme:
+        return Traffic(host=host, address=address, port=parts.port, protocol=PROTOCOL_NUMBERS.get(parts.scheme))
     default_port = _DEFAULT_PORTS.get(parts.scheme)
     return Traffic(
         host=host,
         url=_normal_url(parts, host, address),
         address=address,
         port=parts.port or default_port,
-        protocol=PROTOCOLS["tcp"] if default_port else None,
+        protocol=PROTOCOL_NUMBERS["tcp"] if default_port else None,
     )
 
 
@@ -152,11 +152,11 @@ def _is_port(word: str) -> bool:
 
 
 def _is_protocol_name(word: str) -> bool:
-    return word.lower() in PROTOCOLS
+    return word.lower() in PROTOCOL_NUMBERS
 
 
 def _protocol_number(word: str) -> int:
-    number = int(word) if word.isdecimal() else PROTOCOLS[word.lower()]
+    number = int(word) if word.isdecimal() else PROTOCOL_NUMBERS[word.lower()]
     if number > _MAX_PROTOCOL_NUMBER:
         raise ValueError(f"{word[:MAX_QUOTED_CHARACTERS]} is neither a first port nor a protocol")
     return number

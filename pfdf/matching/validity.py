@@ -71,7 +71,7 @@ def why_flow_is_invalid(flow: Flow) -> str | None:
     network = server_end(flow).network
     if network is None:
         return None
-    network_size = 1 << (network.width - network.prefix)
+    network_size = 1 << (network.address_bits - network.prefix_length)
     if network.address % network_size != 0:
         return "has address bits beyond its prefix length"
     return None

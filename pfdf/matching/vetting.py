@@ -25,7 +25,7 @@ class Vetting:
         self._confines = confines
         self._refused = frozenset(refused)
 
-    def objection(self, af_ids: Collection[str], pfds: Pfds) -> str | None:
+    def reason_to_refuse(self, af_ids: Collection[str], pfds: Pfds) -> str | None:
         """Return why an application's PFDs are refused, or None. They must suit the limits of all these AFs."""
         return self._why_outside(af_ids, pfds) or self._why_faulty(pfds)
 
@@ -35,7 +35,7 @@ class Vetting:
             if confines is None:
                 continue
             for pfd_id, pfd in pfds.items():
-                entry = confines.stray(pfd)
+                entry = confines.entry_outside(pfd)
                 if entry is not None:
                     return _reason(pfd_id, entry, "cannot be shown to stay within the AF's domains and networks")
         return None

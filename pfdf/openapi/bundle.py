@@ -32,7 +32,7 @@ class ApiFiles(NamedTuple):
     """Files with operations to add, where the main file lacks them."""
 
 
-SOURCES = {
+API_FILES = {
     "af": ApiFiles("TS29122_PfdManagement.yaml", additions=("pfdf_DeleteAllTransactions.yaml",)),
     "smf": ApiFiles("TS29551_Nnef_PFDmanagement.yaml", additions=("pfdf_RetrievalPull.yaml",)),
     "admin": ApiFiles("pfdf_Admin.yaml"),
@@ -54,7 +54,7 @@ class DocumentedOperation(NamedTuple):
 def bundle_all(folder: Path) -> dict[str, Document]:
     """Bundle every API from a release's folder, by the API's short name. Raises SetupError if a file is unfit."""
     spec_folder = _SpecFolder(folder)
-    return {api: _Bundler(spec_folder).bundle(api_files) for api, api_files in SOURCES.items()}
+    return {api: _Bundler(spec_folder).bundle(api_files) for api, api_files in API_FILES.items()}
 
 
 def operations(paths: Document) -> Iterator[DocumentedOperation]:
@@ -76,7 +76,7 @@ def _merged_parameters(path_item: Document, operation: Document) -> list[Documen
     return list(parameters.values())
 
 
-def resolve(document: Document, node: Document) -> Document:
+def resolve_reference(document: Document, node: Document) -> Document:
     """Return the component that a node of a bundled document refers to, or the node itself if it is no reference."""
     while "$ref" in node:
         section, name = node["$ref"].removeprefix("#/components/").split("/")

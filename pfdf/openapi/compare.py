@@ -8,7 +8,7 @@ import json
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
-from pfdf.openapi.bundle import Document, operations, resolve, root_path
+from pfdf.openapi.bundle import Document, operations, resolve_reference, root_path
 
 _PROSE_KEYWORDS = {"description", "title", "example", "externalDocs", "deprecated"}
 _KEYWORDS_WITH_ONE_SCHEMA = "items", "additionalProperties", "not"
@@ -107,13 +107,15 @@ class _PartTable:
     def _add_operation(self, path: _PartPath, operation: Document) -> None:
         self.parts[path] = {"operationId": operation.get("operationId")}
         for parameter in operation["parameters"]:
-            self._add_parameter(path, resolve(self._document, parameter))
+            self._add_parameter(path, resolve_reference(self._document, parameter))
         if "requestBody" in operation:
-            self._add_message((*path, _Part("body", "request")), resolve(self._document, operation["requestBody"]))
+            self._add_message(
+                (*path, _Part("body", "request")), resolve_reference(self._document, operation["requestBody"])
+            )
         for status, response in operation.get("responses", {}).items():
-            self._add_message((*path, _Part("response", status)), resolve(self._document, response))
+            self._add_message((*path, _Part("response", status)), resolve_reference(self._document, response))
         for name, callback in operation.get("callbacks", {}).items():
-            self._add_callback(path, name, resolve(self._document, callback))
+            self._add_callback(path, name, resolve_reference(self._document, callback))
 
     def _add_parameter(self, operation_path: _PartPath, parameter: Document) -> None:
         """Add a parameter with OpenAPI's defaults filled in, so that stating a default is no change."""
@@ -133,7 +135,7 @@ class _PartTable:
         for media_type, content in message.get("content", {}).items():
             self.parts[(*path, _Part("media type", media_type))] = self._constraints_of(content.get("schema", {}))
         for name, header in message.get("headers", {}).items():
-            is_required = resolve(self._document, header).get("required", False)
+            is_required = resolve_reference(self._document, header).get("required", False)
             self.parts[(*path, _Part("header", name))] = {"required": is_required}
 
     def _add_callback(self, operation_path: _PartPath, name: str, callback: Document) -> None:
@@ -164,7 +166,7 @@ class _PartTable:
         A named object type counts only by its name here, and is added to the table as a part of its own. Any other
         schema counts by what it says, whether or not it has a name.
         """
-        schema = resolve(self._document, schema_or_reference)
+        schema = resolve_reference(self._document, schema_or_reference)
         if "$ref" in schema_or_reference and "properties" in schema:
             _, _, type_name = schema_or_reference["$ref"].rpartition("/")
             self._add_type(type_name, schema)

@@ -14,7 +14,7 @@ from openapi_spec_validator import OpenAPIV30SpecValidator
 
 from pfdf.errors import SetupError
 from pfdf.handlers import HANDLERS
-from pfdf.openapi.bundle import OWN_SPECS, SOURCES, Document, bundle_all, operations
+from pfdf.openapi.bundle import API_FILES, OWN_SPECS, Document, bundle_all, operations
 from pfdf.openapi.compare import compare
 from pfdf.openapi.release import GENERATED
 
@@ -77,7 +77,7 @@ def _validate(api: str, document: Document) -> None:
     for error in OpenAPIV30SpecValidator(document).iter_errors():
         place = "/".join(str(step) for step in error.absolute_path)
         message = error.message[:_MAX_MESSAGE_CHARACTERS]
-        raise SetupError(f"{SOURCES[api].main} is not valid OpenAPI at /{place}: {message}")
+        raise SetupError(f"{API_FILES[api].main} is not valid OpenAPI at /{place}: {message}")
 
 
 def _report_lines(documents: dict[str, Document]) -> list[str]:

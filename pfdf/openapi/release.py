@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pfdf.domain.features import AfFeature, SmfFeature, negotiate
 from pfdf.domain.fetching import View
-from pfdf.openapi.bundle import SOURCES, Document, bundle_all, operations, root_path
+from pfdf.openapi.bundle import API_FILES, Document, bundle_all, operations, root_path
 
 GENERATED = Path(__file__).parent.parent / "generated"
 RETRIEVAL_PULL = "/applications/retrievalpull"
@@ -68,7 +68,7 @@ class Release:
         if folder:
             documents = bundle_all(folder)
         else:
-            documents = {api: json.loads((GENERATED / f"{api}.json").read_bytes()) for api in SOURCES}
+            documents = {api: json.loads((GENERATED / f"{api}.json").read_bytes()) for api in API_FILES}
         if not retrieval_pull:
             del documents["smf"]["paths"][RETRIEVAL_PULL]
         return cls(documents)

@@ -8,7 +8,7 @@ from jsonschema_rs import ValidationError, ValidationErrorKind
 
 from pfdf.domain.pfds import MAX_FAULTS, MISSING
 from pfdf.errors import BadRequest, Fault, pointer
-from pfdf.openapi.bundle import Document, resolve
+from pfdf.openapi.bundle import Document, resolve_reference
 from pfdf.openapi.tidying import READ_ONLY, build_tidier
 
 
@@ -50,7 +50,7 @@ class Schema:
             return {}
         if reference:
             enclosing = (*enclosing, reference)
-        schema = dict(resolve(self._document, schema_or_reference))
+        schema = dict(resolve_reference(self._document, schema_or_reference))
         self._inline_inner_schemas(schema, enclosing)
         schema["required"] = self._required_members(schema)
         schema.pop("example", None)

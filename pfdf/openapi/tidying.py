@@ -7,7 +7,7 @@ once, to build nested functions that visit just those parts of a value which can
 from collections.abc import Callable
 from typing import Any
 
-from pfdf.domain.pfds import FILTERS
+from pfdf.domain.pfds import PFD_FILTER_MEMBERS
 from pfdf.openapi.bundle import Document
 
 Tidier = Callable[[Any], None]
@@ -46,7 +46,7 @@ def _object_tidier(member_schemas: dict[str, Document], *, strict: bool, patch: 
     if not strict:
         kept_members.discard("self")
         kept_members -= {name for name, schema in member_schemas.items() if schema is READ_ONLY}
-        filter_members = [name for name in FILTERS if name in member_schemas]
+        filter_members = [name for name in PFD_FILTER_MEMBERS if name in member_schemas]
 
     member_tidiers: dict[str, Tidier] = {}
     for name, schema in member_schemas.items():

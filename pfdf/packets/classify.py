@@ -48,7 +48,7 @@ def _by_name(matcher: Matcher, flow: Conversation, place: Traffic) -> list[tuple
     found: list[tuple[str, Match]] = []
     resolved = False  # Once a name of a DNS answer has matched, its aliases do not count.
     for group, is_own in flow.evidence():
-        is_open, is_dns = is_own and not found, any(each.named_by == "DNS_QNAME" for each in group)
+        is_open, is_dns = is_own and not found, any(each.dn_protocol == "DNS_QNAME" for each in group)
         matches = (each for seen in group for each in matcher.matches(seen.filled_from(place)))
         named = [] if is_dns and resolved else [each for each in matches if each[1].rank.name or each[1].rank.url]
         found += [(key, it) for key, it in named if is_open or "dnProtocol" in matcher.catalogue[key][it.pfd_id]]

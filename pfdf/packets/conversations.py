@@ -49,15 +49,15 @@ class Conversation:
 
         A certificate with the very name that the phone asked for may have many others, and those do not.
         """
-        own = [Traffic(name, named_by="TLS_SNI") for name in self.server_names] + [*(self.requests or {}).values()]
+        own = [Traffic(name, dn_protocol="TLS_SNI") for name in self.server_names] + [*(self.requests or {}).values()]
         yield own, True
         hosts = {each.host for each in own if each.host}
         lookup = next((each for each in self.lookups if each[0] in hosts), self.lookups[0] if self.lookups else ())
-        yield from (([Traffic(name, named_by="DNS_QNAME")], True) for name in lookup)
+        yield from (([Traffic(name, dn_protocol="DNS_QNAME")], True) for name in lookup)
         alternative, common = self.certificate or ((), ())
         fitting = hosts | {f"*.{host.partition('.')[2]}" for host in hosts}
-        names = [Traffic(name, named_by="TLS_SAN") for name in alternative]
-        names += [Traffic(name, named_by="TLS_SCN") for name in common]
+        names = [Traffic(name, dn_protocol="TLS_SAN") for name in alternative]
+        names += [Traffic(name, dn_protocol="TLS_SCN") for name in common]
         yield (asked_for := [each for each in names if each.host in fitting]), True
         yield [each for each in names if each.host not in fitting], not asked_for
 
@@ -103,7 +103,7 @@ class Conversations:
         for url in texts.urls if flow.asked != source else ():  # Later versions of tshark repeat it in the response.
             with suppress(ValueError):
                 request = parse_traffic(url.partition(" ")[0][:4000])
-                request = Traffic(request.host, request.url, named_by="HTTP")
+                request = Traffic(request.host, request.url, dn_protocol="HTTP")
                 flow.asked, flow.requests = destination, flow.requests or {}
                 flow.requests.setdefault(self.tells(request.filled_from(flow.facing(destination))), request)
         if texts.certificate and flow.certificate is None and (flow.asked or flow.called or source) == source:

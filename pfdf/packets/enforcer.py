@@ -69,7 +69,7 @@ class Enforcer:
                 task.result()
 
     async def _keep_table(self, smf: Subscriber) -> None:
-        await smf.in_touch.wait()
+        await smf.in_sync.wait()
         earlier, due = list(self._kernel.learnt()) if self._learns else [], 0.0
         while True:
             self._news.clear()

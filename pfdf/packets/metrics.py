@@ -34,5 +34,5 @@ class _Counts(Collector):
                 family.add_metric([key, "downlink"], getattr(counts, f"{unit}_down"))
             yield family
         yield GaugeMetricFamily("pfdf_enforce_learnt_addresses", "Addresses learnt from DNS.", self._enforcer.learnt)
-        in_step = self._enforcer.in_step and self._smf.in_touch.is_set()
+        in_step = self._enforcer.in_step and self._smf.in_sync.is_set()
         yield GaugeMetricFamily("pfdf_enforce_in_step", "1 if the PFDF answers and nft takes our rules.", in_step)

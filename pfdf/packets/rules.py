@@ -42,7 +42,7 @@ class Rules:
             flows_differ |= new.flows != (old.flows if old else {})
             for each in filter(None, (new, old) if self._lookups else ()):
                 touched.add(key, each.names)
-            self._names.hold(key, new.names)
+            self._names.set_application(key, new.names)
             own = self._layout.application(key)
             if pfds:
                 self.applications[key] = new

@@ -14,8 +14,8 @@ from itertools import groupby
 from typing import Literal, NamedTuple
 from urllib.parse import quote, unquote
 
-from pfdf.domain.flows import WITH_PORTS, FlowEndpoint, Ranges
-from pfdf.matching.spans import Union
+from pfdf.domain.flows import PROTOCOLS_WITH_PORTS, FlowEndpoint, Ranges
+from pfdf.matching.spans import SpanUnion
 from pfdf.packets.verdicts import Claim, Interval, Profile, port_winners
 
 TABLE, LOG_GROUP = "inet pfdf", 29551
@@ -24,7 +24,7 @@ _IP, _TYPE = {32: "ip", 128: "ip6"}, {32: "ipv4_addr", 128: "ipv6_addr"}
 _SHARD = 509  # intervals in a map, on average. A prime, since addresses are mostly multiples of powers of two.
 _WAYS = {"uplink": "daddr", "downlink": "saddr"}  # where a packet has the server's address
 _ANSWERS = "udp sport 53 jump dns_answers"
-_PORTED = sorted(filter(None, WITH_PORTS))
+_PORTED = sorted(filter(None, PROTOCOLS_WITH_PORTS))
 
 
 class Item(NamedTuple):
@@ -211,7 +211,7 @@ def _address_test(end: FlowEndpoint, letter: str) -> list[str]:
 
 
 def _ports(ranges: Ranges | list[tuple[int, int]]) -> str:
-    merged = Union((low, high + 1) for low, high in ranges).spans
+    merged = SpanUnion((low, high + 1) for low, high in ranges).spans
     return ", ".join(str(low) if end == low + 1 else f"{low}-{end - 1}" for low, end in merged)
 
 

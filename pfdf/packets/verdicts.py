@@ -6,7 +6,7 @@ from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 from pfdf.domain.flows import FlowEndpoint, FlowError, Ranges, parse_flow
-from pfdf.matching.match import Rank, ends_of, flow_rank, heeds, precedence
+from pfdf.matching.match import Rank, ends_of, fits_dn_protocol, flow_rank, precedence
 from pfdf.matching.patterns import domain_pattern
 
 WIDTHS = 32, 128
@@ -71,7 +71,7 @@ def enforceable(key: str, pfds: Mapping[str, Any], *, learns: bool) -> Enforceab
         if urls := pfd.get("urls"):
             others = ", so its PFD's other lists are left out too" if names or rules else ""
             found.skipped.extend(Skipped(pfd_id, url, f"nftables cannot see a URL{others}") for url in urls)
-        elif names and not (learns and heeds(pfd, "DNS_QNAME")):
+        elif names and not (learns and fits_dn_protocol(pfd, "DNS_QNAME")):
             reason = (
                 f"names are learnt from DNS, not from {pfd.get('dnProtocol')}" if learns else "a name needs --resolver"
             )

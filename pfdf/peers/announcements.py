@@ -35,7 +35,7 @@ def withdraw_if_last(service: Service) -> None:
     """
     for registry, announcement in announcements(service).items():
         try:
-            service.store.connection.locate()  # The store's primary may have moved since this process last used it.
+            service.store.connection.locate_primary()  # It may have moved since this process last used it.
             if not live_api_roots(service, registry):
                 asyncio.run(announcement.withdraw())
         except (Unreachable, StoreUnavailable) as error:

@@ -3,7 +3,7 @@
 import asyncio
 from urllib.parse import quote
 
-from pfdf.domain.access import AF_API
+from pfdf.domain.access import AF_API_NAME
 from pfdf.domain.features import mask
 from pfdf.openapi.bundle import Document, operations
 from pfdf.peers.client import PeerClient
@@ -26,7 +26,7 @@ class CapifPublication:
         apf_id = quote(settings.capif_apf_id or "", safe="")
         self._collection_uri = f"{settings.capif_url}/published-apis/v1/{apf_id}/service-apis"
 
-    async def keep(self) -> None:
+    async def maintain(self) -> None:
         """Publish the API and keep it up to date. This is a background task, and runs until it is cancelled."""
         await self._peer.repeat_forever(self._publish)
 
@@ -54,7 +54,7 @@ def _service_api_description(service: Service, endpoints: list[NodeEndpoint]) ->
         "interfaceDescriptions": [_interface_description(endpoint) for endpoint in endpoints],
     }
     return {
-        "apiName": AF_API,
+        "apiName": AF_API_NAME,
         "aefProfiles": [aef_profile],
         "supportedFeatures": "0",  # of CAPIF's own API
         "apiSuppFeats": mask(service.release.af_features),

@@ -11,7 +11,7 @@ import orjson
 from pfdf.domain.backoff import backoff
 from pfdf.errors import Unreachable
 from pfdf.outbound.messages import MAX_ANSWER_BYTES, Answer, Request
-from pfdf.peers.health import Health
+from pfdf.peers.health import PeerHealth
 from pfdf.service import Service
 
 REGISTRATION_SCOPE = "nnrf-nfm"
@@ -45,7 +45,7 @@ class PeerClient:
 
     def __init__(self, service: Service, nf_type: str, scope: str | None) -> None:
         settings = service.settings
-        self.health = Health(service.store, nf_type)
+        self.health = PeerHealth(service.store, nf_type)
         self._service = service
         self._nf_type = nf_type
         self._scope = scope
@@ -100,7 +100,7 @@ class PeerClient:
         failures = 0
         while True:
             try:
-                async with self.health.watching():
+                async with self.health.recording():
                     pause_seconds = await step()
                 failures = 0
             except Unreachable as error:

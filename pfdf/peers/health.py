@@ -24,7 +24,7 @@ class HealthNote(TypedDict):
     """When this result was recorded, as an RFC 3339 timestamp."""
 
 
-class Health:
+class PeerHealth:
     """Tracks how this worker's calls to one peer go. `name` is the peer's name in logs and in `pfdf status`."""
 
     def __init__(self, store: Store, name: str) -> None:
@@ -34,16 +34,16 @@ class Health:
         self._last_stored: HealthNote | None = None
 
     @asynccontextmanager
-    async def watching(self) -> AsyncIterator[None]:
+    async def recording(self) -> AsyncIterator[None]:
         """Record a failure if the block raises Unreachable, and a success if it ends normally."""
         try:
             yield
         except Unreachable as error:
-            await self.note(str(error))
+            await self.record(str(error))
             raise
-        await self.note(None)
+        await self.record(None)
 
-    async def note(self, error: str | None) -> None:
+    async def record(self, error: str | None) -> None:
         """Record why a call failed, or with None that it worked. A result like the one before is not written again."""
         if error and not self.failing:
             log.warning("%s fails, and will be retried: %s", self._name, error)
@@ -59,9 +59,9 @@ class Health:
                 self._last_stored = note
 
 
-def last_known(store: Store, name: str) -> HealthNote | None:
+def last_known_health(store: Store, name: str) -> HealthNote | None:
     """Read what any worker last recorded about a peer. Returns None if none has tried that peer yet."""
-    stored = store.note(_note_name(name))
+    stored = store.read_note(_note_name(name))
     if not stored:
         return None
     note: HealthNote = json.loads(stored)

@@ -47,7 +47,7 @@ class NrfRegistration:
         self._heartbeat_due_at = _AT_ONCE
         self._verification_due_at = _AT_ONCE
 
-    async def keep(self) -> None:
+    async def maintain(self) -> None:
         """Register and stay registered. This is a background task, and runs until it is cancelled."""
         self._heartbeat_due_at = _AT_ONCE
         self._verification_due_at = _AT_ONCE
@@ -81,7 +81,7 @@ class NrfRegistration:
         return min(_POLL_SECONDS, self._heartbeat_due_at - time.monotonic())
 
     async def _read_note(self) -> _RegistrationNote:
-        stored = await asyncio.to_thread(self._store.note, _NAME)
+        stored = await asyncio.to_thread(self._store.read_note, _NAME)
         if not stored:
             return {}
         note: _RegistrationNote = json.loads(stored)

@@ -11,7 +11,7 @@ from pfdf.errors import Unreachable
 from pfdf.peers.client import PeerClient
 from pfdf.peers.remote_resource import RemoteResource
 from pfdf.service import Service
-from pfdf.store.suggestions import withdraw
+from pfdf.store.suggestions import withdraw_suggestions
 
 _NAME = "NWDAF"  # of the peer, of the note in the store, and of the author in an application's history
 _PFD_DETERMINATION_FEATURE = 1 << 36  # feature 37, as they count from 1
@@ -21,11 +21,11 @@ _MARK_OF_A_SUGGESTED_PFD = b'"sourceNfType"'  # in an application's JSON. Only P
 
 def subscription_ended(service: Service) -> None:
     """Remove the PFDs that the NWDAF suggested, and forget the subscription. The background task then makes another."""
-    withdraw(service.store, service.settings.nwdaf_applications, service.transactions.stamp(_NAME))
+    withdraw_suggestions(service.store, service.settings.nwdaf_applications, service.transactions.stamp(_NAME))
     service.store.take_note(_NAME)
 
 
-class Analytics:
+class NwdafSubscription:
     """Our subscription at the NWDAF, for the applications that the settings list."""
 
     def __init__(self, service: Service) -> None:
@@ -34,12 +34,12 @@ class Analytics:
         self._peer = PeerClient(service, _NAME, scope="nnwdaf-eventssubscription")
         self._resource = RemoteResource(service.store, self._peer, _NAME, self._settings.peer_check_time)
 
-    async def keep(self) -> None:
+    async def maintain(self) -> None:
         """Subscribe and stay subscribed. This is a background task, which is started again if it returns.
 
         It runs even with no NWDAF configured, to clear away what an earlier configuration left.
         """
-        if not await self._service.mirror_sync.fresh():
+        if not await self._service.mirror_sync.refresh():
             return
         await self._withdraw_unwanted_suggestions()
         if self._settings.nwdaf_url:
@@ -56,7 +56,7 @@ class Analytics:
             application_id for application_id, entry in applications.items() if _MARK_OF_A_SUGGESTED_PFD in entry.body
         }
         unwanted_ids = ids_with_suggestions - set(self._settings.nwdaf_applications)
-        await asyncio.to_thread(withdraw, service.store, unwanted_ids, service.transactions.stamp(_NAME))
+        await asyncio.to_thread(withdraw_suggestions, service.store, unwanted_ids, service.transactions.stamp(_NAME))
 
     async def _subscribe(self) -> float:
         """Create or update the subscription as needed, and return the seconds until the next look."""

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 from pfdf.errors import Unreachable
 from pfdf.service import Service
-from pfdf.store.leases import holders
+from pfdf.store.leases import current_leases
 
 
 class NodeEndpoint(NamedTuple):
@@ -28,7 +28,7 @@ class NodeEndpoint(NamedTuple):
     """The path of the API root, which may be empty."""
 
 
-def presence_duty(service: Service, registry: str) -> str:
+def presence_task_name(service: Service, registry: str) -> str:
     """Name the background task whose lease shows that this node is alive. Only this node's workers compete for it."""
     return f"{_lease_prefix(registry)}{service.own_root} from {socket.gethostname()} {service.settings.bind}"
 
@@ -37,7 +37,7 @@ def live_api_roots(service: Service, registry: str) -> list[str]:
     """List the API roots of the nodes that are alive and announce themselves at a registry. Nodes may share one."""
     prefix = _lease_prefix(registry)
     api_roots = set()
-    for lease_name in holders(service.store):
+    for lease_name in current_leases(service.store):
         if lease_name.startswith(prefix):
             api_root, *_ = lease_name.removeprefix(prefix).split()
             api_roots.add(api_root)

@@ -33,7 +33,7 @@ class RemoteResource:
         This sends a PUT only if the body has changed or a check is due, so it can be called often. If the peer wants
         the resource's id in the body of a PUT, `id_member` names the member for it.
         """
-        uri = await asyncio.to_thread(self._store.note, self._note_name)
+        uri = await asyncio.to_thread(self._store.read_note, self._note_name)
         if not uri:
             return False
         noted_collection_uri, _, resource_id = uri.rpartition("/")

@@ -20,16 +20,16 @@ _MAX_APPLICATION_BYTES = 20_000_000  # in the answer to a PUT, which repeats the
 _MAX_CATALOGUE_BYTES = 1_000_000_000  # in the answer that lists all applications
 
 
-class Stored(NamedTuple):
+class UdrWriteResult(NamedTuple):
     """The result of writing one application to the UDR."""
 
-    cause: str | None = None
+    objection: str | None = None
     """Why the UDR objects to this one application; None if the write succeeded."""
-    repeated: bool = False
+    was_repeated: bool = False
     """Whether an earlier try got no answer. The UDR may still carry that one out."""
 
 
-class Udr:
+class UdrClient:
     """A client for the PFD data of the UDR that the settings name, or else of one that the NRF names."""
 
     def __init__(self, service: Service) -> None:
@@ -44,16 +44,16 @@ class Udr:
         if not self._api_root:
             self._api_root = await discover_udr(self._service, self._nrf)
 
-    def failed(self) -> None:
+    def forget_location(self) -> None:
         """Forget the UDR's API version, and its address if that was discovered. Both are then found out anew."""
         self._api_root = self._service.settings.udr_url
         self._working_version = None
 
-    async def store(self, application: Application, timeout_factor: int = 1) -> Stored:
+    async def write(self, application: Application, timeout_factor: int = 1) -> UdrWriteResult:
         """Write an application, or delete it if it has no PFDs. Raises Unreachable if the UDR as a whole fails."""
         is_removal = not application.pfds
         if application.id in (".", ".."):  # Any URL parser would take it for a step in the path.
-            return Stored(None if is_removal else "the id cannot be part of a URI")
+            return UdrWriteResult(None if is_removal else "the id cannot be part of a URI")
         answer = await self._call(
             "DELETE" if is_removal else "PUT",
             "/" + quote(application.id, safe=""),
@@ -63,9 +63,9 @@ class Udr:
             timeout_factor=timeout_factor,
             path_ends_in_id=True,
         )
-        return Stored(_objection_in(answer, is_removal), answer.repeated)
+        return UdrWriteResult(_objection_in(answer, is_removal), answer.repeated)
 
-    async def everything(self) -> list[Any]:
+    async def read_all(self) -> list[Any]:
         """Read all applications from the UDR. Each should be a PfdDataForAppExt, but none is checked here."""
         await self.locate()
         # free5GC answers `null` when it has none.

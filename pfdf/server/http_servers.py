@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from granian.server.embed import Server as GranianServer
 
-from pfdf.asgi.granian import File, copies_of, serve_on, stop_accepting
+from pfdf.asgi.granian import PemFile, make_server, other_descriptors_of, stop_accepting
 from pfdf.errors import SetupError
 from pfdf.server.connections import spare_connections
 
@@ -32,9 +32,9 @@ _PINGS_IN_AN_IDLE_TIME = 2  # An HTTP/2 client that answers pings is then never 
 class ServingTlsFiles(NamedTuple):
     """The paths of the files with which a server speaks TLS. All are None for plain HTTP."""
 
-    certificate: File = None
-    key: File = None
-    client_ca: File = None
+    certificate: PemFile = None
+    key: PemFile = None
+    client_ca: PemFile = None
 
 
 class HttpServers:
@@ -84,7 +84,7 @@ class HttpServers:
 
     async def _replace_accepting_server(self) -> None:
         old_server = self._accepting_server
-        old_descriptors = copies_of(self._listener)  # Before the new server makes its own copies.
+        old_descriptors = other_descriptors_of(self._listener)  # Before the new server makes its own copies.
         new_server = self._start_server(self._tls_files)
         new_task = self._tasks[new_server]
         await asyncio.wait([new_task], timeout=_TRIAL_SECONDS)
@@ -100,14 +100,14 @@ class HttpServers:
         self._accepting_server = new_server
 
     def _start_server(self, tls_files: ServingTlsFiles) -> GranianServer:
-        server = serve_on(
+        server = make_server(
             self._listener,
             self._application,
             tls_files.certificate,
             tls_files.key,
             tls_files.client_ca,
-            connections=self._max_connections + spare_connections(self._max_connections),
-            ping_time=self._application.settings.idle_time / _PINGS_IN_AN_IDLE_TIME,
+            max_connections=self._max_connections + spare_connections(self._max_connections),
+            ping_interval_seconds=self._application.settings.idle_time / _PINGS_IN_AN_IDLE_TIME,
         )
         self._tasks[server] = asyncio.create_task(server.serve())
         return server

@@ -13,7 +13,7 @@ from pfdf.server.startup_checks import check_against_release, check_exposure, ch
 from pfdf.service import Service, make_store
 from pfdf.settings import Settings
 from pfdf.store.embedded import EmbeddedStore
-from pfdf.store.leases import void_leases
+from pfdf.store.leases import delete_all_leases
 from pfdf.web.app import AsgiApplication
 
 log = logging.getLogger(__name__)
@@ -97,9 +97,11 @@ class ServerNode:
         try:
             store.open()
             if self.embedded_store:
-                void_leases(store)  # No other node uses this store, so any lease in it is left from an earlier run.
+                delete_all_leases(
+                    store
+                )  # No other node uses this store, so any lease in it is left from an earlier run.
             else:
-                for risk in store.risks():
+                for risk in store.durability_risks():
                     log.warning(risk)
             service = Service(self.settings, release, store)
         except StoreUnavailable as error:

@@ -56,7 +56,9 @@ class GranianWorker(Worker):  # type: ignore[misc]
         async with application.running():
             servers.start()
             tasks.append(asyncio.create_task(self._renew_certificates_on_request(servers)))
-            closing = close_idle_connections(port, application.settings.idle_time, max_connections, application.busy)
+            closing = close_idle_connections(
+                port, application.settings.idle_time, max_connections, application.busy_clients
+            )
             tasks.append(asyncio.create_task(closing))
             await stop_requested.wait()
             servers.stop()

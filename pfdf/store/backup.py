@@ -22,10 +22,10 @@ import orjson
 
 from pfdf.domain.revisions import timestamp
 from pfdf.errors import SetupError
-from pfdf.files import replacing
+from pfdf.files import write_atomically
 from pfdf.store import records
 from pfdf.store.keys import FORMAT
-from pfdf.store.log import CHANGES, LogReading, revision_of
+from pfdf.store.log import READ_LOG_PAGE, LogReader, revision_of
 from pfdf.store.progress import decode_progress
 from pfdf.store.store import Store
 
@@ -85,11 +85,11 @@ def take_snapshot(store: Store) -> Snapshot:
     It reads the change log to its end. A record that changes meanwhile moves to that end, and so is read again.
     """
     while True:
-        reader = LogReading(store.keys)
+        reader = LogReader(store.keys)
         snapshot = Snapshot()
         while reader.state == "more":
-            reply = store.connection.run(CHANGES, reader.keys, reader.arguments)
-            page = dict(reader.take(reply))
+            reply = store.connection.run_script(READ_LOG_PAGE, reader.keys, reader.arguments)
+            page = dict(reader.take_page(reply))
             snapshot.records |= page
             snapshot.histories |= _read_histories(store, page)
         if reader.state == "done":  # Otherwise the store has dropped something that was needed, and we start over.
@@ -134,13 +134,13 @@ def _read_hash(store: Store, key: str) -> dict[str, str]:
         return {name.decode(): value.decode() for name, value in client.hgetall(key).items()}
 
 
-def write_file(snapshot: Snapshot, path: Path) -> None:
+def write_backup(snapshot: Snapshot, path: Path) -> None:
     """Write a backup file. The path gets the whole file, or stays as it was.
 
     Only the file's owner may read it, since it holds the secrets in WebSocket URIs.
     """
     with (
-        replacing(path, 0o600) as file,
+        write_atomically(path, 0o600) as file,
         gzip.GzipFile(filename="", mode="wb", compresslevel=_GZIP_LEVEL, fileobj=file) as packed,
     ):
         for line in _lines(snapshot):
@@ -155,7 +155,7 @@ def _lines(snapshot: Snapshot) -> Iterator[Mapping[str, object]]:
     yield _LastLine(state=snapshot.state, records=len(snapshot.records))
 
 
-def read_file(path: Path) -> Snapshot:
+def read_backup(path: Path) -> Snapshot:
     """Read a backup file, gzipped or not. Every line is checked, so that a restore never begins on a damaged file."""
     snapshot = Snapshot()
     line_number = 1

@@ -17,10 +17,10 @@ from pfdf.domain.application import Application
 from pfdf.errors import StoreFull, StoreUnavailable, TooFewReplicas, Unavailable
 from pfdf.store import records
 from pfdf.store.connection import Connection, Script
-from pfdf.store.connection.blocking import size_of
+from pfdf.store.connection.blocking import count_bytes
 from pfdf.store.connection.timeouts import travel_time
 from pfdf.store.keys import FORMAT
-from pfdf.store.log import PAGE, PAGE_BYTES
+from pfdf.store.log import PAGE_BYTES, PAGE_RECORDS
 
 T = TypeVar("T")
 
@@ -53,7 +53,7 @@ class Conflict(Exception):
         super().__init__(reason)
 
 
-class Bounds(NamedTuple):
+class WriteSettings(NamedTuple):
     """The settings that apply to every write: how much of the past to keep, and how many replicas to wait for."""
 
     log_length: int = 10_000
@@ -72,9 +72,9 @@ class Change:
     Nothing is written before `commit`.
     """
 
-    def __init__(self, connection: Connection, bounds: Bounds) -> None:
+    def __init__(self, connection: Connection, write_settings: WriteSettings) -> None:
         self._connection = connection
-        self._bounds = bounds
+        self._write_settings = write_settings
         self.keys = connection.keys
         self.ancestor = b""
         """If set, a head that the writer has seen. A store that has gone back to before it refuses the write."""
@@ -156,7 +156,7 @@ class Change:
         """
         self._commands.insert(0, ("HDEL", self._key_position(self.keys.meta), ""))
 
-    def advance(self, after_revision: int = 0) -> None:
+    def take_revision(self, after_revision: int = 0) -> None:
         """Make the write take a revision even if it stores no record, and one that is higher than `after_revision`."""
         self._after_revision = after_revision
 
@@ -167,7 +167,7 @@ class Change:
         so even if it changes nothing, because it may be the repeat of a write that they never got. With `replicated`,
         it waits for the replicas and is otherwise an ordinary write.
         """
-        replicas = self._bounds.replicas if acknowledged or replicated else 0
+        replicas = self._write_settings.replicas if acknowledged or replicated else 0
         needs_write_to_wait_for = acknowledged and replicas > 0
         takes_revision = bool(self._puts) or needs_write_to_wait_for or self._after_revision is not None
         if not takes_revision and not self._commands:
@@ -178,7 +178,7 @@ class Change:
             try:
                 return self._run_script(arguments, replicas, acknowledged)
             except StoreFull:
-                if not self._make_room(size_of(arguments)):
+                if not self._make_room(count_bytes(arguments)):
                     raise
 
     def _encode_plan(self, takes_revision: bool, acknowledged: bool) -> bytes:
@@ -197,9 +197,9 @@ class Change:
                 "after_revision": self._after_revision or 0,
                 "nonce": str(random.getrandbits(_NONCE_BITS)),
                 "format": FORMAT,
-                "log_length": self._bounds.log_length,
-                "history_length": self._bounds.history_length,
-                "history_budget": self._bounds.history_bytes,
+                "log_length": self._write_settings.log_length,
+                "history_length": self._write_settings.history_length,
+                "history_budget": self._write_settings.history_bytes,
             }
         )
 
@@ -224,15 +224,15 @@ class Change:
         """
         connection = self._connection
         timeout = connection.timeouts.timeout
-        travel_seconds = travel_time(size_of(arguments))
+        travel_seconds = travel_time(count_bytes(arguments))
         allowed_seconds = timeout
         if travel_seconds > timeout * _NEGLIGIBLE_TRAVEL_SHARE:
             allowed_seconds += travel_seconds
-        deadline = connection.now() + int(allowed_seconds * 1000)
+        deadline = connection.now_milliseconds() + int(allowed_seconds * 1000)
         sent_at = time.monotonic()
 
         try:
-            result: int = connection.run(
+            result: int = connection.run_script(
                 _COMMIT, list(self._key_positions), [deadline, *arguments], replicas=replicas, records=self._workload()
             )
         except (StoreFull, TooFewReplicas):  # The store has answered, so the commit is not on its way.
@@ -261,10 +261,10 @@ class Change:
     def _make_room(self, write_bytes: int) -> bool:
         """Drop history from a full store, for a write of this size. Return whether there was any to drop."""
         wanted_bytes = 2 * write_bytes + _SPARE_ROOM_BYTES
-        return bool(self._connection.run(_MAKE_ROOM, [self.keys.meta], [wanted_bytes]))
+        return bool(self._connection.run_script(_MAKE_ROOM, [self.keys.meta], [wanted_bytes]))
 
     def _add_put(self, name: str, content: bytes, is_tombstone: bool, keep_history: bool) -> None:
-        if self._records_in_revision >= PAGE or self._bytes_in_revision >= PAGE_BYTES:
+        if self._records_in_revision >= PAGE_RECORDS or self._bytes_in_revision >= PAGE_BYTES:
             self._revision_offset += 1
             self._records_in_revision = 0
             self._bytes_in_revision = 0

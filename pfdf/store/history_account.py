@@ -36,4 +36,6 @@ def correct(connection: Connection, budget: int, record_names: Sequence[str]) ->
 
 def _recount(connection: Connection, budget: int, which: Literal["all", "outdated"], names: Sequence[str]) -> None:
     for start in range(0, len(names), _NAMES_IN_A_SCRIPT):
-        connection.run(_RECOUNT, [connection.keys.meta], [budget, which, *names[start : start + _NAMES_IN_A_SCRIPT]])
+        connection.run_script(
+            _RECOUNT, [connection.keys.meta], [budget, which, *names[start : start + _NAMES_IN_A_SCRIPT]]
+        )

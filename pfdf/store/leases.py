@@ -34,9 +34,9 @@ class Leases:
     def __init__(self, store: Store, node: str = "", term: float = _DEFAULT_TERM_SECONDS) -> None:
         self.store = store
         self.node = node
-        self.term = term
+        self.term_seconds = term
         """For how many seconds a lease lasts unless it is renewed."""
-        self.holder = f"{socket.gethostname()}/{os.getpid()}/{secrets.token_hex(3)}"
+        self.worker_id = f"{socket.gethostname()}/{os.getpid()}/{secrets.token_hex(3)}"
         """The id under which this worker has its leases."""
         self._keys = store.keys
         self._ends_at: dict[str, float] = {}  # For each lease that it has taken, by `time.monotonic`.
@@ -49,15 +49,15 @@ class Leases:
         Those that are `replicated` count only once the replicas have them, so that a failover cannot forget them.
         """
         connection = self.store.connection
-        replicas = self.store.bounds.replicas if replicated else 0
+        replicas = self.store.write_settings.replicas if replicated else 0
         always_write = "1" if replicas else "0"  # WAIT needs a write to wait for.
-        arguments = [self.holder, self.node, self._term_milliseconds, always_write, *names]
+        arguments = [self.worker_id, self.node, self._term_milliseconds, always_write, *names]
 
         asked_at = time.monotonic()
         primary = connection.address
         unconfirmed: set[str] = set()
         try:
-            milliseconds_left = connection.run(_TAKE_OR_RENEW, [self._keys.leases], arguments, replicas=replicas)
+            milliseconds_left = connection.run_script(_TAKE_OR_RENEW, [self._keys.leases], arguments, replicas=replicas)
         except TooFewReplicas as error:
             milliseconds_left = error.result
             unconfirmed = set(replicated)
@@ -84,7 +84,7 @@ class Leases:
         """Why this worker has lost a lease, in words for the log."""
         if self._granted_by != self.store.connection.address:
             return _FAILOVER_REASON
-        stalled = f"it was not renewed within {self.term:g} s, as this worker or the store was stalled"
+        stalled = f"it was not renewed within {self.term_seconds:g} s, as this worker or the store was stalled"
         return self._failure_reasons.get(name, stalled)
 
     def forget(self, name: str) -> None:
@@ -94,25 +94,25 @@ class Leases:
     def release(self, name: str, *, to_other_nodes: bool = False) -> None:
         """Give a lease up. With `to_other_nodes`, this node's workers cannot take it for one term."""
         self.forget(name)
-        change = self.fenced(name)
+        change = self.fenced_change(name)
         change.command("HDEL", self._keys.leases, name, f"{name}:until", f"{name}:term")
         if to_other_nodes:
             term = self._term_milliseconds
-            until = self.store.connection.now() + term
+            until = self.store.connection.now_milliseconds() + term
             given_up = _GIVEN_UP_PREFIX + self.node
             change.command("HSET", self._keys.leases, name, given_up, f"{name}:until", until, f"{name}:term", term)
         with suppress(Conflict):  # Another worker has it already.
             change.commit()
 
-    def fenced(self, name: str) -> Change:
+    def fenced_change(self, name: str) -> Change:
         """Begin a write that only the leader may make. It raises Conflict unless the lease is still this worker's."""
         change = self.store.change()
-        change.expect(self._keys.leases, name, self.holder.encode())
+        change.expect(self._keys.leases, name, self.worker_id.encode())
         return change
 
     @property
     def _term_milliseconds(self) -> int:
-        return int(self.term * 1000)
+        return int(self.term_seconds * 1000)
 
     def _note_grants(self, milliseconds_left: Mapping[str, int], asked_at: float, unconfirmed: Collection[str]) -> None:
         """Work out from the store's answer when each lease ends. They count from `asked_at`, to be on the safe side.
@@ -131,11 +131,11 @@ class Leases:
         self._ends_at = ends_at
 
 
-def holders(store: Store) -> dict[str, str]:
+def current_leases(store: Store) -> dict[str, str]:
     """The id of the worker that has each running lease, by the lease's name."""
     with store.connection.client() as client:
         fields = {field.decode(): value.decode() for field, value in client.hgetall(store.keys.leases).items()}
-    now = store.connection.now()
+    now = store.connection.now_milliseconds()
 
     worker_ids = {}
     for name, worker_id in fields.items():
@@ -145,7 +145,7 @@ def holders(store: Store) -> dict[str, str]:
     return worker_ids
 
 
-def void_leases(store: Store) -> None:
+def delete_all_leases(store: Store) -> None:
     """Delete all leases, so that nobody waits for dead workers. It is only for a store that no other node can use."""
     with store.connection.client() as client:
         client.delete(store.keys.leases)

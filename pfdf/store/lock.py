@@ -48,7 +48,7 @@ def _take_or_renew(store: Store, token: str) -> None:
     def decide(change: Change) -> None:
         owner = change.read_field(meta, _LOCKED_BY)
         locked_until = int(change.read_field(meta, _LOCKED_UNTIL) or 0)
-        now = store.connection.now()
+        now = store.connection.now_milliseconds()
         # A lock that seems to run for far longer than a term dates from before the store's clock was set back.
         is_locked = 0 < locked_until - now <= 2 * _TERM_MILLISECONDS
         if is_locked and owner != token.encode():

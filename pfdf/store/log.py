@@ -11,10 +11,10 @@ from pfdf.store import records
 from pfdf.store.connection import Script
 from pfdf.store.keys import Keys
 
-CHANGES = Script("changes")
+READ_LOG_PAGE = Script("changes")
 
 # A page ends with the revision that takes it past either limit, so that no read keeps the store or a slow link busy.
-PAGE = 1000
+PAGE_RECORDS = 1000
 PAGE_BYTES = 256_000
 
 LogState = Literal["more", "done", "behind", "rewound"]
@@ -29,7 +29,7 @@ After the last two, what was read is of no use, and the caller must read from th
 """
 
 
-class LogReading:
+class LogReader:
     """One pass through the change log, from after `head` or, without one, from the start.
 
     It does no I/O, so it serves both blocking and asynchronous callers:
@@ -44,7 +44,7 @@ class LogReading:
         self.state: LogState = "more"
         self.head = head
         """The store's head at the time of the latest page."""
-        self.pruned = 0
+        self.pruned_revision = 0
         """The revision of the last tombstone that the store had dropped by then."""
         self._read_up_to = revision_of(head)
         # The revision after which the reader must see every tombstone. From the start, the first page settles it.
@@ -54,9 +54,9 @@ class LogReading:
     def arguments(self) -> list[bytes | str | int]:
         """The script's arguments for the next page."""
         tombstones_needed_after = "" if self._tombstones_needed_after is None else self._tombstones_needed_after
-        return [self.head, self._read_up_to, PAGE, tombstones_needed_after, PAGE_BYTES]
+        return [self.head, self._read_up_to, PAGE_RECORDS, tombstones_needed_after, PAGE_BYTES]
 
-    def take(self, reply: list[bytes]) -> list[records.NameAndRecord]:
+    def take_page(self, reply: list[bytes]) -> list[records.NameAndRecord]:
         """Move on past the page that the script has returned, and give its names and records, oldest first."""
         state, head, pruned_revision, *names_and_records = reply
         names = names_and_records[::2]
@@ -64,7 +64,7 @@ class LogReading:
 
         self.state = cast(LogState, state.decode())
         self.head = head
-        self.pruned = int(pruned_revision)
+        self.pruned_revision = int(pruned_revision)
         if page_records:
             self._read_up_to, _ = records.split(page_records[-1])
         if self._tombstones_needed_after is None:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from pfdf.domain.reports import MAX_MESSAGES, Deadline, Message, enqueue
+from pfdf.domain.reports import MAX_QUEUED_MESSAGES, Deadline, Message, enqueue
 from pfdf.domain.transaction import Transaction
 from pfdf.generated import af
 from pfdf.store import records
@@ -24,13 +24,13 @@ def queue_message(change: Change, transaction: Transaction, body: object) -> Tra
     """
     transaction, message = enqueue(transaction, body)
     change.put(message)
-    if message.sequence > MAX_MESSAGES:
-        oldest = replace(message, sequence=message.sequence - MAX_MESSAGES)
+    if message.sequence > MAX_QUEUED_MESSAGES:
+        oldest = replace(message, sequence=message.sequence - MAX_QUEUED_MESSAGES)
         change.delete(oldest)
     return transaction
 
 
-def settle(store: Store, reports: Mapping[str, list[af.PfdReport]]) -> None:
+def settle_deadlines(store: Store, reports: Mapping[str, list[af.PfdReport]]) -> None:
     """End deadlines, and in the same write queue the reports that they led to. `reports` is by deadline id."""
 
     def decide(change: Change) -> None:
@@ -47,7 +47,7 @@ def settle(store: Store, reports: Mapping[str, list[af.PfdReport]]) -> None:
     store.write(decide)
 
 
-def discard(store: Store, messages: Iterable[Message]) -> None:
+def discard_messages(store: Store, messages: Iterable[Message]) -> None:
     """Delete messages that have been acknowledged or given up."""
     change = store.change()
     for message in messages:
@@ -55,7 +55,7 @@ def discard(store: Store, messages: Iterable[Message]) -> None:
     change.commit()
 
 
-def redirect(store: Store, transaction_id: str, old_uri: str, new_uri: str) -> None:
+def store_redirect(store: Store, transaction_id: str, old_uri: str, new_uri: str) -> None:
     """Store the destination that an AF named in a 308, unless the AF has provisioned another one meanwhile."""
 
     def decide(change: Change) -> None:

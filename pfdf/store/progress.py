@@ -55,7 +55,7 @@ class ProgressStore:
         if opened_by not in (None, change.read_field(keys.meta, _DETAILS_BY)):
             # That was an older node. It knew of no bookmarks, so it may have been sending what lies before them.
             change.command("DEL", keys.progress_details)
-        change.command("HSET", keys.meta, _OPENED_BY, self._leases.holder, _DETAILS_BY, self._leases.holder)
+        change.command("HSET", keys.meta, _OPENED_BY, self._leases.worker_id, _DETAILS_BY, self._leases.worker_id)
         change.commit()
         return opened_by is not None
 
@@ -97,7 +97,7 @@ class ProgressStore:
         if summaries:
             change.command("HSET", keys.progress, *chain.from_iterable(summaries.items()))
         if delivered:
-            change.command("HSET", keys.meta, _LAST_DELIVERY, self._store.connection.now())
+            change.command("HSET", keys.meta, _LAST_DELIVERY, self._store.connection.now_milliseconds())
         if closing:
             change.command("HDEL", keys.meta, _OPENED_BY)
         change.commit()
@@ -105,7 +105,7 @@ class ProgressStore:
     def wait_for_replicas(self, head: bytes) -> None:
         """Return once the store's replicas have everything up to `head`."""
         change = self._change(head)
-        change.command("HSET", self._keys.meta, _OPENED_BY, self._leases.holder)  # WAIT needs a write to wait for.
+        change.command("HSET", self._keys.meta, _OPENED_BY, self._leases.worker_id)  # WAIT needs a write to wait for.
         change.commit(replicated=True)
 
     def _save_resends(self, change: Change, subscription_id: str, resends: Mapping[str, bool]) -> None:
@@ -116,7 +116,7 @@ class ProgressStore:
             change.command("SREM", key, *removed)
 
     def _change(self, head: bytes) -> Change:
-        change = self._leases.fenced(DELIVERY)
+        change = self._leases.fenced_change(DELIVERY)
         change.ancestor = head
         change.allow_when_full()
         return change
@@ -143,7 +143,7 @@ def seconds_since_delivery(store: Store) -> float | None:
         stored = client.hget(store.keys.meta, _LAST_DELIVERY)
     if stored is None:
         return None
-    seconds = (store.connection.now() - int(stored)) / 1000
+    seconds = (store.connection.now_milliseconds() - int(stored)) / 1000
     return None if seconds < -1 else seconds  # A time in the future is of a clock that was wrong.
 
 

@@ -19,7 +19,7 @@ import orjson
 from pfdf.domain.application import Application, Owner
 from pfdf.domain.features import AfFeature, SmfFeature
 from pfdf.domain.reports import Deadline, Message
-from pfdf.domain.revisions import NEXT
+from pfdf.domain.revisions import NEXT_REVISION
 from pfdf.domain.subscription import Subscription
 from pfdf.domain.transaction import Transaction
 
@@ -136,7 +136,7 @@ def _decode_subscription(fields: dict[str, Any], record_revision: int) -> Subscr
     fields["features"] = SmfFeature(fields["features"])
     fields["named"] = {application_id: start or record_revision for application_id, start in fields["named"].items()}
     for name in ("others", "replay"):
-        if fields[name] == NEXT:
+        if fields[name] == NEXT_REVISION:
             fields[name] = record_revision
     return Subscription(**fields)
 

@@ -14,7 +14,7 @@ from dataclasses import replace
 from pfdf.domain.application import Application
 from pfdf.domain.callbacks import without_secrets
 from pfdf.domain.progress import Cursor
-from pfdf.domain.revisions import NEXT
+from pfdf.domain.revisions import NEXT_REVISION
 from pfdf.store import records
 from pfdf.store.backup import Snapshot, take_snapshot
 from pfdf.store.change import Change
@@ -71,7 +71,7 @@ def _add_to_change(change: Change, present: Snapshot, backup: Snapshot) -> None:
     kept_subscriptions = _subscription_names(present)
     subscription_count = len(kept_subscriptions | _subscription_names(backup))
 
-    change.advance(backup.revision)
+    change.take_revision(backup.revision)
     _delete_indexes_and_notes(change, present)
     _remove_records_not_in_backup(change, present, backup)
     _remove_unknown_named_applications(change, present, backup)
@@ -122,7 +122,7 @@ def _remove_unknown_named_applications(change: Change, present: Snapshot, backup
 
 def _removed_application(record_name: str) -> Application:
     application_id = record_name.removeprefix(records.APPLICATION)
-    return Application(application_id, revisions=(NEXT,), author=_AUTHOR)
+    return Application(application_id, revisions=(NEXT_REVISION,), author=_AUTHOR)
 
 
 def _put_records(change: Change, present: Snapshot, backup: Snapshot, kept_subscriptions: Collection[str]) -> None:

@@ -10,7 +10,7 @@ import redis
 from pfdf.domain.application import Application
 from pfdf.errors import SetupError
 from pfdf.store import history_account, records
-from pfdf.store.change import Bounds, Change, retry_on_conflict
+from pfdf.store.change import Change, WriteSettings, retry_on_conflict
 from pfdf.store.connection import Connection
 from pfdf.store.keys import FORMAT
 from pfdf.store.log import revision_of
@@ -21,23 +21,23 @@ T = TypeVar("T")
 class Store:
     """One PFDF's data in Redis. Every method blocks, and raises StoreUnavailable if the server cannot be used."""
 
-    def __init__(self, connection: Connection, bounds: Bounds) -> None:
+    def __init__(self, connection: Connection, write_settings: WriteSettings) -> None:
         self.connection = connection
         self.keys = connection.keys
-        self.bounds = bounds
+        self.write_settings = write_settings
 
     def open(self) -> None:
         """Prepare the store for use. A new one is marked with our format, and one of a later format is refused."""
         stored_format = int(self._set_default("format", str(FORMAT)))
         if stored_format > FORMAT:
             raise SetupError(f"the store has format {stored_format}, and this pfdf knows only {FORMAT}: upgrade pfdf")
-        history_account.count_all_once(self.connection, self.bounds.history_bytes)
+        history_account.count_all_once(self.connection, self.write_settings.history_bytes)
 
     def identity(self, name: str) -> str:
         """The UUID of this name, which the first node to ask makes and all nodes then share."""
         return self._set_default(name, str(uuid.uuid4()))
 
-    def risks(self) -> list[str]:
+    def durability_risks(self) -> list[str]:
         """The ways in which an external server's settings could lose acknowledged writes, as warnings to log."""
         info = None
         fsync_policy = None
@@ -62,7 +62,7 @@ class Store:
 
     def change(self) -> Change:
         """Begin a write that the caller commits itself, and that is not repeated after a Conflict."""
-        return Change(self.connection, self.bounds)
+        return Change(self.connection, self.write_settings)
 
     def write(self, decide: Callable[[Change], T], *, acknowledged: bool = False) -> T:
         """Commit what `decide` puts into a change, and return its result.
@@ -112,14 +112,14 @@ class Store:
         """
 
         def decide(change: Change) -> None:
-            change.advance(after_revision)
+            change.take_revision(after_revision)
             names = [records.APPLICATION + application_id for application_id in application_ids]
             for application in change.read(*names):
                 change.put(application.restated())
 
         self.write(decide)
 
-    def note(self, name: str) -> Any:
+    def read_note(self, name: str) -> Any:
         """Read a note, or None if it is not set. A note is a short text about a peer, which all nodes share."""
         with self.connection.client() as client:
             text: bytes | None = client.hget(self.keys.notes, name)

@@ -18,7 +18,7 @@ from pfdf.domain.transaction import Transaction
 from pfdf.errors import NotFound
 from pfdf.store import records
 from pfdf.store.connection import Script
-from pfdf.store.connection.blocking import LARGE
+from pfdf.store.connection.blocking import LONG_JOB_RECORDS
 from pfdf.store.keys import usage_fields
 from pfdf.store.store import Store
 
@@ -98,7 +98,7 @@ class StateReader:
         for start in range(0, len(targets), _TRANSACTIONS_PER_BATCH):
             batch = targets[start : start + _TRANSACTIONS_PER_BATCH]
             calls = [self._script_call(target, _MAX_APPLICATIONS_IN_BATCHED_READ) for target in batch]
-            replies: list[_ScriptReply] = self._connection.run_each(_READ_STATE, calls)
+            replies: list[_ScriptReply] = self._connection.run_script_for_each(_READ_STATE, calls)
             for target, reply in zip(batch, replies, strict=True):
                 with suppress(NotFound):
                     if isinstance(reply, int):
@@ -113,9 +113,11 @@ class StateReader:
         connection warns the other workers that the store will be busy for a while.
         """
         while True:
-            call = self._script_call(target, max_members=member_count + LARGE)
+            call = self._script_call(target, max_members=member_count + LONG_JOB_RECORDS)
             record_count = max(member_count, len(target.external_ids))
-            reply: _ScriptReply = self._connection.run(_READ_STATE, call.keys, call.arguments, records=record_count)
+            reply: _ScriptReply = self._connection.run_script(
+                _READ_STATE, call.keys, call.arguments, records=record_count
+            )
             if not isinstance(reply, int):
                 return _decode_reply(target, reply)
             member_count = reply

@@ -160,7 +160,7 @@ class Subscriptions:
             log.info("subscription %s is removed: newer ones for %s are identical", surplus.id, surplus.address)
 
 
-def reinstate(store: Store, lost: Sequence[Subscription]) -> None:
+def reinstate_subscriptions(store: Store, lost: Sequence[Subscription]) -> None:
     """Put back the subscriptions, or their latest versions, that a store lost when it went back in time.
 
     One that its SMF has since changed or ended is left as it is.

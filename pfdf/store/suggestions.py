@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Sequence
 
 from pfdf.domain.application import Application, Stamp
-from pfdf.domain.suggestions import revised
+from pfdf.domain.suggestions import apply_suggestions
 from pfdf.generated import nwdaf
 from pfdf.store import records
 from pfdf.store.change import Change
@@ -22,14 +22,14 @@ def suggest(
         for determination in determinations:
             if determination["appId"] == application.id:
                 suggestions += determination["suggPfdInfoList"]
-        suggested_pfds = revised(application.suggested, suggestions, min_confidence)
+        suggested_pfds = apply_suggestions(application.suggested, suggestions, min_confidence)
         return application.suggest(suggested_pfds, stamp)
 
     application_ids = {determination["appId"] for determination in determinations}
     _edit_applications(store, application_ids, merge_suggestions)
 
 
-def withdraw(store: Store, application_ids: Collection[str], stamp: Stamp) -> None:
+def withdraw_suggestions(store: Store, application_ids: Collection[str], stamp: Stamp) -> None:
     """Remove all suggested PFDs from these applications."""
     _edit_applications(store, application_ids, lambda application: application.suggest({}, stamp))
 

@@ -14,7 +14,7 @@ _MAX_BATCH = 1000  # Dropping this many in one write does not keep the store bus
 _NEEDS_ROOM = "full"  # The field of `meta` that `lua/room.lua` sets when a full store has no history left to drop.
 
 
-def expired(store: Store, up_to_revision: int, max_count: int) -> list[records.NameAndRecord]:
+def find_expired(store: Store, up_to_revision: int, max_count: int) -> list[records.NameAndRecord]:
     """Find the next batch of tombstones to drop, oldest first.
 
     They are those up to a revision, and the oldest of those that exceed `max_count`. If a write has found the store
@@ -43,7 +43,7 @@ def expired(store: Store, up_to_revision: int, max_count: int) -> list[records.N
     ]
 
 
-def forget(change: Change, tombstones: Sequence[records.NameAndRecord]) -> None:
+def drop(change: Change, tombstones: Sequence[records.NameAndRecord]) -> None:
     """Drop these tombstones, given oldest first, with their histories, and commit the change.
 
     A mirror that has not seen them all must then load everything again.

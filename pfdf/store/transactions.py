@@ -12,9 +12,9 @@ from itertools import chain, islice
 
 from pfdf.domain.application import Application, Stamp
 from pfdf.domain.policy import Policy
-from pfdf.domain.provisioning import Plan, RequestedChange, StoredState, plan
+from pfdf.domain.provisioning import Plan, RequestedChange, StoredState, plan_write
 from pfdf.domain.reports import Deadline
-from pfdf.domain.revisions import NEXT
+from pfdf.domain.revisions import NEXT_REVISION
 from pfdf.domain.transaction import Transaction
 from pfdf.store import records
 from pfdf.store.change import Change
@@ -112,7 +112,7 @@ class Transactions:
     ) -> Plan:
         """Decide what becomes of one transaction, and put all that follows from it into `change`."""
         before = reading.state
-        outcome = plan(before, requested, self._policy, self.stamp(author))
+        outcome = plan_write(before, requested, self._policy, self.stamp(author))
         if outcome.refused:
             return outcome
         changed = {
@@ -159,7 +159,7 @@ class Transactions:
         external_ids_by_delay: dict[int, dict[str, str]] = {}
         for external_id, application in changed.items():
             owner = application.owner or before.applications[external_id].owner  # A removed one has lost its owner.
-            if owner and application.revision == NEXT:  # It gets a new revision only if its PFDs have changed.
+            if owner and application.revision == NEXT_REVISION:  # It gets a new revision only if its PFDs have changed.
                 delay = self._policy.default_allowed_delay if owner.allowed_delay is None else owner.allowed_delay
                 external_ids_by_delay.setdefault(delay, {})[application.id] = external_id
         for delay, external_ids in external_ids_by_delay.items():

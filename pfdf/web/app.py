@@ -10,7 +10,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from pfdf.console import install_console
 from pfdf.errors import Problem
 from pfdf.handlers.representations import WEBSOCKET_ROOT
-from pfdf.openapi.bundle import SOURCES
+from pfdf.openapi.bundle import API_FILES
 from pfdf.service import Service
 from pfdf.web.admission import Admission
 from pfdf.web.background import background_work
@@ -61,7 +61,7 @@ class AsgiApplication:
 
         self._smf_api_path = service.release.root("smf").rpartition("/")[0].encode()  # Its root without the version.
         self._api_root_path = urlsplit(self.settings.api_root or "").path.encode()
-        api_roots = [service.release.root(api) for api in SOURCES]
+        api_roots = [service.release.root(api) for api in API_FILES]
         served_paths = [*api_roots, WEBSOCKET_ROOT, *self._pages.routes]
         self._first_segments = {path.split("/")[1].encode() for path in served_paths}
 
@@ -134,7 +134,7 @@ class AsgiApplication:
         key_readers = [guard.keys.keep_current for guard in self._token_guards.values()]
         return background_work(self._service, key_readers)
 
-    def busy(self) -> set[tuple[str, int]]:
+    def busy_clients(self) -> set[tuple[str, int]]:
         """The address and port of each client that waits for an answer or has a WebSocket open.
 
         Their connections may be quiet for long, and must not be closed as idle.
@@ -152,9 +152,9 @@ class AsgiApplication:
         """The serving certificate, its key and the clients' CA, as they were when they could last be used."""
         return self._service.certificates
 
-    async def finish_requests(self, within: float) -> None:
+    async def finish_requests(self, max_seconds: float) -> None:
         """Wait until all open requests have been answered, but no longer than the given seconds."""
-        deadline = time.monotonic() + within
+        deadline = time.monotonic() + max_seconds
         # Polling spares each request the work of setting an event.
         while self._open_requests and time.monotonic() < deadline:  # noqa: ASYNC110
             await asyncio.sleep(_FINISH_POLL_SECONDS)

@@ -18,8 +18,8 @@ from pfdf.delivery.leader_health import LeaderHealth
 from pfdf.delivery.udr import UdrChannel
 from pfdf.delivery.waiting import cancel_and_wait
 from pfdf.peers.announcements import announcements
-from pfdf.peers.nwdaf import Analytics
-from pfdf.peers.presence import presence_duty
+from pfdf.peers.nwdaf import NwdafSubscription
+from pfdf.peers.presence import presence_task_name
 from pfdf.service import Service
 from pfdf.store.leases import Leases
 from pfdf.store.progress import DELIVERY
@@ -44,7 +44,7 @@ async def background_work(service: Service, worker_loops: Iterable[BackgroundTas
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREAD_COUNT))
 
     await mirror_sync.start()
-    mirror_loops = [mirror_sync.follow, mirror_sync.follow_notices, mirror_sync.follow_failovers]
+    mirror_loops = [mirror_sync.follow_log, mirror_sync.follow_notices, mirror_sync.follow_failovers]
     running_loops = [asyncio.create_task(run_loop()) for run_loop in (*mirror_loops, *worker_loops)]
 
     leader_health = {
@@ -74,18 +74,18 @@ def _background_tasks(
     tasks: dict[str, BackgroundTask] = {_HISTORY: partial(keep_history_account, service)}
     if "smf" in faces:
         tasks[DELIVERY] = partial(_deliver_changes, service, leases, leader_health[DELIVERY])
-        tasks[_NWDAF] = Analytics(service).keep
+        tasks[_NWDAF] = NwdafSubscription(service).maintain
     if "af" in faces:
         tasks[_REPORTS] = partial(report_to_afs, service, leader_health[_REPORTS])
     for peer_name, announcement in announcements(service).items():
-        tasks[presence_duty(service, peer_name)] = _only_keep_lease
-        tasks[peer_name] = announcement.keep
+        tasks[presence_task_name(service, peer_name)] = _only_keep_lease
+        tasks[peer_name] = announcement.maintain
     return tasks
 
 
 async def _deliver_changes(service: Service, leases: Leases, health: LeaderHealth) -> None:
     """Send changes to the subscribed SMFs, and to the UDR if there is one."""
-    udr_name = service.settings.udr_follower
+    udr_name = service.settings.udr_subscriber_name
     udr_channel = {udr_name: UdrChannel(service)} if udr_name else {}
     await Dispatcher(service, leases, udr_channel, health).run()
 

@@ -28,7 +28,7 @@ from pfdf.domain.revisions import revision_at
 from pfdf.errors import StoreUnavailable
 from pfdf.generated import smf
 from pfdf.service import Service
-from pfdf.store.mirror import Entry
+from pfdf.store.mirror import MirrorEntry
 from pfdf.web.admission import Admission
 from pfdf.web.bodies import read_body_argument
 from pfdf.web.exchange import ANSWERING, JSON, Exchange, respond
@@ -41,7 +41,7 @@ from pfdf.web.transfers import LARGE_ANSWER_BYTES, BodyPart, Transfer, send_in_p
 FetchFunction = Callable[[Scope, Exchange, Receive, Send], Awaitable[int]]
 """Answers one Fetch operation, and returns the status that it has sent."""
 
-_Outdated = tuple[str, str, Entry | None]
+_Outdated = tuple[str, str, MirrorEntry | None]
 """An application of a partial pull: its id, the SMF's pfdTimestamp or "", and the mirror's entry if there is one.
 
 A pull may name thousands, and a plain tuple is the cheapest to make.
@@ -89,12 +89,12 @@ class FastLane:
     async def _fetch_one(self, scope: Scope, exchange: Exchange, _receive: Receive, send: Send) -> int:
         application_id = exchange.arguments["app_id"]
         view = self._cached_view_for_query(exchange.operation, scope["query_string"])
-        is_fresh = await self._mirror_sync.fresh()
+        is_fresh = await self._mirror_sync.refresh()
         entry = self._mirror_sync.mirror.applications.get(application_id)
         if entry is None or not entry.body:  # The entry of a removed application has no body.
             raise no_such_application() if is_fresh else self._mirror_not_fresh()
         if not is_fresh:
-            self._mirror_sync.corrections.gave_out(application_id, entry)
+            self._mirror_sync.corrections.note_version_given(application_id, entry)
 
         now = int(time.time()) if self._has_caching_times else 0
         body = entry.body
@@ -121,7 +121,7 @@ class FastLane:
     async def _fetch_many(self, scope: Scope, exchange: Exchange, _receive: Receive, send: Send) -> int:
         query = read_query(exchange.operation, scope["query_string"])
         view = self._release.view(query.get("supported_features"))
-        is_fresh = await self._mirror_sync.fresh()
+        is_fresh = await self._mirror_sync.refresh()
         application_ids = meant(query["application_ids"], self._has_pfds)
         find_entry = self._mirror_sync.mirror.applications.get
         bodies = [entry.body for entry in map(find_entry, application_ids) if entry and entry.body]
@@ -129,7 +129,7 @@ class FastLane:
             if len(bodies) < len(application_ids):
                 raise self._mirror_not_fresh()
             for application_id in application_ids:
-                self._mirror_sync.corrections.gave_out(application_id, find_entry(application_id))
+                self._mirror_sync.corrections.note_version_given(application_id, find_entry(application_id))
 
         now = int(time.time()) if self._has_caching_times else 0
         is_large = sum(map(len, bodies)) >= LARGE_ANSWER_BYTES
@@ -157,7 +157,7 @@ class FastLane:
         with self._admission.admit(scope, receive) as receive_body:
             check_content_type(exchange, self._strict)
             await read_body_argument(exchange, receive_body, self._strict, max_inline_bytes=_INLINE_PULL_BYTES)
-            if not await self._mirror_sync.fresh():
+            if not await self._mirror_sync.refresh():
                 raise self._mirror_not_fresh()
             # The body is taken out of the exchange, so that it is freed before the answer is sent.
             outdated = self._find_outdated(exchange.arguments.pop("body"))
@@ -215,7 +215,7 @@ class FastLane:
 
     def _mirror_not_fresh(self) -> StoreUnavailable:
         """The 503 for a request that only a fresh mirror could answer."""
-        return StoreUnavailable(self._mirror_sync.trouble or "the mirror is not current")
+        return StoreUnavailable(self._mirror_sync.failure_reason or "the mirror is not current")
 
 
 def _join_to_array(items: list[bytes]) -> bytes:

@@ -7,7 +7,7 @@ from typing import Protocol
 from starlette.types import Scope
 
 from pfdf.admin.access import is_admin_token, needs_token
-from pfdf.domain.access import SMF_SCOPE, Caller, Denied, af_caller, smf_caller
+from pfdf.domain.access import SMF_SCOPE, Caller, TokenRefused, authorise_af, authorise_smf
 from pfdf.errors import Forbidden, Problem, Unavailable
 from pfdf.service import Service
 from pfdf.web.exchange import Exchange, api_root
@@ -38,7 +38,7 @@ class TokenGuard:
 
     async def admit(self, scope: Scope, exchange: Exchange) -> None:
         caller = self.keys.verified_callers.get(exchange.headers.get(b"authorization", b""))
-        if caller is None or caller.expires <= time.time():
+        if caller is None or caller.expires_at <= time.time():
             caller = await self.identify(scope, exchange.headers)
         exchange.caller = caller.name
         if self._api == "af":
@@ -57,9 +57,9 @@ class TokenGuard:
         token = _bearer_token(headers)
         try:
             if token is None:
-                raise Denied("", "This API needs an access token.")  # RFC 6750 has no error code for this case.
+                raise TokenRefused("", "This API needs an access token.")  # RFC 6750 has no error code for this case.
             caller = await self._verify(token)
-        except Denied as denial:
+        except TokenRefused as denial:
             raise self._refusal(denial, scope, headers) from None
         if len(self.keys.verified_callers) >= _MAX_REMEMBERED_TOKENS:
             self.keys.verified_callers.clear()
@@ -75,15 +75,15 @@ class TokenGuard:
         if not self.keys.has_keys:
             raise Unavailable("The keys for access tokens cannot be fetched at present.")
         if claims is None:
-            raise Denied("invalid_token", "The token is not signed by a trusted key.")
+            raise TokenRefused("invalid_token", "The token is not signed by a trusted key.")
 
         settings = self._service.settings
         identity = self._service.identity
         if self._api == "smf":
-            return smf_caller(claims, identity.instance_id, settings.sbi_token_issuers, time.time(), settings.strict)
-        return af_caller(claims, identity.aef_id, settings.af_token_issuers, time.time())
+            return authorise_smf(claims, identity.instance_id, settings.sbi_token_issuers, time.time(), settings.strict)
+        return authorise_af(claims, identity.aef_id, settings.af_token_issuers, time.time())
 
-    def _refusal(self, denial: Denied, scope: Scope, headers: dict[bytes, bytes]) -> Problem:
+    def _refusal(self, denial: TokenRefused, scope: Scope, headers: dict[bytes, bytes]) -> Problem:
         """Make the 401 or 403 for a denial, with the challenge of RFC 6750 clause 3 where that has one."""
         if denial.error is None:  # The token is sound, but meant for someone else.
             return Forbidden(_CLAIM_MISMATCH, str(denial))

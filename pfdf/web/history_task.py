@@ -20,6 +20,8 @@ async def keep_history_account(service: Service) -> None:
         mirror = service.mirror_sync.mirror
         head_revision = mirror.revision
         record_names = [records.APPLICATION + entry.id for entry in mirror.written_after(checked_revision)]
-        await asyncio.to_thread(history_account.correct, store.connection, store.bounds.history_bytes, record_names)
+        await asyncio.to_thread(
+            history_account.correct, store.connection, store.write_settings.history_bytes, record_names
+        )
         checked_revision = head_revision
         await asyncio.sleep(_CHECK_INTERVAL_SECONDS)

@@ -11,7 +11,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 
 from pfdf.admin.status import status as read_status
-from pfdf.counters import Outcomes
+from pfdf.counters import DeliveryCounters
 from pfdf.generated import admin
 from pfdf.service import Service
 from pfdf.web.operations import Operation, Operations
@@ -80,7 +80,7 @@ class Metrics:
 
     def _delivery_counter(self, totals: list[float]) -> Metric:
         deliveries = CounterMetricFamily("pfdf_deliveries", "Attempts to deliver.", labels=["to", "outcome"])
-        for cell, labels in enumerate(Outcomes.LABELS, start=self._service.deliveries.first):
+        for cell, labels in enumerate(DeliveryCounters.LABELS, start=self._service.deliveries.first_column):
             deliveries.add_metric(labels, totals[cell])
         return deliveries
 

@@ -13,7 +13,7 @@ from urllib.parse import unquote_to_bytes
 from pfdf.errors import NotFound, Problem
 from pfdf.handlers import HANDLERS
 from pfdf.handlers.call import Handler
-from pfdf.openapi.bundle import Document, operations, resolve
+from pfdf.openapi.bundle import Document, operations, resolve_reference
 from pfdf.openapi.release import Release
 from pfdf.openapi.schemas import Schema
 
@@ -174,7 +174,7 @@ def _compile_operation(
     media_type = None
     body_schema = None
     if "requestBody" in definition:
-        contents = resolve(document, definition["requestBody"])["content"]
+        contents = resolve_reference(document, definition["requestBody"])["content"]
         media_type = next(iter(contents))  # Each operation of these APIs takes just one.
         is_patch = media_type == MERGE_PATCH
         body_schema = Schema(document, contents[media_type].get("schema", {}), strict=strict, patch=is_patch)
@@ -196,7 +196,7 @@ def _compile_operation(
 def _compile_query_parameters(document: Document, definition: Document) -> dict[str, QueryParameter]:
     query_parameters = {}
     for parameter_or_reference in definition["parameters"]:
-        parameter = resolve(document, parameter_or_reference)
+        parameter = resolve_reference(document, parameter_or_reference)
         if parameter["in"] != "query":
             continue
         schema = Schema(document, parameter.get("schema", {}))

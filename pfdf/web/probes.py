@@ -50,10 +50,10 @@ class ReadinessProbe:
         await respond(send, 200, orjson.dumps(body) + b"\n")
 
     async def _require_fresh_mirror(self) -> None:
-        freshness = self._service.mirror_sync.fresh()
+        freshness = self._service.mirror_sync.refresh()
         await asyncio.wait([freshness], timeout=_MIRROR_TIMEOUT_SECONDS)
         if not freshness.done():
-            is_large_write_running = self._service.store.connection.timeouts.excuse()
+            is_large_write_running = self._service.store.connection.timeouts.watch_known_jobs()
             if is_large_write_running():
                 await asyncio.wait([freshness], timeout=_LARGE_WRITE_TIMEOUT_SECONDS)
         if not freshness.done():

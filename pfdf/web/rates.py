@@ -12,7 +12,7 @@ from starlette.types import Scope
 from pfdf.domain.allowance import Allowances
 from pfdf.errors import TooManyRequests
 from pfdf.service import Service
-from pfdf.store.rates import spend
+from pfdf.store.rates import count_request
 from pfdf.web.exchange import Exchange
 
 
@@ -41,12 +41,14 @@ class RateLimits:
         client = f"{operation.api}:{exchange.caller or scope['client'][0]}"
 
         if operation.writes:
-            wait_seconds = await asyncio.to_thread(spend, self._store, client, 1 / rate, self._allowance_seconds(rate))
+            wait_seconds = await asyncio.to_thread(
+                count_request, self._store, client, 1 / rate, self._allowance_seconds(rate)
+            )
             if wait_seconds:
                 raise TooManyRequests(wait_seconds)
         else:
             now = time.monotonic()
-            wait_seconds = self._read_allowances.wait(client, now)
+            wait_seconds = self._read_allowances.seconds_to_wait(client, now)
             if wait_seconds:
                 raise TooManyRequests(wait_seconds)
             self._read_allowances.spend(client, now)

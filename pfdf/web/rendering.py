@@ -17,7 +17,7 @@ import orjson
 from pfdf.domain.fetching import View
 from pfdf.domain.policy import Policy
 from pfdf.generated import smf
-from pfdf.store.mirror import Entry
+from pfdf.store.mirror import MirrorEntry
 
 
 def is_shown_as_stored(view: View, now: int) -> bool:
@@ -44,12 +44,12 @@ class EntryRenderer:
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
 
-    def parts(self, entry: Entry, view: View, now: int) -> tuple[memoryview, bytes]:
+    def parts(self, entry: MirrorEntry, view: View, now: int) -> tuple[memoryview, bytes]:
         """Return the start and the ending of an application's JSON. Joined, they are its answer."""
-        rendering: _Rendering | None = entry.rendered
+        rendering: _Rendering | None = entry.fast_lane_cache
         if rendering is None or rendering.view is not view:  # SMFs with the same features share one View object.
             rendering = _Rendering(view, _without_hidden_members(entry, view))
-            entry.rendered = rendering
+            entry.fast_lane_cache = rendering
         if rendering.ending_made_at != now:
             # Encode an application that has only the added members, and cut off what comes before them.
             added: smf.PfdDataForApp = {"applicationId": ""}
@@ -59,7 +59,7 @@ class EntryRenderer:
         return memoryview(rendering.body)[:-1], rendering.ending
 
 
-def _without_hidden_members(entry: Entry, view: View) -> bytes:
+def _without_hidden_members(entry: MirrorEntry, view: View) -> bytes:
     """The application's JSON without the members that a view hides. It is decoded only if it may have one of them."""
     if not any(member.encode() in entry.body for member in view.hidden):
         return entry.body

@@ -22,7 +22,7 @@ from pfdf.domain.access import Caller
 from pfdf.errors import SetupError, Unreachable
 from pfdf.files import marked_encoding
 from pfdf.outbound.http import Request
-from pfdf.peers.health import Health
+from pfdf.peers.health import PeerHealth
 from pfdf.service import Service
 
 _RSA_ALGORITHMS = ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512"]
@@ -113,7 +113,7 @@ class TokenKeys:
         self._service = service
         self._source = source
         self._is_url = source.startswith(("http://", "https://"))
-        self._health = Health(service.store, setting_name)
+        self._health = PeerHealth(service.store, setting_name)
         self._refresh_lock = asyncio.Lock()
         self._last_read_at = -_SHORT_INTERVAL_SECONDS
         self._retry_after_ends_at = 0.0  # The URL's server has asked to be left alone until then.
@@ -149,7 +149,7 @@ class TokenKeys:
             if self._is_url and time.monotonic() < next_download_at:
                 return
             with suppress(Unreachable):
-                async with self._health.watching():  # It records the failure for the operator.
+                async with self._health.recording():  # It records the failure for the operator.
                     content = await self._download() if self._is_url else self._read_file()
                     self._adopt(content)
             self._last_read_at = time.monotonic()

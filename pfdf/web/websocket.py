@@ -22,7 +22,7 @@ from pfdf.errors import Problem, StoreUnavailable
 from pfdf.handlers.representations import WEBSOCKET_ROOT
 from pfdf.service import Service
 from pfdf.store import records
-from pfdf.store.mirror import Update
+from pfdf.store.mirror import MirrorUpdate
 from pfdf.web.guards import TokenGuard
 from pfdf.web.operations import no_such_path
 
@@ -43,7 +43,7 @@ async def serve_websocket(
     socket = _NotificationSocket(service, scope, receive, send)
     try:
         caller = await guard.identify(scope, dict(scope["headers"])) if guard else None
-        await service.mirror_sync.fresh()
+        await service.mirror_sync.refresh()
         transaction = socket.transaction()
         if transaction is None or "af" not in service.settings.faces:
             raise no_such_path()
@@ -52,7 +52,7 @@ async def serve_websocket(
     except Problem:
         await send({"type": "websocket.close"})
         return
-    await socket.run(max_seconds=caller.expires - time.time() if caller else None)
+    await socket.run(max_seconds=caller.expires_at - time.time() if caller else None)
 
 
 class _NotificationSocket:
@@ -91,7 +91,7 @@ class _NotificationSocket:
         if not is_closed_by_af:
             await self._send({"type": "websocket.close", "code": _NORMAL_CLOSURE})
 
-    def _on_mirror_update(self, update: Update) -> None:
+    def _on_mirror_update(self, update: MirrorUpdate) -> None:
         if update.concerns(records.MESSAGE, records.TRANSACTION):
             self._wake_sender.set()
 

@@ -6,7 +6,7 @@ import threading
 
 import pytest
 
-from pfdf.store.backup import read_file
+from pfdf.store.backup import read_backup
 from tests.support.checkout import ROOT
 from tests.support.parties import Af, Smf
 from tests.support.peers import Nwdaf
@@ -32,14 +32,14 @@ def test_everything_moves_from_the_embedded_store_to_an_external_one_and_back(st
     before = server.expect(200, "PATCH", link, {"pfdDatas": {"removed": None, "kept": application("kept", pfd("q"))}})
     assert "1 applications, 1 transactions, 1 subscriptions" in succeed("backup", file, **server.settings)
     assert file.stat().st_mode & 0o077 == 0
-    histories = read_file(file).histories
+    histories = read_backup(file).histories
     server.stop()
 
     url = stack.enter_context(Redis(tmp_path / "redis", *DURABLE)).url
     assert "leave one out" in run_pfdf("restore", file, "--data-dir", tmp_path / "new", redis_url=url).stderr
     assert f"the store at 127.0.0.1:{url.rpartition(':')[2]}" in succeed("restore", file, redis_url=url)
     succeed("backup", file, redis_url=url)
-    assert read_file(file).histories == histories != {}
+    assert read_backup(file).histories == histories != {}
     succeed("restore", file, "--data-dir", tmp_path / "new")
     moved = start(data_dir=tmp_path / "new", api_root="http://pfdf.example", max_applications=1)
     assert moved.expect(200, "GET", f"{AF}/af/transactions") == [before]
@@ -90,7 +90,7 @@ def test_a_backup_is_of_one_instant_while_writes_go_on(start, tmp_path):
     finally:
         done.set()
         writer.join()
-    applications = {each.id: each for each in read_file(tmp_path / "backup").values("a:")}
+    applications = {each.id: each for each in read_backup(tmp_path / "backup").values("a:")}
     assert len(applications) == 5002
     assert applications["a"].pfds == applications["z"].pfds != {"p": pfd()}
 
@@ -135,7 +135,7 @@ def test_format_1_opens_whole(start, stack, tmp_path, source):
     assert (found["supportedFeatures"], found["pfdDatas"]["video"]["allowedDelay"]) == ("7F", 600)
     assert found["notificationDestination"] == "http://127.0.0.1:9/reports"
     succeed("backup", tmp_path / "again", redis_url=store.url)
-    again, original = read_file(tmp_path / "again"), read_file(FORMAT_1)
+    again, original = read_backup(tmp_path / "again"), read_backup(FORMAT_1)
     assert (again.histories["a:video"], again.state["meta"]) == (original.histories["a:video"], original.state["meta"])
     (subscription,) = again.values("s:")
     assert [subscription] == list(original.values("s:"))
@@ -155,7 +155,7 @@ def test_a_copy_reaches_nobody_as_the_original_and_a_plain_restore_says_whom_it_
     identities = original.status()
     original.stop()
     succeed("backup", file, **original.settings)
-    assert read_file(file).counts().keys() == {"a:", "t:", "s:", "d:", "m:"}
+    assert read_backup(file).counts().keys() == {"a:", "t:", "s:", "d:", "m:"}
 
     plain = run_pfdf("restore", file, "--json", data_dir=tmp_path / "plain")
     assert json.loads(plain.stdout)["notifies"] == sorted([smf.uri, af.url])
@@ -164,8 +164,8 @@ def test_a_copy_reaches_nobody_as_the_original_and_a_plain_restore_says_whom_it_
     copied = run_pfdf("restore", file, "--copy", "--json", data_dir=tmp_path / "copy")
     assert json.loads(copied.stdout) == {"applications": 2, "transactions": 2, "subscriptions": 0, "notifies": []}
     succeed("backup", tmp_path / "of the copy", data_dir=tmp_path / "copy")
-    assert read_file(tmp_path / "of the copy").counts().keys() == {"a:", "t:"}
-    assert read_file(tmp_path / "of the copy").state == {"meta": {}, "progress": {}, "notes": {}}
+    assert read_backup(tmp_path / "of the copy").counts().keys() == {"a:", "t:"}
+    assert read_backup(tmp_path / "of the copy").state == {"meta": {}, "progress": {}, "notes": {}}
     copy = start(data_dir=tmp_path / "copy")
     assert copy.held(["video", "chat"]).keys() == {"video", "chat"}
     assert copy.status()["instanceId"] != identities["instanceId"]

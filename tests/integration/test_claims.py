@@ -55,12 +55,12 @@ def flow(server, other="assigned"):
     ],
 )
 def test_what_is_provably_confined(member, accepted, refused):
-    assert [entry for entry in accepted + refused if CONFINES.stray({member: [accepted[0], entry]})] == refused
+    assert [entry for entry in accepted + refused if CONFINES.entry_outside({member: [accepted[0], entry]})] == refused
 
 
 def test_one_confined_list_is_enough():
-    assert CONFINES.stray({"domainNames": [".*"], "flowDescriptions": [flow("192.0.2.7")]}) is None
-    assert CONFINES.stray({"domainNames": [".*"], "flowDescriptions": [flow("any")]})
+    assert CONFINES.entry_outside({"domainNames": [".*"], "flowDescriptions": [flow("192.0.2.7")]}) is None
+    assert CONFINES.entry_outside({"domainNames": [".*"], "flowDescriptions": [flow("any")]})
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from pfdf.catalogue.reading import read_catalogue
-from pfdf.cli.traffic import classified
+from pfdf.cli.traffic import classify_capture
 from pfdf.packets.tshark import Capture
 from tests.support import captures
 from tests.support.captures import PHONE, PHONE6, connection, fragments, get, hello, ip, lookup, on_n3, pcap, udp
@@ -35,7 +35,9 @@ def classify(tmp_path):
 
     def counts(packets, **applications):
         (tmp_path / "c.pcap").write_bytes(pcap(packets))
-        result = classified(Capture(tmp_path / "c.pcap"), {key: {"p": each} for key, each in applications.items()}, 10)
+        result = classify_capture(
+            Capture(tmp_path / "c.pcap"), {key: {"p": each} for key, each in applications.items()}, 10
+        )
         assert not result["notes"]
         rows = [*result["applications"], result["unclassified"]]
         return {each.get("application"): (each["packets"], each["bytes"]) for each in rows if each["packets"]}
@@ -72,7 +74,7 @@ def test_real_captures_name_their_applications_and_add_up_to_tsharks_totals(tsha
     paths = sorted((reference_folder("PFDF_SAMPLES") / "captures").iterdir())
     largest = {}
     for path in paths:
-        result = classified(Capture(path), domain_lists(), 10)
+        result = classify_capture(Capture(path), domain_lists(), 10)
         rows = [*result["applications"], result["unclassified"]]
         command = [tshark, "-n", "-r", path, "-Y", "ip or ipv6", "-T", "fields", "-e", "ip.len", "-e", "ipv6.plen"]
         lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
@@ -85,9 +87,13 @@ def test_real_captures_name_their_applications_and_add_up_to_tsharks_totals(tsha
     assert [(each["winner"], each["others"]) for each in largest["youtube_quic"][1]] == [
         ("alphabet", ("google", "youtube"))
     ]
-    alone = classified(Capture(paths[0].with_name("youtube_quic.pcap")), {"youtube": domain_lists()["youtube"]}, 10)
+    alone = classify_capture(
+        Capture(paths[0].with_name("youtube_quic.pcap")), {"youtube": domain_lists()["youtube"]}, 10
+    )
     assert [(each["application"], each["packets"]) for each in alone["applications"]] == [("youtube", 258)]
-    quic = classified(Capture(paths[0].with_name("quic-29.pcap")), {"a": {"p": named("localhost", "TLS_SNI")}}, 10)
+    quic = classify_capture(
+        Capture(paths[0].with_name("quic-29.pcap")), {"a": {"p": named("localhost", "TLS_SNI")}}, 10
+    )
     assert quic["applications"][0]["packets"] == 15
 
 
@@ -99,7 +105,7 @@ def test_dn_protocol_says_where_a_name_must_be_seen(tmp_path):
     for names in (["dns"], ["sni"], ["san"], ["cn"], ["ca", "issuer"]):
         protocols = ("DNS_QNAME", "TLS_SNI", "TLS_SAN", "TSL_SCN", None)
         catalogue = {f"{n} {each}": {"p": named(f"{n}.example", each)} for n in names for each in protocols}
-        for each in classified(Capture(tmp_path / "c.pcap"), catalogue, 0)["contested"]:
+        for each in classify_capture(Capture(tmp_path / "c.pcap"), catalogue, 0)["contested"]:
             matched |= {each["winner"], *each["others"]}
     sources = {"dns": "DNS_QNAME", "sni": "TLS_SNI", "san": "TLS_SAN", "cn": "TSL_SCN"}
     assert matched == {f"{name} {each}" for name, protocol in sources.items() for each in (protocol, None)}
@@ -155,7 +161,7 @@ def test_a_fragmented_tunnel_packet_counts_once_with_a_snap_length(tmp_path):
     large = udp(SERVER, CLIENT, bytes(1472))
     (tmp_path / "full").write_bytes(pcap(fragments("172.16.0.1", "172.16.0.2", 17, captures.tunnelled(large))))
     subprocess.run([needed("editcap"), "-s", "256", tmp_path / "full", tmp_path / "short.pcapng"], check=True)
-    rest = classified(Capture(tmp_path / "short.pcapng"), {}, 10)["unclassified"]
+    rest = classify_capture(Capture(tmp_path / "short.pcapng"), {}, 10)["unclassified"]
     assert (rest["packets"], rest["bytes"]) == whole([large])
 
 

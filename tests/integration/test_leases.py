@@ -11,7 +11,7 @@ from pfdf.domain.callbacks import CallbackRule
 from pfdf.peers.http import HttpClient, Request
 from pfdf.peers.targets import Resolver
 from pfdf.store.connection import Connection
-from pfdf.store.log import CHANGES, LogReading
+from pfdf.store.log import READ_LOG_PAGE, LogReader
 from tests.support.links import Link, Network, Shape
 from tests.support.listener import HANG, Listener
 from tests.support.parties import Smf
@@ -106,9 +106,9 @@ def test_a_large_write_comes_through_a_slow_link(start, stack, store):
 def test_the_log_is_paged_by_bytes(start, stack, store):
     start(redis_url=store.url).provision(*(application(str(n), pfd(urls=["x" * 100_000])) for n in range(30)))
     stack.callback((connection := Connection(store.url)).close)
-    reading, sizes = LogReading(connection.keys), []
+    reading, sizes = LogReader(connection.keys), []
     while reading.state == "more":
-        page = reading.take(connection.run(CHANGES, reading.keys, reading.arguments))
+        page = reading.take_page(connection.run_script(READ_LOG_PAGE, reading.keys, reading.arguments))
         sizes.append(sum(len(record) for _, record in page))
     assert sum(sizes) > 3_000_000
     assert max(sizes) < 700_000

@@ -5,7 +5,7 @@ import signal
 
 import pytest
 
-from pfdf.store.change import Bounds
+from pfdf.store.change import WriteSettings
 from pfdf.store.connection import Connection
 from pfdf.store.store import Store
 from tests.support.certificates import Authority
@@ -59,12 +59,12 @@ def test_a_write_is_acknowledged_only_once_a_replica_has_it(start, stack, tmp_pa
 
 def test_the_log_is_bounded_and_revisions_rise_whatever_the_clock_does(stack, tmp_path):
     server = stack.enter_context(Redis(tmp_path / "redis"))
-    store = Store(Connection(server.url), Bounds(log_length=5))
+    store = Store(Connection(server.url), WriteSettings(log_length=5))
     stack.callback(store.connection.close)
     future, revisions = 4_000_000_000_000, []
     for beyond in (future, *[0] * 9):
         change = store.change()
-        change.advance(beyond)
+        change.take_revision(beyond)
         revisions.append(change.commit())
     assert revisions == list(range(future + 1, future + 11))
     assert server.ask("XLEN", "{pfdf}:log") == 5

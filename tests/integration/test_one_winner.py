@@ -155,7 +155,7 @@ def test_classify_agrees_with_match(tmp_path):
     matcher = Matcher({})
     for catalogue, changes in catalogues():
         for key, pfds in changes.items():
-            matcher.hold(key, pfds)
+            matcher.set_application(key, pfds)
         assert [next(iter(claimants(matcher, each)), None) for each in flows] == list(winners(catalogue)), catalogue
 
 

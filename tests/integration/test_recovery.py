@@ -7,7 +7,7 @@ import signal
 
 import pytest
 
-from pfdf.store.backup import read_file
+from pfdf.store.backup import read_backup
 from tests.support.checkout import ROOT
 from tests.support.server import AF, Server, application, command_line, eventually, pfd, run_pfdf, transaction
 from tests.support.stores import DURABLE, Redis
@@ -75,7 +75,7 @@ def test_a_history_of_8000_versions_is_restored_whole(store, tmp_path):
     for command in (["restore", tmp_path / "long"], ["backup", tmp_path / "again"]):
         done = run_pfdf(*command, redis_url=store.url)
         assert done.returncode == 0, done.stderr
-    assert len(read_file(tmp_path / "again").histories["a:video"]) == 8000
+    assert len(read_backup(tmp_path / "again").histories["a:video"]) == 8000
     assert store.ask("HGET", "{pfdf}:owners", "video") == b"video"
 
 

@@ -13,7 +13,7 @@ import redis
 from pfdf.service import make_store
 from pfdf.settings import Settings
 from pfdf.store import tombstones
-from pfdf.store.log import CHANGES, LogReading
+from pfdf.store.log import READ_LOG_PAGE, LogReader
 from tests.support.links import Link
 from tests.support.parties import Af, Smf
 from tests.support.server import AF, SMF, Client, Server, application, eventually, pfd, transaction, unique
@@ -197,14 +197,14 @@ def test_tombstones_that_go_between_two_pages_make_the_reader_start_over(start, 
     stack.callback(store.connection.close)
     server.provision(*(application(str(number)) for number in range(3500)))
     with store.connection.client() as client:
-        reading = LogReading(store.keys, client.hget(store.keys.meta, "head"))
+        reading = LogReader(store.keys, client.hget(store.keys.meta, "head"))
     server.expect(204, "DELETE", f"{AF}/af/transactions")
     states = []
     for _ in range(2):
-        reading.take(store.connection.run(CHANGES, reading.keys, reading.arguments))
+        reading.take_page(store.connection.run_script(READ_LOG_PAGE, reading.keys, reading.arguments))
         states.append(reading.state)
-        while expired := tombstones.expired(store, 0, 100):
-            tombstones.forget(store.change(), expired)
+        while expired := tombstones.find_expired(store, 0, 100):
+            tombstones.drop(store.change(), expired)
     assert states == ["more", "behind"]
 
 

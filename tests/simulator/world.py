@@ -13,7 +13,7 @@ from pfdf.domain.progress import Progress
 from pfdf.domain.reports import Deadline, SubscriberProgress, failure_reports
 from pfdf.domain.subscription import Subscription
 from pfdf.store import records
-from pfdf.store.mirror import Entry
+from pfdf.store.mirror import MirrorEntry
 from tests.simulator.leader import GIVE_UP_AFTER, Leader, SavedState
 from tests.simulator.smf import Smf
 
@@ -184,7 +184,7 @@ class World:
             return False
         self.previous[application_id] = self.now, dict(old.pfds)
         self.pfds[application_id] = pfds
-        self.records[application_id] = Entry(application_id, b"%d %b" % (self.revision, records.encode(new)))
+        self.records[application_id] = MirrorEntry(application_id, b"%d %b" % (self.revision, records.encode(new)))
         return True
 
     # Faults, and other things that happen

@@ -17,7 +17,7 @@ from pfdf.store.connection.topology import Topology
 from pfdf.store.connection.url import StoreAddress
 from pfdf.store.keys import Keys
 
-LARGE = 2000
+LONG_JOB_RECORDS = 2000
 """A script over more records than this is a long job: it may keep the store from answering others in time."""
 
 # How long a long job is announced to take
@@ -74,7 +74,7 @@ class Connection:
         """Whether `address` is recent enough to be taken for the primary's."""
         return time.monotonic() < self._address_valid_until
 
-    def locate(self) -> StoreAddress:
+    def locate_primary(self) -> StoreAddress:
         """Ask where the primary is now, and turn to it if it has moved."""
         with self._locating_lock:
             return self._locate_under_lock()
@@ -137,7 +137,7 @@ class Connection:
             self._drop_connections(client, error)
             raise StoreUnavailable(_reason(error)) from error
 
-    def run(
+    def run_script(
         self, script: Script, keys: Sequence[str], arguments: Sequence[Any], *, replicas: int = 0, records: int = 0
     ) -> Any:
         """Run a script in the store, and return its result.
@@ -145,8 +145,8 @@ class Connection:
         `replicas` is how many replicas must have what it wrote; if fewer confirm that, TooFewReplicas is raised.
         `records` is about how many records it works on; a script over many is first announced as a long job.
         """
-        is_long_job = records > LARGE
-        travel_seconds = travel_time(size_of(arguments)) if replicas or is_long_job else 0
+        is_long_job = records > LONG_JOB_RECORDS
+        travel_seconds = travel_time(count_bytes(arguments)) if replicas or is_long_job else 0
         announcement = self._announcing_job(records, travel_seconds) if is_long_job else nullcontext()
         with announcement, self.client() as client:
             try:
@@ -156,7 +156,7 @@ class Connection:
                 command = ("EVAL", script.source, len(keys), *keys, *arguments)
                 return self._execute(client, command, replicas, travel_seconds)
 
-    def run_each(self, script: Script, calls: Sequence[tuple[Sequence[str], Sequence[Any]]]) -> list[Any]:
+    def run_script_for_each(self, script: Script, calls: Sequence[tuple[Sequence[str], Sequence[Any]]]) -> list[Any]:
         """Run a short script once for each pair of keys and arguments, in one round trip. Return the results."""
         with self.client() as client:
             pipeline = client.pipeline(transaction=False)
@@ -206,18 +206,18 @@ class Connection:
         """Tell all workers that the store will be busy, so that they wait for it and do not take it for dead."""
         seconds = min(_MAX_JOB_SECONDS, _JOB_BASE_SECONDS + travel_seconds + record_count / _JOB_RECORDS_PER_SECOND)
         job_id = secrets.token_hex(8)
-        self.run(_NOTICE, [self.keys.notices], [job_id, seconds])
+        self.run_script(_NOTICE, [self.keys.notices], [job_id, seconds])
         self.timeouts.expect_job(job_id, seconds)
         try:
             yield
         finally:  # 0 seconds say that the job has ended.
             self.timeouts.expect_job(job_id, 0)
             with suppress(StoreUnavailable):
-                self.run(_NOTICE, [self.keys.notices], [job_id, 0])
+                self.run_script(_NOTICE, [self.keys.notices], [job_id, 0])
 
     # The store's clock
 
-    def now(self) -> int:
+    def now_milliseconds(self) -> int:
         """The store's time in milliseconds since 1970, or a little less.
 
         The store is asked once a second at most. In between, our own clock carries its last answer forward.
@@ -236,7 +236,7 @@ class Connection:
         self._clock_reading = None
 
 
-def size_of(arguments: Sequence[Any]) -> int:
+def count_bytes(arguments: Sequence[Any]) -> int:
     """About how many bytes a script's arguments have. Only byte strings count, since all others are short."""
     return sum(len(argument) for argument in arguments if isinstance(argument, bytes))
 

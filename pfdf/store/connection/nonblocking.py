@@ -92,7 +92,7 @@ class AsyncConnection:
 
     def _is_busy_with_known_job(self, error: redis.ResponseError) -> bool:
         """Whether the store refused a command only because it is running a long job that was announced."""
-        is_job_running = self._blocking.timeouts.excuse()
+        is_job_running = self._blocking.timeouts.watch_known_jobs()
         return str(error).startswith("BUSY") and is_job_running()
 
     async def _exchange(self, command: _Command) -> Any:
@@ -189,7 +189,7 @@ class _SilenceTimer:
             self._is_job_running = None
             return True
         if self._is_job_running is None:
-            self._is_job_running = self._timeouts.excuse()
+            self._is_job_running = self._timeouts.watch_known_jobs()
         return self._is_job_running()
 
 

@@ -48,7 +48,7 @@ class Timeouts:
         deadlines[job_id] = now + (seconds or self.timeout)
         self._job_deadlines = deadlines
 
-    def excuse(self) -> Callable[[], bool]:
+    def watch_known_jobs(self) -> Callable[[], bool]:
         """Return a function that says whether any of the jobs which are known now is still running.
 
         Jobs that are announced later do not count for it. If they did, a request could wait for ever.
@@ -97,7 +97,7 @@ class _ExtendedTimeoutMixin(redis.connection.AbstractConnection):
                 raise  # The store has answered, so the connection is sound.
             except BaseException as error:
                 if is_job_running is None:
-                    is_job_running = self.timeouts.excuse()
+                    is_job_running = self.timeouts.watch_known_jobs()
                 if not (isinstance(error, redis.TimeoutError) and is_job_running()):
                     self.disconnect()  # type: ignore[no-untyped-call]
                     raise

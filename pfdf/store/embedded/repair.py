@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pfdf.errors import SetupError
-from pfdf.files import replacing
+from pfdf.files import write_atomically
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +75,7 @@ def repair_tail(data_folder: Path) -> bool:
         if _START_OF_COMMAND.search(content, damage_offset + 1):  # Skip the start of the damaged command itself.
             raise SetupError(f"{path} is damaged at byte {damage_offset}, and writes follow: restore a backup")
         copy_path = data_folder / f"{path.name}.damaged-{time.strftime('%Y%m%dT%H%M%S')}"
-        with replacing(copy_path, _PRIVATE_FILE_MODE) as copy:
+        with write_atomically(copy_path, _PRIVATE_FILE_MODE) as copy:
             shutil.copyfileobj(file, copy)
 
     with path.open("r+b") as writable_file:

@@ -50,7 +50,7 @@ class _ServerRun(NamedTuple):
     """None if we stopped it because the owner has ended."""
 
 
-def keep(folder: Path, socket_path: str, max_memory: str, is_replacement: bool = False) -> None:
+def run_supervisor(folder: Path, socket_path: str, max_memory: str, is_replacement: bool = False) -> None:
     """Keep the server running until the owner ends. Pass `is_replacement` if the owner's last supervisor has died."""
     # The server inherits this file's lock, so the lock lasts for as long as either it or its supervisor lives.
     with (folder / "store.lock").open("a") as lock_file:
@@ -201,7 +201,7 @@ def _last_line(path: Path) -> str:
 def _main() -> None:
     folder, socket_path, max_memory, log_format, *flags = sys.argv[1:]
     configure_logging("info", log_format)
-    keep(Path(folder), socket_path, max_memory, is_replacement="again" in flags)
+    run_supervisor(Path(folder), socket_path, max_memory, is_replacement="again" in flags)
 
 
 if __name__ == "__main__":

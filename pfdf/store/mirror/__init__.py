@@ -5,6 +5,6 @@
 - `corrections`: has the store log anew what SMFs may hold wrongly, after an outage or a loss of data.
 """
 
-from pfdf.store.mirror.tables import Entry, Mirror, Update
+from pfdf.store.mirror.tables import Mirror, MirrorEntry, MirrorUpdate
 
-__all__ = ["Entry", "Mirror", "Update"]
+__all__ = ["Mirror", "MirrorEntry", "MirrorUpdate"]

@@ -20,10 +20,10 @@ from typing import NamedTuple
 
 from pfdf.domain.subscription import Subscription
 from pfdf.errors import Problem
-from pfdf.store.log import PAGE, PAGE_BYTES
-from pfdf.store.mirror.tables import Entry, Mirror
+from pfdf.store.log import PAGE_BYTES, PAGE_RECORDS
+from pfdf.store.mirror.tables import Mirror, MirrorEntry
 from pfdf.store.store import Store
-from pfdf.store.subscriptions import reinstate
+from pfdf.store.subscriptions import reinstate_subscriptions
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ class Corrections:
         # The highest revision that the store has lost, or 0. SMFs may have seen it, so new ones must lie beyond it.
         self._lost_revision = 0
 
-    def gave_out(self, application_id: str, entry: Entry | None, waits: Sequence[float] = (0,)) -> None:
+    def note_version_given(self, application_id: str, entry: MirrorEntry | None, waits: Sequence[float] = (0,)) -> None:
         """Note that an SMF was given this version, which may be outdated. `entry` is None for an unknown application.
 
         After each of the `waits`, which are seconds and follow one another, the application is restated if its current
@@ -57,7 +57,7 @@ class Corrections:
         """
         self._plan_checks(application_id, _version(entry), waits)
 
-    def distrust(self, application_id: str, waits: Sequence[float]) -> None:
+    def restate_later(self, application_id: str, waits: Sequence[float]) -> None:
         """Have an application restated after each of the `waits`, whatever its version is then."""
         self._plan_checks(application_id, None, waits)
 
@@ -94,13 +94,13 @@ class Corrections:
     async def _write_batch(self, mirror: Mirror) -> None:
         """Write up to a page of applications and of subscriptions. More may be noted while this waits for the store."""
         lost_revision = self._lost_revision
-        subscriptions = self._lost_subscriptions[:PAGE]
+        subscriptions = self._lost_subscriptions[:PAGE_RECORDS]
         application_ids = self._next_batch_of_ids(mirror)
         self._ids_to_restate -= application_ids
         try:
             await asyncio.to_thread(self._store.restate, application_ids, lost_revision)
             if subscriptions:
-                await asyncio.to_thread(reinstate, self._store, subscriptions)
+                await asyncio.to_thread(reinstate_subscriptions, self._store, subscriptions)
         except Problem:
             self._ids_to_restate |= application_ids
             raise
@@ -112,7 +112,7 @@ class Corrections:
         """As many of the applications to restate as fill a page of the change log, by count or by bytes."""
         application_ids: set[str] = set()
         byte_count = 0
-        for application_id in islice(self._ids_to_restate, PAGE):
+        for application_id in islice(self._ids_to_restate, PAGE_RECORDS):
             if byte_count >= PAGE_BYTES:
                 break
             application_ids.add(application_id)
@@ -141,7 +141,7 @@ def _subscriptions_to_reinstate(old_mirror: Mirror, new_mirror: Mirror) -> list[
     return lost_subscriptions
 
 
-def _version(entry: Entry | None) -> int:
+def _version(entry: MirrorEntry | None) -> int:
     """A number that stands for an application's PFDs.
 
     It is not the revision, which restating changes: each correction would then call for another.

@@ -14,9 +14,9 @@ from contextlib import contextmanager, suppress
 from pfdf.domain.timeline import Timeline
 from pfdf.errors import StoreUnavailable
 from pfdf.store.connection.nonblocking import TICK_SECONDS, AsyncConnection
-from pfdf.store.log import CHANGES, LogReading, revision_of
+from pfdf.store.log import READ_LOG_PAGE, LogReader, revision_of
 from pfdf.store.mirror.corrections import Corrections
-from pfdf.store.mirror.tables import Mirror, Update
+from pfdf.store.mirror.tables import Mirror, MirrorUpdate
 from pfdf.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ class MirrorSync:
         self.timeline = Timeline()
         """When this worker saw each revision come."""
         self.corrections = Corrections(store)
-        self.trouble: str | None = None
+        self.failure_reason: str | None = None
         """Why the last refresh failed. None while the store is available."""
 
         self._store = store
@@ -58,7 +58,7 @@ class MirrorSync:
         self._loop: asyncio.AbstractEventLoop  # Set by `start`, since this object is made before the worker is forked.
         self._read_connection = AsyncConnection(store.connection)
         self._wake_connection = AsyncConnection(store.connection)  # It is blocked for most of the time.
-        self._listeners: list[Callable[[Update], None]] = []
+        self._listeners: list[Callable[[MirrorUpdate], None]] = []
         self._refresh_task: asyncio.Task[None] | None = None
         self._present_waiters: list[asyncio.Future[bool]] = []  # They wait for the refresh that is under way.
         self._next_waiters: list[asyncio.Future[bool]] = []  # They came after it began, and need the next one.
@@ -71,7 +71,7 @@ class MirrorSync:
         """For how many seconds the mirror has not been known to be current. In an idle worker, that is up to one."""
         return time.monotonic() - self._known_current_at
 
-    def fresh(self) -> asyncio.Future[bool]:
+    def refresh(self) -> asyncio.Future[bool]:
         """Ask for a refresh. Await the result: True if the mirror has all that the store had at the time of this call.
 
         False means that the store is unavailable, and the mirror holds the last known state.
@@ -79,7 +79,7 @@ class MirrorSync:
         """
         waiter = self._loop.create_future()
         self._next_waiters.append(waiter)
-        if self.trouble:
+        if self.failure_reason:
             self._loop.call_later(TICK_SECONDS, self._give_up_if_unavailable, waiter)
         if self._refresh_task is None:
             self._refresh_task = self._loop.create_task(self._serve_waiters())
@@ -89,13 +89,13 @@ class MirrorSync:
         """Wait for a refresh, in any thread but the event loop's. Return the mirror and whether it is current."""
 
         async def wait_for_refresh() -> bool:
-            return await self.fresh()
+            return await self.refresh()
 
         is_current = asyncio.run_coroutine_threadsafe(wait_for_refresh(), self._loop).result()
         return self.mirror, is_current
 
     @contextmanager
-    def listening(self, listener: Callable[[Update], None]) -> Iterator[None]:
+    def listening(self, listener: Callable[[MirrorUpdate], None]) -> Iterator[None]:
         """Within this context, call `listener` on the event loop after each change of the mirror."""
         self._listeners.append(listener)
         try:
@@ -109,9 +109,9 @@ class MirrorSync:
         """Load the mirror. If the store is unavailable, return all the same and leave it empty."""
         self._loop = asyncio.get_running_loop()
         await self._locate_primary()
-        await self.fresh()
+        await self.refresh()
 
-    async def follow(self) -> None:
+    async def follow_log(self) -> None:
         """Refresh the mirror after each write, and write the corrections that are due, until cancelled.
 
         It also refreshes after each second without a write, which serves as the store's health check.
@@ -124,7 +124,7 @@ class MirrorSync:
                 if pause > 0:
                     await asyncio.sleep(pause)
                 last_refresh_at = time.monotonic()
-                if await self.fresh():
+                if await self.refresh():
                     await self.corrections.write_due(self.mirror)
         finally:
             if self._refresh_task:
@@ -159,7 +159,7 @@ class MirrorSync:
 
     async def _wait_for_write(self) -> None:
         """Sleep until the log has moved past the mirror's head, or until it is time to try the store anyway."""
-        if self.trouble:
+        if self.failure_reason:
             await asyncio.sleep(_RETRY_SECONDS)
             return
         command = ("XREAD", "COUNT", 1, "BLOCK", _BLOCK_MILLISECONDS, "STREAMS", self._keys.log, self.mirror.head)
@@ -181,7 +181,7 @@ class MirrorSync:
 
     async def _locate_primary(self) -> None:
         with suppress(StoreUnavailable):
-            await asyncio.to_thread(self._store.connection.locate)
+            await asyncio.to_thread(self._store.connection.locate_primary)
 
     # Sharing refreshes among those who wait
 
@@ -201,9 +201,9 @@ class MirrorSync:
                 self._next_waiters = []
             except Exception:
                 log.exception("the store's records cannot be read")
-                self.trouble = "the store's records cannot be read"
+                self.failure_reason = "the store's records cannot be read"
 
-            is_current = self.trouble is None
+            is_current = self.failure_reason is None
             for waiter in self._present_waiters:
                 if not waiter.done():
                     waiter.set_result(is_current)
@@ -211,7 +211,7 @@ class MirrorSync:
 
     def _give_up_if_unavailable(self, waiter: asyncio.Future[bool]) -> None:
         """End one wait, since nobody waits long for a store that is unavailable. The attempt to reach it goes on."""
-        if self.trouble and not waiter.done():
+        if self.failure_reason and not waiter.done():
             waiter.set_result(False)
 
     def _give_up_on_slow_catch_up(self) -> None:
@@ -221,21 +221,21 @@ class MirrorSync:
             self._give_up_if_unavailable(waiter)
 
     def _mark_unavailable(self, reason: str) -> None:
-        if not self.trouble:
+        if not self.failure_reason:
             log.warning("the store is unavailable: %s", reason)
-        self.trouble = reason
+        self.failure_reason = reason
 
     def _mark_available(self) -> None:
-        if self.trouble:
+        if self.failure_reason:
             log.info("the store is available again")
-        self.trouble = None
+        self.failure_reason = None
 
     # One refresh
 
     async def _catch_up(self) -> None:
         """Read the head of the log, and bring the mirror up to date if it has moved. Raises StoreUnavailable."""
         began_at = time.monotonic()
-        max_silent_ticks = _RECONNECTING_READ_TICKS if self.trouble else _HEAD_READ_TICKS
+        max_silent_ticks = _RECONNECTING_READ_TICKS if self.failure_reason else _HEAD_READ_TICKS
         head = await self._read_connection.execute(("HGET", self._keys.meta, "head"), max_silent_ticks)
         self._mark_available()
         if (head or _HEAD_OF_EMPTY_STORE) != self.mirror.head:
@@ -272,21 +272,25 @@ class MirrorSync:
             self.corrections.note_rewind(self.mirror, new_mirror)
             self.timeline = Timeline()
         self.mirror = new_mirror
-        self._finish_update(reading, Update({}, reloaded=True, rewound=is_rewound))
+        self._finish_update(reading, MirrorUpdate({}, reloaded=True, rewound=is_rewound))
 
-    async def _read_log(self, after_head: bytes, take_page: Callable[[list[tuple[str, bytes]]], object]) -> LogReading:
+    async def _read_log(self, after_head: bytes, take_page: Callable[[list[tuple[str, bytes]]], object]) -> LogReader:
         """Read the log after a head, or all of it after b"". Give each page's names and records to `take_page`."""
-        reading = LogReading(self._keys, after_head)
+        reading = LogReader(self._keys, after_head)
         while reading.state == "more":
-            reply = await self._read_connection.run_script(CHANGES, reading.keys, reading.arguments, _PAGE_READ_TICKS)
-            take_page(reading.take(reply))
+            reply = await self._read_connection.run_script(
+                READ_LOG_PAGE, reading.keys, reading.arguments, _PAGE_READ_TICKS
+            )
+            take_page(reading.take_page(reply))
         return reading
 
-    def _finish_update(self, reading: LogReading, update: Update) -> None:
+    def _finish_update(self, reading: LogReader, update: MirrorUpdate) -> None:
         """Move the mirror's head to where a reading has ended, and tell the listeners."""
         self.mirror.head = reading.head
         self.mirror.revision = revision_of(reading.head)
-        self.timeline.reached(self.mirror.revision, self._known_current_at, time.monotonic(), time.time())
+        self.timeline.record_arrival(self.mirror.revision, self._known_current_at, time.monotonic(), time.time())
         for listener in self._listeners:
             listener(update)
-        self.mirror.drop_tombstones_before(reading.pruned)  # Last, since the listeners look up what the update names.
+        self.mirror.drop_tombstones_before(
+            reading.pruned_revision
+        )  # Last, since the listeners look up what the update names.

@@ -22,7 +22,7 @@ _KIND_LENGTH = len(records.APPLICATION)  # A record's name is its kind, such as 
 
 
 @dataclass(slots=True, init=False, repr=False, eq=False)
-class Entry:
+class MirrorEntry:
     """One application in the mirror, or its tombstone, kept as the bytes that the store holds.
 
     Every worker has an entry for every application. Bytes take a fraction of the memory of decoded PFDs, so all that
@@ -30,7 +30,7 @@ class Entry:
     """
 
     id: str
-    head: bytes
+    header: bytes
     """The record's first line: `written_revision`, a space, and bookkeeping as JSON."""
     body: bytes
     """The very bytes of a plain Fetch answer. Empty in a tombstone."""
@@ -38,16 +38,16 @@ class Entry:
     """The revision that wrote this record. In the bookkeeping, 0 stands for it."""
     revision: int
     """The revision that last changed a PFD. It is older than `written_revision` if only bookkeeping changed since."""
-    rendered: Any
+    fast_lane_cache: Any
     """What the fast lane has derived from `body`, or None. It is kept here so that it ends with the entry."""
     _timestamp: str
 
     def __init__(self, application_id: str, record: bytes) -> None:
         self.id = application_id
-        self.head, _, self.body = record.partition(b"\n")
-        self.written_revision, bookkeeping = records.split(self.head)
+        self.header, _, self.body = record.partition(b"\n")
+        self.written_revision, bookkeeping = records.split(self.header)
         self.revision = orjson.loads(bookkeeping)["revisions"][-1] or self.written_revision
-        self.rendered = None
+        self.fast_lane_cache = None
         self._timestamp = ""
 
     @property
@@ -60,22 +60,22 @@ class Entry:
     @property
     def revisions(self) -> list[int]:
         """The latest revisions that changed any PFD, oldest first. A delta can start from these."""
-        _, bookkeeping = records.split(self.head)
+        _, bookkeeping = records.split(self.header)
         return [revision or self.written_revision for revision in orjson.loads(bookkeeping)["revisions"]]
 
     @property
     def owner(self) -> Owner | None:
         """Who provisioned the application. This is much quicker than decoding all of it."""
-        _, bookkeeping = records.split(self.head)
+        _, bookkeeping = records.split(self.header)
         owner_fields = orjson.loads(bookkeeping)["owner"]
         return Owner(*owner_fields) if owner_fields else None
 
     def application(self) -> Application:
         """Decode the whole application, with its PFDs."""
-        return records.decode_application(self.id, self.head + b"\n" + self.body)
+        return records.decode_application(self.id, self.header + b"\n" + self.body)
 
 
-class Update(NamedTuple):
+class MirrorUpdate(NamedTuple):
     """What has just changed in the mirror, as its listeners are told."""
 
     ids: dict[str, list[str]]
@@ -102,9 +102,9 @@ class Mirror:
         """The head of the change log up to which the mirror is complete. Empty until it has been loaded."""
         self.revision = 0
         """The revision of that head."""
-        self.applications: OrderedDict[str, Entry] = OrderedDict()
+        self.applications: OrderedDict[str, MirrorEntry] = OrderedDict()
         """In the order in which they were written, oldest first. Unlike the other tables, it keeps tombstones."""
-        self.live = 0
+        self.live_count = 0
         """How many applications have PFDs, and so are not tombstones."""
         self.transactions: dict[str, Transaction] = {}
         self.subscriptions: dict[str, Subscription] = {}
@@ -112,7 +112,7 @@ class Mirror:
         self.messages: dict[str, Message] = {}
         self._tombstone_revisions: OrderedDict[str, int] = OrderedDict()  # By application id, oldest first.
 
-    def apply(self, changes: Iterable[tuple[str, bytes]]) -> Update:
+    def apply(self, changes: Iterable[tuple[str, bytes]]) -> MirrorUpdate:
         """Take in pairs of a record's name and its new bytes, in the order of the change log."""
         tables: dict[str, dict[str, Any]] = {
             records.TRANSACTION: self.transactions,
@@ -127,20 +127,20 @@ class Mirror:
                 record_id = name[_KIND_LENGTH:]
                 changed_ids.setdefault(kind, []).append(record_id)
                 if kind == records.APPLICATION:
-                    self._put_application(Entry(record_id, record))
+                    self._put_application(MirrorEntry(record_id, record))
                 elif value := records.decode(name, record):
                     tables[kind][record_id] = value
                 else:  # A tombstone
                     tables[kind].pop(record_id, None)
-        return Update(changed_ids)
+        return MirrorUpdate(changed_ids)
 
-    def _put_application(self, entry: Entry) -> None:
+    def _put_application(self, entry: MirrorEntry) -> None:
         self.applications[entry.id] = entry
         self.applications.move_to_end(entry.id)
         self._tombstone_revisions.pop(entry.id, None)
         if not entry.body:
             self._tombstone_revisions[entry.id] = entry.written_revision
-        self.live = len(self.applications) - len(self._tombstone_revisions)
+        self.live_count = len(self.applications) - len(self._tombstone_revisions)
 
     def drop_tombstones_before(self, pruned_revision: int) -> None:
         """Drop the tombstones that the store has dropped. It may still hold some of `pruned_revision` itself."""
@@ -152,13 +152,13 @@ class Mirror:
                 del self._tombstone_revisions[application_id]
                 del self.applications[application_id]
 
-    def live_entries(self) -> list[Entry]:
+    def live_entries(self) -> list[MirrorEntry]:
         """The applications that have PFDs, in no certain order. This takes the lock itself."""
         with self.lock:
             # The plain dict's iterator is much faster than that of OrderedDict.
             return [entry for entry in dict.values(self.applications) if entry.body]
 
-    def written_after(self, revision: int) -> Iterator[Entry]:
+    def written_after(self, revision: int) -> Iterator[MirrorEntry]:
         """Yield the applications and tombstones that were written after a revision, newest first."""
         for entry in reversed(self.applications.values()):
             if entry.written_revision <= revision:
@@ -181,4 +181,4 @@ class Mirror:
         return {application_id for application_id, _head, _body_hash in in_only_one}
 
     def _application_fingerprints(self) -> set[tuple[str, bytes, int]]:
-        return {(entry.id, entry.head, hash(entry.body)) for entry in self.applications.values()}
+        return {(entry.id, entry.header, hash(entry.body)) for entry in self.applications.values()}

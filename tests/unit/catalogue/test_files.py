@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pfdf.catalogue.export import export
+from pfdf.catalogue.export import export_applications
 from pfdf.catalogue.reading import read_catalogue
 from pfdf.errors import FaultyFiles, SetupError
 from tests.support.server import application, pfd
@@ -114,7 +114,7 @@ def test_names_that_differ_only_in_case_are_pointed_out(read):
 @pytest.mark.parametrize("form", ["csv", "xlsx"])
 def test_a_row_that_reads_like_a_header_is_data(read, form):
     applications = {"app": application("app", pfd("domains", domainNames=[r"(^|\.)app$", "host"]))}
-    assert read({f"t.{form}": export(applications, form)}).applications == applications
+    assert read({f"t.{form}": export_applications(applications, form)}).applications == applications
 
 
 def test_lists(read):
@@ -202,7 +202,7 @@ FORMULAS = ["=1+1", "+1", "-1", "@SUM(A1)", "'=x", "a;=1"]
 @pytest.mark.parametrize("form", ["csv", "xlsx"])
 def test_a_cell_never_becomes_a_formula(read, form):
     applications = {text: application(text, pfd(text, urls=[text])) for text in FORMULAS}
-    content = export(applications, form)
+    content = export_applications(applications, form)
     if form == "csv":
         rows = csv.reader(io.StringIO(content.decode("utf-8-sig")))
         assert not [cell for row in rows for cell in row if cell.startswith(("=", "+", "-", "@"))]
@@ -231,7 +231,7 @@ def test_an_export_reads_back_exactly_or_a_table_says_that_it_cannot(tmp_path_fa
     }
     file = tmp_path_factory.mktemp("export") / f"t.{form}"
     try:
-        file.write_bytes(export(applications, form))
+        file.write_bytes(export_applications(applications, form))
     except SetupError:
         assert form == "csv"
         return

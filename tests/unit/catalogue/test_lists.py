@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pfdf.catalogue.addresses import networks_of
+from pfdf.catalogue.addresses import parse_networks
 from pfdf.catalogue.reading import read_catalogue
 from pfdf.errors import FaultyFiles
 from tests.support.official import reference_folder
@@ -136,7 +136,7 @@ def test_an_empty_payload_under_a_banner_is_a_fault(faults):
 
 @given(st.integers(0, 2**32 - 600), st.integers(0, 599))
 def test_a_range_becomes_exactly_its_addresses(first, more):
-    networks = networks_of(f"{IPv4Address(first)}-{IPv4Address(first + more)}")
+    networks = parse_networks(f"{IPv4Address(first)}-{IPv4Address(first + more)}")
     assert [int(address) for each in networks for address in ip_network(each)] == list(range(first, first + more + 1))
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from pfdf.catalogue.download import without_secrets
 from pfdf.catalogue.headings import heading_line_numbers
-from pfdf.catalogue.plan import make_plan, shrinkage
+from pfdf.catalogue.plan import make_plan, measure_shrinkage
 from pfdf.catalogue.scope import read_scope
 
 
@@ -27,7 +27,7 @@ def test_a_plan_removes_applications_only_when_pruning(prune, removed, left):
 def test_shrinkage_counts_only_filters_that_are_removed():
     present = {"video": {**with_domains("a.com", "b.com", "c.com"), "allowedDelay": 5}}
     plan = make_plan({"video": with_domains("a.com", "new.com")}, present, prune=False)
-    assert shrinkage(plan, present, "video") == (2, 3)
+    assert measure_shrinkage(plan, present, "video") == (2, 3)
 
 
 def test_a_scope_has_a_flow_for_each_protocol_and_port():

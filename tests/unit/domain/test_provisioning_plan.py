@@ -1,8 +1,8 @@
 """What an AF's write does to each of its applications."""
 
 from pfdf.domain.application import Application, Owner, Stamp
-from pfdf.domain.policy import Limits, Policy
-from pfdf.domain.provisioning import Reports, RequestedChange, StoredState, Usage, plan
+from pfdf.domain.policy import AfLimits, Policy
+from pfdf.domain.provisioning import Reports, RequestedChange, StoredState, Usage, plan_write
 from pfdf.domain.transaction import Transaction
 
 TRANSACTION = Transaction("t1", "af", size=1)
@@ -20,7 +20,7 @@ def write(pfd_datas, policy):
     )
     applications = {"old": old, "new": Application("new"), "alias": Application("new")}
     before = StoredState(TRANSACTION, applications, Usage(1, 1))
-    return plan(before, RequestedChange(TRANSACTION, pfd_datas), policy, Stamp("af"))
+    return plan_write(before, RequestedChange(TRANSACTION, pfd_datas), policy, Stamp("af"))
 
 
 def failures(result):
@@ -28,14 +28,14 @@ def failures(result):
 
 
 def test_a_removal_frees_room_even_if_it_comes_last_in_the_request():
-    result = write({"new": pfd_data(), "old": None}, Policy(Limits(max_applications=1)))
+    result = write({"new": pfd_data(), "old": None}, Policy(AfLimits(max_applications=1)))
     assert failures(result) == {}
     assert list(result.after.owned) == ["new"]
     assert result.after.usage == (1, 1)
 
 
 def test_an_af_beyond_its_quota_may_change_what_it_has_but_not_add():
-    result = write({"new": pfd_data(), "old": pfd_data()}, Policy(Limits(max_pfds=0)))
+    result = write({"new": pfd_data(), "old": pfd_data()}, Policy(AfLimits(max_pfds=0)))
     assert failures(result) == {"RESOURCE_LIMITATION": ["new"]}
     assert not result.refused
 

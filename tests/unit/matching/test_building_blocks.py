@@ -10,13 +10,13 @@ from pfdf.matching.matcher import Matcher
 from pfdf.matching.pattern_index import PatternIndex
 from pfdf.matching.regex_syntax import RegexTooHard, parse_regex
 from pfdf.matching.regexes import example, required_texts
-from pfdf.matching.spans import Union
+from pfdf.matching.spans import SpanUnion
 from pfdf.matching.sweep import groups_that_may_meet, item_pairs
 from pfdf.matching.traffic import Traffic
 
 
 def test_a_union_merges_spans_that_touch_and_covers_no_gap():
-    union = Union([(7, 9), (3, 5), (1, 3)])
+    union = SpanUnion([(7, 9), (3, 5), (1, 3)])
     assert union.spans == [(1, 5), (7, 9)]
     assert [union.covers(span) for span in [(1, 5), (0, 2), (4, 8), (8, 9)]] == [True, False, False, True]
 
@@ -71,5 +71,5 @@ def test_patterns_with_common_text_are_filed_apart():
 def test_a_matcher_keeps_the_other_applications_when_it_rebuilds_its_index():
     many_names = [f"n{number}.example" for number in range(10_001)]
     matcher = Matcher({"stays": {"p": {"domainNames": ["n1.example"]}}, "goes": {"p": {"domainNames": many_names}}})
-    matcher.hold("goes", {})
+    matcher.set_application("goes", {})
     assert [application_id for application_id, _ in matcher.matches(Traffic("n1.example"))] == ["stays"]

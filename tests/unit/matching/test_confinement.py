@@ -49,7 +49,7 @@ def test_no_accepted_pfd_matches_traffic_outside():
     @given(st.sampled_from(list(LISTS)).flatmap(lambda name: st.tuples(st.just(name), LISTS[name])))
     def holds(drawn):
         filters = {drawn[0]: [drawn[1]]}
-        if CONFINES.stray(filters) is None:
+        if CONFINES.entry_outside(filters) is None:
             accepted.add(drawn)
             assert not [traffic for traffic in FOREIGN if any(match_pfds({"p": filters}, traffic))]
 

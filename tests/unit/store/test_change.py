@@ -7,7 +7,7 @@ import pytest
 from pfdf.domain.application import Application
 from pfdf.domain.subscription import Subscription
 from pfdf.domain.transaction import Transaction
-from pfdf.store.change import Bounds, Change
+from pfdf.store.change import Change, WriteSettings
 from pfdf.store.connection import Connection
 
 LIVE = Application("live", {"p": {"pfdId": "p"}}, revisions=(0,))
@@ -32,7 +32,7 @@ def connection():
 
 @pytest.fixture
 def change(connection):
-    return Change(connection, Bounds())
+    return Change(connection, WriteSettings())
 
 
 @pytest.mark.parametrize(
