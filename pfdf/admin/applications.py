@@ -84,7 +84,7 @@ def _text_finder(text: str) -> Callable[[MirrorEntry], bool]:
     misleading_names = [name for name in _MEMBER_NAMES if any(spelling in name for spelling in spellings)]
 
     def has_text(entry: MirrorEntry) -> bool:
-        if folded_text in entry.id.casefold() or as_owner in entry.head:
+        if folded_text in entry.id.casefold() or as_owner in entry.header:
             return True
         body = entry.body
         for name in misleading_names:
