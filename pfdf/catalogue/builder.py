@@ -1,4 +1,8 @@
-"""Collects the applications of all files, and all that is wrong with them, each with its file and line."""
+"""Collects the applications of all files, and all that is wrong with them, each with its file and line.
+
+Together the applications and their PFDs are the catalogue. A filter, or entry, is one domain name, URL or flow, and its
+`member` is the list of the PFD that holds it. A `scope` is the IP protocols and server ports that limit a filter.
+"""
 
 import re
 import unicodedata
@@ -23,11 +27,12 @@ _NO_BREAK_SPACE = "\xa0"
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
 _NOT_ONE_NAME = re.compile(r"\s|/|^[\w.*-]+([,;][\w.*-]+)+$")  # It has a space or a path, or is a list of names.
 
-# A spreadsheet may write 60 as `6E+01`, `60.0` or `60,00`. Three zeros would be a thousand.
+# A spreadsheet may write 60 as `6E+01`, `60.0` or `60,00`. `60,000` is refused, since it may mean sixty thousand.
 _SCIENTIFIC_NUMBER = re.compile(r"[0-9]\.?[0-9]*[eE]\+?[0-9]{1,2}")
 _WHOLE_NUMBER = re.compile(r"\+?(?P<digits>[0-9]{1,30})(?:[.,]00?)?")
 
-# It takes the place of a faulty entry, so that the PFD is not also reported as empty. It is never applied.
+# It takes the place of a faulty entry, so that the PFD is not also reported as empty. It is never applied,
+# since a catalogue with a fault is not used.
 _STAND_IN_ENTRY = "permit out ip from any to any"
 
 
@@ -46,13 +51,20 @@ class CatalogueBuilder:
     notes: list[str] = field(default_factory=list)
     """What the user should know, although the catalogue can be used."""
     overlaps: list[tuple[str, str]] = field(default_factory=list)
-    """Pairs of application ids that are meant to overlap. The ids may have the wildcards `*` and `?`."""
+    """Pairs of application ids that are meant to overlap. The ids may have the wildcards `*` and `?`.
+
+    `documents.py` fills this in, and `pfdf check` leaves these overlaps out of its report.
+    """
     ids_with_sources: set[str] = field(default_factory=set)
-    """The ids of the applications that take entries `from` a provider's file or URL."""
+    """The ids of the applications that take entries `from` a provider's file or URL.
+
+    `sources.py` fills this in, and `pfdf apply` refuses by default to take more than half of their entries away.
+    """
     places: dict[tuple[str, ...], Place] = field(default_factory=dict)
     """Where each application, PFD and entry was first read.
 
     The keys are `(application_id,)`, `(application_id, pfd_id)` and `(application_id, pfd_id, member, entry)`.
+    The keys also serve as the record of what has been added, which is how a repeated entry is recognised.
     """
 
     def add_fault(self, place: Place, reason: str) -> None:
@@ -195,7 +207,7 @@ class CatalogueBuilder:
         """Compare the ids of all applications, and those of the PFDs within each application."""
         first_spellings: dict[tuple[str, ...], str] = {}
         for path, place in self.places.items():
-            is_entry = len(path) > 2
+            is_entry = len(path) > 2  # The key of an application has one part, and that of a PFD two.
             if is_entry:
                 continue
             *parent, spelling = path

@@ -41,7 +41,11 @@ class _Field(NamedTuple):
 def read_document(
     builder: CatalogueBuilder, file_place: Place, text: str, sources: SourceReader, *, is_json: bool
 ) -> None:
-    """Add the applications of a YAML or JSON file to the builder."""
+    """Add the applications of a YAML or JSON file to the builder.
+
+    What is wrong with the file is recorded in the builder as faults, and not raised. `sources` reads, and may download,
+    the providers' files that an application names under `from`.
+    """
     roots = read_trees(builder, file_place, text, is_json=is_json)
     if roots is None:
         return
@@ -102,7 +106,10 @@ class _BodyReader:
         self._builder = builder
         self._file_place = file_place
         self._sources = sources
-        self._verbatim = False  # It is set once the body turns out to have one of the standard's shapes.
+        # `read` sets this if the body has one of the standard's shapes. Then texts are not cleaned (unless the encoding
+        # is guessed), entries and dnProtocol stay as written, `pfds` may be a list, and other keys may stand beside
+        # `applications`.
+        self._verbatim = False
 
     def read(self, body: Node) -> None:
         """Find out which shape the body has, and read its applications."""

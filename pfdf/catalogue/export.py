@@ -16,6 +16,8 @@ from pfdf.catalogue.tables import escape_formula
 from pfdf.errors import FaultyFiles, SetupError
 from pfdf.generated.af import Pfd, PfdData
 
+# The short form is the YAML or JSON that people write by hand; `documents.py` has an example. A default PFD is the one
+# that a filter goes into if its file names none.
 # The short form calls each list of filters by the id of its default PFD, such as `domains` for `domainNames`.
 _SHORT_NAMES: dict[str, str] = {member: DEFAULT_PFD_IDS[member] for member in FILTER_MEMBERS}
 

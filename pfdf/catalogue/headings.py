@@ -1,6 +1,9 @@
 """Finds the lines of a list that are headings, such as `Domain` or `Video servers:`, and no rules.
 
 That takes care, since a bare word is also a valid rule: `org` stands for a whole top-level domain.
+
+A list is a file that holds one application, with a rule on each line. `is_registry` tells whether a name is one under
+which many owners register theirs, such as `org`.
 """
 
 import re

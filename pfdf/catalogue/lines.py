@@ -1,5 +1,7 @@
 """Turns one line of a list into filters, whichever program's dialect it is in.
 
+A list is a file that holds one application, and a filter is one domain name, URL or flow for its PFDs.
+
 A line becomes a filter only if all of it is understood, and never a wider one than it states. The functions here raise
 NotExpressible for a line that is sound but that no PFD can express, and ValueError for one that is not understood.
 

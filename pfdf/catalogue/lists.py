@@ -92,7 +92,10 @@ class ListReader:
             self._builder.add_fault(file_place, f"it has no entry that a PFD can express: {left_out}")
 
     def parse(self, text: str, file_place: Place, path: Path | None) -> list[ListRule]:
-        """Return the rules in a list's text. `path` is None for a list from a URL, which can include no other."""
+        """Return the rules in a list's text. `path` is None for a list from a URL, which can include no other.
+
+        Faulty lines and left-out lines are reported to the builder, but the rules are not added to it.
+        """
         if is_clash_payload(text):
             return self._parse_lines(file_place, self._payload_items(file_place, text), _parse_clash_item)
         lines = _lines_by_number(text)
@@ -114,7 +117,7 @@ class ListReader:
         return self._rules_by_path[path]
 
     def _payload_items(self, file_place: Place, text: str) -> list[tuple[int, str]]:
-        """Return the items of a Clash rule provider, each after its line's number. All else in it is a fault."""
+        """Return the items of a Clash rule provider, each as (line number, text). All else in it is a fault."""
         items = []
         for key, value in self._top_level_pairs(file_place, text):
             is_payload = key.value == "payload"
@@ -223,6 +226,7 @@ class ListReader:
         raise ValueError(f"there is no list named {name!r} in this folder")
 
     def _refuse_include_loop(self, included_path: Path) -> None:
+        """Raise ValueError if this list is being parsed already. A chain that is too deep is taken for a loop too."""
         if included_path in self._include_chain or len(self._include_chain) > _MAX_INCLUDE_DEPTH:
             end_of_chain = [*self._include_chain[-_MAX_INCLUDERS_SHOWN:], included_path]
             names = " > ".join(path.name for path in end_of_chain)

@@ -7,7 +7,10 @@ FilterMember = Literal["domainNames", "urls", "flowDescriptions"]
 """The three lists of a PFD that traffic is matched against."""
 
 DEFAULT_PFD_IDS: dict[FilterMember, str] = {"domainNames": "domains", "urls": "urls", "flowDescriptions": "flows"}
-"""The PFD that a filter goes into if its file names none. With a PFD for each kind, any one filter is enough."""
+"""The PFD that a filter goes into if its file names none.
+
+Traffic must fit every kind of filter that one PFD has. Each kind gets its own PFD, so that any one filter is enough.
+"""
 
 FILTER_MEMBERS = tuple(DEFAULT_PFD_IDS)
 

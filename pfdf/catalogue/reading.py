@@ -1,4 +1,8 @@
-"""Reads a file, or a folder of files, into a catalogue. It picks the reader for each file by its name and content."""
+"""Reads a file, or a folder of files, into a catalogue. It picks the reader for each file by its name and content.
+
+A catalogue is a set of applications with their PFDs. A list is a file that holds one application, with a rule on each
+line. A source is a provider's file or URL from which an application takes entries, by naming it under the key `from`.
+"""
 
 import re
 from pathlib import Path
@@ -40,7 +44,8 @@ def read_catalogue(path: Path, code_page: str | None = None) -> CatalogueBuilder
 
     builder = CatalogueBuilder()
     reader = _CatalogueFileReader(builder, code_page)
-    # Files that name sources come first. A source may lie in the same folder, and must be known as one by its turn.
+    # Files that name sources come first. A source may lie in the same folder, and would be read as an application of
+    # its own if no earlier file had named it.
     for file in sorted(files, key=_may_name_sources, reverse=True):
         reader.read(file)
     builder.finish()

@@ -1,4 +1,4 @@
-"""Reads the ports and protocols that narrow a table's row or a source, and writes flow descriptions with them."""
+"""Reads the ports and protocols that narrow a table's row or a provider's list, and writes flows with them."""
 
 import re
 from typing import NamedTuple

@@ -51,6 +51,7 @@ class ProviderSource(NamedTuple):
     select: str | None
     """A JMESPath expression that picks the entries from a JSON source. Without one, the source is a list."""
     scope: PortScope
+    """The protocols and ports to which all of the source's entries are limited."""
 
 
 class SourceReader:
@@ -60,6 +61,7 @@ class SourceReader:
         self._builder = builder
         self._lists = lists
         self._code_page = code_page
+        # These three are caches for `_cached`. A ValueError in one is the failure of the first attempt.
         self._texts: dict[_Location, DecodedText | ValueError] = {}
         self._parsed_lists: dict[_Location, list[Filter] | ValueError] = {}
         self._parsed_json: dict[_Location, object] = {}
@@ -72,7 +74,11 @@ class SourceReader:
         return path.resolve() in self._source_files
 
     def add_entries(self, place: Place, application_id: str, source: ProviderSource) -> None:
-        """Add a source's entries to an application. `place` is where the catalogue names the source."""
+        """Add a source's entries to an application. `place` is the file and line that name the source.
+
+        A failure is recorded in the builder as a fault. From here on, `is_source` is true of the source's file, and the
+        application is among the builder's `ids_with_sources`.
+        """
         location: _Location = source.location
         if not _HTTP_URL.match(source.location):
             location = (Path(place.file).parent / source.location).resolve()

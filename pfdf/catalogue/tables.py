@@ -6,6 +6,8 @@ For example:
     video                 video.example.com                  443
     music        streams  music.example.com
     music        streams                     203.0.113.0/24
+
+A filter is one domain name, URL or flow. A row's `scope` is the protocols and ports that its filters are limited to.
 """
 
 import csv
@@ -209,7 +211,10 @@ class _RowReader:
             self._limit_named_pfd(application_id, pfd_id, rows)
 
     def _values_by_column(self, place: Place, cells: Sequence[str]) -> dict[str, str]:
-        """Return the cells that are neither empty nor ignored. One beyond the header's end counts as untitled."""
+        """Return the cells that are neither empty nor ignored, by the member that their column holds, such as `pfdId`.
+
+        A cell without a title, or beyond the header's end, is under _UNTITLED_COLUMN. Of several, the last is kept.
+        """
         values = {}
         for column, cell in zip_longest(self._columns, cells):
             if cell is None or column == _IGNORED_COLUMN:

@@ -99,6 +99,7 @@ def _report_yaml_error(builder: CatalogueBuilder, file_place: Place, text: str, 
 
 def _check_yaml_size(text: str) -> None:
     """Raise _YamlTooLarge for too deep or too repetitive YAML. What aliases stand for is counted, never expanded."""
+    # How many values each anchor stands for. Nodes without an anchor go under None, which no alias looks up.
     sizes_by_anchor: dict[str | None, int] = {}
     open_collections: list[tuple[str | None, int]] = []  # The anchor of each, and `value_count` at its start
     value_count = 0
@@ -144,6 +145,7 @@ def _json_tree(text: str) -> Node:
             open_nodes.pop()
         elif token == "}":
             mapping = open_nodes.pop()
+            # Until here, its keys and values were appended in turn to one flat list.
             keys = mapping.value[0::2]
             values = mapping.value[1::2]
             mapping.value = list(zip(keys, values, strict=True))

@@ -1,4 +1,7 @@
-"""Reads Excel workbooks. Every visible sheet that has our header is a table, whose rows go to `tables.py`."""
+"""Reads Excel workbooks. Every visible sheet that has a header row is a table, whose rows go to `tables.py`.
+
+A header row has a title for the application, and one for domain names, URLs or flows.
+"""
 
 import io
 import warnings
@@ -103,7 +106,7 @@ def _table_rows(
     builder: CatalogueBuilder, sheet_place: Place, cells_by_row: dict[int, _CellsByColumn]
 ) -> Iterator[TableRow]:
     """Yield each row as text. From the header on, report cells of the columns that we read if they are not text."""
-    known_columns: set[int] = set()
+    known_columns: set[int] = set()  # The numbers of the columns that we read. It is empty above the header.
     for row, cells in sorted(cells_by_row.items()):
         texts = [_text_of(cells.get(column)) for column in range(1, max(cells) + 1)]
         if not known_columns and is_header(texts):

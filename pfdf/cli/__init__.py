@@ -46,7 +46,8 @@ from pfdf.exiting import exit_now
 
 _ERROR_EXIT_STATUS = 2  # Commands use 1 for a result, such as "something differs".
 
-# A catalogue is millions of small objects with no cycles among them, so frequent garbage collection only wastes time.
+# The applications and PFDs that a command reads can be millions of small objects with no cycles among them, so frequent
+# garbage collection only wastes time.
 _GC_THRESHOLDS = (50_000, 20, 20)
 
 

@@ -1,6 +1,7 @@
 """`pfdf apply` and `pfdf diff`, which compare the operator's files with an AF's applications in a running PFDF.
 
 Here `wanted` means the applications in the files, and `present` those that the PFDF has for the AF.
+The `catalogue` is what was read from the files: the applications with their PFDs, and the file and line of each.
 """
 
 import sys
@@ -83,9 +84,7 @@ def apply(
     present = provisioner.read_applications()
     plan = make_plan(wanted, present, prune=prune)
     if not allow_shrink:
-        warnings = _shrink_warnings(catalogue, plan, present)
-        if warnings:
-            raise FaultyFiles(warnings)
+        _refuse_shrinkage(catalogue, plan, present)
     preview = _Preview(plan, capture_path, remote, present, wanted)
     if not as_json:
         preview.print(abridged=True)
@@ -96,11 +95,7 @@ def apply(
             _ask_for_confirmation(plan)
         failures = _apply_and_verify(provisioner, plan, wanted, prune)
 
-    reasons = {
-        application_id: provisioner.refusal_reasons[application_id]
-        for application_id in failures
-        if application_id in provisioner.refusal_reasons
-    }
+    reasons = _reasons_given_for(failures, provisioner)
     if as_json:
         print_json({**preview.as_json(), "failed": failures, "reasons": reasons})
     elif plan.change_count:
@@ -178,6 +173,12 @@ class _Preview:
         return result
 
 
+def _refuse_shrinkage(catalogue: CatalogueBuilder, plan: CataloguePlan, present: Mapping[str, PfdData]) -> None:
+    """Raise FaultyFiles if the plan would take too many entries from an application, as `_shrink_warnings` judges."""
+    if warnings := _shrink_warnings(catalogue, plan, present):
+        raise FaultyFiles(warnings)
+
+
 def _shrink_warnings(catalogue: CatalogueBuilder, plan: CataloguePlan, present: Mapping[str, PfdData]) -> list[str]:
     """Name the applications that are read from a source, and would lose more than half of their entries.
 
@@ -197,6 +198,7 @@ def _shrink_warnings(catalogue: CatalogueBuilder, plan: CataloguePlan, present: 
 
 
 def _ask_for_confirmation(plan: CataloguePlan) -> None:
+    """Return if the user agrees to the plan, and raise PfdfError otherwise."""
     try:
         click.confirm(f"Apply {count_of(plan.change_count, 'change')}?", abort=True, err=True)
     except click.Abort:
@@ -217,6 +219,18 @@ def _apply_and_verify(
         # A PFDF may accept an application and yet drop members that it does not support.
         remaining_plan = make_plan(wanted, provisioner.read_applications(), prune=False)
     return dict.fromkeys(remaining_plan.to_change, _STILL_DIFFERS) | failures
+
+
+def _reasons_given_for(failures: Mapping[str, FailureCode], provisioner: Provisioner) -> dict[str, str]:
+    """Return the PFDF's own words on each failed application, where it gave any.
+
+    The provisioner collects them during all its writes, so it may also have some for applications that succeeded later.
+    """
+    return {
+        application_id: provisioner.refusal_reasons[application_id]
+        for application_id in failures
+        if application_id in provisioner.refusal_reasons
+    }
 
 
 def _print_outcome(plan: CataloguePlan, failures: Mapping[str, FailureCode], reasons: Mapping[str, str]) -> None:

@@ -1,4 +1,7 @@
-"""Reads the operator's catalogue files for the commands that take them."""
+"""Reads the operator's catalogue files for the commands that take them.
+
+A catalogue is a set of applications with their PFDs.
+"""
 
 import codecs
 from pathlib import Path
@@ -16,7 +19,10 @@ encoding_option = click.option(
 
 
 def read_files(path: Path, encoding: str | None) -> CatalogueBuilder:
-    """Read the catalogue in a file or folder, and print any notes about it. `encoding` is the value of --encoding."""
+    """Read the catalogue in a file or folder, and print any notes about it. `encoding` is the value of --encoding.
+
+    Raises FaultyFiles if anything is wrong with the files. `pfdf.cli.main` prints its lines.
+    """
     code_page = _standard_name(encoding) if encoding else None
     with progress_bar("Reading the files"):
         catalogue = read_catalogue(path, code_page)

@@ -1,4 +1,8 @@
-"""`pfdf check`, which finds faulty rules in the operator's files or in a running PFDF."""
+"""`pfdf check`, which finds faulty rules in the operator's files or in a running PFDF.
+
+Each overlapping, invalid or overly broad rule is a finding. An overlap is `meant` if the files list its two
+applications under `overlaps`, and is then only counted.
+"""
 
 from __future__ import annotations
 
@@ -107,11 +111,16 @@ def _check_files(catalogue: CatalogueBuilder) -> list[PlacedFinding]:
 
 
 def _check_running_pfdf(remote: Remote) -> list[PlacedFinding]:
-    """Get the PFDF's findings. It checks in the background, so wait until it has covered all earlier changes."""
+    """Get the PFDF's findings. It checks in the background, so wait until it has covered all earlier changes.
+
+    `latest` and `checked` in its answer are revisions, the rising numbers of the store's writes: the catalogue's
+    present one, and the one that was last checked.
+    """
     with progress_bar("Checking"):
         result: Findings = remote.admin("GET", "findings")
         revision_when_asked = result["latest"]
-        # The latest revision can go down, if the store loses data. The one that we saw is then never checked.
+        # If the store loses its newest writes, `latest` goes down and `revision_when_asked` is never checked.
+        # So wait only for the lower of the two.
         while result["checked"] < min(revision_when_asked, result["latest"]):
             time.sleep(_POLL_INTERVAL_SECONDS)
             result = remote.admin("GET", "findings")

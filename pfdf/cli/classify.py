@@ -1,4 +1,7 @@
-"""`pfdf classify`, which sorts the traffic of a packet capture into applications. `pfdf.cli.traffic` does the work."""
+"""`pfdf classify`, which sorts the traffic of a packet capture into applications. `pfdf.cli.traffic` does the work.
+
+A `Catalogue` here is the PFDs of all applications, by application id.
+"""
 
 from __future__ import annotations
 

@@ -116,8 +116,9 @@ def enforce(
     """
     from pfdf.cli.enforcement import EnforceOptions, print_ruleset, run_enforcer
 
-    # If only some applications are wanted, those that have a mark are wanted too.
+    # If only some applications are wanted, those that have a mark are wanted too. An empty list means all.
     subscribed_ids = list(dict.fromkeys([*application_ids, *marks])) if application_ids else []
+    # click names each of the other options as EnforceOptions names its field.
     options = EnforceOptions(remote, subscribed_ids, marks, **other_options)
     if dry_run:
         print_ruleset(options)

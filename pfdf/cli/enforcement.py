@@ -1,4 +1,8 @@
-"""Does the work of `pfdf enforce`: it connects a small SMF to `pfdf.packets`, and prints what they do."""
+"""Does the work of `pfdf enforce`: it connects a small SMF to `pfdf.packets`, and prints what they do.
+
+The `Subscriber` is that SMF, and hands each change of the PFDs to the `Enforcer`. The enforcer updates the `Rules`,
+writes them to the kernel and reads the counters. The display shares the same `Rules` object, and only reads it.
+"""
 
 import json
 import sys
@@ -146,6 +150,7 @@ class _EnforcerDisplay:
             _print_timed_lines(lines)
 
     def _should_have_all_applications(self) -> bool:
+        """Tell whether the PFDF has had time to send its applications, so that one which is absent does not exist."""
         if self._started_at is None:
             return False
         if self._options.application_ids:

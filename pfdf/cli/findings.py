@@ -1,4 +1,4 @@
-"""Prints what `pfdf check` found.
+"""Prints the findings of `pfdf check`: the overlapping, invalid and overly broad rules.
 
 The counts come first. Then there is a section for each kind of finding, the costliest kind first. Within a section,
 findings that have one cause form a group, and the largest group comes first.
@@ -36,6 +36,7 @@ class _Section(NamedTuple):
 
     kind: str
     relation: str | None = None
+    """How the traffic of the two applications compares: `same`, `partly`, or the first `contains` the other."""
 
 
 class _FindingGroup(NamedTuple):

@@ -1,4 +1,8 @@
-"""`pfdf history` and `pfdf rollback`, which show an application's earlier versions and bring one back."""
+"""`pfdf history` and `pfdf rollback`, which show an application's earlier versions and bring one back.
+
+A version goes by its revision, which is the number of the write that made it. That number rises with each write, and is
+about the store's time in milliseconds.
+"""
 
 from __future__ import annotations
 

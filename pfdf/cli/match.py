@@ -1,4 +1,8 @@
-"""`pfdf match`, which asks a running PFDF which applications some traffic belongs to."""
+"""`pfdf match`, which asks a running PFDF which applications some traffic belongs to.
+
+The answer lists the PFDs that match for certain under `matches`, and under `possible` those that also depend on
+something that was not given. Of the applications that match, the winner is the one that the traffic counts as.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,7 @@ from pfdf.client.remote import Remote
 if TYPE_CHECKING:
     from pfdf.generated.admin import Match, MatchResult
 
-_INDEXING_TIMEOUT_SECONDS = 300  # The PFDF answers that it is busy until it has indexed the catalogue.
+_INDEXING_TIMEOUT_SECONDS = 300  # The PFDF answers that it is busy until it has indexed all applications.
 
 
 @click.command()

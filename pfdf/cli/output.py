@@ -90,7 +90,10 @@ def discard_output(stream: TextIO) -> None:
 
 @contextmanager
 def progress_bar(title: str, total_steps: int | None = None) -> Iterator[Callable[[int], None]]:
-    """Show a progress bar if standard error is a terminal. Yield a function that advances it by a number of steps."""
+    """Show a progress bar if standard error is a terminal. Yield a function that advances it by a number of steps.
+
+    Without `total_steps`, the bar shows only that work is going on.
+    """
     if not sys.stderr.isatty():
         yield lambda steps: None
         return

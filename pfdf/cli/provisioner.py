@@ -32,9 +32,9 @@ class Provisioner:
     def __init__(self, remote: Remote, af: str) -> None:
         self._remote = remote
         self._transactions_path = f"{AF_ROOT}/{escape(af)}/transactions"
-        self._application_paths: dict[str, str] = {}
+        self._application_paths: dict[str, str] = {}  # `read_applications` fills it in, by application id.
         self.refusal_reasons: dict[str, str] = {}
-        """Why the PFDF refused each application, for those where it has said so."""
+        """Why the PFDF refused each application, for those where it has said so. Each write adds to this."""
 
     def read_applications(self) -> dict[str, PfdData]:
         """Return the AF's applications by id, and remember the path of each for `apply_plan`."""

@@ -1,4 +1,7 @@
-"""`pfdf status` and `pfdf unsubscribe`, which show a running PFDF's state and end the subscriptions that it lists."""
+"""`pfdf status` and `pfdf unsubscribe`, which show a running PFDF's state and end the subscriptions that it lists.
+
+A subscriber is an SMF, or the UDR, which pfdf keeps up to date alike. A node is one gunicorn master with its workers.
+"""
 
 from __future__ import annotations
 
@@ -103,7 +106,7 @@ def _describe_store(store: StoreStatus) -> str:
 
 def _describe_delivery(pfdf_status: Status) -> str:
     """Say which worker sends the notifications, and why they have stalled if they have."""
-    leaders = pfdf_status["duties"]  # The leader of each background task.
+    leaders = pfdf_status["duties"]  # For each background task, the one worker of all nodes that runs it.
     leader = leaders.get("delivery", "no worker at present")
     if stall_reason := pfdf_status.get("stalled"):
         return f"STALLED: {stall_reason}; by {leader}"

@@ -1,4 +1,8 @@
-"""`pfdf backup` and `pfdf restore`. They work directly on the store, whether or not a node is running."""
+"""`pfdf backup` and `pfdf restore`. They work directly on the store, whether or not a node is running.
+
+A node is one gunicorn master with its workers. The store is the Redis at PFDF_REDIS_URL, or else the embedded one,
+which pfdf runs itself in its data folder.
+"""
 
 from __future__ import annotations
 
@@ -85,7 +89,7 @@ def restore(file: Path, yes: bool, is_copy: bool, as_json: bool, **flags: FlagVa
     with open_store(flags) as opened:
         addresses = notified_addresses(take_snapshot(opened.store), snapshot)
         _warn_of_notifications(addresses, is_copy)
-        has_contents = bool(opened.store.revision())
+        has_contents = bool(opened.store.revision())  # The number of the latest write is 0 if there was none.
         if has_contents and not yes:
             click.confirm(f"Replace all that {opened.description} holds?", abort=True, err=True)
         restore_snapshot(opened.store, snapshot)
@@ -112,6 +116,9 @@ def open_store(flags: Mapping[str, FlagValue], *, must_exist: bool = False) -> I
 
     If that is the embedded store and no node is running it, it is started, and stopped again at the end. With
     `must_exist`, a folder that has no store is an error; otherwise a new store is made there.
+
+    The `flags` are put into this process's environment, and stay there. If the store is unavailable, even inside the
+    block, that is raised as a SetupError.
     """
     from pfdf.service import make_store
     from pfdf.settings import load_settings

@@ -2,6 +2,9 @@
 
 `pfdf classify` uses the first, and the --traffic option of `pfdf apply` and `pfdf diff` the second. The TypedDicts
 describe what `pfdf.packets.classify` returns, which is also what --json prints.
+
+A catalogue is all applications with their PFDs. Of the applications that match some traffic, the winner is the one that
+the traffic counts as.
 """
 
 from collections.abc import Mapping, Sequence
@@ -136,7 +139,10 @@ def _read_whole_catalogue(remote: Remote) -> "RemoteCatalogue":
 
 
 def _internal_ids(whole_catalogue: "RemoteCatalogue", present: Mapping[str, PfdData]) -> dict[str, str]:
-    """Map the ids that AFs use (external) to those that SMFs use (internal). An id that is missing is both."""
+    """Map the ids that AFs use (external) to those that SMFs use (internal).
+
+    An application that is not in the result is taken to have the same id for both.
+    """
     internal_ids = {external_id: internal_id for internal_id, external_id in whole_catalogue.external_ids.items()}
     # SMFs know these by another id, and the PFDF has not said which. Only equal PFDs can show that.
     unmapped_ids = present.keys() - whole_catalogue.applications.keys() - internal_ids.keys()

@@ -51,6 +51,7 @@ def import_from_udr(af: str, as_json: bool, **flags: FlagValue) -> None:
             udr_applications = asyncio.run(UdrClient(service).read_all())
         except Unreachable as error:
             raise SetupError(f"cannot read the UDR: {error}") from error
+        # To adopt an application is to write it into the store as one of this AF's.
         result = adopt(service, af, udr_applications)
 
     if as_json:

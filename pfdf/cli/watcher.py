@@ -46,6 +46,7 @@ class Watcher:
 
 
 def _event_name(old_pfds: Pfds, new_pfds: Pfds) -> str:
+    """Name a change. An application that does not exist, before or after, is given as having no PFDs."""
     if not old_pfds:
         return "added"
     if not new_pfds:

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from pfdf.generated.smf import PfdDataForApp
 
 _APPLICATIONS_PER_PAGE = 1000
-_FULL_QUERY_CHARACTERS = 6000  # No id is added to a query this long. Many servers refuse a URL of more than 8 kB.
+# A query ends with the id that brings it to this length or beyond. Many servers refuse a URL of more than 8 kB.
+_FULL_QUERY_CHARACTERS = 6000
 
 # Nothing marks the last notification of an immediate report, so silence for this long is taken as its end.
 _FIRST_NOTIFICATION_TIMEOUT_SECONDS = 5.0
@@ -37,7 +38,7 @@ class RemoteCatalogue(NamedTuple):
 def read_all(remote: Remote, remark: Callable[[str], None]) -> RemoteCatalogue:
     """Read all applications: through pfdf's admin API if that answers, or else by subscribing as an SMF.
 
-    `remark` is called with messages for the user.
+    `remark` is called with messages for the user. The admin API gets the token in PFDF_ADMIN_TOKEN, if that is set.
     """
     admin_remote = replace(remote, token=os.environ.get("PFDF_ADMIN_TOKEN") or remote.token)
     try:

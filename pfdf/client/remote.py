@@ -93,7 +93,8 @@ class Remote:
     ) -> RemoteAnswer:
         """Send a request, with `body` as JSON and `query` as its query parameters. Raise PfdfError if it fails.
 
-        `also` lists error statuses for which the answer is returned too, unless its body is a ProblemDetails.
+        It fails if the status is 300 or more, except for the statuses in `also`, whose answers the caller wants to
+        read. An error whose body is a ProblemDetails fails even then.
         `patience` is for how many seconds the request is retried while the PFDF answers 429 or 503.
         """
         response = self._send_until_not_busy(method, path, body, query, patience)

@@ -32,8 +32,10 @@ _SUPPORTED_FEATURES = mask(_OFFERED_FEATURES)  # The same, as it is written in r
 
 _MAX_CONCURRENT_FETCHES = 16
 _CHECK_INTERVAL_SECONDS = 5.0  # How often to make sure that the PFDF still has the subscription.
-_RETRY_INTERVAL_SECONDS = 1.0  # The same, after a failure.
-_RESUBSCRIBE_INTERVAL_SECONDS = 60.0  # For a PFDF that cannot be asked. It is long, since all is then fetched again.
+_RETRY_INTERVAL_SECONDS = 1.0  # How soon to try again after a failure.
+# A PFDF without PfdChgSubsUpdate cannot be asked whether it has the subscription, so that is replaced this often.
+# The interval is long, since all applications are then fetched again.
+_RESUBSCRIBE_INTERVAL_SECONDS = 60.0
 _SERVER_STOP_TIMEOUT_SECONDS = 1
 
 
@@ -50,7 +52,7 @@ class Subscriber:
 
     Use it like this:
 
-        async with subscriber.listening(None, None):
+        async with subscriber.listening(listen=None, notify_root=None):
             await subscriber.stay_subscribed()
     """
 
@@ -66,6 +68,7 @@ class Subscriber:
 
         `apps` are the ids of the applications to subscribe to; an empty list means all.
         `changed` is called for each change, with the application's id, its old PFDs and its new ones.
+        The old ones are empty if the application was added, and the new ones if it was removed.
         `remark` is called with messages for the user.
         `scp` is the URL of an SCP to send requests through.
         """
@@ -75,7 +78,7 @@ class Subscriber:
         self._tell_user = remark
         self._network = SmfNetwork(remote, scp)
 
-        self._notify_root = ""
+        self._notify_root = ""  # `listening` sets it, once the port is known.
         self._notify_path = _new_notify_path()
         self._subscription_path: str | None = None  # None while there is no subscription.
         self._can_update_subscription = False
@@ -136,7 +139,7 @@ class Subscriber:
 
         It keeps trying while the PFDF is unreachable, and subscribes again if the PFDF has lost the subscription.
         """
-        last_error = ""
+        last_error = ""  # Empty unless the last round failed. It also keeps one error from being shown twice in a row.
         resubscribe_at = 0.0
         while True:
             try:
@@ -232,7 +235,7 @@ class Subscriber:
 
         The PFDF would repeat those notifications, but its next retry may be long in coming.
         """
-        if self.in_sync.is_set():
+        if self.in_sync.is_set():  # Only the first failure in a row starts over, so later tries keep their progress.
             self._ids_to_fetch = dict.fromkeys(self._application_ids or self.pfds_by_application)
         self.in_sync.clear()
 
@@ -247,6 +250,7 @@ class Subscriber:
                 del self._ids_to_fetch[application_id]
 
     async def _fetch_one(self, application_id: str) -> Pfds:
+        """Fetch one application's PFDs, without changing the copy. They are empty if the PFDF has no such id."""
         if self._network.uses_scp:
             # Open5GS's SCP fails on some ids in a path, but takes any id in a query.
             path = f"/applications?application-ids={escape(application_id)}&supported-features={_SUPPORTED_FEATURES}"

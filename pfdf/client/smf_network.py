@@ -41,7 +41,10 @@ class SmfNetwork:
         return self._scp_root is not None
 
     async def send(self, method: str, path: str, body: object = None, *, allow_not_found: bool = False) -> Answer:
-        """Send a request to a path of the TS 29.551 API, with `body` as JSON. Raise PfdfError if it fails."""
+        """Send a request to a path of the TS 29.551 API, with `body` as JSON. Raise PfdfError if it fails.
+
+        With `allow_not_found`, a 404 is returned too. It is the only answer returned whose `ok` is false.
+        """
         headers = dict(self._headers)
         content = None
         if body is not None:
