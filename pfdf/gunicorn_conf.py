@@ -2,6 +2,7 @@
 
 gunicorn reads its settings and its hooks from this module by their names. The hooks stand in the order in which it
 calls them, and all but `post_fork` run in the master process, which gunicorn calls the arbiter.
+The master and its workers together are one node.
 """
 
 import gc
@@ -28,7 +29,7 @@ from pfdf.web.app import AsgiApplication
 log = logging.getLogger("pfdf")
 
 # Workers collect garbage far less often than Python would. Requests leave almost no reference cycles, and a full
-# collection walks the whole mirror.
+# collection walks the whole mirror, the worker's copy in memory of all records.
 _WORKER_GC_THRESHOLDS = (50_000, 20, 20)
 
 try:
@@ -94,7 +95,10 @@ def when_ready(arbiter: Arbiter) -> None:
 
 
 def pre_fork(arbiter: Arbiter, worker: Worker) -> None:
-    """Give a new worker the first row of the node's shared counters that no living worker uses."""
+    """Give a new worker the first row of the node's shared counters that no living worker uses.
+
+    `counter_row` is our own attribute on gunicorn's worker. `post_fork` reads it in the new process.
+    """
     used_rows = {other_worker.counter_row for other_worker in arbiter.WORKERS.values()}
     row = 0
     while row in used_rows:
@@ -107,11 +111,11 @@ def post_fork(_arbiter: Arbiter, worker: Worker) -> None:
     _node.service.counters.use_row(worker.counter_row)
     gc.set_threshold(*_WORKER_GC_THRESHOLDS)
     if _node.embedded_store:
-        _node.embedded_store.disown()
+        _node.embedded_store.disown()  # Or the worker would keep the store alive after the master's end.
 
 
 def on_exit(_arbiter: Arbiter) -> None:
-    """Withdraw from the peers if this is the last node, and stop the embedded store."""
+    """Remove our entry from registries such as the NRF if this is the last node, and stop the embedded store."""
     try:
         # In a child, so that the master never has the HTTP library's threads (see pfdf.exiting).
         withdrawal = multiprocessing.get_context("fork").Process(target=withdraw_if_last, args=[_node.service])
@@ -129,7 +133,7 @@ def _adopt_bind_address(addresses: list[str]) -> None:
 
 
 def _watch_embedded_store(arbiter: Arbiter, embedded_store: EmbeddedStore) -> None:
-    """Have the master see each second that the store's supervisor lives.
+    """Have the master replace the supervisor, the process that runs the embedded store, whenever that has died.
 
     gunicorn has no hook for regular work, so this wraps a method that its master calls each second.
     """

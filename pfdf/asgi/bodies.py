@@ -10,7 +10,7 @@ from pfdf.errors import BadRequest, Fault, Problem, pointer
 MAX_BODY_BYTES = 16_000_000
 MAX_DEPTH = 32
 BODY_TIMEOUT_SECONDS = 30  # How long a client may send no byte of its body.
-_MAX_LENGTH_DIGITS = 20  # More digits are too large anyway, and int() refuses a very long number.
+_MAX_LENGTH_DIGITS = 20  # Only so many digits of Content-Length are read, since int() refuses a very long number.
 
 # The two arguments of bytes.translate that reduce JSON text to its quotes and brackets. An opening bracket becomes the
 # signed byte +1, and a closing one -1.

@@ -22,6 +22,7 @@ class _ConsoleSessions(SecureCookieSessionInterface):
     """Opens a session for the console's requests only. The APIs share the Flask application, and need none."""
 
     def open_session(self, app: flask.Flask, request: flask.Request) -> SecureCookieSession | None:
+        # "pfdf" is `pfdf.web.exchange.EXCHANGE`, a key that only the scope of a request to an API has.
         is_api_request = "pfdf" in request.environ["asgi.scope"]
         if is_api_request:
             return None
@@ -30,7 +31,7 @@ class _ConsoleSessions(SecureCookieSessionInterface):
 
 def install_console(app: flask.Flask, service: Service) -> None:
     """Add the console's pages to a Flask application."""
-    app.extensions["pfdf"] = service
+    app.extensions["pfdf"] = service  # The pages get it from `login.current_service`.
     app.session_interface = _ConsoleSessions()
     app.config.update(
         SECRET_KEY=_session_key(service),

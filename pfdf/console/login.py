@@ -69,7 +69,9 @@ def _client_address() -> str:
 def _require_login() -> ResponseReturnValue | None:
     """Run before each page. Return a redirect for a visitor who must log in first, and None to let the page run.
 
-    It also sets two values for the templates: `g.guarded`, whether there is a login at all, and `g.admitted`.
+    It also sets two values for the templates and for `login`. `g.guarded` says whether there is a login at all, and
+    `g.admitted` whether this visitor may see the pages. Without an admin token in the settings there is no login,
+    and `needs_token` raises Forbidden for a visitor who is not local.
     """
     if request.endpoint == "console.static":
         return None

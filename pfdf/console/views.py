@@ -1,6 +1,9 @@
 """The console's pages. Each function is named after its page, and renders the template of the same name.
 
 An application's id travels in the query and not in the path, because an id may be any text.
+
+The catalogue is all applications with their PFDs. A subscriber is an SMF, or the UDR, which pfdf keeps up to date
+alike.
 """
 
 import math
@@ -33,7 +36,9 @@ class Paging(NamedTuple):
     total: int
     """The number of rows on all pages."""
     page: int
+    """The number of this page, counted from 1."""
     last: int
+    """The number of the last page."""
     previous: str | None
     """The link to the page before, if there is one."""
     next: str | None
@@ -73,7 +78,10 @@ def application() -> str:
 
 
 def rollback() -> ResponseReturnValue:
-    """GET shows what a rollback would change; POST does it."""
+    """GET shows what a rollback would change; POST does it.
+
+    `revision` is the number of the write that made the version to go back to.
+    """
     application_id = request.values.get("id", "")
     revision = request.values.get("revision", 0, int)
     if request.method == "GET":
@@ -119,7 +127,10 @@ def match() -> str:
 
 
 def findings() -> str:
-    """What the last check of the catalogue found, of all kinds or of one."""
+    """The overlapping, invalid and overly broad rules that the last check of the catalogue found.
+
+    Each is a finding. The query's `kind` chooses one kind of them; without it, all are shown.
+    """
     check = insight(current_service()).findings()
     chosen_kind = request.args.get("kind", "")
     counts = Counter(finding.kind for finding in check.findings)

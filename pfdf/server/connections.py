@@ -19,12 +19,13 @@ _TCP_INFO = struct.Struct("=B43xI4xI72xQ")
 _TCP_STATE_LISTEN = 10
 
 _MAX_COUNT_INTERVAL_SECONDS = 0.5  # Counting the descriptors is cheap, and shows soon that there are too many.
-_SCANS_IN_AN_IDLE_TIME = 4  # Asking about each descriptor is not cheap, so an idle connection may last a quarter more.
+_SCANS_IN_AN_IDLE_TIME = 4  # Scans are costly and so rare. A connection may outlast its idle time by a quarter.
 _DESCRIPTORS_BETWEEN_PAUSES = 100  # A scan lets the event loop serve requests this often.
 _PERCENT_KEPT_WHEN_FULL = 90  # Of the limit. This leaves room for new connections.
 _MAX_SPARE_CONNECTIONS = 1000
 
 _PeerAddress = tuple[str, int]
+"""A client's IP address and port."""
 
 
 class _ClientConnection(NamedTuple):
@@ -115,9 +116,16 @@ def _choose_to_close(
     if len(connections) > max_connections:
         excess_count = len(connections) - max_connections * _PERCENT_KEPT_WHEN_FULL // 100
     candidates = [connection for connection in connections if connection.peer not in busy_peers]
-    candidates.sort(key=lambda connection: (connection.has_sent_data, -connection.idle_seconds))
+    candidates.sort(key=_closing_order)
     idle_too_long = [connection for connection in candidates[excess_count:] if connection.idle_seconds > idle_time]
     return candidates[:excess_count] + idle_too_long
+
+
+def _closing_order(connection: _ClientConnection) -> tuple[bool, float]:
+    """The sort key that puts first the connections to close first."""
+    never_used_first = connection.has_sent_data  # False sorts before True.
+    longest_idle_first = -connection.idle_seconds
+    return never_used_first, longest_idle_first
 
 
 def _shut_down(connection: _ClientConnection) -> None:

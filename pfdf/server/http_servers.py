@@ -129,7 +129,10 @@ class HttpServers:
 
 
 def _write_temporary_tls_files(contents: list[bytes]) -> ServingTlsFiles:
-    """Write the certificate, its key and perhaps the clients' CA to files that are soon deleted."""
+    """Write the certificate, its key and perhaps the clients' CA to files that are soon deleted.
+
+    `contents` has them in that order, which is also the order of the fields of ServingTlsFiles.
+    """
     folder = tempfile.TemporaryDirectory()
     asyncio.get_running_loop().call_later(_TLS_COPY_LIFETIME_SECONDS, folder.cleanup)
     paths = []

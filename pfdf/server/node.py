@@ -1,4 +1,8 @@
-"""What gunicorn's master sets up before it forks the workers, so that whatever is wrong is said once and clearly."""
+"""What gunicorn's master sets up before it forks the workers, so that whatever is wrong is said once and clearly.
+
+A node is one gunicorn master with its workers. Its faces (PFDF_FACES) are the sets of routes that it serves: any of
+"af", "smf" and "admin". `pfdf.gunicorn_conf` calls the methods of `ServerNode` from gunicorn's hooks.
+"""
 
 import logging
 import resource
@@ -49,6 +53,8 @@ class ServerNode:
                 store_url = self.settings.redis_url.get_secret_value()
             else:
                 store_url = self._start_embedded_store()
+            # The embedded store has locked its folder by now. So if a running pfdf has both our folder and our port,
+            # the error names the folder. This only tries the port; gunicorn binds it after `start` has returned.
             check_port_is_free(self.settings.bind)
             self.service = self._make_service(release, store_url)
             self.application = self._make_application()
@@ -62,7 +68,7 @@ class ServerNode:
             self.embedded_store.stop()
 
     def greeting(self, host: str, port: int, worker_count: int) -> str:
-        """The text that tells the operator that the node is ready. Its first line can stand alone."""
+        """The text that tells the operator that the node is ready. A log in JSON gets only its first line."""
         scheme = "https" if self.settings.tls_cert else "http"
         url = f"{scheme}://{authority(host, port)}"
         if self.embedded_store:
@@ -87,7 +93,7 @@ class ServerNode:
 
     def _start_embedded_store(self) -> str:
         """Start the embedded store, and return its URL."""
-        max_memory = (self.settings.store_max_megabytes or 0) * _BYTES_IN_A_MEGABYTE
+        max_memory = (self.settings.store_max_megabytes or 0) * _BYTES_IN_A_MEGABYTE  # 0 means no limit.
         self.embedded_store = EmbeddedStore(self.settings.data_dir, max_memory, self.settings.log_format)
         self.embedded_store.start()
         return self.embedded_store.url
@@ -97,9 +103,9 @@ class ServerNode:
         try:
             store.open()
             if self.embedded_store:
-                delete_all_leases(
-                    store
-                )  # No other node uses this store, so any lease in it is left from an earlier run.
+                # A lease is a worker's time-limited claim to run a background task. No other node uses this store,
+                # so any lease in it is left from an earlier run, and our workers would wait for it to expire.
+                delete_all_leases(store)
             else:
                 for risk in store.durability_risks():
                     log.warning(risk)

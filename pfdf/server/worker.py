@@ -27,7 +27,7 @@ class GranianWorker(Worker):  # type: ignore[misc]
     """
 
     wsgi: "AsgiApplication"
-    """The application. gunicorn sets it, and calls it so whatever its interface is."""
+    """The application. gunicorn sets this attribute, and names it `wsgi` even for an ASGI application."""
 
     def init_signals(self) -> None:
         """Set the signal handlers that hold until the event loop runs. gunicorn calls this just after the fork."""
@@ -62,7 +62,8 @@ class GranianWorker(Worker):  # type: ignore[misc]
             tasks.append(asyncio.create_task(closing))
             await stop_requested.wait()
             servers.stop()
-            # The master kills us after the graceful timeout. Its other half is for ending the background tasks.
+            # The master kills us after the graceful timeout. Requests get half of that time. The other half is for
+            # the background tasks, which end when we leave `application.running()`.
             await application.finish_requests(self.cfg.graceful_timeout / 2)
         exit_now(0)  # From here, since closing the loop would wait for every task, even one that does not end.
 

@@ -1,6 +1,7 @@
 """The HTTP side of the PFDF: the request pipeline around Connexion, and what is served beside the APIs.
 
-Start with `AsgiApplication.__call__` in `app.py`, which lists the pipeline's stages in order.
+Start with `AsgiApplication.__call__` in `app.py`, which lists the pipeline's stages in order. The mirror is a worker's
+copy in memory of all records, and a node is one gunicorn master with its workers.
 
 The stages
     operations.py      finds the operation that a request is for

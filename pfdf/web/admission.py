@@ -1,8 +1,14 @@
 """Bounds how much a worker takes on at a time, and refuses the rest at once with 503.
 
 There are three bounds: on the number of open requests, on the bytes of their bodies, and on the bytes of large answers
-that clients have yet to read. A Fetch by GET in the fast lane needs none of them, since it holds only the mirror's
-own bytes.
+that clients have yet to read. A Fetch by GET needs none of them if the fast lane answers it, since that sends the
+bytes of the mirror, the worker's copy in memory of all records.
+
+An upload or an answer is "late" by the seconds that it has fallen behind the minimum speed of `transfers.py`. To make
+room, a late one may be evicted: the upload gets a 503, and the answer is cut off.
+
+A request to an API comes with an Exchange in its scope, in which `app.py` has put its operation and its headers.
+A request to the console has none, so `exchange is None` means the console throughout this file.
 """
 
 from collections.abc import Iterator
@@ -53,7 +59,7 @@ class Admission:
         self._answers = TransferBudget(_ANSWER_BUDGET_BYTES)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        exchange: Exchange | None = scope.get(EXCHANGE)  # A request to the console has none.
+        exchange: Exchange | None = scope.get(EXCHANGE)
         with self.admit(scope, receive) as receive_body:
             if exchange is None:
                 receive_body = await _read_form_ahead(receive_body)
@@ -71,6 +77,7 @@ class Admission:
         """Count a request as open within this context, or raise Unavailable if there is no room for it.
 
         Yield the function with which to receive its body. That unpacks gzip, and keeps to the bounds on bytes and time.
+        The fast lane calls this directly for a partial pull, and sends the answer itself.
         """
         exchange: Exchange | None = scope.get(EXCHANGE)
         if self._request_count >= self._max_requests:
@@ -90,7 +97,8 @@ class Admission:
 
     def _make_room(self, exchange: Exchange | None) -> None:
         """Evict a request that waits for its body, in favour of this one. Raise Unavailable if none may be evicted."""
-        # The core's requests come first: an SMF's may evict any upload, and others only one that has stalled.
+        # The core's requests come first. An SMF's request evicts the slowest upload even if that is on time.
+        # Any other request evicts it only if it is late by STALLED_SECONDS or more.
         is_from_smf = exchange is not None and exchange.operation.api == "smf"
         if not self._uploads.evict_slowest(min_seconds_late=0 if is_from_smf else STALLED_SECONDS):
             raise Unavailable("The PFDF has too many requests in hand.")
@@ -98,7 +106,10 @@ class Admission:
     async def _receive_within_bounds(
         self, scope: Scope, receive: Receive, upload: Transfer, expected_length: bytes | None
     ) -> Message:
-        """Receive the next chunk of a body, and count it against the budget for uploads."""
+        """Receive the next chunk of a body, and count it against the budget for uploads.
+
+        `expected_length` is the value of Content-Length, or None if that is not known or counts packed bytes.
+        """
         try:
             message = await upload.wait_for_client(receive(), BODY_TIMEOUT_SECONDS)
         except TransferEvicted:
@@ -108,12 +119,15 @@ class Admission:
 
         size = len(message.get("body", b""))
         upload.note_progress(size)
+        # `reserve` counts the bytes even if they do not fit, so `reserved_bytes` is the size of the body so far.
         fits_budget = self._uploads.reserve(upload, size)
         if expected_length == b"%d" % upload.reserved_bytes:
             # The body is whole. Asking the server for its end would take as long as asking for the body did.
             message["more_body"] = False
+        # By this, `early_answers.py` knows whether an error's answer must wait for the rest of the body.
         scope[BODY_READ] = not message.get("more_body")
-        if not fits_budget and upload.reserved_bytes > SMALL_BODY_BYTES:  # Large uploads never keep a small one out.
+        # A small body may exceed the budget, so that large uploads never keep it out.
+        if not fits_budget and upload.reserved_bytes > SMALL_BODY_BYTES:
             raise Unavailable("The PFDF has too many large requests in hand.")
         return message
 
@@ -133,15 +147,18 @@ class Admission:
     async def _send_large_answer(
         self, exchange: Exchange | None, send: Send, answer: _BufferedAnswer, size: int
     ) -> None:
-        """Send an answer at the client's pace, if the budget for answers has room for it."""
+        """Send an answer at the client's pace, or raise Unavailable if the budget for answers has no room for it.
+
+        The answer to a write is sent even then, because the write has been carried out and a 503 would deny that.
+        """
         is_write = False
         if exchange:
             is_write = exchange.operation.writes
             exchange.arguments.clear()  # Free the parsed body, which may be large too.
         transfer = self._answers.begin()
         try:
-            fits_budget = self._answers.reserve(transfer, size)
-            if not fits_budget and not is_write:  # A write has been carried out, and a 503 would deny that.
+            fits_budget = self._answers.reserve(transfer, size)  # The bytes count until `end`, fitting or not.
+            if not fits_budget and not is_write:
                 raise Unavailable("The PFDF has too many large answers in hand.")
             await send_in_pieces(send, answer.start, answer.body_parts, transfer)
         finally:
@@ -149,7 +166,10 @@ class Admission:
 
 
 async def _read_form_ahead(receive: Receive) -> Receive:
-    """Read the whole body of a request to the console, and return a function that gives it in one message."""
+    """Read the whole body of a request to the console, and return a function that gives it in one message.
+
+    `WsgiBridge` relies on that, and receives only once.
+    """
     form = b""
     while True:
         message = await receive()

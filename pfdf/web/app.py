@@ -1,4 +1,9 @@
-"""The ASGI application of a worker. `AsgiApplication.__call__` is the request pipeline, stage by stage."""
+"""The ASGI application of a worker. `AsgiApplication.__call__` is the request pipeline, stage by stage.
+
+A node is one gunicorn master with its workers. Each worker has a mirror, a copy in memory of all records, which its
+mirror sync keeps current. The fast lane answers Fetch from the mirror, without Connexion. The stages pass on what they
+learn about a request to an API in its Exchange, which the later ones also find in the ASGI scope.
+"""
 
 import asyncio
 import time
@@ -79,7 +84,7 @@ class AsgiApplication:
 
         settings = self.settings
         started_at = time.perf_counter()
-        operation = None
+        operation = None  # It stays None for a page, and for a request that fails before its operation is found.
         status = 500
         self._open_requests[id(scope)] = scope
         try:
@@ -137,7 +142,8 @@ class AsgiApplication:
     def busy_clients(self) -> set[tuple[str, int]]:
         """The address and port of each client that waits for an answer or has a WebSocket open.
 
-        Their connections may be quiet for long, and must not be closed as idle.
+        Their connections may be quiet for long, and must not be closed as idle. A client whose answer has begun is left
+        out, because its connection is quiet only if it does not read.
         """
         scopes = [*self._open_requests.values(), *self._open_websockets.values()]
         clients = [scope["client"] for scope in scopes if ANSWERING not in scope]
@@ -207,7 +213,10 @@ class AsgiApplication:
 
 
 def _served_apis(service: Service) -> list[str]:
-    """The APIs of this node: its faces, and the callback for the NWDAF if it subscribes to one."""
+    """The APIs of this node: its faces, and the callback for the NWDAF if it subscribes to one.
+
+    The faces are those of "af", "smf" and "admin" that PFDF_FACES names.
+    """
     apis: list[str] = list(dict.fromkeys(service.settings.faces))
     if "smf" in apis and service.settings.nwdaf_url:
         apis.append("nwdaf")
@@ -215,7 +224,10 @@ def _served_apis(service: Service) -> list[str]:
 
 
 async def _run_for_status(app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> int:
-    """Have an ASGI application answer a request, and return the status that it sent."""
+    """Have an ASGI application answer a request, and return the status that it sent.
+
+    Once the answer begins, the scope is marked as ANSWERING, for `busy_clients`.
+    """
     status = 500
 
     async def send_and_note_status(message: Message) -> None:

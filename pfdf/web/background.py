@@ -1,7 +1,10 @@
 """Starts and stops what a worker runs besides its requests.
 
-Some loops run in every worker, such as those of the mirror sync. Each background task runs in only one worker of all
-nodes, its leader; `_background_tasks` lists them.
+Some loops run in every worker, such as those of the mirror sync, which keeps the worker's copy in memory of all records
+current. Each background task runs in only one worker of all nodes, its leader, which holds the task's lease: a
+time-limited claim in the store. `_background_tasks` lists the tasks.
+
+A node is one gunicorn master with its workers. Its faces are the sets of routes that it serves: af, smf and admin.
 """
 
 import asyncio
@@ -30,6 +33,7 @@ _HISTORY = "history"
 _NWDAF = "NWDAF"
 _REPORTS = "reports"
 
+# The leaders of these tasks each get a LeaderHealth, which tells them when a worker on another node might do better.
 _SENDING_TASK_OF_FACE = {"smf": DELIVERY, "af": _REPORTS}
 _THREAD_COUNT = 32  # Most of the threads wait for the store, so the number of cores is no measure.
 _STOP_TIMEOUT_SECONDS = 8  # For the background tasks to end, save their progress and release their leases.

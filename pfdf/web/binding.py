@@ -1,8 +1,11 @@
 """Sets up Connexion on the release's OpenAPI documents, with our validators, and binds its operations to our handlers.
 
 A request passes Connexion's routing, then its validation layer, which calls the two validators of this file, and then
-Flask, which calls the operation's view in a thread. The validators leave the handler's arguments in the request's
-Exchange, where the view finds them.
+Flask, which calls the operation's view in a thread. The console's pages are served by the same Flask application.
+
+The view finds the handler's arguments in the request's Exchange, the object that holds what the stages of `app.py` have
+learnt about a request to an API. The path variables are there from the start: `Operations.find` has decoded them.
+The two validators add the query's parameters and the body.
 """
 
 from collections.abc import Callable
@@ -44,7 +47,7 @@ class ConnexionBackend:
             "body": MediaTypeDict({"*/*": partial(_BodyValidator, self._strict)}),
         }
         # Connexion's other layers are left out. Tokens, errors and the API docs are handled earlier in the pipeline,
-        # where the fast lane shares them.
+        # so that they also cover the fast lane, which answers Fetch without Connexion.
         layers = [RoutingMiddleware, RequestValidationMiddleware]
         self._connexion = FlaskApp(
             __name__, middlewares=layers, validator_map=validators, server_args={"static_folder": None}
@@ -57,7 +60,8 @@ class ConnexionBackend:
         self._tune_for_speed()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        inner_scope = self._scope_for_operation(scope) if EXCHANGE in scope else _scope_for_console(scope)
+        is_api_request = EXCHANGE in scope  # `app.py` gives no Exchange to a request for the console.
+        inner_scope = self._scope_for_operation(scope) if is_api_request else _scope_for_console(scope)
         await self._connexion(inner_scope, receive, send)
 
     def _add_api(self, service: Service, api: str, operations: list[Operation]) -> None:
@@ -144,9 +148,10 @@ def _make_view(service: Service, operation: Operation) -> _FlaskView:
     handler_parameters = signature(handler.function).parameters if handler else {}
 
     def view(**_escaped_path_variables: str) -> flask.Response:
+        # Flask passes the path variables still escaped. They are ignored, since the Exchange has them decoded.
         if handler is None:
             raise Problem(501, "NOT_IMPLEMENTED", "This pfdf has no handler for the operation.")
-        scope = flask.request.environ["asgi.scope"]
+        scope = flask.request.environ["asgi.scope"]  # `WsgiBridge` has built the environ from the scope.
         exchange: Exchange = scope[EXCHANGE]
         root = api_root(scope, exchange.header(b"host"), service.settings.api_root)
         call = Call(service, root, exchange.header(b"user-agent"), exchange.caller)

@@ -11,7 +11,12 @@ from starlette.types import Receive
 from pfdf.asgi.bodies import malformed, read_body
 from pfdf.web.exchange import Exchange
 
-SMALL_BODY_BYTES = 64_000  # A larger body is parsed in a thread, so that Fetch goes on meanwhile.
+SMALL_BODY_BYTES = 64_000
+"""A body of up to and including this size is small, which has two effects.
+
+It is parsed on the event loop, while a larger one is parsed in a thread so that Fetch goes on meanwhile. And
+`admission.py` accepts it even if the budget for uploads is used up.
+"""
 
 _DIGITS_TO_ZEROS = bytes.maketrans(b"123456789", b"000000000")
 _LONG_NUMBER = b"0" * 19  # An integer with fewer digits always fits into 64 bits.
@@ -21,6 +26,8 @@ async def read_body_argument(
     exchange: Exchange, receive: Receive, strict: bool, max_inline_bytes: int = SMALL_BODY_BYTES
 ) -> None:
     """Read, parse and validate the request's body, and add it to the exchange's arguments as `body`.
+
+    The operation's handler is later called with those arguments.
 
     `receive` must have a timeout of its own, as that of `Admission.admit` has. A body of more than `max_inline_bytes`
     is parsed in a thread.
@@ -36,7 +43,7 @@ def _parse_and_validate(exchange: Exchange, body: bytes, strict: bool) -> None:
     schema = exchange.operation.body_schema
     assert schema
     value = parse_json(body, strict)
-    schema.check(value)
+    schema.check(value)  # This may also change the value: it removes members that the schema does not know.
     exchange.arguments["body"] = value
 
 
@@ -54,7 +61,7 @@ def parse_json(body: bytes, strict: bool) -> Any:
     except orjson.JSONDecodeError as error:
         raise malformed(f"not valid JSON at line {error.lineno}, column {error.colno}: {error.msg}") from error
 
-    # orjson is fast, but drops repeated keys and rounds long integers. Only if it may have is the slow parser needed.
+    # orjson is fast, but drops repeated keys and rounds long integers. If it may have done so, parse again.
     if _may_repeat_key(body, value) or _may_have_long_integer(body):
         return _pairs_to_dicts(json.loads(body, object_pairs_hook=tuple), path=())
     return value

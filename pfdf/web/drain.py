@@ -25,6 +25,7 @@ def may_redirect(service: Service, scope: Scope, exchange: Exchange) -> bool:
     if exchange.operation.api != "smf":
         return exchange.operation.api == "af"
 
+    # The SMF's features are those of the subscription that the path names, or else those in the query.
     subscription_id = exchange.arguments.get("subscription_id", "")
     if subscription := service.mirror_sync.mirror.subscriptions.get(subscription_id):
         return SmfFeature.ES3XX in subscription.features
@@ -36,7 +37,7 @@ def may_redirect(service: Service, scope: Scope, exchange: Exchange) -> bool:
 
 async def redirect(other_api_root: str, scope: Scope, exchange: Exchange, receive: Receive, send: Send) -> int:
     """Redirect a request to the same path and query under another API root, and return the status."""
-    scope[ANSWERING] = True
+    scope[ANSWERING] = True  # From now on, the connection may be closed if it is idle.
     target = scope["raw_path"]
     if scope["query_string"]:
         target += b"?" + scope["query_string"]

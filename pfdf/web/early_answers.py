@@ -20,6 +20,7 @@ def send_for_early_answer(scope: Scope, receive: Receive, send: Send) -> Send:
     """Wrap `send` so that the answer begins at once, but ends only when the client has stopped sending its body.
 
     The answer's body must be sent in one message. If the request needs no such care, `send` itself is returned.
+    That includes a request whose body has all been received, which `admission.py` notes in the scope as BODY_READ.
     """
     headers = dict(scope["headers"])
     has_body = b"transfer-encoding" in headers or headers.get(b"content-length", b"0") != b"0"

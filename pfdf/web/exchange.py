@@ -1,4 +1,4 @@
-"""What the stages of the pipeline share about a request, and how they answer it."""
+"""What the stages of the request pipeline in `app.py` share about a request, and how they answer it."""
 
 import re
 from collections.abc import Mapping
@@ -13,11 +13,17 @@ JSON = "application/json"
 
 # The keys that the pipeline adds to a request's ASGI scope
 EXCHANGE = "pfdf"
-"""The request's Exchange. Only a request to an API has one, and by that `pfdf.console` tells its own from those."""
+"""The request's Exchange. `app.py` sets it for a request to an API, and for no other.
+
+So its absence marks a request to the console. `pfdf.console` tests for this key too, and spells it out.
+"""
 ANSWERING = "pfdf.answering"
-"""Present once the answer has begun. From then on, a quiet connection means that the client does not read."""
+"""Present once the answer has begun. From then on, a quiet connection means that the client does not read.
+
+`AsgiApplication.busy_clients` reads it, so that such a connection may be closed as idle.
+"""
 BODY_READ = "pfdf.body_read"
-"""True once all of the request's body has been received."""
+"""True once all of the request's body has been received. `admission.py` sets it, and `early_answers.py` reads it."""
 
 # A host name, an IPv4 address or an IPv6 address in brackets, and perhaps a port
 _VALID_HOST = re.compile(r"([\w.-]{1,253}|\[[0-9a-fA-F:.]+\])(:\d{1,5})?", re.ASCII)
@@ -35,7 +41,7 @@ class Exchange:
         self.headers = headers
         """The request's headers, by their names in lower case."""
         self.caller: str | None = None
-        """The subject of the access token, once a guard has verified one."""
+        """The subject of the access token, once a guard has verified one. It stays None without a token guard."""
 
     def header(self, name: bytes) -> str:
         """The value of a header as text, which is empty if the request has no such header."""

@@ -1,12 +1,19 @@
 """Answers the three Fetch operations (TS 29.551 clause 4.2.2) from the worker's mirror, without Connexion or a thread.
 
-The mirror keeps each application as the bytes of its answer, so most answers only join those. All earlier stages of
-the pipeline still apply. The handlers of these operations give the same bytes, and a test holds the two equal: both
-read the query with `queries.py`, and both follow the rules of `pfdf.domain.fetching`.
+The mirror is the worker's copy in memory of all records, and the mirror sync keeps it current. It keeps each
+application as the bytes of its answer, so most answers only join those. The earlier stages of `app.py` still apply,
+and have left the operation, its path variables and the headers in the request's Exchange.
 
-Each Fetch first waits until the mirror is fresh. If the store is away, it is answered from what the mirror last had,
-and the mirror sync is told, so that it can correct the SMFs later. But an SMF takes a missing application for a
-removed one, so a mirror that is not fresh and lacks one gives 503.
+The handlers of these operations give the same bytes, and a test holds the two equal: both read the query with
+`queries.py`, and both follow the rules of `pfdf.domain.fetching`.
+
+Each Fetch first waits until the mirror is fresh, which means that it has all that the store had when the Fetch came.
+If the store is away, a GET is answered from what the mirror last had, and the mirror sync is told, so that it can
+correct the SMFs later. But an SMF takes a missing application for a removed one, so a mirror that is not fresh and
+lacks one gives 503. A partial pull always needs a fresh mirror.
+
+The `now` that is passed to `rendering.py` is the time in whole seconds, or 0 if no application has a caching time.
+With 0, an answer does not depend on the time, and need not be rendered anew each second.
 
 This is the hottest code of the product. It makes as few calls, coroutines and copies as it can, so it repeats a few
 lines that a helper could hold.
@@ -70,7 +77,7 @@ class FastLane:
         self._cached_view_for_query = lru_cache(maxsize=_MAX_CACHED_QUERIES)(self._view_for_query)
 
         self.routes = self._make_routes(operations) if service.settings.fast_fetch else {}
-        """The function that answers each operation which takes the fast lane."""
+        """The function that answers each operation which takes the fast lane. `app.py` calls it."""
 
     def _make_routes(self, operations: Operations) -> dict[Operation, FetchFunction]:
         functions: dict[tuple[str, str, str], FetchFunction] = {
@@ -184,9 +191,12 @@ class FastLane:
 
         An SMF whose version we do not know gets the whole application, which is the stored bytes with a pfdTimestamp
         added. Only for a delta or a removal must an application be decoded.
+
+        A revision is the number of a write, and a pfdTimestamp stands for one. `head_revision` is that of the latest
+        write in the mirror. It gives the pfdTimestamp of an application that has never existed.
         """
         view = self._release.view(None)  # A pull negotiates no features.
-        now = int(time.time())
+        now = int(time.time())  # `view.pulled` takes the real time, and the renderer takes `rendering_now`.
         rendering_now = now if self._has_caching_times else 0
         is_as_stored = is_shown_as_stored(view, rendering_now)
         parts: list[BodyPart] = []
@@ -242,9 +252,10 @@ def _array_parts(items_after_commas: Sequence[BodyPart]) -> list[BodyPart]:
 async def _send_parts(scope: Scope, send: Send, parts: Sequence[BodyPart]) -> int:
     """Send a 200 whose body is these parts, in pieces if it is large. Return the status.
 
-    The parts are the mirror's own bytes. So an answer that is not read takes next to no memory, and needs no budget.
+    The parts are the mirror's own bytes. So an answer that is not read takes next to no memory, and needs none of
+    the budget that `admission.py` keeps for large answers.
     """
-    scope[ANSWERING] = True
+    scope[ANSWERING] = True  # From now on, the connection may be closed if it is idle.
     size = sum(map(len, parts))
     if size < LARGE_ANSWER_BYTES:
         await respond(send, 200, b"".join(parts))

@@ -1,4 +1,8 @@
-"""Decides who may call each API. A guard runs before anything reads the request's body or the catalogue."""
+"""Decides who may call each API. A guard runs before anything reads the request's body or any PFDs.
+
+`app.py` calls the guard of the request's API with its Exchange, which holds what is known about the request so far.
+At that stage, `exchange.arguments` has only the path variables.
+"""
 
 import time
 from hmac import compare_digest
@@ -67,7 +71,7 @@ class TokenGuard:
         return caller
 
     async def _verify(self, token: bytes) -> Caller:
-        """Check a token's signature, and then its claims. Raise Denied if either gives no access."""
+        """Check a token's signature, and then its claims. Raise TokenRefused if either gives no access."""
         claims = self.keys.verified_claims(token)
         if claims is None:  # Its key may be newer than ours.
             await self.keys.refresh()
@@ -91,7 +95,7 @@ class TokenGuard:
         host = headers.get(b"host", b"").decode("latin-1")
         realm = api_root(scope, host, self._service.settings.api_root) + self._service.release.root(self._api)
         challenge = f'Bearer realm="{realm}"'
-        if denial.error:
+        if denial.error:  # It is empty if the request had no token at all.
             challenge += f', error="{denial.error}"'
         if denial.error != "insufficient_scope":
             return Problem(401, "UNAUTHORIZED", str(denial), headers={"WWW-Authenticate": challenge})

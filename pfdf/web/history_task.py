@@ -2,6 +2,9 @@
 
 The store counts the bytes of each application's earlier versions, to keep them all within a budget. A node of an older
 release writes history without counting it, so whatever has changed must be checked.
+
+The changes are found in the mirror, the worker's copy in memory of all records, by their revision: the number of a
+write, which rises with each.
 """
 
 import asyncio
@@ -15,7 +18,7 @@ _CHECK_INTERVAL_SECONDS = 2
 async def keep_history_account(service: Service) -> None:
     """Have the store check the history of each application that has changed, until cancelled."""
     store = service.store
-    checked_revision = 0
+    checked_revision = 0  # So the first round checks all applications.
     while True:
         mirror = service.mirror_sync.mirror
         head_revision = mirror.revision

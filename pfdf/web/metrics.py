@@ -1,6 +1,7 @@
 """Counts requests, and renders the Prometheus metrics.
 
-Counters are summed over the workers of one node. Gauges describe the whole PFDF, so all nodes give the same.
+Counters are summed over the workers of one node, which is one gunicorn master. Gauges describe the whole PFDF, so all
+nodes give the same.
 """
 
 from bisect import bisect_left
@@ -44,7 +45,7 @@ class Metrics:
 
     def observe(self, operation: Operation | None, status: int, seconds: float) -> None:
         """Count an answered request. Every Fetch calls this, so it only adds to three cells."""
-        row = self._counters.row
+        row = self._counters.row  # This worker's own cells, in memory that the node's workers share.
         block_start = self._block_starts[operation]
         row[block_start + _STATUS_CELLS.get(status, _OTHER_STATUS_CELL)] += 1
         row[block_start + _FIRST_BUCKET_CELL + bisect_left(_BUCKET_BOUNDS_SECONDS, seconds)] += 1

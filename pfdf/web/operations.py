@@ -1,7 +1,7 @@
 """The operations of the release being served, each with its compiled schemas, and the router that finds them.
 
-Connexion routes too, but only at the end of the pipeline. The earlier stages and the fast lane need the operation
-before that.
+Connexion routes too, but only at the end of the request pipeline in `app.py`. The earlier stages need the operation
+before that, and so does the fast lane, which answers Fetch without Connexion.
 """
 
 import re
@@ -43,6 +43,7 @@ class Operation:
     path: str
     """As the document has it, below the API's root: "/applications/{appId}"."""
     handler: Handler | None
+    """None if the document has an operation that pfdf does not implement. It is answered with 501."""
     writes: bool
     """Whether it may change what is stored."""
     variable_names: tuple[str, ...]
@@ -85,6 +86,7 @@ class Operations:
     def find(self, method: str, raw_path: bytes) -> tuple[Operation, dict[str, str]] | None:
         """Return a request's operation and its path variables, or None if the path is outside the APIs.
 
+        The variables are unescaped, and named in snake case as the handler's parameters are.
         Raise a Problem if the path is within an API that has no such operation.
         """
         parent, _, last_segment = raw_path.rpartition(b"/")

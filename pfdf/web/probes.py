@@ -1,4 +1,8 @@
-"""Answers /readyz: whether this node should get requests, and whether the PFDF's deliveries get done."""
+"""Answers /readyz: whether this node should get requests, and whether the PFDF's deliveries get done.
+
+A node is one gunicorn master with its workers. The worker that gets the probe judges by its own mirror, its copy in
+memory of all records. The mirror is fresh if it has all that the store had when the probe came.
+"""
 
 import asyncio
 import time
@@ -50,7 +54,7 @@ class ReadinessProbe:
         await respond(send, 200, orjson.dumps(body) + b"\n")
 
     async def _require_fresh_mirror(self) -> None:
-        freshness = self._service.mirror_sync.refresh()
+        freshness = self._service.mirror_sync.refresh()  # A future, whose result is False if the store is unavailable.
         await asyncio.wait([freshness], timeout=_MIRROR_TIMEOUT_SECONDS)
         if not freshness.done():
             is_large_write_running = self._service.store.connection.timeouts.watch_known_jobs()

@@ -40,6 +40,7 @@ class RateLimits:
             return
         client = f"{operation.api}:{exchange.caller or scope['client'][0]}"
 
+        # In both cases, `wait_seconds` is 0 if the request is within the rate.
         if operation.writes:
             wait_seconds = await asyncio.to_thread(
                 count_request, self._store, client, 1 / rate, self._allowance_seconds(rate)

@@ -1,8 +1,11 @@
-"""Adapts an application's stored bytes to what one SMF is to get, for the fast lane.
+"""Adapts an application's stored bytes to what one SMF is to get, for the fast lane, which answers Fetch.
 
-The mirror keeps each application as the JSON of a PfdDataForApp. An SMF may need fewer members in each PFD, and more
-members at the end: a caching time, a pfdTimestamp, the agreed features. As a rule only the ending differs, so an
-answer is given in two parts, of which the first is the stored bytes without their closing brace.
+The mirror, a worker's copy in memory of all records, keeps each application as the JSON of a PfdDataForApp. A View
+says how that is shown to an SMF with certain features.
+
+An SMF may need fewer members in each PFD, and more members at the end: a caching time, a pfdTimestamp, the agreed
+features. As a rule only the ending differs, so an answer is given in two parts, of which the first is the stored bytes
+without their closing brace.
 
 In this file, `now` is the time in whole seconds, or 0 if no application has a caching time. The ending depends on the
 time only through a caching time, so with 0 it never has to be made again.
@@ -35,7 +38,7 @@ class _Rendering:
     ending: bytes = b""
     """What replaces the closing brace of `body`."""
     ending_made_at: int | None = None
-    """The `now` for which the ending is right."""
+    """The `now` for which the ending is right, or None until an ending has been made."""
 
 
 class EntryRenderer:
@@ -65,4 +68,4 @@ def _without_hidden_members(entry: MirrorEntry, view: View) -> bytes:
         return entry.body
     application = entry.application()
     hiding_view = View(view.hidden)  # Without features and without a caching time, it adds no members.
-    return orjson.dumps(hiding_view.entry(application, application.whole(), None, 0))
+    return orjson.dumps(hiding_view.entry(application, application.whole(), caching_time=None, now=0))

@@ -18,7 +18,7 @@ T = TypeVar("T")
 BodyPart = bytes | memoryview
 
 LARGE_ANSWER_BYTES = 256_000  # From this size, an answer is sent in pieces, as the client takes them.
-STALLED_SECONDS = 1.0  # A transfer that is this late may be evicted in favour of others.
+STALLED_SECONDS = 1.0  # A transfer that is at least this late may be evicted in favour of others.
 _MIN_BYTES_PER_SECOND = 2000  # A transfer that is slower gets later and later.
 _MAX_PIECE_BYTES = 128_000  # Each piece is a copy, so this bounds the memory that a slow client adds.
 _READER_TIMEOUT_SECONDS = 300.0  # It is long, because the kernel's buffers hide a slow reader's progress for long.
@@ -105,7 +105,11 @@ class TransferBudget:
         return True
 
     def evict_slowest(self, min_seconds_late: float, min_reserved_bytes: int = 0) -> bool:
-        """Evict the slowest transfer that waits for its client, if it is that late. Return whether one was evicted."""
+        """Evict the slowest transfer that waits for its client, if it is that late. Return whether one was evicted.
+
+        Only transfers with at least `min_reserved_bytes` are considered. Both bounds are inclusive. The evicted
+        transfer's bytes are given back at once, and its `wait_for_client` raises TransferEvicted.
+        """
         candidates = (
             transfer
             for transfer in self._transfers

@@ -1,8 +1,8 @@
 """Sends notifications to an AF over a WebSocket (TS 29.122 clause 5.2.5.4).
 
 A transaction that asks for a WebSocket gets a URI with a secret in it, and the AF connects to that. The transaction's
-messages wait in the store, so whichever worker has the socket sees them in its mirror. They are sent one at a time,
-and each is repeated until the AF acknowledges its sequence number.
+messages wait in the store, so whichever worker has the socket sees them in its mirror, its copy in memory of all
+records. They are sent one at a time, and each is repeated until the AF acknowledges its sequence number.
 """
 
 import asyncio

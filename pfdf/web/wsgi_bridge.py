@@ -25,8 +25,9 @@ class WsgiBridge:
         self._threads = ThreadPoolExecutor(_THREAD_COUNT, "handler")
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if EXCHANGE in scope:
-            form = b""  # The body of a request to an API has been read into its Exchange by now.
+        is_api_request = EXCHANGE in scope  # Any other request is for the console.
+        if is_api_request:
+            form = b""  # The body validator of `binding.py` has already read the body, and kept it for the handler.
         else:
             message = await receive()  # Admission gives a form of the console in one message.
             form = message["body"]
