@@ -58,7 +58,10 @@ class Call:
 
     @cached_property
     def subscriptions(self) -> list[Subscription]:
-        """The subscriptions of all SMFs, as they were when this request first asked for them."""
+        """The subscriptions of all SMFs, as they were when this request first asked for them.
+
+        They come from the mirror, this worker's copy in memory of all records.
+        """
         mirror, _ = self.service.mirror_sync.current()
         with mirror.lock:
             return list(mirror.subscriptions.values())

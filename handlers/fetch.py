@@ -1,7 +1,9 @@
 """Nnef_PFDmanagement_Fetch, by which SMFs pull PFDs (TS 29.551 clause 4.2.2).
 
-Most of these requests are answered before they get here, by `pfdf.web.fast_lane`. Its answers must equal those of the
-handlers, so a change here needs the same change there.
+Most of these requests are answered before they get here, by `pfdf.web.fast_lane`, from the worker's copy in memory of
+all records. Its answers must equal those of the handlers, so a change here needs the same change there.
+
+A revision is the number of a write to the store. SMFs see it as a `pfdTimestamp`.
 """
 
 from __future__ import annotations

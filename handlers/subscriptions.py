@@ -83,8 +83,8 @@ def _confirmation(call: Call, body: smf.PfdSubscription) -> smf.PfdSubscription:
 def _add_immediate_report(call: Call, answer: smf.PfdSubscription, change: Change) -> None:
     """Put the application's present PFDs in the answer, if the SMF asked for them with `immRep`.
 
-    They are read within the `change` that stores the subscription. If they were read earlier, an update in between
-    would be neither in the answer nor notified.
+    The store calls this during each try of the write. The PFDs are read within the `change` that stores the
+    subscription. If they were read earlier, an update in between would be neither in the answer nor notified.
     """
     answer.pop("pfds", None)  # The request, or an earlier try of this write, may have left some.
     application_ids = set(answer.get("applicationIds", ()))

@@ -1,4 +1,8 @@
-"""Works out what each subscriber lacks, from its saved progress and this worker's mirror."""
+"""Works out what each subscriber lacks, from its saved progress and this worker's mirror.
+
+The mirror is a copy in memory of all records. A subscriber's cursor marks how far it has been through their changes, in
+order of revision. A revision is the number of a write to the store, and rises with each.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -7,7 +11,7 @@ from pfdf.domain.progress import Cursor, Progress
 from pfdf.domain.subscription import Subscription
 from pfdf.store.mirror import Mirror, MirrorEntry
 
-_FEW_NAMES = 100  # For up to this many named applications, looking each up is quicker than walking the log.
+_FEW_NAMES = 100  # For up to this many named applications, looking each up is quicker than walking all changes.
 
 
 class Backlog(NamedTuple):

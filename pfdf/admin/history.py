@@ -1,4 +1,7 @@
-"""Shows an application's earlier versions, and brings one back."""
+"""Shows an application's earlier versions, and brings one back.
+
+A version is known by its revision, the number of the write that made it.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Answers `match` and `check` for the live catalogue. The node's match server does the work."""
+"""Answers `match` and `check` for the live catalogue. The node's match server does the work.
+
+The catalogue is all applications with their PFDs. A check searches it for overlapping, invalid and overly broad rules,
+each of which is a finding. The match server is a separate process, which the workers of one gunicorn master share.
+"""
 
 from __future__ import annotations
 
@@ -36,7 +40,10 @@ class Insight:
         self._last_check = CheckResult(NEVER_CHECKED, NEVER_CHECKED, [])
 
     def match(self, target: str) -> admin.MatchResult:
-        """Which applications match a URL, host name or address, which might, and which wins."""
+        """Which applications match a URL, host name or address, which might, and which wins.
+
+        The winner is the one, of those that certainly match, that the traffic counts as.
+        """
         try:
             traffic = parse_traffic(target)
         except ValueError as error:

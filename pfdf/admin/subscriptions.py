@@ -10,7 +10,10 @@ log = logging.getLogger(__name__)
 
 
 def unsubscribe(service: Service, subscription_id: str) -> Subscription:
-    """End a subscription and return it. Its SMF is not told, since the standard has no message for that."""
+    """End a subscription and return it. Its SMF is not told, since the standard has no message for that.
+
+    The UDR is listed among the subscribers, but only because the settings name it. Its id raises a 409.
+    """
     if subscription_id == service.settings.udr_subscriber_name:
         detail = "The UDR has no subscription to end: unset PFDF_UDR_URL and PFDF_UDR_DISCOVERY instead."
         raise Problem(409, "NOT_A_SUBSCRIPTION", detail)

@@ -1,4 +1,8 @@
-"""Builds the bodies of notifications from bytes that are encoded once, and shared by all subscribers."""
+"""Builds the bodies of notifications from bytes that are encoded once, and shared by all subscribers.
+
+A delta holds only the PFDs that changed after a revision, the number of a write. That revision is its `delta_base`; a
+`delta_base` of None means that the application is sent whole.
+"""
 
 from collections.abc import Sequence
 from weakref import WeakValueDictionary

@@ -1,4 +1,8 @@
-"""When an allowed delay runs out, sees which SMFs lack the change, and queues a report for the AF."""
+"""When an allowed delay runs out, sees which SMFs lack the change, and queues a report for the AF.
+
+A deadline is a record that an AF's write leaves if the AF wants reports. It is met if no SMF lacks the write's changes.
+The mirror is this worker's copy in memory of all records, which the mirror sync keeps current.
+"""
 
 import asyncio
 import random

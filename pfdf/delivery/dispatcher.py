@@ -1,4 +1,12 @@
-"""The background task that delivers changes: it keeps a loop running for each subscriber, and trims the log."""
+"""The background task that delivers changes: it keeps a loop running for each subscriber, and trims the log.
+
+A subscriber is an SMF or the UDR, which pfdf keeps up to date alike. The task runs in one worker of all nodes, the
+leader, for as long as that holds the lease, a time-limited claim in the store.
+
+The mirror is this worker's copy in memory of all records, which the mirror sync keeps current. From it this task fills
+the log, which lists the applications by their last change. Trimming drops old tombstones, the records that mark
+removals.
+"""
 
 import asyncio
 import random
@@ -188,7 +196,10 @@ class Dispatcher:
             await self._saver.save(closing=is_all_known)
 
     def _restate_pending(self) -> None:
-        """The store may have gone back in time, so our states cannot be saved. Have their resends logged instead."""
+        """Have each application that needs resends written again later, which makes it due to every subscriber.
+
+        The mirror has been replaced, so the store may have lost its latest writes, and our states cannot be saved.
+        """
         for state in self._states():
             for application_id, pending in state.pending.by_id.items():
                 if pending.resends_left:

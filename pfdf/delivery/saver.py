@@ -1,4 +1,9 @@
-"""Saves the subscribers' progress, so that the next leader can go on from there and any worker can show it."""
+"""Saves the subscribers' progress, so that the next leader can go on from there and any worker can show it.
+
+The leader is the one worker of all nodes that runs the deliveries. A resend sends an application again although the
+subscriber has taken it, in case an older request lands late. Resends are saved as changes: for each application id,
+True if it now needs one, and False if it no longer does.
+"""
 
 import asyncio
 from collections.abc import Callable
@@ -14,7 +19,7 @@ _SAVE_DELAY_SECONDS = 0.1  # Progress that a crash loses only makes a notificati
 class ProgressSaver:
     """Collects the subscribers whose state has changed, and saves them together in one write.
 
-    `log_head` gives the head of the log that the states have read up to.
+    `log_head` gives the id of the store's latest write that the states have seen, as `<revision>-<random number>`.
     """
 
     def __init__(self, store: ProgressStore, log_head: Callable[[], bytes]) -> None:

@@ -96,6 +96,7 @@ class SmfChannel:
         parts = urlsplit(location)
         if parts.path.endswith(callback.path_suffix):
             notify_uri = parts._replace(path=parts.path.removesuffix(callback.path_suffix)).geturl()
+            # NEXT_REVISION is a placeholder for the number that the store will give this write.
             moved = replace(subscription, notify_uri=notify_uri, revision=NEXT_REVISION)
             await replace_subscription(self._service, subscription, moved, f"follows a 308 to {parts.hostname}")
 

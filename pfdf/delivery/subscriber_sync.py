@@ -1,4 +1,9 @@
-"""The loop that does what one subscriber's state machine asks for."""
+"""The loop that does what one subscriber's state machine asks for.
+
+A subscriber is an SMF or the UDR, which pfdf keeps up to date alike. The leader is the one worker of all nodes that
+runs the deliveries. It stays so while it holds the lease, a time-limited claim in the store. `Dispatcher` implements
+`Leader`.
+"""
 
 import asyncio
 import logging
@@ -34,7 +39,7 @@ class Leader(Protocol):
         """Return when it is this subscriber's turn to use the event loop."""
 
     def applications_of(self, request: Send) -> list[MirrorEntry | None]:
-        """The present record of each application of a request."""
+        """The present record of each application of a request; None for one whose removal is no longer on record."""
 
     async def wait_for_replicas(self) -> None:
         """Return once no failover can undo what this worker has read from the store."""

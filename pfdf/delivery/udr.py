@@ -1,4 +1,8 @@
-"""The UDR as a subscriber to all changes, so that its outage loses nothing and holds up nothing."""
+"""The UDR as a subscriber to all changes, so that its outage loses nothing and holds up nothing.
+
+The UDR never subscribes. The dispatcher makes up a subscription for it, and then retries and saves its progress as it
+does for an SMF.
+"""
 
 import asyncio
 import math

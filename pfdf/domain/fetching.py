@@ -1,6 +1,9 @@
 """Which applications a Fetch asks for, and what its answer says of each (TS 29.551 clause 4.2.2).
 
-Both the handlers and the fast lane (`pfdf.web.fast_lane`) use these rules, so that their answers are the same.
+The fast lane (`pfdf.web.fast_lane`) answers Fetch from a worker's copy of the records, without Connexion. Both it and
+the handlers use these rules, so that their answers are the same.
+
+A revision is the number of a write to the store. SMFs see it as a `pfdTimestamp`.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""How far a subscriber has followed the change log, in the form that is saved and that any worker can read."""
+"""How far a subscriber has followed the change log, in the form that is saved and that any worker can read.
+
+A subscriber is an SMF or the UDR, which pfdf keeps up to date alike. The change log lists the applications by the
+revision of their last change. A revision is the number of a write to the store, and rises with each.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -22,7 +26,10 @@ class Cursor(NamedTuple):
     """
 
     revision: int = 0
-    """The head of the log when the subscriber last had no backlog. Deltas start from here."""
+    """The log's latest revision when the subscriber last had no backlog.
+
+    Deltas, which hold only the PFDs that changed, have the changes after this revision.
+    """
     bookmark: LogPosition | None = None
     """The last change that was sent of the present backlog."""
     accepted_revision: int = 0
@@ -44,7 +51,7 @@ class Cursor(NamedTuple):
         return self.revision < (subscription.replay or 0)
 
     def first_unsent_revision(self, application_id: str) -> int:
-        """The revision from which no change of an application can have been delivered."""
+        """The revision at and after which no change of an application can have been delivered."""
         if self.bookmark is None:
             return self.revision + 1
         is_passed = application_id <= self.bookmark.application_id
@@ -58,7 +65,7 @@ class MissingApplication(NamedTuple):
     cause: str = ""
     """Why it failed. Empty unless the failure is known to be this application's own."""
     since_revision: int = 0
-    """The subscriber lacks the application's changes from this revision on."""
+    """The subscriber lacks the application's changes at this revision and after it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,7 +78,7 @@ class Progress:
     replay: int | None = None
     """The subscription's `replay` when this was saved. A newer `immRep` starts the backlog again."""
     trusted_after: int = 0
-    """No delta may build on what was sent up to this revision."""
+    """No delta may build on what was sent up to and including this revision."""
     failing_since: float | None = None
     """The time of day since which the subscriber has not answered, or has taken nothing."""
     last_error: str | None = None

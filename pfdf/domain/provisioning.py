@@ -106,7 +106,7 @@ class RequestedChange(NamedTuple):
     datas: Mapping[str, af.PfdData | None]
     """By external id, each application as it is to be, in full. None removes it."""
     exclusive: bool = False
-    """Whether the transaction's applications that `datas` leaves out are removed."""
+    """If True, the transaction's applications that `datas` leaves out are removed. Otherwise they stay as they are."""
 
 
 class Plan(NamedTuple):
@@ -128,7 +128,8 @@ def plan_write(before: StoredState, requested: RequestedChange, policy: Policy, 
     growths = {external_id: _growth(before, external_id, data) for external_id, data in wanted.items()}
 
     def needs_room(external_id: str) -> bool:
-        return max(growths[external_id]) > 0
+        growth = growths[external_id]
+        return growth.applications > 0 or growth.pfds > 0
 
     planner = _WritePlanner(before, requested, policy, stamp, removes_applications=None in wanted.values())
     # What needs room goes last, so that the order within the request decides nothing about a quota.

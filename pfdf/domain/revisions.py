@@ -6,7 +6,10 @@ A write's revision is the store's time in milliseconds since 1970, or the last r
 from datetime import UTC, datetime, timedelta
 
 NEXT_REVISION = 0
-"""Stands, in a value that is about to be written, for the revision that the store will give the write."""
+"""Stands, in a value that is about to be written, for the revision that the store will give the write.
+
+It is stored as 0. `pfdf.store.records` puts the write's revision in its place when it reads the value back.
+"""
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)

@@ -1,4 +1,15 @@
-"""An SMF's subscription to changes of PFDs (TS 29.551 clause 4.2.3)."""
+"""An SMF's subscription to changes of PFDs (TS 29.551 clause 4.2.3).
+
+A subscriber is an SMF or the UDR. The UDR never subscribes, but pfdf keeps it up to date in the same way, so
+`subscription_to_everything` makes up a subscription for it.
+
+A revision is the number of a write to the store, and rises with each. Each application that a subscription covers has a
+start, which is a revision. Changes after the start are due, that is, to be sent to the subscriber. A change at the
+start itself is not.
+
+NEXT_REVISION is a placeholder, 0, in a value that is about to be written. Reading the value back from the store gives
+that write's revision in its place.
+"""
 
 from __future__ import annotations
 
@@ -25,11 +36,22 @@ class Subscription:
     features: SmfFeature = SmfFeature(0)  # noqa: RUF009 (immutable)
     """The features that were negotiated."""
     named: Mapping[str, int] = field(default_factory=dict)
-    """For applications that were asked for by name, the revision from which their changes are due."""
+    """The start of each application that was asked for by name, by application id.
+
+    It can have entries even if the subscription covers all applications: see `replaced`.
+    """
     others: int | None = None
-    """The same for all other applications; None if the subscription covers only those named."""
+    """The start of every application that is not in `named`.
+
+    None means that those have no start: the subscription covers only the applications in `named`.
+    """
     replay: int | None = None
-    """The revision at which `immRep` asked for the PFDs that existed."""
+    """The revision of the last request that had `immRep`; None if none had.
+
+    It makes every covered application that has PFDs due, even if it has not changed since its start. It is never
+    cleared. The replay is over once the subscriber's cursor has reached this revision (`Cursor.is_replaying` in
+    `pfdf.domain.progress`), and a later `immRep` begins another.
+    """
     consumer: str | None = None
     """The SMF that subscribed, if its token or its User-Agent said who it is."""
     revision: int = NEXT_REVISION
@@ -44,8 +66,10 @@ class Subscription:
         named: Mapping[str, int]
         if application_ids := body.get("applicationIds"):
             named = {application_id: self.start(application_id) or NEXT_REVISION for application_id in application_ids}
-            others = None
+            others = None  # Applications that the request does not name are no longer covered.
         else:
+            # A request without names covers all applications. Those named before keep their own starts, because the
+            # start in `others` may be later, and would skip changes that are still due.
             named = self.named
             others = self.others or NEXT_REVISION
         return replace(
@@ -75,14 +99,14 @@ class Subscription:
 
     @property
     def earliest_start(self) -> int:
-        """The revision up to which no change is due, of any application."""
+        """The lowest start of any application. Only a replay sends a change at or before this revision."""
         starts = list(self.named.values())
         if self.others is not None:
             starts.append(self.others)
         return min(starts, default=0)
 
     def start(self, application_id: str) -> int | None:
-        """The revision from which an application's changes are due; None if it is not covered."""
+        """The revision after which an application's changes are due; None if it is not covered."""
         return self.named.get(application_id, self.others)
 
     def covers(self, application_id: str) -> bool:
@@ -90,7 +114,10 @@ class Subscription:
 
 
 def subscription_to_everything(name: str) -> Subscription:
-    """The subscription of a subscriber that is to hold the whole catalogue, such as the UDR."""
+    """The subscription of a subscriber that is to hold all applications, such as the UDR.
+
+    It is not stored, and has no `notifyUri`. `name` becomes its id, under which the subscriber's progress is saved.
+    """
     # Revision 1 lies before every write, so all changes are due.
     return Subscription(name, others=1, replay=1, revision=1)
 

@@ -1,4 +1,4 @@
-"""Tells how old a revision is, even after the store's clock has been wrong.
+"""Tells the age of a revision, which is the number of a write, even after the store's clock has been wrong.
 
 A revision is the store's time in milliseconds, but only while that clock is right: after one write with a clock that
 ran ahead, all revisions lie in the future. So each worker notes when it saw revisions arrive. It believes a revision's
@@ -83,7 +83,7 @@ class Timeline:
         return now - spans[index].time_of(revision)
 
     def last_revision_before(self, moment: float) -> int:
-        """The revision up to which all were written before `moment`; 0 if none is known to be that old."""
+        """The last revision that was written before `moment`; 0 if none is known to be that old."""
         spans = self._spans
         index = bisect_left(spans, moment, key=attrgetter("latest"))
         last_of_earlier_spans = spans[index - 1].last_revision if index > 0 else 0

@@ -31,9 +31,9 @@ class Transaction:
     socket_secret: str | None = None
     """The random last segment of the transaction's WebSocket URI, if it has one."""
     size: int = 0
-    """The number of its applications. A transaction ends with its last one."""
+    """The number of its applications, which `provisioning.plan_write` keeps. A transaction ends with its last one."""
     sequence: int = 0
-    """The number of the last message queued for the AF."""
+    """The number of the last message queued for the AF. `reports.enqueue` raises it."""
 
     @property
     def channel(self) -> str | None:

@@ -10,4 +10,7 @@ Start with `subscriber.py`, the state machine. The other modules are its parts:
 - `steps.py`: what the state machine asks for, and the outcomes that it is told.
 
 `pfdf.delivery` does the sending and saving.
+
+A subscriber is an SMF or the UDR, which pfdf keeps up to date alike. Its cursor marks how far through the change log it
+has been.
 """

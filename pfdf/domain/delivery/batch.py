@@ -1,4 +1,7 @@
-"""Picks the applications for one request."""
+"""Picks the applications for one request.
+
+A pending application is one that was already tried or passed over, and must be sent to the subscriber again.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass

@@ -1,4 +1,10 @@
-"""The last change of each application, in order. One copy serves all subscribers, so a backlog costs them nothing."""
+"""The last change of each application, in order. One copy serves all subscribers, so a backlog costs them nothing.
+
+A revision is the number of a write to the store, and rises with each. A subscriber's cursor marks how far through this
+log it has been. The changes ahead of the cursor that its subscription covers are due, and make up its backlog.
+
+`pfdf.delivery.dispatcher` fills the log, and has it forget old removals.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -30,7 +36,7 @@ class ChangeLog:
 
     def __init__(self) -> None:
         self.head = 0
-        """The revision up to which the log is complete."""
+        """The revision up to and including which the log is complete."""
         self._by_id: dict[str, LogEntry] = {}
         self._in_order = SortedList[LogEntry]()
 

@@ -26,6 +26,7 @@ class SubscriberHealth:
     def __init__(self, saved: Progress, jitter: Jitter) -> None:
         self.condition = _condition_of(saved)
         self.failing_since = saved.failing_since
+        """The time of day since which it has been down, or has counted as taking nothing; otherwise None."""
         self.failures = 0
         """How many requests in a row have counted against the subscriber, in its present condition."""
         self.paused_until = 0.0
@@ -70,7 +71,7 @@ class SubscriberHealth:
 
 
 def _condition_of(saved: Progress) -> Condition:
-    """The condition in which the last leader left a subscriber, which is not saved as such."""
+    """The condition in which the last worker to deliver left a subscriber, which is not saved as such."""
     if saved.failing_since is None:
         return Condition.WORKING
     if saved.last_cause and len(saved.failed_applications()) >= _REFUSALS_OF_A_FAILING_SUBSCRIBER:

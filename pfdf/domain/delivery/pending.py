@@ -1,4 +1,9 @@
-"""The applications that a subscriber's cursor has passed, but that must be sent to it again."""
+"""The applications that a subscriber's cursor has passed, but that must be sent to it again.
+
+The cursor marks how far a subscriber has been through the change log, which lists the applications by their last
+change. A request lands late if the subscriber applies it after a later one, and so goes back to older PFDs. A resend
+repairs that: it sends an application again although the subscriber has taken it.
+"""
 
 from bisect import bisect_left, insort
 from collections.abc import Iterator
@@ -25,7 +30,7 @@ class Pending(NamedTuple):
     resends_left: int = 0
     """How often it must be sent again after the subscriber has taken it, to undo requests that land late."""
     missing_since: int = 0
-    """The revision from which the subscriber lacks its changes. It has no meaning for an unconfirmed one."""
+    """The subscriber lacks its changes at this revision and after it. This has no meaning for an unconfirmed one."""
     cause: str = ""
     """Why it failed. Empty unless the failure is known to be this application's own."""
     failures: int = 0

@@ -1,4 +1,8 @@
-"""What a subscriber's state machine asks for, and the outcomes that it is told."""
+"""What a subscriber's state machine asks for, and the outcomes that it is told.
+
+A revision is the number of a write to the store, and rises with each. A delta holds only the PFDs of an application
+that changed after some revision.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -23,10 +27,13 @@ class Send:
     is_retry: bool
     """They were taken from the pending map, and not from the log."""
     completes_revision: int | None
-    """The head of the log, if this is the last request of a backlog."""
+    """In the last request of a backlog, the log's latest revision, to which the cursor then moves. Otherwise None."""
     cursor_revision: int
+    """The log's latest revision when the subscriber last had no backlog. Deltas hold the changes after it."""
     trusted_after: int
+    """No delta may build on what was sent up to and including this revision."""
     timeout_factor: int
+    """By how much the request's time-out is multiplied."""
     started_at: float
 
     @property

@@ -3,6 +3,11 @@
 Its state is a cursor into the change log and one map of pending applications. Events and the time go in through the
 methods, which move the state on; `next_step` says what to do. It does no I/O and reads no clock.
 
+A subscriber is an SMF or the UDR, which pfdf keeps up to date alike. The change log lists the applications by their
+last change, and the cursor marks how far through it the subscriber has been. An application is pending if the cursor
+has passed it, but it must be sent again. A delta holds only the PFDs that changed. The leader is the one worker of all
+nodes that runs the deliveries.
+
 Invariants:
 
 1. Nothing is forgotten. For each application that the subscription covers, the subscriber has taken the last change,
@@ -31,8 +36,9 @@ from pfdf.domain.delivery.transitions import EndedRequest, as_missing
 from pfdf.domain.progress import Cursor, LogPosition, MissingApplication, Progress
 from pfdf.domain.subscription import Subscription
 
-# A failing subscriber may be failing only for its applications' sake, so it is tried with different ones. But each
-# that fails becomes pending. So once this many are, only one request in this many tries another.
+# A failing subscriber may be failing only for its applications' sake, so it is tried with different ones. Such a try
+# is a probe. Each application that fails becomes pending. So once this many are pending, only one probe in a round of
+# this many tries another application, and the rest repeat the last one.
 _PROBES_IN_A_ROUND = 12
 # In each round, this probe carries an application that the subscriber has taken before, if nothing new is due.
 _CONTROL_PROBE = 3
@@ -47,7 +53,9 @@ class DeliveryLimits:
     """The most applications in one request."""
     timeout: float
     resend_waits: Sequence[float]
+    """The wait before each resend of an application that the subscriber has taken. See invariant 3."""
     give_up_after: float
+    """A subscriber that has been failing for longer than this loses its subscription."""
 
 
 class SubscriberState:

@@ -10,6 +10,10 @@
     its last resend is taken
 
 An unconfirmed application whose resend fails is FAILED again. A REMOVED one is treated as a FAILED one is.
+
+A repeat is the HTTP client's second try of a request. A push tells the SMF to fetch, which it may do from a node that
+is out of date. In a takeover, this worker goes on from another that stopped without saving. After each of these the
+subscriber may end up with older PFDs, so the application is resent after each of the `resend_waits`.
 """
 
 from collections.abc import Sequence
