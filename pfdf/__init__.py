@@ -1,8 +1,8 @@
 """A Packet Flow Description Function for 5G cores.
 
 To follow a request, start with `web/app.py`, which hands it to a function in `handlers/`. Those apply the pure rules of
-`domain/` to the `store/`, and `delivery/` takes each change from there to the subscribers. The `pfdf` command starts
-in `cli/`. docs/architecture.md describes every package.
+`domain/` to the `store/`, and `delivery/` takes each change from there to the SMFs and the UDR. The `pfdf` command
+starts in `cli/`. docs/architecture.md describes every package.
 """
 
 import sys
@@ -10,7 +10,7 @@ import warnings
 
 from pfdf.moved import OldNameFinder
 
-sys.meta_path.insert(0, OldNameFinder())
+sys.meta_path.insert(0, OldNameFinder())  # It keeps the module and class names of earlier releases working.
 
 # Connexion imports a test client that we never use, and Starlette would warn about it on every start.
 warnings.filterwarnings("ignore", message=".*starlette.testclient")

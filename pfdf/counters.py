@@ -1,4 +1,4 @@
-"""The counters behind the metrics, in memory that all workers of a node share.
+"""The counters behind the metrics, in memory that all workers of one gunicorn master share.
 
 The memory is a table with one row for each worker and one column for each counter. A worker adds only to its own row,
 so none needs a lock. A counter's value is the sum of its column.
@@ -31,7 +31,10 @@ class Counters:
         return first_column
 
     def use_row(self, number: int) -> None:
-        """Make a row this worker's. One that replaces a dead worker takes over its row, so no count is lost."""
+        """Make a row this worker's. `gunicorn_conf.py` chooses the number, and calls this in each new worker.
+
+        A worker that replaces a dead one takes over its row, so no count is lost.
+        """
         self.row = self._row(number)
         self._is_row_used[number] = 1
 
@@ -48,12 +51,12 @@ class DeliveryCounters:
     """Counts attempts to deliver, by whom they were for and how they ended."""
 
     LABELS = tuple((receiver, outcome) for receiver in ("smf", "udr", "af") for outcome in ("delivered", "failed"))
-    """The meaning of each of its columns."""
+    """The receiver and the outcome that each of its columns counts, in the order of the columns."""
 
     def __init__(self, counters: Counters) -> None:
         self._counters = counters
         self.first_column = counters.reserve(len(self.LABELS))
-        """The first of its columns."""
+        """The first of its columns. `web/metrics.py` finds the sums in `Counters.totals()` from this index on."""
 
     def count(self, receiver: str, *, delivered: bool) -> None:
         """Count one attempt. `receiver` is `smf`, `udr` or `af`."""

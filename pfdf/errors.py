@@ -113,7 +113,7 @@ class StoreFull(StoreUnavailable):
 class TooFewReplicas(StoreUnavailable):
     """Too few of the store's replicas confirmed a write, so a failover may undo it.
 
-    The primary did run the script, and `result` is what that returned.
+    The Redis primary did run the Lua script that makes the write, and `result` is what that script returned.
     """
 
     def __init__(self, reason: str, result: Any) -> None:
@@ -135,7 +135,8 @@ class Unreachable(PfdfError):
 class Rejected(Unreachable):
     """The peer answered a request of ours with an error, and took nothing of it.
 
-    `status` and `cause` are from its answer. If the request was `repeated`, its first try may still be carried out.
+    `status` and `cause` are from its answer, and `retry_after` is for how many seconds it asked us to wait.
+    `repeated` says that an earlier try of the same request got no answer. The peer may still carry that one out.
     """
 
     def __init__(
@@ -153,7 +154,10 @@ class Rejected(Unreachable):
 
 
 class NoAnswer(Unreachable):
-    """We do not know what became of a request of ours. It may have arrived, and may yet be carried out."""
+    """We do not know what became of a request of ours. It may have arrived, and may yet be carried out.
+
+    `timed_out` says that we, or a proxy, gave up waiting. Deliveries then allow the peer more time.
+    """
 
     def __init__(self, reason: str, *, timed_out: bool = False) -> None:
         super().__init__(reason)

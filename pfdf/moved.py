@@ -69,8 +69,8 @@ RENAMED = {
 }
 """For each module, by its present name: the present name of each thing that it used to offer under another.
 
-An old name of the form `Class.attribute` maps to another attribute of that class. A present name of the form
-`module:name` is in another module.
+An old name of the form `Class.attribute` maps to another attribute of that class, for reading only. A present name
+of the form `module:name` is in another module.
 """
 
 
@@ -92,6 +92,7 @@ class _MovedModuleLoader(Loader):
     """Loads a module by its present name, and files it under its old name too."""
 
     def exec_module(self, module: ModuleType) -> None:
+        # `module` is an empty stand-in. An import gives whatever is in `sys.modules` after this method has run.
         sys.modules[module.__name__] = import_module(MOVED[module.__name__])
 
 

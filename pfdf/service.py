@@ -1,4 +1,7 @@
-"""Puts together, from the settings, the parts that handlers, deliveries and peers work with."""
+"""Puts together, from the settings, the parts that handlers, deliveries and peers work with.
+
+A node is one gunicorn master with its workers. Several nodes may share one store.
+"""
 
 import os
 import secrets
@@ -51,6 +54,7 @@ class Service:
     """All the long-lived parts of a node: the store, this worker's mirror, the HTTP clients and the counters.
 
     It is made once, before the workers are forked. So its parts open connections and threads only when first used.
+    The mirror is a worker's copy in memory of all records, which `mirror_sync` holds and keeps current.
     """
 
     def __init__(self, settings: Settings, release: Release, store: Store) -> None:
@@ -77,7 +81,10 @@ class Service:
 
         check_tls_files(settings)
         self.certificates = self._serving_files()
-        """The contents of the serving certificate, its key and the clients' CA, as they were when last checked."""
+        """The contents of the serving certificate, its key and the clients' CA, as they were when last checked.
+
+        They are in that order, without those that are not set. `server/http_servers.py` serves with them.
+        """
         self._make_http_clients()
 
     def _make_http_clients(self) -> None:
@@ -98,7 +105,10 @@ class Service:
         """For those outside the core, which are never called through an SCP: CAPIF, and the sources of token keys."""
 
     def read_certificates(self) -> None:
-        """Read the TLS files again for our own requests. Raises SetupError, and changes nothing, if any is unfit."""
+        """Read the TLS files again, for our own requests and into `certificates`.
+
+        Raises SetupError, and changes nothing, if any is unfit.
+        """
         check_tls_files(self.settings)
         configure_tls = outbound_tls(self.settings)
         for client in (self.to_smfs, self.to_afs, self.to_peers, self.to_others):
@@ -113,8 +123,10 @@ class Service:
         """The applications that a Fetch names, without those that have no PFDs.
 
         `values` are the ids in the request. If `is_list`, one of them may hold several ids with commas between.
+        They are read from the store, or from the mirror while the store is unavailable.
         """
         try:
+            # `spellings` lists every id that the values could stand for, and `meant` then chooses among those.
             applications = self.store.applications(spellings(values))
         except StoreUnavailable:
             last_known = self._fetch_last_known(values, is_list)
@@ -125,11 +137,15 @@ class Service:
         return [applications[each] for each in application_ids if applications[each].pfds]
 
     def _fetch_last_known(self, values: Sequence[str], is_list: bool) -> list[Application] | None:
-        """The same from the mirror. None if that lacks any of them, because an SMF would take the gap for a removal."""
+        """Answer a Fetch from the mirror. None if that lacks any application, as an SMF would take that for a removal.
+
+        The mirror may be outdated. So each version given out is noted, and the application is later sent to the
+        subscribed SMFs again if its current version proves to be another.
+        """
         entries = {}
         for application_id in spellings(values):
             entry = self.mirror_sync.mirror.applications.get(application_id)
-            if entry and entry.body:
+            if entry and entry.body:  # The entry of a removed application has no body.
                 entries[application_id] = entry
         application_ids = meant(values, lambda each: each in entries) if is_list else values
         if any(application_id not in entries for application_id in application_ids):
@@ -149,7 +165,7 @@ def _identity(settings: Settings, store: Store) -> Identity:
 
 
 def _match_server_settings(settings: Settings, store: Store) -> MatchServerSettings:
-    """What any worker needs to find the node's match server, or to start it."""
+    """What any worker needs to find or start the match server, the process behind `pfdf match` and `pfdf check`."""
     abstract_socket_name = f"\0pfdf-{secrets.token_hex(16)}"
     return MatchServerSettings(
         address=abstract_socket_name,

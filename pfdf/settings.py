@@ -1,4 +1,7 @@
-"""A node's settings. Each is a PFDF_* environment variable, and a key in an optional TOML file. The variable wins."""
+"""A node's settings. Each is a PFDF_* environment variable, and a key in an optional TOML file. The variable wins.
+
+A node is one gunicorn master with its workers.
+"""
 
 import os
 import socket
@@ -33,7 +36,7 @@ from pfdf.matching.vetting import REFUSABLE, Vetting
 
 T = TypeVar("T")
 _DAY = 86400  # seconds
-# Each pair is a setting, and another that must be set with it.
+# If the first setting of a pair is set, the second must be too. The reverse holds only where it is listed.
 _REQUIRED_TOGETHER = [
     ("tls_cert", "tls_key"),
     ("tls_key", "tls_cert"),
@@ -80,7 +83,10 @@ def api_root(url: str) -> str:
 
 
 def _refusable_kind(word: str) -> str:
-    """The kind of finding that a word of PFDF_REFUSE names, in any case."""
+    """The kind of finding that a word of PFDF_REFUSE names, in upper or lower case.
+
+    A finding is what `pfdf check` reports, such as an invalid or overly broad rule.
+    """
     for kind in REFUSABLE:
         if kind.lower() == word.lower():
             return kind
@@ -103,7 +109,7 @@ WordList = Annotated[list[T], NoDecode, BeforeValidator(_split_words)]
 
 
 class AfSettings(BaseModel):
-    """The settings of one AF in PFDF_AFS. A limit that is None is as for all AFs."""
+    """The settings of one AF in PFDF_AFS. Where a limit is None, the setting of that name for all AFs applies."""
 
     model_config = ConfigDict(extra="forbid")
 
@@ -116,6 +122,7 @@ class AfSettings(BaseModel):
     """The other AFs for which its token may act."""
     domains: list[Annotated[str, AfterValidator(wire_name)]] | None = None
     networks: list[IPvAnyNetwork] | None = None
+    """With `domains`, where its PFDs must stay. If only one of the two is set, the other counts as empty."""
 
     @property
     def confines(self) -> Confines | None:
@@ -133,6 +140,7 @@ class Settings(BaseSettings):
     # Serving
     bind: str = "127.0.0.1:8080"
     faces: Annotated[WordList[Literal["af", "smf", "admin"]], Field(min_length=1)] = ["af", "smf", "admin"]
+    """Which of the three sets of routes this node serves."""
     workers: Annotated[int, Field(ge=1, le=256)] = 2
     api_root: ApiRoot | None = None
     specs: Path | None = None
@@ -257,7 +265,10 @@ class Settings(BaseSettings):
 
     @property
     def udr_subscriber_name(self) -> str | None:
-        """The UDR's name among the subscribers; None without a UDR. Another UDR has another, and so gets everything."""
+        """The UDR's name among the subscribers, the SMFs and the UDR that we keep up to date; None without a UDR.
+
+        The name contains PFDF_UDR_URL. So after that changes, the UDR is a new subscriber and is sent everything.
+        """
         if self.udr_url:
             return f"UDR {self.udr_url}"
         if self.udr_discovery:

@@ -155,7 +155,7 @@ class _Bundler:
         return document
 
     def _add_operations(self, paths: Document, file_name: str) -> None:
-        """Add a file's operations to `paths`, marked with `x-addition`. One that is there already stays."""
+        """Add a file's operations to `paths`, marked with `x-addition`. One that is there is not replaced."""
         added_paths = self._copy(self._folder.read(file_name)["paths"], file_name)
         for path, path_item in added_paths.items():
             added = {method: {**operation, "x-addition": True} for method, operation in path_item.items()}
@@ -201,7 +201,10 @@ class _Bundler:
         return f"#/components/{component.section}/{self._bundled_names[component]}"
 
     def _claim_name(self, component: _Component) -> str:
-        """Choose a component's name in the bundle. If another file's has that name, its file's name goes in front."""
+        """Choose a component's name in the bundle, and mark it as used.
+
+        If a component of another file has taken the name, the file's name goes in front: `TS29571_CommonData_Uri`.
+        """
         used_names = self._used_names.setdefault(component.section, set())
         name = component.name
         if name in used_names:

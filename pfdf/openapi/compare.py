@@ -1,5 +1,6 @@
 """Tells what differs on the wire between two bundled documents. Wording, order and file layout do not count.
 
+A bundled document is one API's OpenAPI document with all that it refers to copied in, as `bundle.py` makes it.
 Each document is flattened into a table of its parts (operations, parameters, bodies, types, members and so on) with
 the constraints on each. The two tables are then compared row by row.
 """
@@ -60,7 +61,10 @@ def compare(old: Document, new: Document) -> list[ApiChange]:
 
 
 def _is_worth_naming(path: _PartPath, common_paths: set[_PartPath]) -> bool:
-    """Whether a part that only one document has needs a line of its own."""
+    """Whether a part that only one document has needs a line of its own.
+
+    It does not if the part that it lies in has come or gone too. `common_paths` are the parts that both documents have.
+    """
     *outer_parts, part = path
     if part.kind == "type":  # It shows as a change of whatever uses it.
         return False

@@ -1,7 +1,7 @@
 """Rebuilds `generated/` from a folder of OpenAPI files, and says what changed. Run it as `make regenerate`.
 
-For each API it writes the bundled document (`<api>.json`) and typed models (`<api>.py`). `operations.py` lists the
-operations of all.
+For each API it writes the bundled document (`<api>.json`), which has all that it refers to copied in, and typed models
+(`<api>.py`). `operations.py` lists the operations of all APIs.
 """
 
 import json

@@ -11,8 +11,8 @@ GENERATED = Path(__file__).parent.parent / "generated"
 RETRIEVAL_PULL = "/applications/retrievalpull"
 """The path of an operation that we add to the SMFs' API. It is served only if the operator asks for it."""
 
-# The files do not list their features. A release has a feature if its document has the evidence given here, which is
-# a type's member, an operation, a parameter or a status, written as `_names_in` writes it.
+# OpenAPI files do not list their features. A release has a feature if its document has the evidence given here, which
+# is a type's member, an operation, a parameter or a status, written as `_names_in` writes it.
 _SMF_EVIDENCE = {
     SmfFeature.PartialUpdate: "PfdChangeNotification.partialFlag",
     SmfFeature.DomainNameProtocol: "PfdContent.dnProtocol",
@@ -38,7 +38,7 @@ _NEWER_PFD_MEMBERS = "dnProtocol", "sourceNfType"  # A stored PFD may have these
 class Release:
     """The release that a server runs on.
 
-    `documents` has the bundled document of each API, by its short name: "af", "smf", "admin" or "nwdaf".
+    `documents` has each API's self-contained OpenAPI document, by its short name: "af", "smf", "admin" or "nwdaf".
     `smf_features` and `af_features` are the optional features that we can offer with those documents.
     """
 
@@ -60,11 +60,14 @@ class Release:
             member for member in _NEWER_PFD_MEMBERS if f"PfdContent.{member}" not in smf_names
         )
         self._fetch_states_features = "PfdDataForApp.supportedFeatures" in smf_names
-        self._views: dict[SmfFeature | None, View] = {}
+        self._views: dict[SmfFeature | None, View] = {}  # by agreed features; None is for SMFs that state none
 
     @classmethod
     def load(cls, folder: Path | None = None, *, retrieval_pull: bool = False) -> "Release":
-        """Load the release from a folder of OpenAPI files, or without one from `generated/`."""
+        """Load the release from a folder of OpenAPI files, or without one from `generated/`.
+
+        Unless `retrieval_pull` is set, the path RETRIEVAL_PULL is taken out of the SMFs' API.
+        """
         if folder:
             documents = bundle_all(folder)
         else:

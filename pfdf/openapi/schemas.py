@@ -15,9 +15,14 @@ from pfdf.openapi.tidying import READ_ONLY, build_tidier
 class Schema:
     """The schema of a request's body or parameter, ready to check values against.
 
-    Unless `strict`, it forgives what real clients are known to send: a missing `supportedFeatures`, and what
-    `build_tidier` lists. In a merge `patch` any member may be absent or null, so the caller must check the patched
-    result. `inlined` is the schema as plain JSON Schema, without references.
+    `document` is the self-contained OpenAPI document into which the references of `schema` point. The attribute
+    `inlined` is the schema as plain JSON Schema, without references.
+
+    Unless `strict`, it forgives what real clients are known to send. A required `supportedFeatures` may be missing,
+    and `check` drops `self`, read-only members and a PFD's empty lists.
+
+    `patch` is for the body of a JSON merge patch. Any member may then be absent or null, so the caller must check the
+    patched result. A PFD's empty list that is forgiven becomes a null there, which removes the stored list.
     """
 
     def __init__(self, document: Document, schema: Document, *, strict: bool = True, patch: bool = False) -> None:
@@ -30,7 +35,7 @@ class Schema:
         self._validator = jsonschema_rs.Draft4Validator(self.inlined, validate_formats=True, mask="the value")
 
     def check(self, value: Any) -> None:
-        """Drop from `value` what we ignore, such as unknown members. Raises BadRequest if the rest is faulty."""
+        """Drop from `value`, in place, what we ignore, such as unknown members. Raises BadRequest for other faults."""
         if self._tidy:
             self._tidy(value)
         if self._validator.is_valid(value):  # This is quicker than looking for errors to report.
@@ -92,7 +97,7 @@ def _allowing_null(schema: Document) -> Document:
         return {"anyOf": [schema, {"type": "null"}]}
     if isinstance(schema["type"], str):
         return {**schema, "type": [schema["type"], "null"]}
-    return schema  # OpenAPI 3.0 has no lists of types, so this one has come through here before.
+    return schema  # OpenAPI 3.0 has no lists of types, so this function has added null already.
 
 
 def _fault_for(error: ValidationError) -> Fault:

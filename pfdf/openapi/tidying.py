@@ -14,14 +14,18 @@ Tidier = Callable[[Any], None]
 """A function that tidies a JSON value in place. It leaves a value of the wrong type for the validator to refuse."""
 
 READ_ONLY: Document = {"not": {}}
-"""The schema that stands for a read-only member. No value satisfies it."""
+"""The schema that stands for a read-only member. No value satisfies it.
+
+`schemas.py` puts this very object in the place of each such member's schema, and it is recognised here by identity.
+"""
 
 
 def build_tidier(schema: Document, *, strict: bool, patch: bool) -> Tidier | None:
     """Build the tidier for a schema without references. Returns None if its values have nothing to tidy.
 
     Unknown members are always dropped. Unless `strict`, so are `self` and the read-only members, which clients send
-    back as they got them, and a PFD's empty lists. In a merge `patch`, an empty list becomes a null, which removes.
+    back as they got them, and a PFD's empty lists. With `patch`, which is for a JSON merge patch, such an empty list
+    is not dropped but becomes a null, which removes the stored list.
     """
     if "properties" in schema:
         return _object_tidier(schema["properties"], strict=strict, patch=patch)

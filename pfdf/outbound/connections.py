@@ -30,6 +30,7 @@ class PooledConnection:
 
     client: Client
     open_streams: int = 0
+    """The number of requests under way. `HttpClient` raises it for each, and calls `release_stream` afterwards."""
 
     def release_stream(self) -> None:
         self.open_streams -= 1
@@ -39,12 +40,14 @@ class PooledConnection:
 class Route:
     """The way to one IP address of one destination: its connections, and what we know of the peer there.
 
-    All times are by the monotonic clock.
+    All times are by the monotonic clock. `HttpClient` sets `silent_since` before it tries the address, and resets
+    `version` to None after a time-out or when all its tries have failed.
     """
 
     destination: Destination
     address: str
     used_at: float = 0.0
+    """When `ConnectionPool.route_to` last gave it out. The methods below take this for the present time."""
     version: HttpVersion | None = None
     """The version in which the peer last answered; None if we must find out which it speaks."""
     version_learnt_at: float = 0.0
@@ -54,7 +57,7 @@ class Route:
     """By their HTTP version and their time-out, both of which are fixed when a connection is made."""
 
     def versions_to_try(self) -> list[HttpVersion]:
-        """List the HTTP version for each try of one request, if HTTP/2 is preferred."""
+        """List the HTTP version for each try of a request, if HTTP/2 is preferred. The first answer ends the tries."""
         if self.destination.is_https:
             return [HTTP_2]  # It is only an offer: TLS agrees on the version by itself.
         if self.version == HTTP_1 and self.used_at < self.version_learnt_at + _VERSION_MEMORY_SECONDS:
@@ -68,7 +71,7 @@ class Route:
         """Remember that the peer is there, and which version it speaks."""
         self.silent_since = 0.0
         if version == HTTP_1 and status in _STATUSES_THAT_MAY_ASK_FOR_HTTP_2:
-            self.version = None
+            self.version = None  # So the next request tries HTTP/2 again.
         elif version != self.version or self.used_at >= self.version_learnt_at + _VERSION_MEMORY_SECONDS:
             self.version = version
             self.version_learnt_at = self.used_at

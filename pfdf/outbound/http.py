@@ -9,7 +9,7 @@ A request goes through these methods of `HttpClient`, each of which calls the ne
     _exchange        sends the request once, and reads the answer
 
 A try that broke after it had connected may have reached the peer. The caller always learns of such a try: the
-answer is marked as repeated, or the error is NoAnswer.
+answer has `repeated` set, or the error is NoAnswer.
 
 Every notification passes through here. So never keep a caught error in a variable beyond its `except` block. Its
 traceback would form a cycle with the frame, and keep the request's body in memory until the garbage collector runs.
@@ -37,16 +37,20 @@ _TEMPORARY_REDIRECT = 307
 _PERMANENT_REDIRECT = 308
 _STATUSES_WITH_RETRY_AFTER = 429, 503
 
-# This cause shows that nothing was sent. ConnectError does not: it is also raised for a connection that breaks later.
+# Among the causes of a pyreqwest error, this text shows that nothing was sent. The class ConnectError does not show
+# that, since it is also raised for a connection that breaks later.
 _NEVER_CONNECTED = "client error (Connect)"
 
 
 class HttpClient:
-    """Sends requests to one kind of peer, at the addresses that its resolver allows.
+    """Sends requests to one kind of peer, at the addresses that `resolver` allows.
 
     `timeout` is in seconds, and starts anew after a redirect. Without `http2` the client speaks only HTTP/1.1, as
-    AFs do. If `scp` is the API root of an SCP, all requests go through that. The last argument caps the seconds
-    that a peer's `Retry-After` can make us wait.
+    AFs do. If `scp` is the API root of an SCP, all requests go through that.
+
+    `secure` is no flag, but the function that sets up TLS for each new https connection: it gives the CAs to trust
+    and the certificate to show. `longest_rest` is the most seconds that an answer's `retry_after` may be, whatever
+    the peer's `Retry-After` asks for. The client itself never waits for that time; the caller does.
     """
 
     def __init__(
@@ -69,13 +73,14 @@ class HttpClient:
         self._next_hop_resolver = Resolver(CallbackRule(private=True)) if scp else resolver
 
     def renew_tls(self, configure_tls: ConfigureTls) -> None:
-        """Use new certificates from now on. Requests under way end on their old connections."""
+        """Replace `secure`, to use new certificates from now on. Requests under way end on their old connections."""
         self._pool = ConnectionPool(configure_tls)
 
     async def send(self, request: Request) -> Answer:
         """Send a request and return the final answer, whatever its status. Raises Unreachable if none comes.
 
-        It follows up to three redirects, of which one may be a 307.
+        It follows up to three redirects, of which one may be a 307. If a 308 has moved the URI for good, the answer's
+        `moved_to` has the new one. The client does not remember that, so the caller should.
         """
         moved_to = None
         has_followed_temporary = False
@@ -135,7 +140,7 @@ class HttpClient:
 
     async def _try_versions(self, request: Request, route: Route, timeout_seconds: float) -> Answer:
         """Try one HTTP version after another at one address, and remember in the route which one works."""
-        route.silent_since = route.used_at
+        route.silent_since = route.used_at  # That is now. `record_answer` clears it if the peer answers.
         untried: list[HttpVersion] = route.versions_to_try() if self._prefers_http2 else [HTTP_1]
         previous_version = route.version
         may_have_arrived = False
@@ -156,7 +161,8 @@ class HttpClient:
                 raise _failure_for(error, may_have_arrived) from error
 
             route.record_answer(version, answer.status)
-            # The tries that broke were over HTTP/2, so a peer that does not speak it has not read them.
+            # Any tries that broke were over HTTP/2. Only a peer that speaks it, as this answer or the one before
+            # shows, can have read them.
             if may_have_arrived and HTTP_2 in (version, previous_version):
                 return answer._replace(repeated=True)
             return answer
@@ -189,7 +195,8 @@ class HttpClient:
                         raise NoAnswer(f"its answer is longer than {request.limit} bytes")
                 return self._answer_from(request, response, bytes(body))
         except asyncio.CancelledError:
-            # The library goes on with the request until its own time-out. So take the stream again until then.
+            # The library goes on with the request until its own time-out, so the stream stays in use until then.
+            # Count it once more, to make up for the release in `finally`.
             connection.open_streams += 1
             asyncio.get_running_loop().call_later(timeout_seconds, connection.release_stream)
             raise
@@ -222,7 +229,7 @@ def _location_to_follow(request: Request, answer: Answer, has_followed_temporary
     if answer.status == _TEMPORARY_REDIRECT and has_followed_temporary:
         return None
     if request.named and _last_segment(answer.location) != _last_segment(request.uri):
-        return None
+        return None  # The path ends in a resource's id, and the redirect leads to a resource with another id.
     return answer.location
 
 
@@ -269,7 +276,10 @@ def _failure_for(error: PyreqwestError, may_have_arrived: bool) -> Unreachable:
 
 
 def _raise_if_cancelled(task: asyncio.Task[Any], earlier_cancellations: int) -> None:
-    """Raise a cancellation that pyreqwest has swallowed. It does so when one comes while its result is ready."""
+    """Raise a cancellation that pyreqwest has swallowed. It swallows one that comes while its result is ready.
+
+    `earlier_cancellations` is what `task.cancelling()` gave before the request was sent.
+    """
     if task.cancelling() > earlier_cancellations:
         raise asyncio.CancelledError
 

@@ -27,11 +27,14 @@ class Request(NamedTuple):
     body: bytes | None = None
     headers: Mapping[str, str] = {}
     limit: int = MAX_ANSWER_BYTES
-    """An answer with a body of more bytes than this counts as no answer."""
+    """The most bytes that the answer's body may have, inclusive. With a longer one, `send` raises NoAnswer."""
     timeout_factor: int = 1
     """The client's time-out is multiplied by this, to give a slow peer more time."""
     named: bool = False
-    """Whether the last segment of the path is a resource's id. A redirect that would change it is not followed."""
+    """Whether the URI names one resource by its id, in the last segment of the path.
+
+    A redirect that would change that segment is then not followed, but returned as the answer.
+    """
 
 
 class Answer(NamedTuple):
@@ -44,13 +47,16 @@ class Answer(NamedTuple):
     moved_to: str | None = None
     """The URI to use from now on, if a 308 said that the one in the request has moved for good."""
     repeated: bool = False
-    """Whether an earlier try of this request got no answer. The peer may still carry that one out."""
+    """Whether `send` had to send the request again, after a try that may have arrived but got no answer.
+
+    The peer may still carry out that earlier try.
+    """
     media_type: str = ""
     """The `Content-Type` header, in lower case and without its parameters."""
     retry_after: float = 0
-    """For how many seconds a 429 or 503 asks us to wait."""
+    """For how many seconds a 429 or 503 asks us to wait, but at most the client's `longest_rest`. Otherwise 0."""
     relayed: bool = False
-    """Whether the answer came through an SCP."""
+    """Whether the request went through an SCP. An error may then be the SCP's own, and not the peer's."""
 
     @property
     def ok(self) -> bool:

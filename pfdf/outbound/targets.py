@@ -73,13 +73,15 @@ class _CachedLookup(NamedTuple):
 
     addresses: Future[list[str]]
     expires_at: float
+    """By the monotonic clock."""
 
 
 class Resolver:
     """Resolves host names, and lets through only the addresses that a callback rule allows.
 
-    For URIs that come from the settings or the NRF, it can be told to trust names. Those then go to an SCP without
-    being resolved here, since perhaps only the SCP can resolve them.
+    `trusting` is for URIs that come from the settings or the NRF. With it, `check_for_scp` lets a host name pass
+    without resolving it, since perhaps only the SCP can resolve it. It changes nothing else: an IP address in a
+    URI, and every address that we connect to ourselves, must still satisfy `rule`.
     """
 
     def __init__(self, rule: CallbackRule, *, trusting: bool = False) -> None:
@@ -106,7 +108,10 @@ class Resolver:
             raise BadRequest(cause, Fault(place, str(error))) from error
 
     async def check_for_scp(self, destination: Destination) -> None:
-        """Raise Unreachable unless all addresses of a destination are allowed, since an SCP may choose any of them."""
+        """Raise Unreachable unless all addresses of a destination are allowed, since an SCP may choose any of them.
+
+        A `trusting` resolver lets any host name pass.
+        """
         if self._trusts_names and destination.is_name:
             return
         for address in await self._resolve(destination):
@@ -135,7 +140,8 @@ class Resolver:
         if cached is not None and cached.expires_at >= now:
             return cached.addresses
         addresses = self._threads.submit(_addresses_of, host)
-        # Handlers' threads and the event loop both come here without a lock, so we work on a copy.
+        # Drop the expired lookups. Handlers' threads and the event loop both come here without a lock, so we work
+        # on a copy.
         lookups = {name: lookup for name, lookup in self._lookups.copy().items() if lookup.expires_at >= now}
         lookups[host] = _CachedLookup(addresses, expires_at=now + _LOOKUP_CACHE_SECONDS)
         self._lookups = lookups

@@ -12,7 +12,10 @@ from pfdf.errors import SetupError
 from pfdf.settings import Settings
 
 ConfigureTls = Callable[[ClientBuilder], ClientBuilder]
-"""A function that gives a new connection the CAs to trust and the certificate to show."""
+"""A function that gives a new connection the CAs to trust and the certificate to show.
+
+`HttpClient` takes one as its argument `secure`.
+"""
 
 
 def check_tls_files(settings: Settings) -> None:
@@ -33,7 +36,7 @@ def outbound_tls(settings: Settings) -> ConfigureTls:
 def client_tls(ca_name: str, ca: Path | None, cert: Path | None, key: Path | None) -> ConfigureTls:
     """Set up TLS to trust `ca` besides the system's CAs, and to show `cert` to peers that ask for a certificate.
 
-    The files are read now. The first argument is the setting or flag that gave `ca`, for error messages.
+    The files are read now. `ca_name` is the setting or flag that gave `ca`, for error messages.
     """
     authorities = _read_certificates(ca_name, ca) if ca else []
     cert_and_key = None

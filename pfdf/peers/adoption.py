@@ -1,6 +1,9 @@
 """Takes over the applications that a UDR holds, for `pfdf udr import`.
 
 They become one AF's applications, under the same rules as if that AF had provisioned them.
+
+The UDR knows an application by its internal id, as SMFs do, and the AF knows it by its external id. The two are the
+same unless PFDF_INTERNAL_IDS maps one to the other.
 """
 
 from typing import Any, NamedTuple
@@ -39,7 +42,10 @@ def adopt(service: Service, af: str, udr_entries: list[Any]) -> Adoption:
 
 
 def _convert_and_check(service: Service, udr_entries: list[Any]) -> tuple[dict[str, PfdData], dict[str, str]]:
-    """Return the sound applications as an AF would send them, and the reason why each of the others is refused."""
+    """Return the sound applications as an AF would send them, and the reason why each of the others is refused.
+
+    Both are by external id. An application whose PFDs all came from an NWDAF is in neither.
+    """
     schema = Schema(service.release.documents["af"], {"$ref": "#/components/schemas/PfdData"}, strict=False)
     external_ids = {internal_id: external_id for external_id, internal_id in service.policy.internal_ids.items()}
     sound: dict[str, PfdData] = {}
@@ -79,6 +85,8 @@ def _as_pfd_data(external_id: str, entry: Any) -> PfdData | None:
 
 
 def _create_transaction(service: Service, af: str, pfd_datas: dict[str, PfdData]) -> Plan:
+    """Write these applications as a new transaction of the AF. The result says which were stored and which failed."""
+
     def request_all(stored: StoredState) -> RequestedChange:
         return RequestedChange(stored.transaction, pfd_datas)
 

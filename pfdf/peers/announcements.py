@@ -1,6 +1,7 @@
 """The registries at which this node announces the PFDF: the NRF for SMFs, and CAPIF for AFs.
 
-Each registry has one entry for all our nodes together, so only the last node to stop withdraws it.
+A node is one gunicorn master with its workers. Each registry has one entry for all our nodes together, so only the
+last node to stop withdraws it.
 """
 
 import asyncio
@@ -18,7 +19,11 @@ Announcement = NrfRegistration | CapifPublication
 
 
 def announcements(service: Service) -> dict[str, Announcement]:
-    """Make an announcement for each configured registry whose clients this node serves, by the registry's name."""
+    """Make an announcement for each configured registry whose clients this node serves, by the registry's name.
+
+    `settings.faces` names the sets of routes that this node serves. `web/background.py` runs each announcement's
+    `maintain` as a background task.
+    """
     settings = service.settings
     by_registry: dict[str, Announcement] = {}
     if settings.nrf_url and "smf" in settings.faces:
@@ -31,11 +36,11 @@ def announcements(service: Service) -> dict[str, Announcement]:
 def withdraw_if_last(service: Service) -> None:
     """Remove our entry from each registry for which no node is left.
 
-    Call it once this node's workers have ended, since until then this node counts as alive.
+    `gunicorn_conf.py` calls it once this node's workers have ended, since until then this node counts as alive.
     """
     for registry, announcement in announcements(service).items():
         try:
-            service.store.connection.locate_primary()  # It may have moved since this process last used it.
+            service.store.connection.locate_primary()  # A failover may have moved it since this process last used it.
             if not live_api_roots(service, registry):
                 asyncio.run(announcement.withdraw())
         except (Unreachable, StoreUnavailable) as error:

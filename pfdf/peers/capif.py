@@ -1,4 +1,8 @@
-"""Publishes the API for AFs at a CAPIF core function (TS 29.222 clause 5.3)."""
+"""Publishes the API for AFs at a CAPIF core function (TS 29.222 clause 5.3).
+
+One publication stands for all our nodes, each of which is a gunicorn master with its workers. One worker of them all
+runs `maintain` at a time.
+"""
 
 import asyncio
 from urllib.parse import quote
@@ -11,7 +15,7 @@ from pfdf.peers.presence import NodeEndpoint, live_endpoints
 from pfdf.peers.remote_resource import RemoteResource
 from pfdf.service import Service
 
-_NAME = "CAPIF"  # of the peer, of the registry, and of the note in the store
+_NAME = "CAPIF"  # of the peer, of the registry, and of the store's note that holds the publication's URI
 _POLL_SECONDS = 1  # between looks at the store for nodes that have come or gone
 
 

@@ -51,8 +51,10 @@ class PeerClient:
         self._scope = scope
         self._http = service.to_peers if scope else service.to_others
         self._can_get_tokens = bool(scope and settings.nrf_url)
-        # An NRF issues tokens only to functions that it knows, so a registration must not wait for one.
+        # An NRF issues tokens only to functions that it knows. So a call about our registration goes without one,
+        # unless we have one already or the NRF answers 401.
         self._may_wait_for_token = self._can_get_tokens and scope != REGISTRATION_SCOPE
+        # Whether to get a token before each call that lacks one. The peer's first 401 can also turn this on.
         self._always_sends_token = self._may_wait_for_token and settings.peer_tokens
         self._token = _EXPIRED_TOKEN
         self._token_lock = asyncio.Lock()
@@ -73,16 +75,24 @@ class PeerClient:
     ) -> Answer:
         """Send `body` as JSON, and return the answer. Raises Unreachable if that is no sound success.
 
-        A sound success has no body, or a JSON object or array, or with `allow_null` a JSON null. If the caller has
-        no need of the body, a JSON media type is enough, because free5GC's UDR sends its JSON twice in one body.
-        An answer whose status is among `expected_errors` is returned unchecked. `Request` explains the last three.
+        A sound success is a 2xx with no body, or a JSON object or array, or with `allow_null` a JSON null. Without
+        `needs_body`, a JSON media type is enough, because free5GC's UDR sends its JSON twice in one body.
+        An answer whose status is among `expected_errors` is returned unchecked.
+
+        `max_answer_bytes` becomes the `Request.limit`, the most bytes that the answer's body may have.
+        `timeout_factor` multiplies the time-out. `path_ends_in_id` becomes `Request.named`, with which no redirect
+        to another id is followed.
+
+        This records nothing in `health`. That is left to `repeat_forever`, or else to the caller.
         """
         headers = {"User-Agent": self._service.user_agent}
         content = None
         if body is not None:
             headers["Content-Type"] = media_type
             content = orjson.dumps(body)
-        request = Request(method, uri, content, headers, max_answer_bytes, timeout_factor, path_ends_in_id)
+        request = Request(
+            method, uri, content, headers, limit=max_answer_bytes, timeout_factor=timeout_factor, named=path_ends_in_id
+        )
         answer = await self._send_authorized(request)
 
         if answer.status in expected_errors:

@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 
 class HealthNote(TypedDict):
-    """A peer's health as the store keeps it."""
+    """A peer's health as the store keeps it, in a note: a small named text that all workers can read."""
 
     error: str | None
     """Why the last call failed; None if it worked."""
@@ -29,6 +29,7 @@ class PeerHealth:
 
     def __init__(self, store: Store, name: str) -> None:
         self.failing = False
+        """Whether the last result that this object recorded was a failure."""
         self._store = store
         self._name = name
         self._last_stored: HealthNote | None = None

@@ -1,4 +1,8 @@
-"""Keeps the PFDF registered at the NRF, with heartbeats (TS 29.510 clause 5.2.2)."""
+"""Keeps the PFDF registered at the NRF, with heartbeats (TS 29.510 clause 5.2.2).
+
+One registration stands for all our nodes, each of which is a gunicorn master with its workers. One worker of them all
+runs `maintain` at a time. What it has registered is kept in a note, a small named text in the store.
+"""
 
 import asyncio
 import json
@@ -15,9 +19,10 @@ from pfdf.service import Service
 _NAME = "NRF"  # of the peer, of the registry, and of the note in the store
 _POLL_SECONDS = 1  # between looks at the store for nodes that have come or gone
 _USED_SHARE_OF_HEARTBEAT_PERIOD = 0.9  # Each heartbeat must arrive within the period, so it leaves early.
-_AT_ONCE = 0.0  # as a time at which something is due
+_AT_ONCE = 0.0  # A time by the monotonic clock that is always past, so whatever is due then is due now.
 
-_FORGOTTEN_STATUSES = 401, 404  # free5GC's NRF checks the token before it looks for the instance.
+# With these the NRF may have lost our registration. free5GC's then answers 401, as it checks the token first.
+_FORGOTTEN_STATUSES = 401, 404
 _PATCH_REFUSED_STATUSES = 400, 403, 500, 501  # An NRF that cannot patch a member may still take a whole profile.
 _PROFILE_NOT_SHOWN_STATUSES = 400, 403, 404, 405, 501  # Not every NRF shows an instance its own profile.
 
@@ -30,7 +35,7 @@ class _RegistrationNote(TypedDict, total=False):
     period: int
     """The seconds between heartbeats."""
     places: list[NodeEndpoint]
-    """The nodes, in the order of their service ids."""
+    """The nodes' endpoints, in the order of their service ids in the profile: `pfd-1`, `pfd-2` and so on."""
 
 
 class NrfRegistration:
@@ -54,7 +59,7 @@ class NrfRegistration:
         await self._peer.repeat_forever(self._update_if_due)
 
     async def withdraw(self) -> None:
-        """Deregister. Of several nodes that stop at once, only the one that gets the note does so."""
+        """Deregister. Of several nodes that stop at once, only the one that removes the note from the store does so."""
         if await asyncio.to_thread(self._store.take_note, _NAME):
             await self._delete_profile()
 
@@ -91,7 +96,8 @@ class NrfRegistration:
     async def _patch_or_register(self, registered_profile: NfProfile | None, profile: NfProfile) -> Answer:
         """Patch the registration if the NRF still has it, and otherwise register anew.
 
-        After anything but a plain heartbeat, the NRF's copy of the profile is due to be verified.
+        `registered_profile` is None if nothing is registered at our URI. After anything but a plain heartbeat, this
+        makes the verification of the NRF's copy due at once.
         """
         answer = None
         if registered_profile:
@@ -141,6 +147,7 @@ class NrfRegistration:
             raise Unreachable("it accepts our profile, but holds other addresses for us")
 
     async def _nrf_has_wrong_copy(self, profile: NfProfile) -> bool:
+        """Whether the NRF's copy of our profile points at other nodes than ours. False if the NRF does not show it."""
         answer = await self._peer.call("GET", self._uri, expected_errors=_PROFILE_NOT_SHOWN_STATUSES)
         return answer.ok and not points_at_our_nodes(answer.json(), profile)
 

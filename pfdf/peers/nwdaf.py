@@ -1,7 +1,8 @@
 """Keeps our subscription to an NWDAF's PFD determination (TS 29.520 clause 4.2.2.2).
 
 The PFDs that an NWDAF suggests are valid only while the subscription that brought them lasts.
-`handlers/analytics.py` receives them.
+`handlers/analytics.py` receives them. The subscription's URI is kept in a note, a small named text in the store, so
+any worker can end the subscription by removing that note.
 """
 
 import asyncio
@@ -39,6 +40,7 @@ class NwdafSubscription:
 
         It runs even with no NWDAF configured, to clear away what an earlier configuration left.
         """
+        # The next step searches the mirror, this worker's copy in memory of all records, so that must be current.
         if not await self._service.mirror_sync.refresh():
             return
         await self._withdraw_unwanted_suggestions()
@@ -64,7 +66,7 @@ class NwdafSubscription:
         subscription = self._events_subscription()
         exists = await self._resource.refresh(collection_uri, subscription)
         if not exists:
-            await asyncio.to_thread(subscription_ended, self._service)
+            await asyncio.to_thread(subscription_ended, self._service)  # An earlier one may have left PFDs behind.
             answer = await self._resource.create(collection_uri, subscription)
             created = answer.json()
             if isinstance(created, dict) and created.get("failEventReports"):

@@ -1,6 +1,8 @@
 """Tells which nodes are alive, so that our entry at a registry (the NRF or CAPIF) can point at all of them.
 
-Each node holds a lease in the store whose name contains the node's API root. The lease lapses when the node dies.
+A node is one gunicorn master with its workers. For each registry it holds a lease, a time-limited claim in the store,
+whose name contains the node's API root. The lease lapses when the node dies. `web/background.py` keeps it renewed,
+by running a background task that does nothing under the name from `presence_task_name`.
 """
 
 import socket
@@ -29,7 +31,11 @@ class NodeEndpoint(NamedTuple):
 
 
 def presence_task_name(service: Service, registry: str) -> str:
-    """Name the background task whose lease shows that this node is alive. Only this node's workers compete for it."""
+    """Name the background task whose lease shows that this node is alive. Only this node's workers compete for it.
+
+    `live_api_roots` reads the API root back from the name, as the first word after the prefix. The host name and
+    the listening address tell apart nodes that share an API root.
+    """
     return f"{_lease_prefix(registry)}{service.own_root} from {socket.gethostname()} {service.settings.bind}"
 
 

@@ -1,6 +1,7 @@
 """Builds our NF profile (TS 29.510 clause 6.1.6.2.2), and tells whether an NRF's copy of it is right.
 
-All nodes together are one NF instance, and each node is one NFService in its profile.
+A node is one gunicorn master with its workers. All nodes together are one NF instance, and each node's endpoint is
+one NFService in its profile.
 """
 
 from typing import Any
@@ -20,8 +21,9 @@ PROPOSED_HEARTBEAT_SECONDS = 10  # The NRF may grant another period.
 def in_stable_order(previous: list[NodeEndpoint], live: list[NodeEndpoint]) -> list[NodeEndpoint]:
     """Order the live nodes so that they keep their previous positions, which give them their service ids.
 
-    A position that has become free goes to a new node, or else to one from the end of the list. An SCP remembers
-    services by id, and may never forget one, so the first id must always lead to a live node.
+    `previous` is the order that was last registered. A position that has become free goes to a new node, or else to
+    one from the end of the list: if A dies, [A, B, C] becomes [C, B]. No gap is left, because an SCP remembers
+    services by id and may never forget one, so the first id must always lead to a live node.
     """
     distinct_live = list(dict.fromkeys(live))
     count = len(distinct_live)
@@ -103,8 +105,8 @@ def nf_services_of(profile: NfProfile) -> list[NfService]:
 def points_at_our_nodes(nrf_copy: NfProfile, our_profile: NfProfile) -> bool:
     """Whether an NRF's copy of our profile sends SMFs to each of our nodes, and nowhere else.
 
-    The NRF may leave details out, such as the port beside a name, but it may not have others. A copy that is
-    malformed gives False.
+    The NRF may leave details out, such as the port beside a name, but it may not state a host or port that we
+    did not. A copy that is malformed gives False.
     """
     our_services = our_profile["nfServiceList"]
     seen_ids = set()

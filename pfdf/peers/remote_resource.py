@@ -16,7 +16,8 @@ from pfdf.store.store import Store
 class RemoteResource:
     """One member of a collection at a peer, such as our subscription at the NWDAF.
 
-    Its URI is kept in the store as the note `note_name`, so that a worker that takes over goes on with it.
+    Its URI is kept in the note `note_name`, a small named text in the store, so that a worker that takes over goes on
+    with it. `check_seconds` after the peer last accepted it, `refresh` sends it again to learn if it is still there.
     """
 
     def __init__(self, store: Store, peer: PeerClient, note_name: str, check_seconds: float) -> None:
@@ -31,7 +32,8 @@ class RemoteResource:
         """Bring the resource in line with `body`, and return whether it exists. If not, the caller should create it.
 
         This sends a PUT only if the body has changed or a check is due, so it can be called often. If the peer wants
-        the resource's id in the body of a PUT, `id_member` names the member for it.
+        the resource's id in the body of a PUT, `id_member` names the member for it. A resource that was made in
+        another collection than `collection_uri` is abandoned, and counts as missing.
         """
         uri = await asyncio.to_thread(self._store.read_note, self._note_name)
         if not uri:

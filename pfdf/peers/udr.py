@@ -26,7 +26,7 @@ class UdrWriteResult(NamedTuple):
     objection: str | None = None
     """Why the UDR objects to this one application; None if the write succeeded."""
     was_repeated: bool = False
-    """Whether an earlier try got no answer. The UDR may still carry that one out."""
+    """The answer's `repeated`: whether an earlier try got no answer. The UDR may still carry that one out."""
 
 
 class UdrClient:
@@ -34,10 +34,11 @@ class UdrClient:
 
     def __init__(self, service: Service) -> None:
         self.peer = PeerClient(service, "UDR", scope=UDR_SERVICE_NAME)
+        """`delivery/udr.py` records in `peer.health` how the writes go. This class records nothing there."""
         self._service = service
         self._nrf = PeerClient(service, "NRF", scope="nnrf-disc")
         self._api_root = service.settings.udr_url
-        self._working_version: str | None = None
+        self._working_version: str | None = None  # the API version of the last success; None before there is one
 
     async def locate(self) -> None:
         """Discover the UDR at the NRF, unless its address is known. Call this before writing."""
@@ -50,7 +51,10 @@ class UdrClient:
         self._working_version = None
 
     async def write(self, application: Application, timeout_factor: int = 1) -> UdrWriteResult:
-        """Write an application, or delete it if it has no PFDs. Raises Unreachable if the UDR as a whole fails."""
+        """Write an application, or delete it if it has no PFDs. Raises Unreachable if the UDR as a whole fails.
+
+        The time-out is multiplied by `timeout_factor`, to give a slow UDR more time.
+        """
         is_removal = not application.pfds
         if application.id in (".", ".."):  # Any URL parser would take it for a step in the path.
             return UdrWriteResult(None if is_removal else "the id cannot be part of a URI")
@@ -80,11 +84,11 @@ class UdrClient:
     async def _call(self, method: str, path: str, body: object, **call_options: Any) -> Answer:
         """Call a path below the UDR's collection of PFDs. The options are those of `PeerClient.call`.
 
-        The API version that worked last is tried first, and the other if the answer could mean that this one is
-        not served. If both answers could, the first is returned.
+        The API version that worked last is tried first, or v2 if none has yet. If the answer could mean that the
+        UDR does not serve that version, the other is tried. If both answers could mean so, the first is returned.
         """
         known_version = self._working_version
-        versions = sorted(_API_VERSIONS, key=lambda version: version != known_version)
+        versions = sorted(_API_VERSIONS, key=lambda version: version != known_version)  # False sorts first.
         answers = []
         for version in versions:
             uri = f"{self._api_root}/{UDR_SERVICE_NAME}/{version}/application-data/pfds{path}"
