@@ -1,5 +1,8 @@
 """Checks the catalogue in a forked child, so that the match server goes on answering meanwhile.
 
+A check searches the catalogue, which is all applications with their PFDs, for overlapping, invalid and overly broad
+rules. Each of those is a finding.
+
 The fork gives the child a copy of the catalogue that does not change under it. And the memory that a check takes, which
 is much, goes back to the system when the child ends.
 """
@@ -31,13 +34,17 @@ class BackgroundCheck:
     def __init__(self) -> None:
         self.result_pipe: Connection | None = None
         """While a check runs, the pipe on which its result will come. Call `collect` when that is readable."""
-        self.checked_revision = -1  # No catalogue has this revision, not even an empty one.
+        self.checked_revision = -1
+        """The catalogue's revision, the number of its last write, when the check that gave `findings` began.
+
+        It is -1 until a check has ended. No catalogue has that revision, not even an empty one.
+        """
         self.findings: list[Finding] = []
 
     def start(
         self, catalogue: IndexedCatalogue, sockets: Sequence[socket.socket | Connection], wait_seconds: float
     ) -> None:
-        """Start a check, and collect its result if that comes within `wait_seconds`.
+        """Fork a child for a check, and block for up to `wait_seconds`. Collect its result if that comes in time.
 
         `sockets` are all that this process has open for workers. The child closes its copies, so that they do not
         outlive the match server.

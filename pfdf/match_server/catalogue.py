@@ -1,4 +1,8 @@
-"""The match server's copy of all applications, which follows the store's change log, and its index."""
+"""The match server's copy of all applications, which follows the store's change log, and its index.
+
+The change log is the store's list of records by their last change, and is read in pages. A revision is the number of a
+write, which rises with each. A head is the id of what was the store's latest write at some moment.
+"""
 
 import time
 
@@ -30,6 +34,7 @@ class IndexedCatalogue:
         self.unindexed_ids: set[str] = set()
         """The applications whose last change the index lacks."""
         self._indexed_count = 0
+        """How often an application has been added to the present index, counting each of its changes."""
 
     @property
     def is_loaded(self) -> bool:
@@ -44,9 +49,14 @@ class IndexedCatalogue:
         return {pfd["pfdId"]: pfd for pfd in orjson.loads(body)["pfds"]}
 
     def catch_up(self) -> None:
-        """Apply all changes since the last call. Raises StoreUnavailable, and then leaves the applications alone."""
+        """Apply all changes since the last call. They reach the index only through `index_for`.
+
+        Raises StoreUnavailable, and then leaves the applications alone.
+        """
         reading, changes = self._read_log()
-        while reading.state != "done":  # The log has been trimmed past our head, or the store has gone back in time.
+        while reading.state != "done":
+            # The log has been trimmed past our head, or the store has lost its latest writes, as in a failover. Either
+            # way, everything has to be read anew.
             self._head = b""
             reading, changes = self._read_log()
         if not self._head:

@@ -1,4 +1,7 @@
-"""Lets a worker put questions to the node's match server, and starts that process if it is not running."""
+"""Lets a worker put questions to the node's match server, and starts that process if it is not running.
+
+The match server answers `pfdf match` and `pfdf check`. All workers of a node, which is one gunicorn master, share it.
+"""
 
 import json
 import socket
@@ -15,7 +18,8 @@ from pfdf.match_server.wire import MatchServerSettings, trusted_connection
 
 _TIMEOUT_SECONDS = 30.0  # for the match server's start, and for each answer
 _CONNECT_INTERVAL_SECONDS = 0.01
-# A match server that is ending breaks first an idle connection, and then perhaps a new one. The third reaches the next.
+# While a match server is ending, the first attempt can fail on an idle connection to it, and the second on a new one.
+# The third then reaches a new match server.
 _MAX_ATTEMPTS = 3
 
 
@@ -41,7 +45,7 @@ class MatchServerClient:
                 self._idle_connections.clear()  # They lead to the same process.
                 continue
             self._idle_connections.append(connection)
-            if isinstance(answer, str):
+            if isinstance(answer, str):  # A string says why there is no answer at present.
                 raise Unavailable(answer)
             return answer
         raise Unavailable("The process that analyses the catalogue does not answer.")

@@ -1,7 +1,11 @@
 """The match server's process, which answers the workers' questions about the catalogue. `wire.py` lists those.
 
-It has only one thread, so that it can safely fork for a check. One loop waits for all sockets, and builds the index in
-short slices between questions.
+The catalogue is all applications with their PFDs. A worker asks either which of them match some traffic, or for the
+findings of a check: the overlapping, invalid and overly broad rules that `pfdf check` reports. Each node, which is one
+gunicorn master with its workers, has its own match server.
+
+The process has only one thread, so that it can safely fork for a check. One loop waits for all sockets, and builds the
+index in short slices between questions.
 """
 
 import gc
@@ -18,7 +22,7 @@ from pfdf.logs import configure_logging
 from pfdf.match_server.background_check import BackgroundCheck
 from pfdf.match_server.catalogue import IndexedCatalogue
 from pfdf.match_server.wire import FindingsAnswer, MatchServerSettings, trusted_connection
-from pfdf.matching.match import Match, match_pfds, precedence
+from pfdf.matching.match import Match, Precedence, match_pfds, precedence
 from pfdf.matching.traffic import Traffic
 from pfdf.store.connection import Connection as StoreConnection
 
@@ -97,7 +101,11 @@ class MatchServer:
             worker.close()
 
     def _answer_match(self, traffic: Traffic) -> list[tuple[str, Match]] | str:
-        """Return each match with its application's id, the winner first; or why that cannot be done yet."""
+        """Return each match with its application's id, or a string that says why that cannot be done yet.
+
+        Certain matches, which depend on nothing unknown of the traffic, come first. The first of those names the
+        winner: the application that the traffic counts as.
+        """
         self._is_index_wanted = True
         self._catalogue.index_for(_LONG_WORK_WAIT_SECONDS)
         if self._catalogue.unindexed_ids:
@@ -110,11 +118,17 @@ class MatchServer:
         return matches[:_MAX_MATCHES]
 
     def _answer_findings(self, revision_at_worker: int) -> FindingsAnswer:
-        """Return the last check's result, after starting a new check if the catalogue has changed since."""
+        """Return the last check's result, after starting a new check if the catalogue has changed since.
+
+        A revision is the number of a write, and so stands for one state of the catalogue. `revision_at_worker` is that
+        of the findings that the worker has already. If they are still the latest, they are not sent again.
+        """
         check = self._check
         is_running = check.result_pipe is not None
         if not is_running and check.checked_revision != self._catalogue.revision:
-            check.start(self._catalogue, self._sockets_for_workers(), _LONG_WORK_WAIT_SECONDS)
+            # This forks a child, which needs the sockets only to close its copies of them. It then blocks until the
+            # result comes or the wait is over. A later result is collected by `_serve_ready_sockets`.
+            check.start(self._catalogue, self._sockets_for_workers(), wait_seconds=_LONG_WORK_WAIT_SECONDS)
         findings = None if revision_at_worker == check.checked_revision else check.findings
         return FindingsAnswer(check.checked_revision, self._catalogue.revision, findings)
 
@@ -123,10 +137,11 @@ def _is_alive(pid: int) -> bool:
     return os.path.exists(f"/proc/{pid}")  # noqa: PTH110 (Path.exists would raise some errors)
 
 
-def _certain_first_then_by_precedence(application_match: tuple[str, Match]) -> tuple[bool, int, int, int, int, str]:
+def _certain_first_then_by_precedence(application_match: tuple[str, Match]) -> tuple[bool, Precedence]:
+    """Return a sort key: certain matches before possible ones, then the most specific, then the lowest id."""
     application_id, match = application_match
     is_only_possible = bool(match.unknown)
-    return is_only_possible, *precedence(application_id, match.rank)
+    return is_only_possible, precedence(application_id, match.rank)
 
 
 def main() -> None:

@@ -2,9 +2,14 @@
 
 A worker sends a question as a tuple, and gets one answer:
 
-- `("match", traffic)` gets a list of pairs of an application id and a Match. Certain matches come first, and the winner
-  is the first of those.
-- `("findings", revision)` gets a FindingsAnswer. The revision is that of the findings that the worker already has.
+- `("match", traffic)` gets a list of pairs of an application id and a Match. Certain matches come first. The rest are
+  only possible: they depend on something that is not known of the traffic, such as its port. The first certain match
+  names the winner, which is the application that the traffic counts as.
+- `("findings", revision)` gets a FindingsAnswer, for `pfdf check`. A check searches the catalogue, which is all
+  applications with their PFDs, for overlapping, invalid and overly broad rules. Each of those is a finding. The worker
+  sends the `checked_revision` of its last answer, so that the same findings are not sent twice.
+
+A revision is the number of a write to the store, and rises with each.
 
 Either may get a string instead, which says why there is no answer at present.
 
@@ -28,7 +33,7 @@ class MatchServerSettings(NamedTuple):
     address: str
     """The address of its socket, in Linux's abstract namespace."""
     master_pid: int
-    """The process id of gunicorn's master, with which it ends."""
+    """The process id of gunicorn's master, with which the match server ends."""
     store_url: str
     """The URL of the store."""
     store_prefix: str
@@ -45,6 +50,7 @@ class FindingsAnswer(NamedTuple):
     checked_revision: int
     """The revision of the catalogue that was checked. It is -1 before the first check has ended."""
     latest_revision: int
+    """The revision of the last change of an application that the match server has read."""
     findings: list[Finding] | None
     """None if the worker already has those of `checked_revision`."""
 

@@ -1,7 +1,7 @@
 """Decides which application some traffic counts as, and finds the faults of a catalogue. Nothing here does I/O.
 
-docs/matching.md describes the behaviour. Start reading at `match.py` for `pfdf match`, and at `check.py` for
-`pfdf check`.
+The catalogue is all applications with their PFDs. docs/matching.md describes the behaviour. Start reading at `match.py`
+for `pfdf match`, and at `check.py` for `pfdf check`, which searches for overlapping, invalid and overly broad rules.
 
 Reading the entries of a PFD:
 

@@ -17,7 +17,7 @@ _STARTS_WITH_AN_ANCHOR = re.compile(r"\(?(\^|\\A)")
 
 
 def why_unanchored(entry: str, pattern: Pattern, *, is_url: bool) -> str | None:
-    """Return the message of a finding if a valid entry matches other owners' names, and otherwise None."""
+    """Return what `pfdf check` says of a valid entry that matches other owners' names, or None if it matches none."""
     if pattern.kind == "subdomains" and _is_shared_domain(pattern.source):
         return "covers a public suffix, under which the names have many owners"
     if pattern.kind == "glob" and _has_loose_star(pattern.host or ""):

@@ -1,4 +1,8 @@
-"""Checks a whole catalogue, for `pfdf check`: each entry by itself, and each application against all others."""
+"""Checks a whole catalogue, for `pfdf check`: each entry by itself, and each application against all others.
+
+The catalogue is all applications with their PFDs. Each fault, such as an overlapping, invalid or overly broad rule, is
+one finding. A claim is the traffic that one PFD matches, in a form in which PFDs can be compared.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import lru_cache

@@ -57,7 +57,8 @@ class ClaimedName(NamedTuple):
     @property
     def is_one_host(self) -> bool:
         """Whether `hosts` holds a single name."""
-        return self.hosts[1].endswith(_LOWEST)
+        _, end = self.hosts
+        return end.endswith(_LOWEST)
 
     @property
     def is_host_with_subdomains(self) -> bool:

@@ -1,4 +1,4 @@
-"""Describes what `pfdf check` finds: faults of a catalogue that cost money or stop a UPF."""
+"""Describes what `pfdf check` finds: faults in the applications' PFDs that cost money or stop a UPF."""
 
 from typing import Literal, NamedTuple
 
@@ -41,8 +41,8 @@ class Finding(NamedTuple):
 def costliest_first(kind: Kind, relation: str | None) -> tuple[int, int]:
     """Return a sort key that puts the costliest findings first.
 
-    Of overlaps, those of the very same traffic lead. One application within another is as a rule meant, so that comes
-    after all kinds.
+    Of overlaps, those of the very same traffic lead. An overlap in which one application contains the other is usually
+    intended, so it comes last, after findings of every kind.
     """
     place_of_kind = len(KINDS) if relation == "contains" else KINDS.index(kind)
     place_within_kind = 0 if relation == "same" else 1

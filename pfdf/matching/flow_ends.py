@@ -49,7 +49,7 @@ def allows_address(end: FlowEndpoint, address: IPv4Address | IPv6Address) -> boo
 
 
 def lists_port(end: FlowEndpoint, port: int) -> bool:
-    """Whether a port is in one of the ranges that an end names."""
+    """Whether a port is in one of the ranges that an end names. A range includes both its bounds."""
     return any(low <= port <= high for low, high in end.ports)
 
 
@@ -68,7 +68,9 @@ def unmapped(network: Network) -> Network:
 def _likeness_to_a_server(end: FlowEndpoint) -> tuple[bool, bool, bool]:
     """Return the signs of a server's end, the strongest first, so that two ends can be compared by them."""
     narrows_the_addresses = end.network is not None and end.network.prefix_length > 0
-    return not end.assigned, narrows_the_addresses, bool(end.ports)
+    is_not_the_ues_address = not end.assigned
+    names_ports = bool(end.ports)
+    return is_not_the_ues_address, narrows_the_addresses, names_ports
 
 
 def _unmapped_end(end: FlowEndpoint) -> FlowEndpoint:

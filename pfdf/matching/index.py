@@ -8,7 +8,9 @@ Names and networks are filed under keys. A search works out every key that could
     ... from 10.1.0.0/16 to ...       (32, 16, 0x0A01)   10.1.2.3
     ... from any, or from !10.1.2.3   any address        all traffic
 
-So a host name takes one look-up for each of its labels, and an address one for each prefix length that is in use.
+A network's key is the width of its addresses in bits, the length of its prefix, and the bits of that prefix.
+
+A host name takes one look-up for each of its labels, and an address one for each prefix length that is in use.
 URLs, globs and other regular expressions have no such key, and go into a PatternIndex.
 """
 

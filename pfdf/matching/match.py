@@ -9,6 +9,8 @@ known, so each list is judged by itself, and may stay open. Take a PFD with the 
     a.com 192.0.2.8     matches       fails              no match
 
 A PFD of which all lists stay open is no match either, since nothing speaks for it.
+
+Of the applications with a certain match, the winner is the one that the traffic counts as. `precedence` decides that.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +22,17 @@ from pfdf.matching.patterns import Pattern, domain_pattern, url_pattern
 from pfdf.matching.pfds import ListName, Pfd, Pfds
 from pfdf.matching.traffic import Traffic
 
-__all__ = ["Match", "MatchReason", "Rank", "ends_of", "fits_dn_protocol", "flow_rank", "match_pfds", "precedence"]
+__all__ = [
+    "Match",
+    "MatchReason",
+    "Precedence",
+    "Rank",
+    "ends_of",
+    "fits_dn_protocol",
+    "flow_rank",
+    "match_pfds",
+    "precedence",
+]
 
 _KINDS_IN_WORDS = {
     "literal": "a literal",
@@ -53,6 +65,10 @@ class Rank(NamedTuple):
     """The number of the server's ports, negated so that fewer ports win."""
 
 
+Precedence = tuple[int, int, int, int, str]
+"""A sort key: a Rank's `url`, `name`, `prefix` and `ports`, each negated, and then the application's id."""
+
+
 class Match(NamedTuple):
     """A PFD that the traffic matches, for certain or possibly."""
 
@@ -67,7 +83,9 @@ class _ListVerdict(NamedTuple):
     """What one list of a PFD says of the traffic. With neither a reason nor anything unknown, the list fails."""
 
     reason: MatchReason | None = None
+    """The entry that speaks for a match, if one does."""
     unknown: Sequence[str] = ()
+    """What would have to be known of the traffic to settle the list. While there is any, the list is open."""
     rank: Rank = Rank()
 
 
@@ -88,7 +106,7 @@ def match_pfds(pfds: Pfds, traffic: Traffic) -> Iterator[Match]:
             yield Match(pfd_id, reasons, unknown, _joint_rank(verdicts))
 
 
-def precedence(application_id: str, rank: Rank) -> tuple[int, int, int, int, str]:
+def precedence(application_id: str, rank: Rank) -> Precedence:
     """Return a sort key that puts the winner first: the most specific match, and among equals the lowest id."""
     return -rank.url, -rank.name, -rank.prefix, -rank.ports, application_id
 
@@ -202,7 +220,8 @@ def _strength(verdict: _ListVerdict) -> tuple[bool, bool, bool, Rank]:
     """Order verdicts from failing, through open and possible, to certain. The rank decides among equals."""
     has_reason = verdict.reason is not None
     is_open = bool(verdict.unknown)
-    return has_reason and not is_open, has_reason, is_open, verdict.rank
+    is_certain = has_reason and not is_open
+    return is_certain, has_reason, is_open, verdict.rank
 
 
 def _server_conditions(flow: Flow, server: FlowEndpoint, traffic: Traffic) -> dict[str, bool | None]:

@@ -1,4 +1,4 @@
-"""Matches much traffic against a catalogue that may change, as `classify` and `enforce` do.
+"""Matches much traffic against a catalogue that may change, as `pfdf classify` and `pfdf enforce` do.
 
 One PFD can have thousands of entries, and trying them all for each packet would be slow. So the index here leads to
 single entries, not to applications. A PFD is then cut down to the entries that the index names, and matched as usual.
@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 
 from pfdf.domain.flows import FlowError
 from pfdf.matching.index import Index
-from pfdf.matching.match import Match, match_pfds, precedence
+from pfdf.matching.match import Match, Precedence, match_pfds, precedence
 from pfdf.matching.pfds import LIST_NAMES, ListName, Pfd, Pfds
 from pfdf.matching.traffic import Traffic
 
@@ -59,7 +59,10 @@ class Matcher:
             self._add_to_index(new_entries - old_entries)
 
     def matches(self, traffic: Traffic) -> list[tuple[str, Match]]:
-        """Return the certain matches, each with its application's id. The winner comes first."""
+        """Return the matches that depend on nothing unknown, each with its application's id.
+
+        The first is that of the winner: the application that the traffic counts as.
+        """
         matches = []
         for (application_id, pfd_id), candidate_lists in self._candidate_lists(traffic).items():
             pfd = self.catalogue[application_id][pfd_id]
@@ -108,6 +111,6 @@ def _entries_of(application_id: str, pfds: Pfds) -> set[_IndexedEntry]:
     }
 
 
-def _winner_first(application_match: tuple[str, Match]) -> tuple[int, int, int, int, str]:
+def _winner_first(application_match: tuple[str, Match]) -> Precedence:
     application_id, match = application_match
     return precedence(application_id, match.rank)

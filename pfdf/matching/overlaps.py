@@ -13,6 +13,9 @@ The search has three passes. Take these PFDs, each of another application:
 3. A sweep over addresses and ports compares the PFDs without names with all that have flows. That finds B with D.
 
 Two different patterns that overlap are missed if neither matches the other's example.
+
+A sweep sorts spans to find those that meet; see `sweep.py`. It yields groups, `ours` and `theirs`, which are to be
+compared with each other. If `theirs` is None, `ours` are to be compared with one another.
 """
 
 from collections.abc import Iterable, Sequence
@@ -28,7 +31,7 @@ from pfdf.matching.spans import Span
 from pfdf.matching.sweep import Dimension, groups_that_may_meet, item_pairs
 
 MAX_PAIRS = 250_000
-"""The search stops at so many pairs of applications. One rule that a thousand share would make twice as many."""
+"""The search stops at so many pairs of applications. A thousand applications with one same rule make 499,500 pairs."""
 
 # Beyond this many pairs of names that meet, it is quicker to sweep all their flows at once than to take pair by pair.
 _MAX_NAME_PAIRS_TAKEN_SINGLY = 100

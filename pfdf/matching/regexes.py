@@ -2,7 +2,7 @@ r"""Derives plain text from a regular expression, for code that cannot afford to
 
 For `^cdn\d+\.example\.com$`:
 
-- An example of what it matches is `cdn0.example.com`. `check` uses that to place the expression among other entries.
+- An example of what it matches is `cdn0.example.com`. `pfdf check` sorts the expression among other entries by that.
 - The texts that it requires are `cdn` and `.example.com`. An index uses those to rule it out without running it.
 """
 

@@ -1,4 +1,8 @@
-"""Finds the faults that an application has by itself, whatever else is in the catalogue."""
+"""Finds the faults that an application has by itself, whatever other applications there are.
+
+Each fault is a finding. `pfdf check` reports them, and `vetting.py` refuses an AF's PFDs for those that the operator
+has chosen. An entry is unanchored if it also matches the names of other owners, as `*zoom.us` matches `notzoom.us`.
+"""
 
 from pfdf.domain.flows import Flow, parse_flow
 from pfdf.matching.anchoring import why_unanchored

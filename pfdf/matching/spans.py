@@ -3,8 +3,8 @@
 A span is a pair of its start, which it includes, and its end, which it does not. So `(80, 81)` is the port 80, and
 `("/v", "/w")` is every path that begins with `/v`.
 
-Spans are plain tuples, because a check makes and sorts millions of them. So `span[0]` is the start and `span[1]` the
-end.
+Spans are plain tuples, because `pfdf check` makes and sorts millions of them. So `span[0]` is the start and `span[1]`
+the end.
 """
 
 from bisect import bisect_right

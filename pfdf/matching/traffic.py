@@ -22,8 +22,11 @@ _MAX_PROTOCOL_NUMBER = 255
 class Traffic(NamedTuple):
     """What is known of the traffic between a UE and a server. A field that is None is not known.
 
-    A PFD that depends on one of the first five fields is only a possible match while that field is not known. The last
-    three are not looked at unless they are known.
+    A PFD that depends on `host`, `url`, `address`, `port` or `protocol` is at best a possible match while that field is
+    not known.
+
+    The other fields can only rule a match out. `dn_protocol` and `ue_address` are ignored unless they are known.
+    `ue_port` counts only together with `ue_address`: a rule that names ports of the UE then fails without it.
     """
 
     host: str | None = None
@@ -33,6 +36,7 @@ class Traffic(NamedTuple):
     port: int | None = None
     """The server's port."""
     protocol: int | None = None
+    """The IP protocol's number, such as 6 for TCP."""
     dn_protocol: str | None = None
     """Where the host name was seen, as a value of `dnProtocol`, such as `TLS_SNI`."""
     ue_address: IPv4Address | IPv6Address | None = None
@@ -49,8 +53,8 @@ class Traffic(NamedTuple):
 def parse_traffic(target: str) -> Traffic:
     """Read a URL, a host name or an address, followed after spaces by any of an address, a port and a protocol.
 
-    Examples are `https://a.com/v`, `192.0.2.7:443/tcp` and `a.com 192.0.2.7 443 udp`. Raises ValueError with a reason
-    for the user.
+    Examples are `https://a.com/v`, `192.0.2.7:443/tcp` and `a.com 192.0.2.7 443 udp`. A number can be labelled, as in
+    `192.0.2.7 proto=50` or `https://a.com port=8443`. Raises ValueError with a reason for the user.
     """
     if not target.strip() or len(target) > _MAX_TARGET_CHARACTERS:
         raise ValueError(f"give a URL, a host name or an address, of at most {_MAX_TARGET_CHARACTERS} characters")
@@ -63,15 +67,24 @@ def parse_traffic(target: str) -> Traffic:
 
 
 def _with_detail(traffic: Traffic, word: str) -> Traffic:
-    """Add a port, a protocol or an address. Of two bare numbers, the first is the port and the second the protocol."""
+    """Return the traffic with what one further word says of it. That replaces what was known before.
+
+    - `port=443` is a port, and `proto=50` is a protocol. Only a number may follow the `=`.
+    - A bare number is the port if none is known yet, and otherwise the protocol. A URL's default port counts as known.
+    - A name such as `udp` is a protocol.
+    - Any other word must be an address, perhaps with `:port` and `/protocol`.
+    """
+    label, _, number = word.partition("=")
+    if label == "port" and _is_port(number):
+        return traffic._replace(port=int(number))
+    if label == "proto" and number.isdecimal():
+        return traffic._replace(protocol=_protocol_number(number))
+
     if traffic.port is None and _is_port(word):
         return traffic._replace(port=int(word))
-    protocol = word.removeprefix("proto=")
-    if _is_protocol_name(word) or protocol.isdecimal():
-        return traffic._replace(protocol=_protocol_number(protocol))
-    port = word.removeprefix("port=")
-    if word.startswith("port=") and _is_port(port):
-        return traffic._replace(port=int(port))
+    if word.isdecimal() or _is_protocol_name(word):
+        return traffic._replace(protocol=_protocol_number(word))
+
     server = _parse_server(word)
     if server.address is None or server.url:
         raise ValueError(f"{word[:MAX_QUOTED_CHARACTERS]!r} is not an address, a port or a protocol")
@@ -91,6 +104,7 @@ def _parse_server(word: str) -> Traffic:
         server = _parse_server(match["server"])
         if server.address is not None and server.port is not None:
             return server._replace(protocol=_protocol_number(match["number"]))
+        # Otherwise the number is a path, so the word is read below like any other URL.
     if "://" in word:
         return _parse_url(word)
     if "/" in word:
@@ -156,6 +170,11 @@ def _is_protocol_name(word: str) -> bool:
 
 
 def _protocol_number(word: str) -> int:
+    """Return the number of a protocol that is given by name or by number. Raises ValueError above 255.
+
+    The message speaks of a "first port" because a second port ends up here: in `a.com:443 8443`, the port is known
+    already, so 8443 is read as a protocol.
+    """
     number = int(word) if word.isdecimal() else PROTOCOL_NUMBERS[word.lower()]
     if number > _MAX_PROTOCOL_NUMBER:
         raise ValueError(f"{word[:MAX_QUOTED_CHARACTERS]} is neither a first port nor a protocol")

@@ -3,6 +3,8 @@ r"""Tells whether an entry is malformed or can never match. It says so only when
 A regular expression can be valid and yet match no host name, as `^a\.com:443$` does not. If its example is well formed,
 it can match. Otherwise it is run over an automaton that reads only well-formed host names, or URLs; `automata.py`
 explains how. If that automaton cannot end where a whole name or URL ends, the expression matches none.
+
+A finding is a fault that `pfdf check` reports. Its message is the rest of a sentence that begins with the entry.
 """
 
 import re

@@ -1,4 +1,7 @@
-"""Decides whether an AF may provision some PFDs, by the limits that the operator has set."""
+"""Decides whether an AF may provision some PFDs, by the limits that the operator has set.
+
+A finding is a fault that `pfdf check` would report, such as an invalid or overly broad rule.
+"""
 
 from collections.abc import Collection, Mapping
 
