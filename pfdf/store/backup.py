@@ -2,7 +2,7 @@
 
 The file is gzipped JSON Lines:
 
-1. A header with the format and the revision.
+1. A header with the format and the revision: the number of the latest write, which is about its time in milliseconds.
 2. A line for each record, with its history if it is an application.
 3. A last line with the state that is not in records, and the number of records. A file without it was cut off.
 """
@@ -45,7 +45,7 @@ class Snapshot:
 
     revision: int = 0
     records: dict[str, bytes] = field(default_factory=dict)
-    """All records by name, tombstones included."""
+    """All records by name, including the tombstones, which mark removals."""
     histories: dict[str, list[bytes]] = field(default_factory=dict)
     """Each application's earlier records, newest first, by the name of its record."""
     state: dict[str, dict[str, str]] = field(default_factory=dict)
@@ -82,7 +82,8 @@ class _LastLine(TypedDict):
 def take_snapshot(store: Store) -> Snapshot:
     """Read all that the store holds, without stopping writes.
 
-    It reads the change log to its end. A record that changes meanwhile moves to that end, and so is read again.
+    It reads the change log, the list of all records by their last change, to its end. A record that changes meanwhile
+    moves to that end, and so is read again.
     """
     while True:
         reader = LogReader(store.keys)

@@ -3,6 +3,11 @@
 Writers take no locks. A Change notes what its writer has read and collects what is to be stored. `lua/commit.lua` then
 checks, in one atomic step, that nothing read has changed, and stores it all. If something has changed, the commit
 raises Conflict and the writer starts over; `Store.write` does that for it.
+
+A write that stores records takes a revision: a number that rises with each such write, and is about the store's time
+in milliseconds. It also gives the store a new head, `<revision>-<nonce>`, which is the id of the latest write. The
+nonce is a random number. It tells apart two pasts that reach the same revision, as can happen once the store has gone
+back in time: it has lost its latest writes, by a failover or because old files were put back.
 """
 
 import random
@@ -35,7 +40,7 @@ _TOO_LATE = -2
 _LOCKED = -3
 
 _MAX_COMMAND_ARGUMENTS = 1000  # Lua's stack takes fewer than 8,000. The number is even, since HSET takes pairs.
-_NONCE_BITS = 48  # The nonce is the second half of a stream entry's id, which takes up to 64.
+_NONCE_BITS = 48  # A head serves as the id of a Redis stream entry, which allows the nonce up to 64 bits.
 _SPARE_ROOM_BYTES = 100_000  # Freed in a full store on top of twice the write's size, for the server's overhead.
 _COMMANDS_PER_RECORD = 4  # About so many checks or commands keep the store as busy as storing one record does.
 _NEGLIGIBLE_TRAVEL_SHARE = 0.1  # A travel time within this share of the time-out does not extend a commit's deadline.
@@ -44,6 +49,17 @@ _NEGLIGIBLE_TRAVEL_SHARE = 0.1  # A travel time within this share of the time-ou
 _FIRST_PAUSE_SECONDS = 0.002
 _MAX_PAUSE_SECONDS = 0.05
 _MAX_RETRY_SECONDS = 5.0  # A writer that loses to others for this long gives up, since its client is waiting.
+
+# The entries of the plan, which is the JSON that tells the commit script what to do. They are plain tuples and lists
+# because a write may have 100,000 of them, and orjson encodes these directly.
+_Check = tuple[int, str, str]
+"""The position of a hash's key, a field, and the SHA-1 of the value that it must have, or "" if it must be absent."""
+_Put = tuple[str, bool, bool, int]
+"""A record's name, `is_tombstone`, `keep_history`, and how far its revision lies after the write's first."""
+_History = list[str]
+"""A record's name, and then its earlier versions, newest first."""
+_Command = tuple[str | int, ...]
+"""A Redis command's name, the position of its key, and then its other arguments."""
 
 
 class Conflict(Exception):
@@ -57,7 +73,7 @@ class WriteSettings(NamedTuple):
     """The settings that apply to every write: how much of the past to keep, and how many replicas to wait for."""
 
     log_length: int = 10_000
-    """How many heads the stream `log` keeps. A mirror that is further behind must load everything again."""
+    """How many heads the stream `log` keeps. A worker that is further behind must load all records again."""
     history_length: int = 20
     """How many earlier versions of each application are kept."""
     replicas: int = 0
@@ -77,24 +93,28 @@ class Change:
         self._write_settings = write_settings
         self.keys = connection.keys
         self.ancestor = b""
-        """If set, a head that the writer has seen. A store that has gone back to before it refuses the write."""
+        """The head on which the write builds, or empty. If the store has lost that head, `commit` raises Conflict.
+
+        `ProgressStore` sets it, so that no progress is saved through writes that the store no longer has.
+        """
         self.lock_token = ""
-        """The token from `lock.py`, if this writer has locked all others out."""
+        """The token from `lock.py`, which a restore sets here once it has locked all other writers out."""
 
         # A script is given its keys as a list, and the plan refers to them by position, counted from 1.
+        # `lua/commit.lua` expects these five first, in this order.
         script_keys = (self.keys.meta, self.keys.records, self.keys.changed, self.keys.removed, self.keys.log)
         self._key_positions = {key: position for position, key in enumerate(script_keys, 1)}
 
-        # The parts of the plan, as the top of `lua/commit.lua` describes them. They are plain tuples and lists because
-        # a write may have 100,000 of them, and orjson encodes these directly.
-        self._checks: list[tuple[int, str, str]] = []
-        self._puts: list[tuple[str, bool, bool, int]] = []
-        self._histories: list[list[str]] = []
-        self._commands: list[tuple[str | int, ...]] = []
+        # The parts of the plan, as the top of `lua/commit.lua` describes them.
+        self._checks: list[_Check] = []
+        self._puts: list[_Put] = []
+        self._histories: list[_History] = []
+        self._commands: list[_Command] = []
         self._contents: list[bytes] = []  # One for each of the puts.
-        self._after_revision: int | None = None
+        self._after_revision: int | None = None  # None unless `take_revision` has been called.
 
-        # A page of the log cannot end within a revision, so a large write takes one revision for each pageful.
+        # Workers read the change log, the list of records by their last change, in pages of limited size (`log.py`).
+        # A page cannot end within a revision, so a large write takes one revision for each pageful of records.
         self._revision_offset = 0
         self._records_in_revision = 0
         self._bytes_in_revision = 0
@@ -125,7 +145,10 @@ class Change:
         self._add_put(records.name_of(value), records.encode(value), is_tombstone, keep_history)
 
     def delete(self, value: records.Value) -> None:
-        """Replace a value by a tombstone. To remove an application, `put` it without PFDs instead."""
+        """Replace a value by a tombstone, the record that marks a removal.
+
+        To remove an application, `put` it without PFDs instead.
+        """
         self._add_put(records.name_of(value), b"", is_tombstone=True, keep_history=False)
 
     def set_history(self, name: str, versions: Iterable[bytes]) -> None:
@@ -163,9 +186,17 @@ class Change:
     def commit(self, *, acknowledged: bool = False, replicated: bool = False) -> int:
         """Apply the change, or raise Conflict. Return its last revision, or 0 if it needed none.
 
-        Pass `acknowledged` if a client will be told that the write succeeded. It then waits for the replicas. It does
-        so even if it changes nothing, because it may be the repeat of a write that they never got. With `replicated`,
-        it waits for the replicas and is otherwise an ordinary write.
+        Pass `acknowledged` if a client will be told that the write succeeded. That has three effects:
+
+        - The commit waits for the replicas. If there are any to wait for, it writes even an empty change, because that
+          may be the repeat of a write that they never got.
+        - A full store takes it, unless it stores a live application or subscription: see `_fits_when_full`.
+        - If the connection fails, the commit sleeps out the time-out before it raises: see `_run_script`.
+
+        `replicated` only makes it wait for the replicas, and only if there is something to write.
+
+        If the store refuses the write for being full, history is dropped to make room. StoreFull is raised once there
+        is none left.
         """
         replicas = self._write_settings.replicas if acknowledged or replicated else 0
         needs_write_to_wait_for = acknowledged and replicas > 0
@@ -206,7 +237,9 @@ class Change:
     def _fits_when_full(self, acknowledged: bool) -> bool:
         """Whether a full store is to take these records all the same.
 
-        It takes no live application or subscription. Short of that, it takes a removal, and a client's write.
+        - Never if one of them is a live application or subscription, that is, one that is not a tombstone.
+        - Otherwise yes if one of them is a tombstone, since removals are the way to make room.
+        - Otherwise only if the write is `acknowledged`, as when an AF changes just its transaction's own fields.
         """
         removes_something = False
         for name, is_tombstone, _keep_history, _revision_offset in self._puts:
@@ -239,8 +272,11 @@ class Change:
             raise
         except StoreUnavailable:
             if acknowledged:
-                # A connection that breaks tells us early, while the commit may still land. The client must not hear
-                # of the failure before the time-out has passed.
+                # A connection that breaks tells us early, while the commit may still land. A client that heard of
+                # the failure now could send its next write, and have this one land on top of it. So we wait for
+                # `timeout`, which is when an ordinary commit's deadline passes.
+                # We do not wait for `allowed_seconds`, since a large commit's deadline can be minutes away. Its checks
+                # keep such a commit from overtaking a later acknowledged write, which changes what it has read.
                 time.sleep(max(0, sent_at + timeout - time.monotonic()))
             raise
 

@@ -1,6 +1,8 @@
 """Keeps the account of history's bytes right, although older nodes write history without counting it.
 
-`lua/history.lua` describes the account, and keeps it at each write of ours.
+History is the applications' earlier versions, and `budget` is how many bytes they may take together. Older nodes are
+those that run an earlier release of pfdf on the same store. `lua/history.lua` describes the account, and keeps it at
+each write of ours. Each recount here also drops history that is beyond the budget.
 """
 
 from collections.abc import Sequence
@@ -12,7 +14,8 @@ from pfdf.store.connection import Connection, Script
 
 _RECOUNT = Script("recount")
 _NAMES_IN_A_SCRIPT = 100
-# A field of `meta`. An earlier release kept an account that could go wrong unseen, and marked it `history_counted`.
+# The field of `meta` that says that every history has been counted. A store may also have `history_counted`, which is
+# ignored: the release that set it kept an account that could go wrong unseen.
 _IS_COUNTED = "history_verified"
 
 

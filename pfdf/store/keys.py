@@ -1,6 +1,9 @@
 """The names of all Redis keys that pfdf uses, and what each holds.
 
 Nodes of different releases share one store, so none of the stored names may change.
+
+A revision is the rising number of a write, and a head is a write's id, `<revision>-<random number>`. A tombstone is the
+record that marks a removal. A subscriber is an SMF, or the UDR, which pfdf keeps up to date alike.
 """
 
 from typing import NamedTuple
@@ -45,7 +48,10 @@ class Keys:
         self.removed = self.prefix + "removed"
         """A sorted set like `changed`, of the tombstones alone."""
         self.log = self.prefix + "log"
-        """A stream of the latest heads. It wakes the mirrors, and proves that the store has not gone back in time."""
+        """A stream of the latest heads. Each new one wakes the workers, which then update their copies of the records.
+
+        If a recent head that a worker has seen is not in it, the store has lost writes, as it may in a failover.
+        """
         self.owners = self.prefix + "owners"
         """A hash that gives, for each external application id that an AF owns, the id that SMFs use."""
         self.counts = self.prefix + "counts"
@@ -55,7 +61,7 @@ class Keys:
         self.progress_details = self.prefix + "progress-details"
         """A hash like `progress`, with the parts that older nodes cannot read."""
         self.leases = self.prefix + "leases"
-        """A hash that says which worker has each lease, and until when."""
+        """A hash that says which worker runs each background task, and until when. See `leases.py`."""
         self.notes = self.prefix + "notes"
         """A hash of short texts about peers, such as the URI of our subscription at the NWDAF."""
         self.unconfirmed = self.prefix + "unconfirmed"

@@ -1,6 +1,7 @@
 """Leases, by which one worker among all nodes becomes the leader of a background task.
 
-A lease is three fields of the hash `leases`:
+A node is one gunicorn master with its workers. The leader is the one worker that runs the task, and its lease is its
+time-limited claim to that. A lease is three fields of the hash `leases`:
 
 - `<name>` has the id of the worker, or `not <node>` if that node has given the lease up for other nodes to take.
 - `<name>:until` has the time at which it ends, in milliseconds by the store's clock.
@@ -25,7 +26,7 @@ _DEFAULT_TERM_SECONDS = 6.0  # Workers try six times in a term, so a dead leader
 _TAKE_OR_RENEW = Script("leases")
 _GIVEN_UP_PREFIX = "not "
 _FAILOVER_REASON = "the store has a new primary"
-_LOST = 0.0  # In place of the time at which a lease ends.
+_LOST = 0.0  # In `_ends_at`, it marks a lease that was lost and cannot be held again until `forget` is called.
 
 
 class Leases:
@@ -122,7 +123,7 @@ class Leases:
         # Other threads call `holds` meanwhile, so the new times replace the old ones in one step.
         ends_at = {name: end if self.holds(name) else _LOST for name, end in self._ends_at.items()}
         for name, milliseconds in milliseconds_left.items():
-            if milliseconds == 0:
+            if milliseconds == 0:  # The script's answer for a lease that is not ours.
                 self._failure_reasons[name] = "another worker has taken it"
                 if name in ends_at:
                     ends_at[name] = _LOST

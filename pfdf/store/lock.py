@@ -1,7 +1,8 @@
 """Locks all other writers out while a restore runs.
 
 A restore depends on everything in the store, so without the lock it would lose to every other write. The lock is two
-fields of the hash `meta`, and `lua/commit.lua` refuses a revision to any change that lacks its token.
+fields of the hash `meta`, and `lua/commit.lua` refuses any change that lacks its token and would take a revision, as
+all do that store records. Changes of plain commands alone, such as those in this module, still get through.
 """
 
 import secrets

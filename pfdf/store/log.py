@@ -1,8 +1,11 @@
 """Reads the change log page by page, while writes go on.
 
-The change log lists every record once, under the revision that last wrote it. A head stands for the state of the store
-after one write. It is `<revision>-<random number>`, so that a store that has gone back in time and reaches the same
-revision again has another head.
+The change log lists every record once, under its revision: the rising number of the write that last stored it. A
+removal is listed as a tombstone, a record that marks it and that is dropped after a while.
+
+A head is the id of one write, `<revision>-<random number>`, and the store's head is that of its latest. A store may go
+back in time: lose its latest writes, by a failover or because old files were put back. If it then reaches the same
+revision again, the random number still gives it another head.
 """
 
 from typing import Literal, cast
@@ -35,7 +38,7 @@ class LogReader:
     It does no I/O, so it serves both blocking and asynchronous callers:
 
         while reader.state == "more":
-            reply = connection.run(READ_LOG_PAGE, reader.keys, reader.arguments)
+            reply = connection.run_script(READ_LOG_PAGE, reader.keys, reader.arguments)
             page = reader.take_page(reply)
     """
 
@@ -47,7 +50,8 @@ class LogReader:
         self.pruned_revision = 0
         """The revision of the last tombstone that the store had dropped by then."""
         self._read_up_to = revision_of(head)
-        # The revision after which the reader must see every tombstone. From the start, the first page settles it.
+        # The revision after which the reader must see every tombstone. A reader from the start has None here until
+        # its first page.
         self._tombstones_needed_after = self._read_up_to if head else None
 
     @property

@@ -1,12 +1,13 @@
 """What the leader of deliveries keeps in the store, so that its successor can go on.
 
-Each subscriber has up to three things there:
+The leader is the one worker of all nodes that sends changes to the subscribers, which are the SMFs and the UDR.
+`pfdf.domain.progress` explains a subscriber's cursor and bookmark. Each subscriber has up to three things in the store:
 
 - In the hash `progress`, a summary that every release of pfdf can read and write.
 - In the hash `progress-details`, what the summary has no room for: the bookmark, and from which revision each missing
   application is missing. Details carry their summary's checksum. When an older node leads, it changes the summary
   alone, and the details then no longer count. Without them, a backlog is sent again from its start.
-- In a set of its own, the applications that need a resend.
+- In a set of its own, the applications that need a resend, because an earlier request for them may yet land.
 """
 
 import zlib
@@ -74,7 +75,10 @@ class ProgressStore:
     def save(self, head: bytes, updates: Mapping[str, ProgressUpdate], *, delivered: bool, closing: bool) -> None:
         """Save the updates in one step, so that no cursor passes an application whose resend is not saved.
 
-        `head` is the head of the log that they rest on. A store that has gone back in time from there refuses them.
+        `head` is the id of the latest write that they rest on. If the store has lost that write, as it may in a
+        failover, this raises Conflict.
+        `delivered` says that some subscriber has taken something, and sets the time for `seconds_since_delivery`.
+        `closing` says that this leader stops with everything saved, so that its successor's `open` returns False.
         """
         keys = self._keys
         change = self._change(head)
@@ -116,6 +120,7 @@ class ProgressStore:
             change.command("SREM", key, *removed)
 
     def _change(self, head: bytes) -> Change:
+        """Begin a write that needs the lease, and the write `head` unless that is empty. A full store takes it."""
         change = self._leases.fenced_change(DELIVERY)
         change.ancestor = head
         change.allow_when_full()

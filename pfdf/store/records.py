@@ -1,8 +1,9 @@
 """Turns the domain's values into the records that the store holds, and back. This is format 1.
 
-A record's name is its kind followed by its id, such as `a:video`. The record itself is `<revision> <content>`. The
-commit script chooses the revision and puts it in front, so the content cannot contain it. Wherever the content means
-the record's own revision it has NEXT, which is 0, and decoding fills the revision in.
+A record's name is its kind followed by its id, such as `a:video`. The record itself is `<revision> <content>`, where
+the revision is the number of the write that stored it. `lua/commit.lua` chooses the revision and puts it in front, so
+the content cannot contain it. Wherever the content means the record's own revision it has the placeholder
+NEXT_REVISION, which is 0, and decoding fills the revision in.
 
 - An application's content is two lines of JSON: its bookkeeping, and then the very bytes of a plain Fetch answer.
 - The content of any other value is its dataclass as JSON. **So the fields of Transaction, Subscription, Deadline and
@@ -27,7 +28,7 @@ Value = Application | Transaction | Subscription | Deadline | Message
 """Anything that is stored as a record."""
 
 NameAndRecord = tuple[str, bytes]
-"""A plain tuple, because a mirror reads one for every record in the store."""
+"""A plain tuple, because each worker reads one for every record in the store."""
 
 # The kinds of record. Each is the start of its records' names.
 APPLICATION = "a:"
@@ -68,7 +69,8 @@ def encode(value: Value) -> bytes:
     if not isinstance(value, Application):
         return orjson.dumps(value)
 
-    # To save room, `touched` leaves out the PFDs that exist and were touched by the application's latest revision.
+    # `touched` has the revision that last changed or removed each PFD. To save room, the existing PFDs that have the
+    # application's latest revision are left out, and `decode_application` puts them back.
     touched = {
         pfd_id: revision
         for pfd_id, revision in value.touched.items()
@@ -116,7 +118,7 @@ def decode_application(application_id: str, record: bytes | None) -> Application
     bookkeeping = orjson.loads(first_line)
     pfds = {pfd["pfdId"]: pfd for pfd in orjson.loads(fetch_answer)["pfds"]} if fetch_answer else {}
 
-    # Each `or` below replaces NEXT. It is not a function, since this runs for every application that is read.
+    # Each `or` below replaces NEXT_REVISION. It is not a function, since this runs for every application read.
     revisions = tuple(revision or record_revision for revision in bookkeeping["revisions"])
     touched = dict.fromkeys(pfds, revisions[-1])
     for pfd_id, revision in bookkeeping["touched"].items():

@@ -1,8 +1,9 @@
 """Makes the store hold what a backup holds, as one ordinary write.
 
-A restore never takes the store back in time. Every application gets a new revision, so running nodes, subscribers and
-SMFs that pull with a timestamp all learn of the restored state as they would of any change. The subscriptions that the
-store has stay as they are, since their SMFs rely on them.
+A restore never brings back old revisions, the rising numbers of writes. Every application gets a new one, so running
+nodes, subscribers (SMFs and the UDR) and SMFs that pull with a timestamp all learn of the restored state as they would
+of any change. What is removed leaves a tombstone, the record that marks a removal. The subscriptions that the store has
+stay as they are, since their SMFs rely on them.
 
 Throughout, `present` is a snapshot of the store before the restore, and `backup` is the snapshot to restore.
 """
@@ -121,6 +122,7 @@ def _remove_unknown_named_applications(change: Change, present: Snapshot, backup
 
 
 def _removed_application(record_name: str) -> Application:
+    """An application without PFDs, which is stored as a tombstone. NEXT_REVISION stands for the restore's revision."""
     application_id = record_name.removeprefix(records.APPLICATION)
     return Application(application_id, revisions=(NEXT_REVISION,), author=_AUTHOR)
 
@@ -175,7 +177,8 @@ def _put_progress(change: Change, present: Snapshot, backup: Snapshot) -> None:
         if subscription_id in present.state["progress"]:
             continue
         progress = decode_progress(stored_summary.encode())
-        # A cursor may have moved on while the backup was taken. It goes back to the backup's instant.
+        # The cursor says up to which revision the subscriber has been sent changes. It was read after the records,
+        # and may have moved past them, so it goes back to the backup's revision.
         cursor = Cursor(min(progress.cursor.revision, backup.revision))
         summary = encode_summary(replace(progress, cursor=cursor, failing_since=None))
         change.command("HSETNX", change.keys.progress, subscription_id, summary.decode())

@@ -1,4 +1,7 @@
-"""The store as a whole: its format, this PFDF's identities, and the plain reads and writes."""
+"""The store as a whole: its format, this PFDF's identities, and the plain reads and writes.
+
+A revision is the number of a write. It rises with each, and is about the store's time in milliseconds.
+"""
 
 import uuid
 from collections.abc import Callable, Iterable, Sequence
@@ -108,7 +111,8 @@ class Store:
     def restate(self, application_ids: Iterable[str], after_revision: int) -> None:
         """Write applications again as they are, so that every subscriber is sent them whole, or their removal.
 
-        The write gets a revision that is higher than `after_revision`.
+        The subscribers are the SMFs and the UDR. The write gets a revision that is higher than `after_revision`, with
+        which the caller passes over revisions that they may have seen and that the store has lost.
         """
 
         def decide(change: Change) -> None:

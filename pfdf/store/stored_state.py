@@ -1,6 +1,7 @@
 """Reads the StoredState that an AF's request concerns: one transaction and some applications, all at one instant.
 
-`lua/stored_state.lua` does the reading in the store.
+`lua/stored_state.lua` does the reading in the store. An application's external id is the one that its AF uses, and its
+internal id the one that SMFs use. A transaction's members are the applications that it owns.
 """
 
 import secrets
@@ -44,7 +45,7 @@ class Target:
     whole: bool = False
     """Whether it also concerns all applications that the transaction has."""
     new: bool = False
-    """Whether the transaction is yet to be made."""
+    """Whether the transaction is yet to be made. If so, the reading has a blank one, and never raises NotFound."""
 
     @classmethod
     def for_new(cls, af: str, external_ids: Collection[str]) -> "Target":
@@ -130,7 +131,7 @@ class StateReader:
             arguments=[
                 records.TRANSACTION + target.transaction_id,
                 *usage_fields(target.af),
-                max_members if target.whole else 0,
+                max_members if target.whole else 0,  # With 0, it reads only the applications in `id_pairs`.
                 orjson.dumps(id_pairs),
             ],
         )

@@ -25,7 +25,9 @@ log = logging.getLogger(__name__)
 ReadForAnswer = Callable[[Change], None]
 """Reads through the change what the answer will show, so that the write starts over if that changes meanwhile."""
 
-_AMPLE_ROOM = 5000  # With room for this many subscriptions under the cap, SMFs that subscribe at once take no turns.
+# With at least this much room under the cap, a new subscription does not depend on the count. SMFs that subscribe at
+# once then do not make each other start over.
+_AMPLE_ROOM = 5000
 _REPEAT_SECONDS = 3600  # For this long, an equal request takes over an unconfirmed subscription.
 _RECENT_SECONDS = 60  # The SMF of a lost subscription that is younger than this may have got a 503 for it.
 _PULL_MEMORY_SECONDS = 7 * 86400  # What a consumer has pulled is forgotten when it has pulled nothing for this long.
@@ -161,7 +163,7 @@ class Subscriptions:
 
 
 def reinstate_subscriptions(store: Store, lost: Sequence[Subscription]) -> None:
-    """Put back the subscriptions, or their latest versions, that a store lost when it went back in time.
+    """Put back the subscriptions, or their latest versions, that the store has lost, as it may in a failover.
 
     One that its SMF has since changed or ended is left as it is.
     """
@@ -223,7 +225,7 @@ def _create_again(change: Change, subscription: Subscription) -> None:
     """Store a subscription of which the store has no trace. A recent one is listed as unconfirmed for a short while."""
     change.command("HINCRBY", change.keys.counts, SUBSCRIPTION_COUNT, 1)
     now = time.time()
-    written_at = subscription.revision / 1000  # A revision is a time in milliseconds.
+    written_at = subscription.revision / 1000  # A write's revision is about its time in milliseconds.
     if written_at > now - _RECENT_SECONDS:
         entry = _unconfirmed_entry(subscription, int(now) + _RECENT_SECONDS)
         change.command("HSET", change.keys.unconfirmed, subscription.fingerprint, entry)

@@ -1,7 +1,8 @@
 """Bounds the tombstones by age and by number.
 
-A tombstone is the record of something that was removed. It stays in the change log for a while, so that mirrors and
-subscribers learn of the removal.
+A tombstone is the record of something that was removed. It stays for a while in the change log, the list of records by
+their last change. From there, the workers' mirrors (their copies of all records) and the subscribers (SMFs and the UDR)
+learn of the removal.
 """
 
 from collections.abc import Sequence
@@ -17,8 +18,9 @@ _NEEDS_ROOM = "full"  # The field of `meta` that `lua/room.lua` sets when a full
 def find_expired(store: Store, up_to_revision: int, max_count: int) -> list[records.NameAndRecord]:
     """Find the next batch of tombstones to drop, oldest first.
 
-    They are those up to a revision, and the oldest of those that exceed `max_count`. If a write has found the store
-    full, one batch may go whatever its age.
+    They are those written up to and including `up_to_revision`, or as many as must go to leave `max_count`, if that is
+    more. If there are none and a write has found the store full, one batch may go whatever its age. This call then
+    clears the store's request for room.
     """
     keys = store.keys
     with store.connection.client() as client:

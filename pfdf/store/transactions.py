@@ -47,7 +47,7 @@ class Transactions:
         self._reader = StateReader(store, policy)
 
     def stamp(self, author: str) -> Stamp:
-        """The stamp for a change that `author` makes now."""
+        """The stamp for a change that `author` makes now: who makes it, and which removed PFDs it may forget."""
         forget_removals_before = int((time.time() - self._tombstone_seconds) * 1000)
         return Stamp(author, forget_removals_before)
 
@@ -99,6 +99,7 @@ class Transactions:
 
     def _targets_that_own(self, af: str, external_ids: Collection[str]) -> list[Target]:
         """Find which of an AF's transactions own these applications. Give a target for each, oldest first."""
+        # With `new`, no transaction needs to exist, so this reads just the applications.
         applications_alone = Target(af, transaction_id="", external_ids=external_ids, new=True)
         ids_by_transaction: dict[str, list[str]] = {}
         for external_id, application in self.read(applications_alone).applications.items():
@@ -159,7 +160,8 @@ class Transactions:
         external_ids_by_delay: dict[int, dict[str, str]] = {}
         for external_id, application in changed.items():
             owner = application.owner or before.applications[external_id].owner  # A removed one has lost its owner.
-            if owner and application.revision == NEXT_REVISION:  # It gets a new revision only if its PFDs have changed.
+            # NEXT_REVISION is the placeholder for this write's number. An application has it only if its PFDs change.
+            if owner and application.revision == NEXT_REVISION:
                 delay = self._policy.default_allowed_delay if owner.allowed_delay is None else owner.allowed_delay
                 external_ids_by_delay.setdefault(delay, {})[application.id] = external_id
         for delay, external_ids in external_ids_by_delay.items():

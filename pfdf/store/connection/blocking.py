@@ -232,7 +232,7 @@ class Connection:
         return reading.store_milliseconds + int(elapsed_seconds * 1000)
 
     def forget_clock(self) -> None:
-        """Have the next call of `now` ask the store, whose clock may have jumped."""
+        """Have the next call of `now_milliseconds` ask the store, whose clock may have jumped."""
         self._clock_reading = None
 
 

@@ -1,4 +1,4 @@
-"""Reads from the store on the event loop, for the mirror sync.
+"""Reads from the store on the event loop, for `MirrorSync`, which keeps a worker's copy of the records current.
 
 Timeouts are counted here in ticks of a timer, and not in seconds. A tick that a busy event loop delays still counts as
 one, so our own load is not mistaken for a store that hangs.
@@ -24,7 +24,7 @@ from pfdf.store.connection.timeouts import DEFAULT_TIMEOUT_SECONDS, Timeouts
 TICK_SECONDS = 0.25
 
 _Command = tuple[str | bytes | int, ...]
-_ONLY_CHECK_ROLE: _Command = ()
+_ONLY_CHECK_ROLE: _Command = ()  # In place of a command: only check that the server is still the primary.
 
 # With these errors a primary refuses writes, because its disk fails or it lacks replicas. Its reads are still right.
 _WRITE_ONLY_ERRORS = ("MISCONF", "NOREPLICAS")
@@ -48,7 +48,7 @@ class AsyncConnection:
         """Send a command and return the reply.
 
         Raises StoreUnavailable if the store fails, or sends no byte for `max_silent_ticks`. That limit holds for the
-        default timeout, and grows with a longer one. A long job that has been announced is waited for.
+        default timeout, and grows with a longer one. A long job (see `timeouts.py`) is waited for.
         """
         time_limit = self._silence_timer.start(max_silent_ticks)
         try:

@@ -20,8 +20,8 @@ _SLOWEST_LINK_BYTES_PER_SECOND = 50_000  # The slowest link to the store over wh
 _PIECE_BYTES = 32_000  # The slowest link carries this much within the default timeout.
 
 # These times are shares of the timeout. A request's travel time is compared with them.
-_LARGE_REQUEST_SHARE = 1 / 2
-_NEGLIGIBLE_SHARE = 1 / 20
+_LARGE_REQUEST_SHARE = 1 / 2  # Above this, the request follows a PING and is sent in pieces.
+_NEGLIGIBLE_SHARE = 1 / 20  # Above this, the travel time is added to the wait for the answer.
 
 
 def travel_time(byte_count: int) -> float:

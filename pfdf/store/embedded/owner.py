@@ -1,4 +1,8 @@
-"""The embedded store as its owner sees it: locks the data folder, and starts and stops the supervisor process."""
+"""The embedded store as its owner sees it: locks the data folder, and starts and stops the supervisor process.
+
+The owner is the process that needs the store: gunicorn's master, or a command such as `pfdf backup`. The supervisor
+runs the Valkey server for as long as the owner lives.
+"""
 
 import fcntl
 import logging

@@ -1,4 +1,5 @@
--- Reads one page of the change log. A page never ends within a revision. See ../log.py, which explains the states.
+-- Reads one page of the change log, the list of records by the revision (the write's number) of their last change.
+-- A page never ends within a revision. See ../log.py, which explains heads, tombstones and the states.
 --
 -- Returns {state, head, the revision of the last dropped tombstone, name, record, name, record, ...}.
 local meta_key = KEYS[1]
@@ -31,7 +32,7 @@ local function reason_to_start_over()
   return nil
 end
 
--- Returns the names of the records that a page may have by their number, and whether others may follow them.
+-- Returns the next `max_records` names, one more, and the rest of that one's revision; and whether others may follow.
 local function next_names()
   local start = '(' .. after_revision -- The bracket leaves that revision itself out.
   local first_too_many = redis.call('ZRANGEBYSCORE', changed_key, start, '+inf', 'WITHSCORES', 'LIMIT', max_records, 1)

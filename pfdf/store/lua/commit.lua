@@ -2,6 +2,9 @@
 -- a new revision, and runs the writer's plain commands.
 -- Redis does not undo a script that fails halfway, so nothing after the first write may be able to fail.
 --
+-- A revision is the rising number of a write, and a head is a write's id, '<revision>-<nonce>'. The stream `log` has
+-- the latest heads. A tombstone is the record that marks a removal.
+--
 -- KEYS: the five that are named below, then others to which the plan refers by position.
 -- ARGV: the time in milliseconds at which the writer gives up; the plan as JSON; then the content of each put.
 -- Returns the write's last revision, 0 if it took none, or one of the three refusals below.
@@ -57,7 +60,8 @@ local function is_locked_by_another()
   return locked_by ~= plan.lock_token and milliseconds_left > 0 and milliseconds_left <= MAX_LOCK_MILLISECONDS
 end
 
--- Whether the store has gone back in time to before a head. Of one that has been trimmed, that cannot be told.
+-- Whether the store has lost the write with this head, as it may in a failover. False for '', and for a head so old
+-- that it has been trimmed from `log`, of which that cannot be told.
 local function has_lost(head)
   return revision_of(head) > trimmed_revision and #redis.call('XRANGE', log_key, head, head) == 0
 end
@@ -75,7 +79,7 @@ local function all_checks_pass()
   return true
 end
 
--- Adds a head to the stream `log`, which wakes the mirrors, and drops the oldest if there are too many.
+-- Adds a head to the stream `log`, which wakes the workers, and drops the oldest if there are too many.
 local function append_to_log(head)
   redis.call('XADD', log_key, head, 'records', #plan.puts)
   if redis.call('XLEN', log_key) > plan.log_length then
@@ -154,7 +158,7 @@ if plan.takes_revision then
   if type(result) == 'table' then -- It is an error.
     is_full = string.find(result.err, 'OOM') ~= nil
     if not (is_full and plan.fits_when_full) then return result end
-    redis.call('HDEL', meta_key, 'head') -- Lets the rest in.
+    redis.call('HDEL', meta_key, 'head') -- A full store allows this, and after a first write it allows all others.
     redis.call('HSET', meta_key, 'head', head)
   end
   append_to_log(head)

@@ -5,8 +5,8 @@
 --   history-sizes   a hash of the bytes in each history
 --   history-ages    a sorted set of the revision that each application had when its history was last counted
 --   history_bytes   the sum of the sizes, in meta
--- An older node writes history without counting it. Its write gives the application a revision that differs from the
--- one in history-ages. That shows, and the history is then counted again before its size is used.
+-- A node of an earlier release writes history without counting it. Its write gives the application a revision (the
+-- write's number) that differs from the one in history-ages. The history is then counted again before its size is used.
 local prefix = string.sub(KEYS[1], 1, -5)
 local sizes, ages, changed = prefix .. 'history-sizes', prefix .. 'history-ages', prefix .. 'changed'
 local grown = 0 -- By how many bytes this script has changed the sum. `settle` writes that to meta.
@@ -65,7 +65,9 @@ end
 
 local function history_bytes() return tonumber(redis.call('HGET', KEYS[1], 'history_bytes') or 0) + grown end
 
--- Ends every use. Beyond the budget, the application that has been left alone for longest loses versions first.
+-- Drops versions while the sum is beyond the budget, in at most `max_steps` steps, and saves the sum. A script that
+-- changes history must call this once, after those changes. The application that has been left alone for
+-- longest loses versions first.
 local function settle(budget, max_steps)
   if grown == 0 and max_steps == 0 then return end
   local stored = history_bytes() - grown

@@ -1,5 +1,9 @@
 """Keeps a worker's mirror current, and tells each request whether it is.
 
+The mirror is the worker's copy in memory of all records. It is filled from the change log, the store's list of records
+by their last change, which is read in pages. The head is the id of the store's latest write. If the store has lost
+writes that the mirror has, by a failover or because old files were put back, it is called rewound.
+
 A request must see every write that was acknowledged before it arrived. So it waits for a refresh: a read of the head of
 the store's change log, and of the changes if that head has moved. All requests that wait together share one refresh,
 which is what makes Fetch fast. Between requests, `follow_log` asks for a refresh after each write.
@@ -48,7 +52,7 @@ class MirrorSync:
         self.mirror = Mirror()
         """A reload puts a new object here, so look it up again after each wait."""
         self.timeline = Timeline()
-        """When this worker saw each revision come."""
+        """When this worker saw each revision, or write's number, come. It is replaced if the store is rewound."""
         self.corrections = Corrections(store)
         self.failure_reason: str | None = None
         """Why the last refresh failed. None while the store is available."""
@@ -114,6 +118,7 @@ class MirrorSync:
     async def follow_log(self) -> None:
         """Refresh the mirror after each write, and write the corrections that are due, until cancelled.
 
+        The corrections put right what SMFs may hold wrongly: see `corrections.py`.
         It also refreshes after each second without a write, which serves as the store's health check.
         """
         last_refresh_at = 0.0
@@ -135,6 +140,7 @@ class MirrorSync:
     async def follow_notices(self) -> None:
         """Learn of other workers' long jobs before they make the store silent, until cancelled.
 
+        A long job is a script over many records. Its worker announces its start and end by notices in a stream.
         After each second without a notice, it checks that the server is still the primary.
         """
         connection = AsyncConnection(self._store.connection)
@@ -291,6 +297,5 @@ class MirrorSync:
         self.timeline.record_arrival(self.mirror.revision, self._known_current_at, time.monotonic(), time.time())
         for listener in self._listeners:
             listener(update)
-        self.mirror.drop_tombstones_before(
-            reading.pruned_revision
-        )  # Last, since the listeners look up what the update names.
+        # This comes last, since the update may name records of removals that the listeners still need to look up.
+        self.mirror.drop_tombstones_before(reading.pruned_revision)

@@ -1,6 +1,7 @@
 """The mirror: one worker's copy of all records of the store. `MirrorSync` keeps it current.
 
 `pfdf.store.records` describes the records' bytes. A tombstone is the record that is left when something is removed.
+A revision is the rising number of a write. The change log is the store's list of records by their last change.
 """
 
 import threading
@@ -39,7 +40,10 @@ class MirrorEntry:
     revision: int
     """The revision that last changed a PFD. It is older than `written_revision` if only bookkeeping changed since."""
     fast_lane_cache: Any
-    """What the fast lane has derived from `body`, or None. It is kept here so that it ends with the entry."""
+    """What `pfdf.web.rendering` has derived from `body` to answer Fetch quickly, or None.
+
+    Only that module fills it in and reads it. It is kept here so that it ends with the entry.
+    """
     _timestamp: str
 
     def __init__(self, application_id: str, record: bytes) -> None:
@@ -83,7 +87,7 @@ class MirrorUpdate(NamedTuple):
     reloaded: bool = False
     """Whether a new `Mirror` has taken the old one's place. Then `ids` is empty, and any record may have changed."""
     rewound: bool = False
-    """Whether the reason for reloading is that the store went back in time, and so has lost writes."""
+    """Whether the reason for reloading is that the store has lost its latest writes, as it may in a failover."""
 
     def concerns(self, *kinds: str) -> bool:
         """Whether a record of any of these kinds may have changed."""
@@ -99,7 +103,10 @@ class Mirror:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.head = b""
-        """The head of the change log up to which the mirror is complete. Empty until it has been loaded."""
+        """The id, `<revision>-<random number>`, of the write up to which the mirror is complete. Empty until loaded.
+
+        `MirrorSync` sets this and `revision` once it has applied all changes. `apply` does not.
+        """
         self.revision = 0
         """The revision of that head."""
         self.applications: OrderedDict[str, MirrorEntry] = OrderedDict()
@@ -178,7 +185,7 @@ class Mirror:
     def differing_application_ids(self, other: "Mirror") -> set[str]:
         """The applications of which the two mirrors have different records, or of which only one has a record."""
         in_only_one = self._application_fingerprints() ^ other._application_fingerprints()
-        return {application_id for application_id, _head, _body_hash in in_only_one}
+        return {application_id for application_id, _header, _body_hash in in_only_one}
 
     def _application_fingerprints(self) -> set[tuple[str, bytes, int]]:
         return {(entry.id, entry.header, hash(entry.body)) for entry in self.applications.values()}
