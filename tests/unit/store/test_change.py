@@ -17,10 +17,10 @@ REMOVED = Application("removed", revisions=(0,))
 class RecordingConnection(Connection):
     """Keeps the plan of the last commit, and reaches no server."""
 
-    def now(self):
+    def now_milliseconds(self):
         return 0
 
-    def run(self, script, keys, arguments, **options):
+    def run_script(self, script, keys, arguments, **options):
         self.plan = json.loads(arguments[1])
         return 1
 
