@@ -124,7 +124,8 @@ def _unescape_formula(cell: str) -> str:
 
 def _csv_rows(text: str, delimiter: str) -> Iterator[TableRow]:
     """Yield the rows of a CSV file. Raises _BadQuotes."""
-    csv.field_size_limit(len(text) + 1)  # One cell may hold a long list.
+    # One cell may hold a long list. The limit holds for the whole process, so it is raised and never lowered.
+    csv.field_size_limit(max(csv.field_size_limit(), len(text) + 1))
     # The csv module's strict mode would refuse spaces after a closing quotation mark.
     text = re.sub(rf'(?m)"[ \xa0]+(?={re.escape(delimiter)}|$)', '"', text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
