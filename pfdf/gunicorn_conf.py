@@ -117,7 +117,8 @@ def post_fork(_arbiter: Arbiter, worker: Worker) -> None:
 def on_exit(_arbiter: Arbiter) -> None:
     """Remove our entry from registries such as the NRF if this is the last node, and stop the embedded store."""
     try:
-        # In a child, so that the master never has the HTTP library's threads (see pfdf.exiting).
+        # In a child, because the HTTP library's threads would abort the master's interpreter while it winds down.
+        # Each request of the child has a time-out, so the wait for it ends.
         withdrawal = multiprocessing.get_context("fork").Process(target=withdraw_if_last, args=[_node.service])
         withdrawal.start()
         withdrawal.join()

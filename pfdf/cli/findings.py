@@ -36,7 +36,10 @@ class _Section(NamedTuple):
 
     kind: str
     relation: str | None = None
-    """How the traffic of the two applications compares: `same`, `partly`, or the first `contains` the other."""
+    """How the traffic of the two applications compares: `same`, `partly`, or the first `contains` the other.
+
+    An overlap lacks it only if an older node has reported it.
+    """
 
 
 class _FindingGroup(NamedTuple):
@@ -54,6 +57,7 @@ _TITLES = {
     _Section("overlap", "contains"): "overlap: pairs in which one application contains the other",
     _Section("overlap"): "overlap: pairs of applications that claim the same traffic",
     _Section("invalid"): "invalid: rules that cannot work as meant",
+    # The owners are those of DNS domains: `zoom\.us$` also matches `notzoom.us`.
     _Section("unanchored"): "unanchored: patterns that match other owners' names",
     _Section("upf"): "upf: applications with flows that a UPF refuses",
 }

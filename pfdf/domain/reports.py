@@ -129,7 +129,8 @@ def failure_reports(
 def _revision_of_change(deadline: Deadline, application_revisions: Sequence[int]) -> int:
     """The revision at which the deadline's write changed an application.
 
-    A large write takes several revisions, and its deadline has the last of them.
+    A large write takes several revisions, and its deadline has the last of them. That one is also the answer if the
+    application has changed so often since that its bounded list of revisions no longer reaches back to the write.
     """
     up_to_deadline = (revision for revision in application_revisions if revision <= deadline.revision)
     return max(up_to_deadline, default=deadline.revision)

@@ -6,7 +6,10 @@ the whole host. It keeps only the longest tail of it that could still grow into 
     read so far   (nothing)   x    x.   x.a    x.a.com   x.a.com.e
     tail          .           ""   .    .a     .a.com    ""
 
-`automata.py` can then run a regular expression over it, and learn all states in which the matching texts end.
+It serves to prove that an AF's regular expression matches only the AF's own domains: `automata.py` runs the expression
+over it, and learns all states in which the matching texts end. So "outside" is the safe answer in case of doubt.
+
+A URL is read as a UPF sees it: `scheme://host[:port]/path`, always with a path, and with no user and no fragment.
 """
 
 from typing import Literal, NamedTuple
@@ -61,13 +64,13 @@ class DomainAutomaton:
         """Read the host and the port, up to the slash that begins the path."""
         if character == "/":
             return _INSIDE if self.is_inside(state) else _OUTSIDE
-        if character in "?&":  # No host has them, and in a URL's normal form a path always follows the host.
+        if character in "?&":  # No host has them, and a query comes only after the path.
             return None
         if state.phase == "host":
             return DomainState("port", state.tail) if character == ":" else self.host_step(state, character)
         if character.isdecimal():
             return state
-        # What followed the colon is no port. So the host has not ended, and the text before the colon proves nothing.
+        # What followed the colon is no port, as in `a.com:x@evil.org`. So the text before the colon proves nothing.
         return self.host_step(DomainState("host", ""), character)
 
 

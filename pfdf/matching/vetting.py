@@ -11,7 +11,7 @@ from pfdf.matching.pfds import Pfds
 from pfdf.matching.rule_findings import rule_findings
 
 REFUSABLE = ("broad", "invalid", "unanchored", *(f"upf:{upf}" for upf in UPFS))
-"""What `PFDF_REFUSE` may name: a kind of finding, or the spellings that one UPF refuses."""
+"""What `PFDF_REFUSE` may name: a kind of finding, or `upf:<product>` for flow descriptions that this UPF rejects."""
 
 # A reason goes into an answer and into the log, so it quotes only the start of what the AF has sent.
 _MAX_QUOTED_ID_CHARACTERS = 40
@@ -29,7 +29,11 @@ class Vetting:
         self._refused = frozenset(refused)
 
     def reason_to_refuse(self, af_ids: Collection[str], pfds: Pfds) -> str | None:
-        """Return why an application's PFDs are refused, or None. They must suit the limits of all these AFs."""
+        """Return why an application's PFDs are refused, or None.
+
+        `af_ids` are the AF that owns the application, and the token's subject if that acts for it. The limits of both
+        apply.
+        """
         return self._why_outside(af_ids, pfds) or self._why_faulty(pfds)
 
     def _why_outside(self, af_ids: Collection[str], pfds: Pfds) -> str | None:

@@ -57,14 +57,14 @@ class Target:
 
 @dataclass(frozen=True)
 class StateReading:
-    """A StoredState together with the bytes from which it was made, so that a write can depend on those."""
+    """A StoredState and the stored bytes from which it was made. A write succeeds only if those are still the same."""
 
     state: StoredState
     transaction_record: bytes | None
     usage_counts: Sequence[bytes | None]
     """The values of the AF's `usage_fields`."""
     owner_entries: dict[str, bytes | None]
-    """The entries in the hash `owners`, by external id."""
+    """By external id, the internal id that the hash `owners` gives for it, or None if no AF owns it."""
     application_records: dict[str, bytes | None]
     """The applications' records, by external id."""
 

@@ -56,6 +56,7 @@ class AsgiApplication:
         connexion = ConnexionBackend(service, self._operations)
         self._backend = Admission(connexion, self.settings.max_pending_requests)
         self._fast_lane = FastLane(service, self._operations, self._backend)
+        # The console's pages are routes of Connexion's Flask application, so the same backend serves them.
         self._pages = Pages(service, apis, self._metrics, console=self._backend)
         if "admin" in apis:
             install_console(connexion.flask, service)
@@ -176,7 +177,7 @@ class AsgiApplication:
         rest = scope["raw_path"].removeprefix(self._api_root_path)
         if rest == scope["raw_path"] or not rest.startswith(b"/"):
             return
-        # The API root's path may itself be the start of a served path. So strip it only if one of those follows it.
+        # Strip it only if a served path follows. With the API root `https://host/docs`, `/docs/smf.json` must stay.
         if rest.split(b"/", 2)[1] in self._first_segments:
             scope["raw_path"] = rest
             scope["path"] = scope["path"].removeprefix(unquote(self._api_root_path))

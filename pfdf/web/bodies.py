@@ -15,7 +15,7 @@ SMALL_BODY_BYTES = 64_000
 """A body of up to and including this size is small, which has two effects.
 
 It is parsed on the event loop, while a larger one is parsed in a thread so that Fetch goes on meanwhile. And
-`admission.py` accepts it even if the budget for uploads is used up.
+`admission.py` accepts it even if the worker already holds as many bytes of other bodies as it may.
 """
 
 _DIGITS_TO_ZEROS = bytes.maketrans(b"123456789", b"000000000")
@@ -50,7 +50,7 @@ def _parse_and_validate(exchange: Exchange, body: bytes, strict: bool) -> None:
 def parse_json(body: bytes, strict: bool) -> Any:
     """Parse JSON text. Raise BadRequest if it is empty or invalid, or if an object in it repeats a key.
 
-    A byte order mark is tolerated unless `strict`.
+    A byte order mark is tolerated unless `strict`. The text must come from `read_body`, which refuses deep nesting.
     """
     if not strict:
         body = body.removeprefix(codecs.BOM_UTF8)

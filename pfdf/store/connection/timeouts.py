@@ -7,6 +7,7 @@ The timeout is short, so that a dead store is noticed soon. Two things earn the 
   to all others first (see `Connection.run_script` and `MirrorSync.follow_notices`).
 """
 
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -19,7 +20,7 @@ DEFAULT_TIMEOUT_SECONDS = 1.2
 _SLOWEST_LINK_BYTES_PER_SECOND = 50_000  # The slowest link to the store over which large writes must still work.
 _PIECE_BYTES = 32_000  # The slowest link carries this much within the default timeout.
 
-# These times are shares of the timeout. A request's travel time is compared with them.
+# Thresholds for a request's travel time, as fractions of the timeout.
 _LARGE_REQUEST_SHARE = 1 / 2  # Above this, the request follows a PING and is sent in pieces.
 _NEGLIGIBLE_SHARE = 1 / 20  # Above this, the travel time is added to the wait for the answer.
 
@@ -35,8 +36,9 @@ class Timeouts:
     def __init__(self, timeout: float) -> None:
         self.timeout = timeout
         # For each job, the time of the monotonic clock up to which it explains the store's silence.
-        # The dict is replaced and never changed, so that threads need no lock.
+        # The dict is replaced and never changed, so that only its writers need the lock.
         self._job_deadlines: dict[str, float] = {}
+        self._writing = threading.Lock()
 
     def expect_job(self, job_id: str, seconds: float) -> None:
         """Note that a job may keep the store from answering for this long. Pass 0 to say that it has ended.
@@ -44,9 +46,10 @@ class Timeouts:
         After its end, a job counts for one more timeout, in which the store can answer those who have waited.
         """
         now = time.monotonic()
-        deadlines = {other_id: deadline for other_id, deadline in self._job_deadlines.items() if deadline > now}
-        deadlines[job_id] = now + (seconds or self.timeout)
-        self._job_deadlines = deadlines
+        with self._writing:
+            deadlines = {other_id: deadline for other_id, deadline in self._job_deadlines.items() if deadline > now}
+            deadlines[job_id] = now + (seconds or self.timeout)
+            self._job_deadlines = deadlines
 
     def watch_known_jobs(self) -> Callable[[], bool]:
         """Return a function that says whether any of the jobs which are known now is still running.
