@@ -53,8 +53,11 @@ def make_store(settings: Settings, url: str) -> Store:
 class Service:
     """All the long-lived parts of a node: the store, this worker's mirror, the HTTP clients and the counters.
 
-    It is made once, before the workers are forked. So its parts open connections and threads only when first used.
-    The mirror is a worker's copy in memory of all records, which `mirror_sync` holds and keeps current.
+    It is made once, before the workers are forked. So its parts open connections and threads only when first used,
+    and the store's connection opens its own sockets in each process.
+
+    The mirror is a worker's copy in memory of all records, which `mirror_sync` holds and keeps current. `fetch` reads
+    applications for the handlers of Fetch, from the store or else from the mirror.
     """
 
     def __init__(self, settings: Settings, release: Release, store: Store) -> None:
@@ -88,7 +91,7 @@ class Service:
         self._make_http_clients()
 
     def _make_http_clients(self) -> None:
-        """Make one client for each kind of receiver, since each kind may be called at different addresses."""
+        """Make one client for each kind of receiver, since each has its own rule on which addresses we may call."""
         settings = self.settings
         denied_networks = settings.denied_callback_networks
         smf_resolver = Resolver(CallbackRule(settings.smf_callback_networks, denied_networks, private=True))
@@ -110,10 +113,11 @@ class Service:
         Raises SetupError, and changes nothing, if any is unfit.
         """
         check_tls_files(self.settings)
+        certificates = self._serving_files()
         configure_tls = outbound_tls(self.settings)
         for client in (self.to_smfs, self.to_afs, self.to_peers, self.to_others):
             client.renew_tls(configure_tls)
-        self.certificates = self._serving_files()
+        self.certificates = certificates
 
     def _serving_files(self) -> list[bytes]:
         paths = (self.settings.tls_cert, self.settings.tls_key, self.settings.tls_client_ca)

@@ -1,6 +1,6 @@
 """The `pfdf` command. Start reading at `main` below, and then at the module of the command that you care about.
 
-The commands:
+Which module has which command:
 - `serve`, `export`, `match`, `check`, `classify`, `enforce`, `watch` and `udr` each have the command of that name.
 - `apply` has `apply` and `diff`, `status` has `status` and `unsubscribe`, `history` has `history` and `rollback`, and
   `storage` has `backup` and `restore`.
@@ -12,7 +12,8 @@ What several commands share:
 
 The longer parts of single commands:
 - `plans` prints for `apply` and `diff`, and `findings` for `check`.
-- `traffic` does the work of `classify` and of --traffic, `enforcement` that of `enforce`, `watcher` that of `watch`.
+- `traffic` does the work of `classify` and `diff --traffic`, `enforcement` that of `enforce`, and `watcher` that of
+  `watch`.
 
 Every start of `pfdf` imports all the commands' modules. So that it starts quickly, a command imports what is slow to
 load (the server, the store, the HTTP libraries, `pfdf.packets`) inside its function, and the admin API's models are

@@ -1,4 +1,4 @@
-"""The way to one kind of subscriber, and what the errors of a request mean for its state machine."""
+"""The interface for sending to SMFs or the UDR, and the outcome that each error of a request stands for."""
 
 import logging
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from pfdf.store.mirror import MirrorEntry
 
 log = logging.getLogger(__name__)
 
-# For these statuses the content of a request may be the reason. So it may for any 5xx without Retry-After.
+# These statuses, and any 5xx that asks for no wait, may be caused by the request's content. They count as REFUSED.
 _REFUSING_STATUSES = (400, 409, 413, 422)
 
 
@@ -22,8 +22,9 @@ class Channel(Protocol):
     limits: DeliveryLimits
 
     async def send(self, request: Send, applications: Sequence[MirrorEntry | None]) -> Outcome:
-        """Send a request. `applications` has the record for each of its entries, or None where none is left.
+        """Send a request. `applications` has a record for each of its entries, in the same order.
 
+        None stands for an application that was removed so long ago that the store has forgotten it.
         Raises Unreachable if the subscriber did not take it.
         """
 
@@ -43,7 +44,10 @@ def outcome_of(error: Unreachable) -> Outcome:
 
 
 def describe_internal_error(error: Exception, *, log_traceback: bool) -> str:
-    """Words for a fault of ours in dealing with one peer. It counts as that peer's failure, so that others go on."""
+    """Words for a fault of ours in dealing with one peer. It counts as that peer's failure, so that others go on.
+
+    Callers pass `log_traceback` only for the first failure in a row, so that retries do not flood the log.
+    """
     if log_traceback:
         log.error("a delivery failed unexpectedly", exc_info=error)
     return f"an internal error ({type(error).__name__})"

@@ -37,9 +37,12 @@ class Policy:
     internal_ids: Mapping[str, str] = field(default_factory=dict)
     """For each external id that SMFs know by another id, that id."""
     default_allowed_delay: int = 30
-    """The seconds after which an undelivered change is reported, if its AF gave no `allowedDelay`."""
+    """The seconds after which an undelivered change is reported to its AF, if the AF gave no `allowedDelay`."""
     objection: Callable[[Collection[str], Mapping[str, AnyPfd]], str | None] = _no_objection
-    """Given the ids of AFs, and PFDs by id, it says why any of those may not provision these; None if all may."""
+    """Returns why an application's PFDs may not be provisioned, or None if they may.
+
+    It is given the AFs that answer for the write, which are the owner and the token's subject, and the PFDs by id.
+    """
 
     def limits(self, af: str) -> AfLimits:
         return self.af_limits.get(af, self.default_limits)

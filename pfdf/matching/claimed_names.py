@@ -12,7 +12,8 @@ it without a gap, so any subtree of the DNS is one span:
 Other globs and regular expressions match names that are scattered over that order. Such an entry is not exact: its
 span holds only one example of what it matches.
 
-A URL has a span of paths too: all that begin with its own path, up to any star.
+A URL has a span of paths too: all that begin with its own path, up to any star. A regular expression claims
+only the paths that begin with the path of its example.
 """
 
 import re
@@ -34,7 +35,8 @@ _ALL_TEXT = ("", "\U0010ffff")
 _URL_PARTS = re.compile(
     r"(?:(?P<scheme>[a-z][a-z0-9+.-]*)://)?(?P<host>[^/:?]*|\[[^\]]*\])(?P<port>:\d+)?(?P<path>[/?].*)?", re.DOTALL
 )
-_MAX_COMBINATIONS = 10_000  # of one PFD's URLs with its domain names, since their numbers multiply
+# One PFD's URLs multiply with its domain names. Combinations beyond these are ignored, so their overlaps are missed.
+_MAX_COMBINATIONS = 10_000
 
 
 class ClaimedName(NamedTuple):
@@ -183,6 +185,8 @@ def _claimed_without_example(entry: str, url: Pattern | None) -> ClaimedName:
 def _narrowed_to_domain(url: ClaimedName, domain: ClaimedName) -> ClaimedName | None:
     """Return the part of a URL's claim that a domain name allows, if there is one."""
     if spans_meet(url.hosts, domain.hosts) and not is_within(url.hosts, domain.hosts):
+        # The domain is the narrower of the two, so its hosts take the place of the URL's.
         is_exact = url.is_exact and domain.is_exact
         return url._replace(hosts=domain.hosts, example_host=domain.example_host, is_exact=is_exact)
+    # Either the URL lies within the domain, or the domain is a pattern whose one example lies elsewhere.
     return url if domain_pattern(domain.entry).matches(url.example_host) else None

@@ -1,7 +1,8 @@
 r"""Finds the pairs of applications that claim the same traffic.
 
 Two PFDs overlap if both have names or both have flows, and they agree in whichever they both have. A name and an
-address alone never count, since only DNS could tell. Here "names" are both domain names and URLs.
+address alone never count, since only DNS could tell. Here "names" are both domain names and URLs. A PFD with neither
+names nor flows claims all traffic.
 
 The search has three passes. Take these PFDs, each of another application:
 
@@ -74,7 +75,10 @@ _FLOW_DIMENSIONS: Sequence[Dimension[_FlowItem, int]] = (attrgetter("addresses")
 
 
 def find_overlaps(claims: Sequence[PfdClaim]) -> list[tuple[OverlapSide, OverlapSide]]:
-    """Return one example for each pair of applications that overlap. All is in the order of the applications' ids."""
+    """Return one example for each pair of applications that overlap.
+
+    The list, and the two sides of each pair, are sorted by application id.
+    """
     names = [_NameItem(name.hosts, name.paths, name, claim) for claim in claims for name in claim.names or ()]
     search = _OverlapSearch()
     search.sweep_names(names)
@@ -124,7 +128,7 @@ class _OverlapSearch:
                 self._try_example(item, name.url_before_host + name.example_host + name.url_after_host, url_patterns)
             if has_host_patterns:
                 self._try_example(item, name.example_host, host_patterns)
-                if name.is_host_with_subdomains:
+                if name.is_host_with_subdomains:  # Its example is the bare host, so try a made-up subdomain too.
                     self._try_example(item, f"x.{name.example_host}", host_patterns)
 
     def sweep_flows(self, claims: Sequence[PfdClaim]) -> None:

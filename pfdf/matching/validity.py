@@ -1,8 +1,9 @@
 r"""Tells whether an entry is malformed or can never match. It says so only when that is certain.
 
-A regular expression can be valid and yet match no host name, as `^a\.com:443$` does not. If its example is well formed,
-it can match. Otherwise it is run over an automaton that reads only well-formed host names, or URLs; `automata.py`
-explains how. If that automaton cannot end where a whole name or URL ends, the expression matches none.
+A regular expression can be valid and yet match no host name, as `^a\.com:443$` does not. So an example text is
+generated from it, and if that is well formed, it can match. Otherwise it is run over an automaton that reads only
+well-formed host names, or URLs; `automata.py` explains how. If that automaton cannot end where a whole name or URL
+ends, the expression matches none.
 
 A finding is a fault that `pfdf check` reports. Its message is the rest of a sentence that begins with the entry.
 """
@@ -44,7 +45,7 @@ class _SyntaxAutomaton:
         return None
 
 
-_LABEL_CHARACTER = "[a-z0-9_-]"
+_LABEL_CHARACTER = "[a-z0-9_-]"  # Lower case is enough, since a host name is lowered before it is matched.
 _HOST_SYNTAX = _SyntaxAutomaton(
     first_state="before label",
     last_state="label",

@@ -46,7 +46,10 @@ def affordable_connections(wanted_count: int) -> int:
 
 
 def spare_connections(max_connections: int) -> int:
-    """How many connections to accept beyond the limit, so that new clients get in until the next scan makes room."""
+    """How many connections to accept beyond the limit, so that new clients get in until the next scan makes room.
+
+    Granian enforces the limit plus these. They come out of the half of the descriptors that is otherwise kept free.
+    """
     return min(max_connections // 2, _MAX_SPARE_CONNECTIONS)
 
 

@@ -4,13 +4,13 @@ The mirror is the worker's copy in memory of all records, and the mirror sync ke
 application as the bytes of its answer, so most answers only join those. The earlier stages of `app.py` still apply,
 and have left the operation, its path variables and the headers in the request's Exchange.
 
-The handlers of these operations give the same bytes, and a test holds the two equal: both read the query with
-`queries.py`, and both follow the rules of `pfdf.domain.fetching`.
+With PFDF_FAST_FETCH off, Connexion and `handlers/fetch.py` answer instead. A test holds the two ways equal: both read
+the query with `queries.py`, and both follow the rules of `pfdf.domain.fetching`.
 
 Each Fetch first waits until the mirror is fresh, which means that it has all that the store had when the Fetch came.
-If the store is away, a GET is answered from what the mirror last had, and the mirror sync is told, so that it can
-correct the SMFs later. But an SMF takes a missing application for a removed one, so a mirror that is not fresh and
-lacks one gives 503. A partial pull always needs a fresh mirror.
+If the store is away, a GET is answered from what the mirror last had, and the mirror sync is told. If that version
+proves outdated, it has the subscribed SMFs notified again. But an SMF takes a missing application for a removed one, so
+a mirror that is not fresh and lacks one gives 503. A partial pull always needs a fresh mirror.
 
 The `now` that is passed to `rendering.py` is the time in whole seconds, or 0 if no application has a caching time.
 With 0, an answer does not depend on the time, and need not be rendered anew each second.
@@ -252,8 +252,8 @@ def _array_parts(items_after_commas: Sequence[BodyPart]) -> list[BodyPart]:
 async def _send_parts(scope: Scope, send: Send, parts: Sequence[BodyPart]) -> int:
     """Send a 200 whose body is these parts, in pieces if it is large. Return the status.
 
-    The parts are the mirror's own bytes. So an answer that is not read takes next to no memory, and needs none of
-    the budget that `admission.py` keeps for large answers.
+    The parts are the mirror's own bytes, except for the deltas of a partial pull. So an answer that is not read takes
+    little memory as a rule, and is not counted in the budget that `admission.py` keeps for large answers.
     """
     scope[ANSWERING] = True  # From now on, the connection may be closed if it is idle.
     size = sum(map(len, parts))
