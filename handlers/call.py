@@ -9,11 +9,12 @@ A handler looks like this:
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
+from pfdf.domain.headers.request import RequestHeaders
 from pfdf.domain.subscription import Subscription
 from pfdf.errors import Fault, Forbidden
 from pfdf.links import escape
@@ -32,6 +33,8 @@ class Call:
     user_agent: str
     caller: str | None
     """The subject of the access token; None if the API needs no token."""
+    headers: RequestHeaders = field(default_factory=RequestHeaders)
+    """What the request says in the headers of TS 29.500."""
 
     def link(self, api: str, *segments: str) -> str:
         """The absolute URI of a resource of the API `af` or `smf`, from the unescaped segments of its path."""

@@ -6,6 +6,7 @@ between, the store calls that function again.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 from pfdf.domain.features import mask, negotiate
@@ -27,9 +28,13 @@ def subscribe(call: Call, body: smf.PfdSubscription) -> Reply:
     answer = _confirmation(call, body)
 
     def edit(new: Subscription) -> Subscription:
-        return new.replaced(body, call.service.release.smf_features)
+        return _as_requested(call, new, body)
 
-    subscription = call.service.subscriptions.create(call.consumer, edit, partial(_add_immediate_report, call, answer))
+    add_report = partial(_add_immediate_report, call, answer)
+    if idempotency_key := call.headers.idempotency_key:
+        subscription = call.service.subscriptions.create_once(idempotency_key, call.consumer, edit, add_report)
+    else:
+        subscription = call.service.subscriptions.create(call.consumer, edit, add_report)
 
     # An SMF that subscribes at each restart, and never unsubscribes, would pile up identical subscriptions.
     with_same_uri = [other for other in call.subscriptions if other.notify_uri == subscription.notify_uri]
@@ -45,7 +50,7 @@ def modify(call: Call, subscription_id: str, body: smf.PfdSubscription) -> Reply
 
     def edit(present: Subscription) -> Subscription:
         _check_owner(call, present)
-        return present.replaced(body, call.service.release.smf_features)
+        return _as_requested(call, present, body)
 
     call.service.subscriptions.update(subscription_id, edit, partial(_add_immediate_report, call, answer))
     return Reply(200, answer)
@@ -61,6 +66,13 @@ def unsubscribe(call: Call, subscription_id: str) -> Reply:
 
     call.service.subscriptions.update(subscription_id, end)
     return NO_CONTENT
+
+
+def _as_requested(call: Call, subscription: Subscription, body: smf.PfdSubscription) -> Subscription:
+    """The subscription after a POST or PUT. It keeps its binding unless the request has a new one."""
+    routing_binding = call.headers.routing_binding or subscription.routing_binding
+    requested = subscription.replaced(body, call.service.release.smf_features)
+    return replace(requested, routing_binding=routing_binding)
 
 
 def _check_notify_uri(call: Call, body: smf.PfdSubscription) -> None:

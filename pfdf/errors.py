@@ -3,7 +3,7 @@
 PfdfError
     SetupError, FaultyFiles     a command cannot do its work
     Problem                     a request to us fails, and this is its answer
-        BadRequest, Forbidden, NotFound, TooManyRequests
+        BadRequest, Forbidden, NotFound, TooManyRequests, TimedOutRequest
         Unavailable
             StoreUnavailable
                 StoreFull, TooFewReplicas
@@ -89,6 +89,16 @@ class TooManyRequests(Problem):
 
     def __init__(self, wait: float, detail: str = "This client sends too many requests.") -> None:
         super().__init__(429, "NF_CONGESTION_RISK", detail, headers={"Retry-After": str(math.ceil(wait))})
+
+
+class TimedOutRequest(Problem):
+    """A write has timed out by its own headers (504, TS 29.500 clause 6.11.2). Nothing of it was applied."""
+
+    def __init__(self) -> None:
+        detail = (
+            "By 3gpp-Sbi-Sender-Timestamp and 3gpp-Sbi-Max-Rsp-Time this request has timed out. It was not applied."
+        )
+        super().__init__(504, "TIMED_OUT_REQUEST", detail)
 
 
 class Unavailable(Problem):

@@ -28,7 +28,7 @@ from pfdf.generated import smf
 class Subscription:
     """Where a subscriber wants to be notified, and of which applications.
 
-    The names of the fields are the stored format, and must not change.
+    The names of the fields are the stored format, and must not change. `pfdf.store.records` says how to add one.
     """
 
     id: str
@@ -56,6 +56,8 @@ class Subscription:
     """The SMF that subscribed, if its token or its User-Agent said who it is."""
     revision: int = NEXT_REVISION
     """The revision of the last write of this subscription."""
+    routing_binding: str | None = None
+    """The value of 3gpp-Sbi-Routing-Binding for its notifications, if the SMF gave a binding."""
 
     def replaced(self, body: smf.PfdSubscription, offered: SmfFeature) -> Subscription:
         """Return the subscription as it is after a POST or PUT of `body`. `offered` has our own features.

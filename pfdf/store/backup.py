@@ -29,7 +29,8 @@ from pfdf.store.log import READ_LOG_PAGE, LogReader, revision_of
 from pfdf.store.progress import decode_progress
 from pfdf.store.store import Store
 
-_IDENTITY_FIELDS = ("instance_id", "aef_id", "callback_secret")  # All that a backup keeps of the hash `meta`.
+# All that a backup keeps of the hash `meta`.
+_IDENTITY_FIELDS = ("instance_id", "aef_id", "callback_secret", "idempotency_secret")
 _GZIP_MAGIC = b"\x1f\x8b"
 _GZIP_LEVEL = 3  # Higher levels take much longer, and save little.
 _SIGNATURE = b'"pfdf"'  # The header's first member.

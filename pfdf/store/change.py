@@ -20,7 +20,7 @@ import orjson
 
 from pfdf.domain.application import Application
 from pfdf.errors import StoreFull, StoreUnavailable, TooFewReplicas, Unavailable
-from pfdf.store import records
+from pfdf.store import expiry, records
 from pfdf.store.connection import Connection, Script
 from pfdf.store.connection.blocking import count_bytes
 from pfdf.store.connection.timeouts import travel_time
@@ -252,8 +252,9 @@ class Change:
     def _run_script(self, arguments: list[bytes], replicas: int, acknowledged: bool) -> int:
         """Send the commit once, and return its revision.
 
-        It carries a deadline by the store's clock: the moment at which we could give up waiting for the answer. The
-        store refuses it from then on, so that a commit that was held up on its way cannot overtake a later write.
+        It carries a deadline by the store's clock: the moment at which we could give up waiting for the answer, or at
+        which our client does (`expiry.py`). The store refuses it from then on, so that a commit that was held up on its
+        way cannot overtake a later write.
         """
         connection = self._connection
         timeout = connection.timeouts.timeout
@@ -261,7 +262,11 @@ class Change:
         allowed_seconds = timeout
         if travel_seconds > timeout * _NEGLIGIBLE_TRAVEL_SHARE:
             allowed_seconds += travel_seconds
-        deadline = connection.now_milliseconds() + int(allowed_seconds * 1000)
+        store_now = (
+            connection.now_milliseconds()
+        )  # Read first, so that a pause here can only make the deadline earlier.
+        allowed_seconds = min(allowed_seconds, expiry.seconds_left())
+        deadline = store_now + int(allowed_seconds * 1000)
         sent_at = time.monotonic()
 
         try:
@@ -284,6 +289,7 @@ class Change:
             raise Conflict
         if result == _TOO_LATE:
             connection.forget_clock()  # The cause may be that the store's clock has jumped ahead.
+            # If it was the client's time that ran out, the next attempt raises TimedOutRequest.
             raise Conflict("The store is too slow at present.")
         if result == _LOCKED:
             raise Conflict(RESTORE_UNDER_WAY)

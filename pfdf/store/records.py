@@ -10,9 +10,18 @@ NEXT_REVISION, which is 0, and decoding fills the revision in.
   Message are part of the format.** Older nodes share the store, and fail on a field that is renamed or added.
 - A tombstone is the record of something that was removed. An application's has an empty second line, and any other
   has no content at all.
+
+A subscription's `routing_binding` came after format 1 was released, so it is stored where older nodes pass over it:
+
+    {"id":{"routing_binding":"bl=nf-set; nfset=set1"},
+    "id":"83271c1f","notify_uri":"http://smf1/notify", ...}
+
+Those nodes read both lines as one JSON object, in which the second `id` replaces the first. Add any further field in
+the same way. The first line is left out if none of these later fields is set.
 """
 
 from collections.abc import Callable
+from dataclasses import fields as dataclass_fields
 from typing import Any
 
 import orjson
@@ -38,6 +47,10 @@ DEADLINE = "d:"
 MESSAGE = "m:"
 
 KIND_LENGTH = 2
+
+_LATER_SUBSCRIPTION_FIELDS = ("routing_binding",)
+_LATER_FIELDS_START = b'{"id":'
+_LATER_FIELDS_END = b",\n"
 
 _KIND_BY_TYPE: dict[type[Value], str] = {
     Application: APPLICATION,
@@ -66,6 +79,8 @@ def is_tombstone(record: bytes) -> bool:
 
 def encode(value: Value) -> bytes:
     """The content of a value's record."""
+    if isinstance(value, Subscription):
+        return _encode_subscription(value)
     if not isinstance(value, Application):
         return orjson.dumps(value)
 
@@ -102,7 +117,7 @@ def decode(name: str, record: bytes | None) -> Any:
     if not content:
         return None
 
-    fields = orjson.loads(content)
+    fields = orjson.loads(content) | _later_fields(content)
     if "revision" in fields:
         fields["revision"] = fields["revision"] or record_revision
     decoder = _DECODERS[name[:KIND_LENGTH]]
@@ -127,6 +142,27 @@ def decode_application(application_id: str, record: bytes | None) -> Application
 
     owner = Owner(*bookkeeping["owner"]) if bookkeeping["owner"] else None
     return Application(application_id, pfds, touched, revisions, owner, bookkeeping["author"], edited)
+
+
+def _encode_subscription(subscription: Subscription) -> bytes:
+    fields = {field.name: getattr(subscription, field.name) for field in dataclass_fields(subscription)}
+    later_fields = {}
+    for name in _LATER_SUBSCRIPTION_FIELDS:
+        later_fields[name] = fields.pop(name)
+    content = orjson.dumps(fields)
+    if not any(later_fields.values()):
+        return content
+    first_line = _LATER_FIELDS_START + orjson.dumps(later_fields) + _LATER_FIELDS_END
+    return first_line + content.removeprefix(b"{")
+
+
+def _later_fields(content: bytes) -> dict[str, Any]:
+    """The fields in a record's first line, if it has two. Those that only a later pfdf knows are left out."""
+    first_line, has_two_lines, _ = content.partition(_LATER_FIELDS_END)
+    if not has_two_lines:
+        return {}
+    fields = orjson.loads(first_line.removeprefix(_LATER_FIELDS_START))
+    return {name: value for name, value in fields.items() if name in _LATER_SUBSCRIPTION_FIELDS}
 
 
 def _decode_transaction(fields: dict[str, Any], _record_revision: int) -> Transaction:

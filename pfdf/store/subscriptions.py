@@ -3,6 +3,9 @@
 An SMF that got a 503 repeats its request, and does not know the id of what the first one may have made. So a new
 subscription is listed in the hash `unconfirmed` until just before its 201 is sent, and an equal request takes a listed
 one over. Of two equal requests at once, only one can confirm it; the other then makes its own.
+
+An SMF that sends an idempotency key needs none of that. Its subscription's id follows from the key, so a repeat finds
+the subscription by its id.
 """
 
 import logging
@@ -13,7 +16,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from pfdf.domain.subscription import Subscription, surplus_subscriptions
-from pfdf.errors import Forbidden, NotFound, StoreUnavailable, Unavailable
+from pfdf.errors import Forbidden, NotFound, StoreUnavailable, TimedOutRequest, Unavailable
 from pfdf.store import records
 from pfdf.store.change import Change, retry_on_conflict
 from pfdf.store.keys import SUBSCRIPTION_COUNT
@@ -76,6 +79,36 @@ class Subscriptions:
 
         return retry_on_conflict(store_and_confirm)
 
+    def create_once(
+        self,
+        idempotency_key: str,
+        consumer: str | None,
+        edit: Callable[[Subscription], Subscription],
+        read_for_answer: ReadForAnswer | None = None,
+    ) -> Subscription:
+        """Like `create`, but return the subscription that an equal request with this key has made, if it still exists.
+
+        A request that reuses a key for another consumer, URI, features or applications is no repeat, and gets its own.
+        """
+        requested = edit(Subscription("", consumer=consumer))
+        subscription_id = self._id_for_key(idempotency_key, requested.fingerprint)
+
+        def decide(change: Change) -> Subscription:
+            if read_for_answer:
+                read_for_answer(change)
+            present = _read_subscription(change, subscription_id)
+            if present is None:
+                self._count_one_more(change)
+                subscription = replace(requested, id=subscription_id)
+            elif present.fingerprint == requested.fingerprint:
+                subscription = edit(present)  # The changes that were due to it stay due.
+            else:
+                return present  # A PUT has changed it since, and a late repeat must not undo that.
+            change.put(subscription)
+            return subscription
+
+        return self._store.write(decide, acknowledged=True)
+
     def update(
         self,
         subscription_id: str,
@@ -111,7 +144,7 @@ class Subscriptions:
                 self._remove_unless_changed(surplus)
             except NotFound:
                 continue
-            except Unavailable:
+            except (Unavailable, TimedOutRequest):
                 return
 
     def last_pulled(self, consumer: str, application_ids: Sequence[str]) -> dict[str, int]:
@@ -136,6 +169,11 @@ class Subscriptions:
             change.command("EXPIRE", key, _PULL_MEMORY_SECONDS)
 
         self._store.write(decide)
+
+    def _id_for_key(self, idempotency_key: str, fingerprint: str) -> str:
+        """A UUID that all nodes derive alike. It takes a secret, since whoever knows an id can use it."""
+        secret = uuid.UUID(self._store.identity("idempotency_secret"))
+        return str(uuid.uuid5(secret, f"{fingerprint} {idempotency_key}"))
 
     def _count_one_more(self, change: Change) -> None:
         """Add one to the number of subscriptions, or raise Forbidden if it is at the cap."""

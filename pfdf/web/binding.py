@@ -24,9 +24,11 @@ from connexion.operations import AbstractOperation
 from connexion.resolver import Resolution, Resolver
 from starlette.types import Receive, Scope, Send
 
+from pfdf.domain.headers.request import RequestHeaders
 from pfdf.errors import Problem
 from pfdf.handlers.call import Call, Reply
 from pfdf.service import Service
+from pfdf.store.expiry import commits_until
 from pfdf.web.bodies import read_body_argument
 from pfdf.web.exchange import EXCHANGE, JSON, Exchange, api_root
 from pfdf.web.media import check_content_type
@@ -35,6 +37,7 @@ from pfdf.web.queries import read_query
 from pfdf.web.wsgi_bridge import WsgiBridge
 
 _FlaskView = Callable[..., flask.Response]
+_HEADERS = "pfdf.headers"  # The key of the request's RequestHeaders in the scope that Connexion is given.
 
 
 class ConnexionBackend:
@@ -91,7 +94,7 @@ class ConnexionBackend:
         """Check the request's Content-Type, and return a copy of the scope with only what Connexion reads correctly.
 
         The path stays escaped, so that an escaped slash in an id is no separator. The only header is the media type
-        that the document states. Validators and handlers find the real headers in the Exchange.
+        that the document states. Validators find the real headers in the Exchange, and handlers in their Call.
         """
         exchange: Exchange = scope[EXCHANGE]
         headers = []
@@ -99,7 +102,7 @@ class ConnexionBackend:
             check_content_type(exchange, self._strict)
             headers.append((b"content-type", media_type.encode()))
         path = quote(scope["raw_path"], safe="/%").rstrip("/")
-        return {**scope, "path": path, "headers": headers}
+        return {**scope, "path": path, "headers": headers, _HEADERS: RequestHeaders(scope["headers"])}
 
 
 def _scope_for_console(scope: Scope) -> Scope:
@@ -154,9 +157,11 @@ def _make_view(service: Service, operation: Operation) -> _FlaskView:
         scope = flask.request.environ["asgi.scope"]  # `WsgiBridge` has built the environ from the scope.
         exchange: Exchange = scope[EXCHANGE]
         root = api_root(scope, exchange.header(b"host"), service.settings.api_root)
-        call = Call(service, root, exchange.header(b"user-agent"), exchange.caller)
+        call = Call(service, root, exchange.header(b"user-agent"), exchange.caller, scope[_HEADERS])
         arguments = {name: value for name, value in exchange.arguments.items() if name in handler_parameters}
-        return _flask_response(handler.function(call, **arguments))
+        with commits_until(call.headers.expires_at if handler.writes else None):
+            reply = handler.function(call, **arguments)
+        return _flask_response(reply)
 
     return view
 

@@ -1,0 +1,68 @@
+"""Conditional requests: If-Match and If-None-Match (RFC 9110 section 13).
+
+An entity tag (ETag) stands for one version of a resource. It is kept with its quotation marks, as in `"1a2b"`.
+"""
+
+import re
+from typing import NamedTuple
+
+from pfdf.errors import BadRequest, Fault, Problem
+
+_ANY = "*"
+_WEAK_PREFIX = "W/"
+_ENTITY_TAG = re.compile(r'(?:W/)?"[\x21\x23-\x7e\x80-\xff]*"')
+
+
+class Preconditions(NamedTuple):
+    """The entity tags that each of the two headers lists, or `*` alone. None means that the header is absent."""
+
+    if_match: frozenset[str] | None = None
+    if_none_match: frozenset[str] | None = None
+
+    @property
+    def are_given(self) -> bool:
+        """Whether the request has either header."""
+        return self.if_match is not None or self.if_none_match is not None
+
+    def check_write(self, present_tag: str) -> None:
+        """Raise a 412 unless a write may go on. `present_tag` is that of the resource, which must exist."""
+        self._check_if_match(present_tag)
+        if self._client_has(present_tag):
+            raise _failed("If-None-Match", "The resource has a version that If-None-Match rules out.")
+
+    def is_not_modified(self, present_tag: str) -> bool:
+        """Whether a read is to be answered with 304. Raise a 412 if If-Match names only other versions."""
+        self._check_if_match(present_tag)
+        return self._client_has(present_tag)
+
+    def _check_if_match(self, present_tag: str) -> None:
+        # If-Match compares strongly, so a weak tag never matches.
+        if self.if_match is not None and self.if_match.isdisjoint((_ANY, present_tag)):
+            raise _failed("If-Match", "The resource has changed since the version that If-Match names.")
+
+    def _client_has(self, present_tag: str) -> bool:
+        if self.if_none_match is None:
+            return False
+        return not self.if_none_match.isdisjoint((_ANY, present_tag, _WEAK_PREFIX + present_tag))
+
+
+def read_preconditions(if_match: str | None, if_none_match: str | None) -> Preconditions:
+    """Parse the two headers. Raise BadRequest if one is malformed, since to ignore it could overwrite a change."""
+    return Preconditions(_read_tags("If-Match", if_match), _read_tags("If-None-Match", if_none_match))
+
+
+def _read_tags(header_name: str, value: str | None) -> frozenset[str] | None:
+    if value is None:
+        return None
+    if value.strip() == _ANY:
+        return frozenset([_ANY])
+    tags = _ENTITY_TAG.findall(value)
+    rest = _ENTITY_TAG.sub("", value)
+    if not tags or rest.strip(" \t,"):
+        reason = 'this must be * or a list of entity tags, each in quotation marks like "1a2b"'
+        raise BadRequest("INVALID_MSG_FORMAT", Fault(f"header {header_name}", reason))
+    return frozenset(tags)
+
+
+def _failed(header_name: str, reason: str) -> Problem:
+    return Problem(412, "PRECONDITION_FAILED", reason, [Fault(f"header {header_name}", reason)])

@@ -1,0 +1,53 @@
+"""The two headers by which a receiver can tell that a request has already timed out (TS 29.500 clause 6.11.2).
+
+    3gpp-Sbi-Sender-Timestamp: Sun, 04 Aug 2019 08:49:37.845 GMT
+    3gpp-Sbi-Max-Rsp-Time: 10000
+
+The first says when the request was made, and the second for how many milliseconds its sender waits.
+"""
+
+import math
+import re
+from email.utils import formatdate, parsedate_to_datetime
+
+SENDER_TIMESTAMP = "3gpp-Sbi-Sender-Timestamp"
+MAX_RSP_TIME = "3gpp-Sbi-Max-Rsp-Time"
+
+_MAX_MILLISECONDS = 99_999  # The header's grammar allows five digits.
+_MILLISECONDS = re.compile(r"[0-9]{1,5}")
+_TIMESTAMP = re.compile(r"(?P<date>\w{3}, \d\d \w{3} \d{4} \d\d:\d\d:\d\d)\.(?P<milliseconds>\d{3}) GMT", re.ASCII)
+
+
+def expiry_time(sender_timestamp: str | None, max_rsp_time: str | None) -> float | None:
+    """When a request times out, in seconds since 1970. None if either header is missing or malformed."""
+    if sender_timestamp is None or max_rsp_time is None:
+        return None
+    sent_at = _parse_timestamp(sender_timestamp.strip())
+    if sent_at is None or not _MILLISECONDS.fullmatch(max_rsp_time.strip()):
+        return None
+    return sent_at + int(max_rsp_time) / 1000
+
+
+def timing_headers(now: float, timeout_seconds: float) -> dict[str, str]:
+    """The headers for a request that is sent now, and whose answer we wait for this long.
+
+    A wait that is too long for the grammar is not stated, since a shorter one would have the request dropped too soon.
+    """
+    seconds, milliseconds = divmod(int(now * 1000), 1000)
+    date = formatdate(seconds, usegmt=True).removesuffix(" GMT")
+    headers = {SENDER_TIMESTAMP: f"{date}.{milliseconds:03} GMT"}
+    timeout_milliseconds = math.ceil(timeout_seconds * 1000)
+    if timeout_milliseconds <= _MAX_MILLISECONDS:
+        headers[MAX_RSP_TIME] = str(timeout_milliseconds)
+    return headers
+
+
+def _parse_timestamp(text: str) -> float | None:
+    match = _TIMESTAMP.fullmatch(text)
+    if match is None:
+        return None
+    try:
+        whole_seconds = parsedate_to_datetime(f"{match['date']} GMT").timestamp()
+    except ValueError:  # There is no such month, day or time.
+        return None
+    return whole_seconds + int(match["milliseconds"]) / 1000
