@@ -44,18 +44,6 @@ class PfdContent(TypedDict):
 PfdOperation: TypeAlias = Literal["RETRIEVE", "FULLPULL", "PARTIALPULL", "REMOVE"] | str
 
 
-class ProblemDetails(TypedDict):
-    """
-    Why a request failed.
-    """
-
-    title: NotRequired[str]
-    status: NotRequired[int]
-    detail: NotRequired[str]
-    cause: NotRequired[str]
-    invalidParams: NotRequired[list[InvalidParam]]
-
-
 class RedirectResponse(TypedDict):
     """
     Goes with a redirect.
@@ -122,15 +110,6 @@ class PfdChangeNotification(TypedDict):
     pfds: NotRequired[list[PfdContent]]
 
 
-class PfdChangeReport(TypedDict):
-    """
-    Applications whose change the SMF could not apply, and why.
-    """
-
-    applicationId: list[ApplicationId]
-    pfdError: ProblemDetails
-
-
 class PfdDataForApp(TypedDict):
     """
     An application as a Fetch returns it.
@@ -155,3 +134,25 @@ class PfdSubscription(TypedDict):
     supportedFeatures: SupportedFeatures
     immRep: NotRequired[bool]
     pfds: NotRequired[list[PfdContent]]
+
+
+class ProblemDetails(TypedDict):
+    """
+    Why a request failed.
+    """
+
+    title: NotRequired[str]
+    status: NotRequired[int]
+    detail: NotRequired[str]
+    cause: NotRequired[str]
+    invalidParams: NotRequired[list[InvalidParam]]
+    supportedFeatures: NotRequired[SupportedFeatures]
+
+
+class PfdChangeReport(TypedDict):
+    """
+    Applications whose change the SMF could not apply, and why.
+    """
+
+    applicationId: list[ApplicationId]
+    pfdError: ProblemDetails

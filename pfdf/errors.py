@@ -5,6 +5,7 @@ PfdfError
     Problem                     a request to us fails, and this is its answer
         BadRequest, Forbidden, NotFound, TooManyRequests, TimedOutRequest
         Unavailable
+            Overloaded
             StoreUnavailable
                 StoreFull, TooFewReplicas
     Unreachable                 a request of ours fails
@@ -106,6 +107,10 @@ class Unavailable(Problem):
 
     def __init__(self, detail: str) -> None:
         super().__init__(503, "NF_CONGESTION", detail, headers={"Retry-After": "1"})
+
+
+class Overloaded(Unavailable):
+    """A worker has too much in hand, and refuses a request to shed load."""
 
 
 class StoreUnavailable(Unavailable):

@@ -27,6 +27,7 @@ components:
         detail: {type: string, description: 'What went wrong, for people.'}
         cause: {type: string, description: 'What went wrong, for programs.'}
         invalidParams: {type: array, minItems: 1, items: {$ref: '#/components/schemas/InvalidParam'}}
+        supportedFeatures: {$ref: '#/components/schemas/SupportedFeatures'}
     InvalidParam:
       type: object
       description: One faulty place in a request.

@@ -5,6 +5,7 @@ copy in memory of all records, and a node is one gunicorn master with its worker
 
 The stages
     operations.py      finds the operation that a request is for
+    methods.py         answers OPTIONS, and keeps the body out of the answer to a HEAD
     guards.py          checks who is calling, with the keys of `token_keys.py`
     rates.py           limits each client's rate
     drain.py           redirects to another node while this one is drained
@@ -17,6 +18,7 @@ The stages
 
 What the stages share
     exchange.py        what is known about a request, and how to answer it
+    answer_headers.py  makes the headers of TS 29.500 for errors and redirects
     queries.py         reads a query string
     bodies.py          parses a JSON body, which `gzip_bodies.py` may have unpacked
     early_answers.py   answers a request whose body is still arriving

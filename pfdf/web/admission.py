@@ -19,7 +19,7 @@ from typing import NamedTuple
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from pfdf.asgi.bodies import BODY_TIMEOUT_SECONDS, MAX_BODY_BYTES, too_slow
-from pfdf.errors import Problem, Unavailable
+from pfdf.errors import Overloaded, Problem
 from pfdf.web.bodies import SMALL_BODY_BYTES
 from pfdf.web.exchange import BODY_READ, EXCHANGE, Exchange
 from pfdf.web.gzip_bodies import GZIP_ENCODINGS, GzipReceiver
@@ -74,7 +74,7 @@ class Admission:
 
     @contextmanager
     def admit(self, scope: Scope, receive: Receive) -> Iterator[Receive]:
-        """Count a request as open within this context, or raise Unavailable if there is no room for it.
+        """Count a request as open within this context, or raise Overloaded if there is no room for it.
 
         Yield the function with which to receive its body. That unpacks gzip, and keeps to the bounds on bytes and time.
         The fast lane calls this directly for a partial pull, and sends the answer itself.
@@ -96,12 +96,12 @@ class Admission:
             self._uploads.end(upload)
 
     def _make_room(self, exchange: Exchange | None) -> None:
-        """Evict a request that waits for its body, in favour of this one. Raise Unavailable if none may be evicted."""
+        """Evict a request that waits for its body, in favour of this one. Raise Overloaded if none may be evicted."""
         # The core's requests come first. An SMF's request evicts the slowest upload even if that is on time.
         # Any other request evicts it only if it is late by STALLED_SECONDS or more.
         is_from_smf = exchange is not None and exchange.operation.api == "smf"
         if not self._uploads.evict_slowest(min_seconds_late=0 if is_from_smf else STALLED_SECONDS):
-            raise Unavailable("The PFDF has too many requests in hand.")
+            raise Overloaded("The PFDF has too many requests in hand.")
 
     async def _receive_within_bounds(
         self, scope: Scope, receive: Receive, upload: Transfer, expected_length: bytes | None
@@ -113,7 +113,7 @@ class Admission:
         try:
             message = await upload.wait_for_client(receive(), BODY_TIMEOUT_SECONDS)
         except TransferEvicted:
-            raise Unavailable("The PFDF has too many requests in hand, and this one's body is slow.") from None
+            raise Overloaded("The PFDF has too many requests in hand, and this one's body is slow.") from None
         except TimeoutError:
             raise too_slow() from None
 
@@ -128,7 +128,7 @@ class Admission:
         scope[BODY_READ] = not message.get("more_body")
         # A small body may exceed the budget, so that large uploads never keep it out.
         if not fits_budget and upload.reserved_bytes > SMALL_BODY_BYTES:
-            raise Unavailable("The PFDF has too many large requests in hand.")
+            raise Overloaded("The PFDF has too many large requests in hand.")
         return message
 
     async def _buffer_answer(self, scope: Scope, receive: Receive) -> _BufferedAnswer:
@@ -147,7 +147,7 @@ class Admission:
     async def _send_large_answer(
         self, exchange: Exchange | None, send: Send, answer: _BufferedAnswer, size: int
     ) -> None:
-        """Send an answer at the client's pace, or raise Unavailable if the budget for answers has no room for it.
+        """Send an answer at the client's pace, or raise Overloaded if the budget for answers has no room for it.
 
         The answer to a write is sent even then, because the write has been carried out and a 503 would deny that.
         """
@@ -159,7 +159,7 @@ class Admission:
         try:
             fits_budget = self._answers.reserve(transfer, size)  # The bytes count until `end`, fitting or not.
             if not fits_budget and not is_write:
-                raise Unavailable("The PFDF has too many large answers in hand.")
+                raise Overloaded("The PFDF has too many large answers in hand.")
             await send_in_pieces(send, answer.start, answer.body_parts, transfer)
         finally:
             self._answers.end(transfer)

@@ -13,11 +13,13 @@ from urllib.parse import unquote, urlsplit
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from pfdf.console import install_console
+from pfdf.domain.features import mask
 from pfdf.errors import Problem
 from pfdf.handlers.representations import WEBSOCKET_ROOT
 from pfdf.openapi.bundle import API_FILES
 from pfdf.service import Service
 from pfdf.web.admission import Admission
+from pfdf.web.answer_headers import error_headers
 from pfdf.web.background import background_work
 from pfdf.web.binding import ConnexionBackend
 from pfdf.web.drain import may_redirect, redirect
@@ -26,8 +28,9 @@ from pfdf.web.exchange import ANSWERING, EXCHANGE, Exchange
 from pfdf.web.fast_lane import FastLane
 from pfdf.web.guards import AdminGuard, Guard, SecretPathGuard, token_guards
 from pfdf.web.media import check_accept
+from pfdf.web.methods import answer_options, without_body
 from pfdf.web.metrics import Metrics
-from pfdf.web.operations import Operations
+from pfdf.web.operations import Operations, is_path_of_a_3gpp_api
 from pfdf.web.pages import Pages
 from pfdf.web.problems import send_problem
 from pfdf.web.rates import RateLimits
@@ -83,6 +86,9 @@ class AsgiApplication:
             await self._serve_other_protocol(scope, receive, send)
             return
 
+        method = scope["method"]
+        if method == "HEAD":
+            send = without_body(send)
         settings = self.settings
         started_at = time.perf_counter()
         operation = None  # It stays None for a page, and for a request that fails before its operation is found.
@@ -93,8 +99,11 @@ class AsgiApplication:
             if len(scope["raw_path"]) + len(scope["query_string"]) > _MAX_URI_BYTES:
                 raise Problem(414, "URI_TOO_LONG", f"A URI may have {_MAX_URI_BYTES} bytes at most.")
 
-            # 2. Find the operation. A path outside the APIs leaves the pipeline here, for the probes and pages.
-            route = self._operations.find(scope["method"], scope["raw_path"])
+            # 2. Find the operation. OPTIONS leaves the pipeline here, and so does a path outside the APIs.
+            if method == "OPTIONS" and (methods := self._operations.methods_at(scope["raw_path"])):
+                status = await answer_options(methods, send_for_early_answer(scope, receive, send))
+                return
+            route = self._operations.find(method, scope["raw_path"])
             if route is None:
                 status = await _run_for_status(self._pages, scope, receive, send)
                 return
@@ -112,7 +121,7 @@ class AsgiApplication:
 
             # 5. While this node is drained, redirect to another.
             if settings.drain_to and may_redirect(self._service, scope, exchange):
-                status = await redirect(settings.drain_to, scope, exchange, receive, send)
+                status = await redirect(self._service, scope, exchange, receive, send)
                 return
 
             # 6. Check that the caller accepts JSON. The answer to a DELETE has no body.
@@ -177,19 +186,19 @@ class AsgiApplication:
         rest = scope["raw_path"].removeprefix(self._api_root_path)
         if rest == scope["raw_path"] or not rest.startswith(b"/"):
             return
-        # Strip it only if a served path follows. With the API root `https://host/docs`, `/docs/smf.json` must stay.
-        if rest.split(b"/", 2)[1] in self._first_segments:
+        # Strip it only if an API or a page follows. With the API root `https://host/docs`, `/docs/smf.json` must stay.
+        if rest.split(b"/", 2)[1] in self._first_segments or is_path_of_a_3gpp_api(rest):
             scope["raw_path"] = rest
             scope["path"] = scope["path"].removeprefix(unquote(self._api_root_path))
 
     async def _send_error(self, scope: Scope, receive: Receive, send: Send, error: Exception) -> int:
         """Answer with the problem details for an error, and return the status."""
         scope[ANSWERING] = True
-        headers = {}
-        if scope["raw_path"].startswith(self._smf_api_path):
-            # TS 29.500 clause 6.10.8.2: by this header, an SMF tells our errors from an SCP's.
-            headers["Server"] = self._service.user_agent
-        return await send_problem(scope, send_for_early_answer(scope, receive, send), error, headers)
+        send = send_for_early_answer(scope, receive, send)
+        if not scope["raw_path"].startswith(self._smf_api_path):
+            return await send_problem(scope, send, error)
+        headers = error_headers(self._service.identity.instance_id, error, time.time())
+        return await send_problem(scope, send, error, headers, mask(self._service.release.smf_features))
 
     async def _serve_other_protocol(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "websocket":

@@ -9,6 +9,7 @@ from starlette.types import Receive, Scope, Send
 
 from pfdf.domain.features import SmfFeature
 from pfdf.service import Service
+from pfdf.web.answer_headers import redirect_headers
 from pfdf.web.early_answers import send_for_early_answer
 from pfdf.web.exchange import ANSWERING, Exchange, respond
 from pfdf.web.queries import read_query
@@ -35,13 +36,16 @@ def may_redirect(service: Service, scope: Scope, exchange: Exchange) -> bool:
     return features is None or SmfFeature.ES3XX in features
 
 
-async def redirect(other_api_root: str, scope: Scope, exchange: Exchange, receive: Receive, send: Send) -> int:
-    """Redirect a request to the same path and query under another API root, and return the status."""
+async def redirect(service: Service, scope: Scope, exchange: Exchange, receive: Receive, send: Send) -> int:
+    """Redirect a request to the same path and query at the other node, and return the status."""
     scope[ANSWERING] = True  # From now on, the connection may be closed if it is idle.
     target = scope["raw_path"]
     if scope["query_string"]:
         target += b"?" + scope["query_string"]
-    location = other_api_root + quote(target, safe=_KEPT_IN_A_URI)
-    body = b"{}" if exchange.operation.api == "smf" else b""  # Only TS 29.571 has a RedirectResponse.
-    await respond(send_for_early_answer(scope, receive, send), 307, body, headers={"Location": location})
+    headers = {"Location": f"{service.settings.drain_to}{quote(target, safe=_KEPT_IN_A_URI)}"}
+    body = b""
+    if exchange.operation.api == "smf":
+        headers |= redirect_headers(service.identity.instance_id)
+        body = b"{}"  # Only TS 29.571 has a RedirectResponse.
+    await respond(send_for_early_answer(scope, receive, send), 307, body, headers=headers)
     return 307

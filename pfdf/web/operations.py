@@ -19,6 +19,8 @@ from pfdf.openapi.schemas import Schema
 
 MERGE_PATCH = "application/merge-patch+json"
 _API_NAME_AND_VERSION = re.compile(rb"/[^/]+/(?P<version>v\d[^/]*)")  # Such as /nnef-pfdmanagement/v1
+# 3GPP names its APIs like nudm-sdm (TS 29.501 clause 5.1.2), or toward AFs like 3gpp-monitoring-event.
+_PATH_OF_A_3GPP_API = re.compile(rb"/(n[a-z0-9]+|3gpp)-[a-z0-9-]+/v\d[^/]*(/|$)", re.IGNORECASE)
 _PATH_VARIABLE = re.compile(r"\{(\w+)\}")
 
 
@@ -73,6 +75,7 @@ class Operations:
         self.all: list[Operation] = []
         self._resources_by_api_name: dict[bytes, list[_Resource]] = {}  # An API's name is its first path segment.
         self._versions = {release.root(api).rpartition("/")[2].encode() for api in apis}
+        self._our_api_names = {_api_name(release.root(api).encode()) for api in release.documents}  # Served or not.
 
         # A shortcut for paths whose only variable is their last segment, such as that of a Fetch of one application.
         # It has their operations by the method and the rest of the path.
@@ -87,33 +90,43 @@ class Operations:
         """Return a request's operation and its path variables, or None if the path is outside the APIs.
 
         The variables are unescaped, and named in snake case as the handler's parameters are.
-        Raise a Problem if the path is within an API that has no such operation.
+        Raise a Problem if the path is within an API that has no such operation, or names an API that pfdf lacks.
         """
         parent, _, last_segment = raw_path.rpartition(b"/")
         operation = self._shortcuts.get((method, parent))
         if operation and last_segment and last_segment not in self._literal_last_segments:
             return operation, {operation.variable_names[0]: _decode_segment(last_segment)}
 
-        api_name = raw_path[1 : raw_path.find(b"/", 1)]
+        api_name = _api_name(raw_path)
         resources = self._resources_by_api_name.get(api_name)
         if resources is None:
+            if is_path_of_a_3gpp_api(raw_path) and api_name not in self._our_api_names:
+                raise Problem(400, "INVALID_API", "This is a PFDF, which does not serve that API.")
             return None
-        allowed_methods: Collection[str] = ()
         for pattern, operations_by_method in resources:
-            if match := pattern.fullmatch(raw_path):
-                if operation := operations_by_method.get(method):
-                    values = map(_decode_segment, match.groups())
-                    return operation, dict(zip(operation.variable_names, values, strict=True))
-                if not allowed_methods:
-                    allowed_methods = operations_by_method.keys()
-        raise self._no_such_operation(raw_path, allowed_methods)
+            operation = operations_by_method.get(method)
+            match = pattern.fullmatch(raw_path)
+            if operation and match:
+                values = map(_decode_segment, match.groups())
+                return operation, dict(zip(operation.variable_names, values, strict=True))
+        raise self._no_such_operation(method, raw_path, resources)
 
-    def _no_such_operation(self, raw_path: bytes, allowed_methods: Collection[str]) -> Problem:
-        """The error for a path within an API (TS 29.500 table 5.2.7.2-1), given the methods that it does take."""
+    def methods_at(self, raw_path: bytes) -> Collection[str]:
+        """The methods of the resource at a path. There are none if no API has such a resource."""
+        for pattern, operations_by_method in self._resources_by_api_name.get(_api_name(raw_path), ()):
+            if pattern.fullmatch(raw_path):
+                return operations_by_method.keys()
+        return ()
+
+    def _no_such_operation(self, method: str, raw_path: bytes, resources: list[_Resource]) -> Problem:
+        """The error for a request within the API that has these resources (TS 29.500 clause 5.2.7.2)."""
         match = _API_NAME_AND_VERSION.match(raw_path)
         if match and match["version"] not in self._versions:
             return Problem(400, "INVALID_API", "This version of the API is not served.")
-        if allowed_methods:
+        is_method_of_api = any(method in resource.operations_by_method for resource in resources)
+        if not is_method_of_api and method != "OPTIONS":  # `methods.py` answers OPTIONS for every resource.
+            return Problem(501, "NOT_IMPLEMENTED", "No resource of this API takes that method.")
+        if allowed_methods := self.methods_at(raw_path):
             return method_not_allowed(allowed_methods)
         return no_such_path()
 
@@ -124,8 +137,7 @@ class Operations:
             self.all.append(operation)
             resources[path].operations_by_method[method] = operation
             self._add_shortcut(root, operation)
-        api_name = root.split("/")[1].encode()
-        self._resources_by_api_name[api_name] = list(resources.values())
+        self._resources_by_api_name[_api_name(root.encode())] = list(resources.values())
 
     def _add_shortcut(self, root: str, operation: Operation) -> None:
         parent, _, last_segment = (root + operation.path).encode().rpartition(b"/")
@@ -140,6 +152,16 @@ def paths_in_matching_order(document: Document) -> list[str]:
     return sorted(document["paths"], key=lambda path: path.count("{"))
 
 
+def is_path_of_a_3gpp_api(raw_path: bytes) -> bool:
+    """Whether a path begins with the name and version of some API of 3GPP's, ours or another's."""
+    return _PATH_OF_A_3GPP_API.match(raw_path) is not None
+
+
+def allow_header(methods: Collection[str]) -> str:
+    """The value of the header Allow."""
+    return ", ".join(sorted(methods))
+
+
 def no_such_path() -> NotFound:
     """The 404 for a path at which nothing is served."""
     return NotFound("Nothing is served at this path.", "RESOURCE_URI_STRUCTURE_NOT_FOUND")
@@ -147,8 +169,13 @@ def no_such_path() -> NotFound:
 
 def method_not_allowed(allowed_methods: Collection[str]) -> Problem:
     """The 405 for a path that takes only these methods."""
-    allow = ", ".join(sorted(allowed_methods))
+    allow = allow_header(allowed_methods)
     return Problem(405, "METHOD_NOT_ALLOWED", f"This resource takes {allow}.", headers={"Allow": allow})
+
+
+def _api_name(raw_path: bytes) -> bytes:
+    """The first segment of a path that has several."""
+    return raw_path[1 : raw_path.find(b"/", 1)]
 
 
 def _path_pattern(path: str) -> re.Pattern[bytes]:

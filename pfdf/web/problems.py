@@ -15,6 +15,7 @@ from pfdf.errors import Problem, StoreUnavailable
 from pfdf.generated import smf
 from pfdf.web.exchange import EXCHANGE, respond
 from pfdf.web.operations import no_such_path
+from pfdf.web.queries import UNKNOWN_PARAMETER
 
 log = logging.getLogger(__name__)
 
@@ -22,8 +23,14 @@ _STORE_WARNING_INTERVAL_SECONDS = 10.0  # While the store is away, a line for ea
 _last_store_warning_at = -_STORE_WARNING_INTERVAL_SECONDS
 
 
-async def send_problem(scope: Scope, send: Send, error: Exception, headers: Mapping[str, str] = {}) -> int:
-    """Answer with the problem details for any error, and with these further headers. Return the status."""
+async def send_problem(
+    scope: Scope, send: Send, error: Exception, headers: Mapping[str, str] = {}, our_features: str | None = None
+) -> int:
+    """Answer with the problem details for any error, and with these further headers. Return the status.
+
+    `our_features` is the mask of the API's features. An unknown query parameter may belong to a feature that we lack,
+    so its refusal lists them (clause 5.2.9).
+    """
     if isinstance(error, StoreUnavailable):
         _warn_about_store(error)
     problem = _as_problem(scope, error)
@@ -35,6 +42,8 @@ async def send_problem(scope: Scope, send: Send, error: Exception, headers: Mapp
     }
     if problem.faults:
         body["invalidParams"] = [{"param": fault.place, "reason": fault.reason} for fault in problem.faults]
+    if our_features and problem.cause == UNKNOWN_PARAMETER:
+        body["supportedFeatures"] = our_features
     await respond(send, problem.status, orjson.dumps(body), "application/problem+json", {**problem.headers, **headers})
     return problem.status
 

@@ -6,6 +6,8 @@ from urllib.parse import unquote_to_bytes
 from pfdf.errors import BadRequest, Fault
 from pfdf.web.operations import Operation, QueryParameter
 
+UNKNOWN_PARAMETER = "INVALID_QUERY_PARAM"
+
 _MAX_INTEGER_DIGITS = 18  # So many always fit into 64 bits. A longer number stays text, which its schema refuses.
 
 
@@ -23,7 +25,8 @@ def read_query(operation: Operation, query: bytes) -> dict[str, Any]:
     if operation.writes:
         unknown_names = raw_values.keys() - operation.query_parameters.keys()
         if unknown_names:
-            raise _refusal("INVALID_QUERY_PARAM", min(unknown_names), "this operation has no such parameter")
+            faults = [Fault(f"query {name}", "this operation has no such parameter") for name in sorted(unknown_names)]
+            raise BadRequest(UNKNOWN_PARAMETER, *faults)
 
     arguments = {}
     for name, parameter in operation.query_parameters.items():

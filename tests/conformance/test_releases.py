@@ -40,7 +40,8 @@ def main_job(server, stack):
         ("Rel-17", "POST", f"{SMF}/applications/partialpull", [{"applicationId": key}]),
         ("Rel-17", "PATCH", created["self"], {}),
     ):
-        server.expect(200 if release >= since else 405, method, target, body)
+        refusal = 501 if method == "PUT" else 405  # Before Release 16, no resource of the SMFs' API takes a PUT.
+        server.expect(200 if release >= since else refusal, method, target, body)
     narrowed = server.expect(200, "GET", f"{AF}/af/transactions?external-app-ids=other")
     assert (narrowed == []) == (release >= "Rel-17")
     server.expect(204, "DELETE", f"{AF}/af/transactions")

@@ -103,7 +103,7 @@ def test_a_body_of_another_type_is_415(server, headers):
         ("PUT", CREATE, "DELETE, GET, POST"),
         ("POST", f"{SMF}/subscriptions/1", "DELETE, PUT"),
         ("POST", f"{SMF}/applications/a", "GET"),
-        ("OPTIONS", f"{SMF}/applications", "GET"),
+        ("PUT", f"{SMF}/applications", "GET"),
     ],
 )
 def test_405_lists_all_methods_of_the_resource(server, method, path, allowed):

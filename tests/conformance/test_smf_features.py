@@ -196,6 +196,8 @@ def test_a_draining_node_redirects_to_its_sibling(server, start):
     ):
         answer = draining.request(method, target)
         assert (answer.status_code, answer.headers["Location"]) == (307, server.url + target)
+        target_nf_id = f"nfinst={draining.status()['instanceId']}" if target.startswith(SMF) else None
+        assert answer.headers.get("3gpp-Sbi-Target-Nf-Id") == target_nf_id
     assert draining.fetch("a", features="7") is None
     draining.expect(503, "GET", "/readyz")
     assert f"drains to {server.url}" in run_pfdf("status", url=draining.url).stdout

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from pfdf.domain.headers.timing import timing_headers
 from tests.support.links import Link
 from tests.support.parties import Af, Smf
 from tests.support.server import AF, SMF, Client, application, eventually, pfd, run_pfdf, transaction
@@ -72,6 +73,23 @@ def test_a_commit_that_was_given_up_cannot_land_later(start, store, link, how):
     release = hold_commit(link, b"delayed", break_connection=how == "breaks")
     server.expect(503, "PUT", target, application(key, pfd("delayed")))
     release()
+    assert server.held([key]) == {key: {"p": pfd()}}
+
+
+def test_a_commit_that_reaches_the_store_after_its_client_gave_up_is_refused(start, store, link):
+    server = start(redis_url=through(link, store), store_timeout=30)
+    key, target = server.add()
+    caught = threading.Event()
+
+    def hold_until_expired(data, _near):
+        if b"delayed" in data and b"nonce" in data:
+            caught.set()
+            eventually(lambda: time.time() > sent_at + 2.01)
+
+    link.intercept = hold_until_expired
+    sent_at = time.time()
+    server.expect(504, "PUT", target, application(key, pfd("delayed")), headers=timing_headers(sent_at, 2))
+    assert caught.is_set()
     assert server.held([key]) == {key: {"p": pfd()}}
 
 

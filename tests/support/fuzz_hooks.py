@@ -101,6 +101,14 @@ def stated(patch, **required):
     return required | {name: value for name, value in patch.items() if value is not None}
 
 
+def is_method_that_the_api_lacks(response):
+    """TS 29.500 clause 5.2.7.2 wants 501 for a method that no resource of the API has."""
+    methods = {"DELETE", "GET", "OPTIONS", "POST", "PUT"}
+    if "/3gpp-pfd-management/" in response.request.url:
+        methods.add("PATCH")
+    return response.request.method not in methods
+
+
 def is_the_af_collection(case):
     """Clause 5.11.3.2.3.5 gives it a DELETE, which the official file lacks."""
     return case.path == "/{scsAsId}/transactions"
@@ -110,6 +118,9 @@ def is_the_af_collection(case):
 def unsupported_method_but_delete_of_all(context, response, case):
     if is_the_af_collection(case) and response.request.method == "DELETE":
         assert response.status_code in (204, 404)
+        return None
+    if is_method_that_the_api_lacks(response):
+        assert response.status_code == 501
         return None
     return openapi_checks.unsupported_method(context, response, case)
 

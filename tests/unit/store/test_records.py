@@ -1,5 +1,8 @@
 """The bytes of format 1. Older nodes share the store, so none of these may change."""
 
+from dataclasses import replace
+
+import orjson
 import pytest
 
 from pfdf.domain.application import Application, Owner
@@ -57,3 +60,10 @@ def test_a_tombstone_is_an_application_without_pfds_or_else_nothing():
     assert records.decode("a:video", removed) == Application("video", {}, {}, (7,), None, "", 7)
     assert records.is_tombstone(b"7 ")
     assert records.decode("t:t1", b"7 ") is None
+
+
+def test_a_binding_is_stored_where_older_nodes_pass_over_it():
+    plain = values(7)["s:s1"]
+    bound = replace(plain, routing_binding='bl=nf-set; nfset=set1; callback-uri-prefix="/a,"')
+    assert records.decode("s:s1", b"7 " + records.encode(bound)) == bound
+    assert orjson.loads(records.encode(bound)) == orjson.loads(records.encode(plain))  # As an older node reads it.
