@@ -18,7 +18,7 @@ from pfdf.match_server.wire import MatchServerSettings
 from pfdf.openapi.release import Release
 from pfdf.outbound.http import HttpClient
 from pfdf.outbound.targets import Resolver
-from pfdf.outbound.tls import check_tls_files, outbound_tls
+from pfdf.outbound.tls import assertion_authorities, check_tls_files, outbound_tls
 from pfdf.settings import Settings, is_loopback
 from pfdf.store.change import WriteSettings
 from pfdf.store.connection import Connection
@@ -88,6 +88,8 @@ class Service:
 
         They are in that order, without those that are not set. `server/http_servers.py` serves with them.
         """
+        self.assertion_authorities = assertion_authorities(settings)
+        """The certificates in PFDF_SBI_ASSERTION_CA, as they were when last read."""
         self._make_http_clients()
 
     def _make_http_clients(self) -> None:
@@ -108,16 +110,18 @@ class Service:
         """For those outside the core, which are never called through an SCP: CAPIF, and the sources of token keys."""
 
     def read_certificates(self) -> None:
-        """Read the TLS files again, for our own requests and into `certificates`.
+        """Read the TLS files again, for our own requests and into `certificates` and `assertion_authorities`.
 
         Raises SetupError, and changes nothing, if any is unfit.
         """
         check_tls_files(self.settings)
         certificates = self._serving_files()
+        authorities = assertion_authorities(self.settings)
         configure_tls = outbound_tls(self.settings)
         for client in (self.to_smfs, self.to_afs, self.to_peers, self.to_others):
             client.renew_tls(configure_tls)
         self.certificates = certificates
+        self.assertion_authorities = authorities
 
     def _serving_files(self) -> list[bytes]:
         paths = (self.settings.tls_cert, self.settings.tls_key, self.settings.tls_client_ca)

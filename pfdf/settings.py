@@ -204,6 +204,7 @@ class Settings(BaseSettings):
     tls_outbound_key: Path | None = None
     sbi_token_keys: str | None = None
     sbi_token_issuers: WordList[str] = []
+    sbi_assertion_ca: Path | None = None
     af_token_keys: str | None = None
     af_token_issuers: WordList[str] = []
     read_rate_limit: PositiveNumber | None = None

@@ -1,10 +1,11 @@
 """What the claims of an access token allow (TS 29.510 clause 6.3.5.2.4, TS 29.522 clause 7.2).
 
-The token's signature has been verified before anything here is called.
+The claims of a client credentials assertion (TS 29.500 clause 6.7.5) are checked here too. The signature of either
+has been verified before anything here is called.
 """
 
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 SMF_SCOPE = "nnef-pfdmanagement"
 """The name of the service toward SMFs, which is also the scope that their tokens need."""
@@ -13,16 +14,31 @@ AF_API_NAME = "3gpp-pfd-management"
 
 _CAPIF_PREFIX = "3gpp#"
 
+# The claims that name a network. Of an SNPN only the PLMN id counts, since no setting gives us a network id (NID).
+_PRODUCER_NETWORK_CLAIMS = "producerPlmnId", "producerSnpnId"
+_CONSUMER_NETWORK_CLAIMS = "consumerPlmnId", "consumerSnpnId"
+
+# The claims that restrict a token to something that our NF profile does not have, each with the reason for a refusal
+_UNMET_RESTRICTIONS = {
+    "producerNfSetId": "this PFDF is in no NF set",
+    "producerNfServiceSetId": "this PFDF is in no NF service set",
+    "applicableResourceContentFilters": "this PFDF has no content filters",
+}
+
+_MAX_CLOCK_LEAD_SECONDS = 60  # An assertion is used as soon as it is made, perhaps by an NF whose clock is ahead.
+
 TokenClaims = Mapping[str, Any]
 """The payload of a JWT. Any claim may be missing, or of the wrong type."""
 
 
 class Caller(NamedTuple):
-    """The party whose token was accepted."""
+    """The party whose token or assertion was accepted."""
 
     name: str
     expires_at: float
-    """When the token expires, in seconds since 1970."""
+    """When the token or assertion expires, in seconds since 1970."""
+    source_id: str | None = None
+    """The token's `sourceNfInstanceId`: the NF on whose behalf the caller asks, if there is one."""
 
 
 class TokenRefused(Exception):
@@ -34,6 +50,10 @@ class TokenRefused(Exception):
     def __init__(self, error: str | None, reason: str) -> None:
         super().__init__(reason)
         self.error = error
+
+
+class AssertionRefused(Exception):
+    """A client credentials assertion does not prove who is calling. The message is such as "it is not a JWT"."""
 
 
 def authorise_smf(
@@ -53,7 +73,68 @@ def authorise_smf(
         raise TokenRefused(None, "The token's audience is neither NEF nor this instance.")
     if SMF_SCOPE not in _scopes(claims):
         raise TokenRefused("insufficient_scope", f"The token's scope lacks {SMF_SCOPE}.")
-    return caller
+    source_id = claims.get("sourceNfInstanceId")
+    return caller._replace(source_id=source_id if isinstance(source_id, str) else None)
+
+
+def check_restrictions(claims: TokenClaims, plmns: Collection[str]) -> None:
+    """Raise TokenRefused if an NRF's token is restricted to other producers than us.
+
+    `plmns` are our own, such as "001-01". If there are none, we cannot tell a foreign network, and any passes.
+    Claims that name slices always pass: our profile names no slice, which means that we serve all of them.
+    """
+    for name, reason in _UNMET_RESTRICTIONS.items():
+        if claims.get(name) not in (None, "", []):
+            raise TokenRefused(None, f"The token has {name}, but {reason}.")
+    if not plmns:
+        return
+
+    producer_plmns = _plmns_in(claims, _PRODUCER_NETWORK_CLAIMS)
+    consumer_plmns = _plmns_in(claims, _CONSUMER_NETWORK_CLAIMS)
+    # A roaming consumer's token names its network and ours. One that names only the consumer's is for use within that.
+    target_plmns = producer_plmns or consumer_plmns
+    for name, plmn in target_plmns.items():
+        if plmn not in plmns:
+            raise TokenRefused(None, f"By its {name}, the token is for a network that this PFDF does not serve.")
+
+
+def _plmns_in(claims: TokenClaims, names: Collection[str]) -> dict[str, str]:
+    """The PLMN, such as "001-01", in each of these claims that the token has, by the claim's name."""
+    plmns = {}
+    for name in names:
+        match claims.get(name):
+            case None:
+                continue
+            case {"mcc": str(mcc), "mnc": str(mnc)}:
+                plmns[name] = f"{mcc}-{mnc}"
+            case _:
+                raise TokenRefused("invalid_token", f"The token's {name} is not an object with mcc and mnc as strings.")
+    return plmns
+
+
+def check_assertion_claims(claims: TokenClaims, certified_ids: Collection[str], now: float) -> Caller:
+    """Return the NF that an assertion names, or raise AssertionRefused (TS 29.500 table 5.2.3.2.11-1).
+
+    `certified_ids` are the NF instance ids in the signer's certificate. They and the returned name are in lower case.
+    """
+    expires_at = claims.get("exp")
+    if not (_is_time(expires_at) and now < expires_at):
+        raise AssertionRefused("its exp is missing or has passed")
+    start_times = {"iat": claims.get("iat"), "nbf": claims.get("nbf", now)}  # Only `iat` is required.
+    for name, starts_at in start_times.items():
+        if not (_is_time(starts_at) and starts_at <= now + _MAX_CLOCK_LEAD_SECONDS):
+            raise AssertionRefused(f"its {name} is missing or lies in the future")
+    if "NEF" not in _audience(claims):
+        raise AssertionRefused("its aud lacks NEF")
+    subject = claims.get("sub")
+    if not (isinstance(subject, str) and subject.lower() in certified_ids):
+        raise AssertionRefused("its sub is not the NF instance id in its certificate")
+    return Caller(subject.lower(), expires_at)
+
+
+def _is_time(value: object) -> TypeGuard[float]:
+    """Whether a claim is a JSON number. Python takes `true` for one too."""
+    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def authorise_af(claims: TokenClaims, aef_id: str, issuers: Collection[str], now: float) -> Caller:

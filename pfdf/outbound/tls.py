@@ -26,6 +26,14 @@ def check_tls_files(settings: Settings) -> None:
         _read_certificates("PFDF_TLS_CLIENT_CA", settings.tls_client_ca)
 
 
+def assertion_authorities(settings: Settings) -> list[x509.Certificate]:
+    """Read the CAs that certify the signers of client credentials assertions. Without the setting there are none."""
+    if not settings.sbi_assertion_ca:
+        return []
+    certificates = _read_certificates("PFDF_SBI_ASSERTION_CA", settings.sbi_assertion_ca)
+    return [x509.load_der_x509_certificate(certificate) for certificate in certificates]
+
+
 def outbound_tls(settings: Settings) -> ConfigureTls:
     """Set up TLS for the server's requests. Without an outbound certificate, the serving one is shown."""
     cert = settings.tls_outbound_cert or settings.tls_cert

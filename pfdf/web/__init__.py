@@ -6,7 +6,7 @@ copy in memory of all records, and a node is one gunicorn master with its worker
 The stages
     operations.py      finds the operation that a request is for
     methods.py         answers OPTIONS, and keeps the body out of the answer to a HEAD
-    guards.py          checks who is calling, with the keys of `token_keys.py`
+    guards.py          checks who is calling, with the keys of `token_keys.py` and with `assertions.py`
     rates.py           limits each client's rate
     drain.py           redirects to another node while this one is drained
     media.py           checks Accept and Content-Type

@@ -26,7 +26,7 @@ from pfdf.web.drain import may_redirect, redirect
 from pfdf.web.early_answers import send_for_early_answer
 from pfdf.web.exchange import ANSWERING, EXCHANGE, Exchange
 from pfdf.web.fast_lane import FastLane
-from pfdf.web.guards import AdminGuard, Guard, SecretPathGuard, token_guards
+from pfdf.web.guards import api_guards, token_guards
 from pfdf.web.media import check_accept
 from pfdf.web.methods import answer_options, without_body
 from pfdf.web.metrics import Metrics
@@ -51,9 +51,7 @@ class AsgiApplication:
 
         self._operations = Operations(service.release, apis, self.settings.strict)
         self._token_guards = token_guards(service)
-        self._guards: dict[str, Guard] = {**self._token_guards, "admin": AdminGuard(service)}
-        if "nwdaf" in apis:
-            self._guards["nwdaf"] = SecretPathGuard(service.identity.callback_secret)
+        self._guards = api_guards(service, self._token_guards)
         self._metrics = Metrics(service, self._operations)
         self._rate_limits = RateLimits(service)
         connexion = ConnexionBackend(service, self._operations)

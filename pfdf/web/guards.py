@@ -6,14 +6,23 @@ At that stage, `exchange.arguments` has only the path variables.
 
 import time
 from hmac import compare_digest
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from starlette.types import Scope
 
 from pfdf.admin.access import is_admin_token, needs_token
-from pfdf.domain.access import SMF_SCOPE, Caller, TokenRefused, authorise_af, authorise_smf
+from pfdf.domain.access import (
+    SMF_SCOPE,
+    AssertionRefused,
+    Caller,
+    TokenRefused,
+    authorise_af,
+    authorise_smf,
+    check_restrictions,
+)
 from pfdf.errors import Forbidden, Problem, Unavailable
 from pfdf.service import Service
+from pfdf.web.assertions import AssertionVerifier
 from pfdf.web.exchange import Exchange, api_root
 from pfdf.web.operations import no_such_path
 from pfdf.web.token_keys import TokenKeys
@@ -47,6 +56,10 @@ class TokenGuard:
         exchange.caller = caller.name
         if self._api == "af":
             self.check_scs_as_id(caller, exchange.arguments.get("scs_as_id"))
+
+    def admitted_caller(self, exchange: Exchange) -> Caller:
+        """The caller whom `admit` has just let in. Await nothing in between, or the token may have been forgotten."""
+        return self.keys.verified_callers[exchange.headers[b"authorization"]]
 
     def check_scs_as_id(self, caller: Caller, scs_as_id: str | None) -> None:
         """Raise Forbidden unless an AF may act as this scsAsId: its own name, or one that the settings give it."""
@@ -83,9 +96,11 @@ class TokenGuard:
 
         settings = self._service.settings
         identity = self._service.identity
-        if self._api == "smf":
-            return authorise_smf(claims, identity.instance_id, settings.sbi_token_issuers, time.time(), settings.strict)
-        return authorise_af(claims, identity.aef_id, settings.af_token_issuers, time.time())
+        if self._api == "af":
+            return authorise_af(claims, identity.aef_id, settings.af_token_issuers, time.time())
+        caller = authorise_smf(claims, identity.instance_id, settings.sbi_token_issuers, time.time(), settings.strict)
+        check_restrictions(claims, settings.plmns)
+        return caller
 
     def _refusal(self, denial: TokenRefused, scope: Scope, headers: dict[bytes, bytes]) -> Problem:
         """Make the 401 or 403 for a denial, with the challenge of RFC 6750 clause 3 where that has one."""
@@ -113,6 +128,74 @@ def token_guards(service: Service) -> dict[str, TokenGuard]:
     if "af" in settings.faces and settings.af_token_keys:
         guards["af"] = TokenGuard(service, "af", TokenKeys(service, "af_token_keys", settings.af_token_keys))
     return guards
+
+
+class _AssertionHeader(NamedTuple):
+    """A header that carries an assertion, with the causes of TS 29.500 clause 6.7.5 for refusing it."""
+
+    name: str
+    token_claim: str
+    """The claim of the access token that must name the same NF instance."""
+    failure_cause: str
+    mismatch_cause: str
+
+
+_OWN_ASSERTION = _AssertionHeader(
+    "3gpp-Sbi-Client-Credentials", "sub", "CCA_VERIFICATION_FAILURE", "TOKEN_CCA_MISMATCH"
+)
+_SOURCE_ASSERTION = _AssertionHeader(
+    "3gpp-Sbi-Source-NF-Client-Credentials",
+    "sourceNfInstanceId",
+    "SOURCE_NF_CCA_VERIFICATION_FAILURE",
+    "TOKEN_SOURCE_NF_CCA_MISMATCH",
+)
+_OWN_ASSERTION_KEY = _OWN_ASSERTION.name.lower().encode()
+_SOURCE_ASSERTION_KEY = _SOURCE_ASSERTION.name.lower().encode()
+
+
+class AssertionGuard:
+    """Guards the SMFs' API by verifying the client credentials assertions that a request has, after its token if any.
+
+    A request may have the caller's own assertion, and that of a source NF on whose behalf it calls. Neither is
+    required. So an assertion gives no access, and does not set `exchange.caller`.
+    """
+
+    def __init__(self, service: Service, token_guard: TokenGuard | None) -> None:
+        self._service = service
+        self._token_guard = token_guard
+        self._verifier = AssertionVerifier(service.assertion_authorities)
+
+    async def admit(self, scope: Scope, exchange: Exchange) -> None:
+        if self._token_guard:
+            await self._token_guard.admit(scope, exchange)
+        if _OWN_ASSERTION_KEY in exchange.headers or _SOURCE_ASSERTION_KEY in exchange.headers:
+            self._check_assertions(exchange)
+
+    def _check_assertions(self, exchange: Exchange) -> None:
+        own_id = self._proven_id(_OWN_ASSERTION, exchange.headers.get(_OWN_ASSERTION_KEY))
+        source_id = self._proven_id(_SOURCE_ASSERTION, exchange.headers.get(_SOURCE_ASSERTION_KEY))
+        if self._token_guard:
+            caller = self._token_guard.admitted_caller(exchange)
+            _check_same_instance(_OWN_ASSERTION, own_id, caller.name)
+            _check_same_instance(_SOURCE_ASSERTION, source_id, caller.source_id)
+
+    def _proven_id(self, header: _AssertionHeader, assertion: bytes | None) -> str | None:
+        """The NF instance id that an assertion proves, or None if there is no assertion. Raises Forbidden."""
+        if assertion is None:
+            return None
+        authorities = self._service.assertion_authorities
+        if self._verifier.authorities is not authorities:  # The file was read again, so earlier results are void.
+            self._verifier = AssertionVerifier(authorities)
+        try:
+            return self._verifier.subject_of(assertion.strip(), time.time())
+        except AssertionRefused as refusal:
+            raise Forbidden(header.failure_cause, f"{header.name} is refused: {refusal}.") from None
+
+
+def _check_same_instance(header: _AssertionHeader, proven_id: str | None, id_in_token: str | None) -> None:
+    """Raise Forbidden if an assertion was sent, and the token names another NF instance or none."""
+    if proven_id is not None and proven_id != (id_in_token or "").lower():
+        raise Forbidden(header.mismatch_cause, f"The token's {header.token_claim} is not the subject of {header.name}.")
 
 
 class AdminGuard:
@@ -148,6 +231,17 @@ class SecretPathGuard:
     async def admit(self, scope: Scope, exchange: Exchange) -> None:
         if not compare_digest(exchange.arguments["secret"].encode(), self._secret):
             raise no_such_path()
+
+
+def api_guards(service: Service, token_guard_of_api: dict[str, TokenGuard]) -> dict[str, Guard]:
+    """The one guard of each API, by the API's name. An API for which no check is configured has none."""
+    settings = service.settings
+    guards: dict[str, Guard] = {**token_guard_of_api, "admin": AdminGuard(service)}
+    if settings.sbi_assertion_ca:
+        guards["smf"] = AssertionGuard(service, token_guard_of_api.get("smf"))
+    if settings.nwdaf_url:
+        guards["nwdaf"] = SecretPathGuard(service.identity.callback_secret)
+    return guards
 
 
 def _bearer_token(headers: dict[bytes, bytes]) -> bytes | None:

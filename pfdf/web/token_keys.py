@@ -102,6 +102,16 @@ def _key_from_jwk(jwk: dict[str, Any]) -> VerificationKey:
     return VerificationKey(public_key, registry)
 
 
+def claims_signed_by(keys: list[VerificationKey], token: bytes) -> dict[str, Any] | None:
+    """Return a JWT's claims if one of these keys has signed it, and else None. The claims are not checked."""
+    for key in keys:
+        with suppress(*_BAD_INPUT_ERRORS, RecursionError):  # A deeply nested header raises RecursionError.
+            signed = jws.deserialize_compact(token, key.public_key, registry=key.registry)
+            claims = orjson.loads(signed.payload)
+            return claims if isinstance(claims, dict) else None
+    return None
+
+
 class TokenKeys:
     """The present keys from one file or URL. When that fails, the keys that were last read stay in force.
 
@@ -135,12 +145,7 @@ class TokenKeys:
 
     def verified_claims(self, token: bytes) -> dict[str, Any] | None:
         """Return a token's claims if one of the keys has signed it, and else None. The claims are not checked."""
-        for key in self._keys:
-            with suppress(*_BAD_INPUT_ERRORS, RecursionError):  # A deeply nested header raises RecursionError.
-                signed = jws.deserialize_compact(token, key.public_key, registry=key.registry)
-                claims = orjson.loads(signed.payload)
-                return claims if isinstance(claims, dict) else None
-        return None
+        return claims_signed_by(self._keys, token)
 
     async def refresh(self) -> None:
         """Read the source again. A URL is asked once a second at most, however many unknown tokens come."""
