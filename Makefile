@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: run install test test-unit coverage bench chaos regenerate pin
+.PHONY: run install test test-unit coverage bench chaos conformance regenerate pin
 
 run: .venv/.runtime  ## Serve; pass flags as ARGS="--bind 127.0.0.1:9000"
 	@exec $(BIN)/pfdf serve $(ARGS)
@@ -26,6 +26,10 @@ bench: .venv/.dev  ## Measure against the targets; needs h2load and nghttpd. ARG
 chaos: .venv/.dev  ## Inflict faults at random, first in the simulator of deliveries and then on real servers
 	$(BIN)/python -m tests.simulator $(ARGS)
 	$(BIN)/python -m tests.chaos $(ARGS)
+
+conformance: $(if $(SPECS),.venv/.dev)  ## Check a running pfdf against the official files in SPECS=folder
+	$(if $(SPECS),,$(error Add SPECS=folder, a checkout of a release's branch of https://forge.3gpp.org/rep/all/5G_APIs))
+	@$(BIN)/python -m tests.checker "$(SPECS)"
 
 regenerate: .venv/.dev  ## Rebuild generated/ from specs/, or from SPECS=folder
 	$(BIN)/python -m pfdf.openapi.regenerate $(if $(SPECS),--specs "$(SPECS)")

@@ -1,5 +1,7 @@
 """gunicorn's configuration: `gunicorn -c python:pfdf.gunicorn_conf`. `pfdf serve` runs just that.
 
+So does a plain `gunicorn` in a checkout, through the `gunicorn.conf.py` there.
+
 gunicorn reads its settings and its hooks from this module by their names. The hooks stand in the order in which it
 calls them, and all but `post_fork` run in the master process, which gunicorn calls the arbiter.
 The master and its workers together are one node.
@@ -11,13 +13,16 @@ import multiprocessing
 import signal
 import ssl
 import sys
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from gunicorn.arbiter import Arbiter
+from gunicorn.config import Config
 from gunicorn.workers.base import Worker
 
 from pfdf.errors import SetupError
+from pfdf.links import authority
 from pfdf.logs import configure_logging
 from pfdf.peers.announcements import withdraw_if_last
 from pfdf.server.node import ServerNode
@@ -47,7 +52,7 @@ def _optional_path(path: Path | None) -> str | None:
 bind = _node.settings.bind
 workers = _node.settings.workers
 worker_class = "pfdf.server.worker.GranianWorker"
-wsgi_app = "pfdf.gunicorn_conf:application()"
+wsgi_app = "pfdf.gunicorn_conf:_application_or_placeholder()"
 proc_name = "pfdf"
 loglevel = "debug" if _node.settings.log_level == "debug" else "warning"
 graceful_timeout = 20  # The seconds in which a worker must finish its requests and end its background tasks.
@@ -62,8 +67,19 @@ http2_cleartext = "both"
 
 
 def application() -> AsgiApplication:
-    """Give a worker the application that the master has built."""
+    """Give a worker the application that the master has built. If the master has built none, say what to type."""
+    if not _node.is_started:  # gunicorn has not read this module as its configuration, so none of the hooks has run.
+        print("pfdf: run `gunicorn -c python:pfdf.gunicorn_conf`, and name no application", file=sys.stderr)
+        sys.exit(Arbiter.APP_LOAD_ERROR)  # With any ordinary status, the master would start worker after worker.
     return _node.application
+
+
+def _application_or_placeholder() -> AsgiApplication | Callable[[], AsgiApplication]:
+    """Like `application`, but for --preload and --check-config too, which load it before any hook has run.
+
+    Those need only something callable. `on_starting` discards it, so it never gets a request.
+    """
+    return application() if _node.is_started else application
 
 
 # gunicorn's hooks
@@ -73,10 +89,11 @@ def on_starting(arbiter: Arbiter) -> None:
     """Start the node, before gunicorn listens. If it cannot start, exit with a message of one line."""
     configure_logging(_node.settings.log_level, _node.settings.log_format)
     try:
-        _adopt_bind_address(arbiter.cfg.bind)
+        _adopt_gunicorn_flags(arbiter.cfg)
         _node.start()
     except SetupError as error:
         sys.exit(f"pfdf: {error}")
+    arbiter.app.callable = None  # Forget what --preload has loaded, so that each worker asks again.
     if _node.embedded_store:
         _watch_embedded_store(arbiter, _node.embedded_store)
     if issubclass(arbiter.worker_class, GranianWorker):
@@ -126,11 +143,25 @@ def on_exit(_arbiter: Arbiter) -> None:
         _node.stop()
 
 
-def _adopt_bind_address(addresses: list[str]) -> None:
-    """Put the address on which gunicorn will listen into our settings. Its own --bind may have overridden ours."""
-    if len(addresses) > 1 or addresses[0].startswith(("unix:", "fd:")):
+def _adopt_gunicorn_flags(config: Config) -> None:
+    """Put into our settings what gunicorn's own flags, such as --bind, may have overridden."""
+    if bool(config.certfile) != bool(config.keyfile):
+        raise SetupError("--certfile and --keyfile go together")
+    overridden = {
+        "bind": _bind_address(config),
+        "workers": config.workers,
+        "tls_cert": Path(config.certfile) if config.certfile else None,
+        "tls_key": Path(config.keyfile) if config.keyfile else None,
+    }
+    _node.settings = _node.settings.model_copy(update=overridden)
+
+
+def _bind_address(config: Config) -> str:
+    """Return where gunicorn will listen, as HOST:PORT. It also takes short forms: `:8080` means `0.0.0.0:8080`."""
+    if len(config.bind) > 1 or config.bind[0].startswith(("unix:", "fd:")):
         raise SetupError("--bind takes one HOST:PORT")
-    _node.settings = _node.settings.model_copy(update={"bind": addresses[0]})
+    host, port = config.address[0]
+    return authority(host or "0.0.0.0", port)
 
 
 def _watch_embedded_store(arbiter: Arbiter, embedded_store: EmbeddedStore) -> None:

@@ -5,5 +5,6 @@ bundled documents.
 
 - `release.py`: the release that a server runs on, and the optional features that it has.
 - `schemas.py`: checks a JSON value against a schema, after `tidying.py` has dropped what we ignore.
-- `regenerate.py`: the program behind `make regenerate`. `compare.py` tells it what has changed.
+- `regenerate.py`: the program behind `make regenerate`. `compare.py` tells it what has changed, and `models.py` which
+  types to write.
 """

@@ -11,11 +11,13 @@ from pathlib import Path
 
 import click
 from openapi_spec_validator import OpenAPIV30SpecValidator
+from openapi_spec_validator.validation.exceptions import DuplicateOperationIDError
 
 from pfdf.errors import SetupError
 from pfdf.handlers import HANDLERS
 from pfdf.openapi.bundle import API_FILES, OWN_SPECS, Document, bundle_all, operations
 from pfdf.openapi.compare import compare
+from pfdf.openapi.models import document_for_models
 from pfdf.openapi.release import GENERATED
 
 _HEADER = "# Written by `make regenerate`. Do not edit."
@@ -40,7 +42,7 @@ _RUFF_OPTIONS = "--isolated", "--line-length=120", "--stdin-filename=generated.p
 def main(specs: Path, check: bool) -> None:
     """Validate the OpenAPI files, rebuild generated/ from them, and report what changed."""
     try:
-        documents = bundle_all(specs)
+        documents = bundle_all(specs.expanduser())
         contents = _render_files(documents)
     except SetupError as error:
         raise click.ClickException(str(error)) from error
@@ -63,18 +65,25 @@ def main(specs: Path, check: bool) -> None:
 def _render_files(documents: dict[str, Document]) -> dict[str, str]:
     """Work out what each file of `generated/` should hold, by file name. Raises SetupError for an invalid document."""
     contents = {"__init__.py": f"{_HEADER}\n", "operations.py": _formatted(_operations_module(documents))}
+    own_documents = bundle_all(OWN_SPECS)
     for api, document in documents.items():
         _validate(api, document)
-        document_json = json.dumps(document, indent=1, default=str) + "\n"  # `str` is for the dates that YAML reads.
-        models = _run_tool("datamodel_code_generator", *_MODEL_GENERATOR_OPTIONS, stdin=document_json)
-        contents[f"{api}.json"] = document_json
+        model_document = document_for_models(own_documents[api], document)
+        models = _run_tool("datamodel_code_generator", *_MODEL_GENERATOR_OPTIONS, stdin=_as_json(model_document))
+        contents[f"{api}.json"] = _as_json(document)
         contents[f"{api}.py"] = _formatted(models)
     return contents
+
+
+def _as_json(document: Document) -> str:
+    return json.dumps(document, indent=1, default=str) + "\n"  # `str` is for the dates that YAML reads.
 
 
 def _validate(api: str, document: Document) -> None:
     """Raise SetupError for the first place where a document is not valid OpenAPI 3.0."""
     for error in OpenAPIV30SpecValidator(document).iter_errors():
+        if isinstance(error, DuplicateOperationIDError):
+            continue  # Release 15 gives both Fetches one id. That does no harm, since we route by method and path.
         place = "/".join(str(step) for step in error.absolute_path)
         message = error.message[:_MAX_MESSAGE_CHARACTERS]
         raise SetupError(f"{API_FILES[api].main} is not valid OpenAPI at /{place}: {message}")

@@ -39,6 +39,7 @@ class ServerNode:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
+        self.is_started = False
         self.embedded_store: EmbeddedStore | None = None
         """None if the store is an external one."""
 
@@ -58,6 +59,7 @@ class ServerNode:
             check_port_is_free(self.settings.bind)
             self.service = self._make_service(release, store_url)
             self.application = self._make_application()
+            self.is_started = True
         except BaseException:
             self.stop()
             raise

@@ -1,0 +1,63 @@
+"""Starts pfdf on a folder of official files, plays the scenario, and adds what no message can show."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from pfdf.openapi.bundle import OWN_SPECS, Document, bundle_all
+from pfdf.openapi.compare import compare
+from tests.checker.files import MAIN_FILES, OfficialFiles
+from tests.checker.report import ConformanceReport
+from tests.checker.scenario import SMF_LOCATIONS, Scenario
+from tests.support.server import Server
+
+
+def check_folder(folder: Path) -> ConformanceReport:
+    """Check pfdf against the files in a folder. Raises SetupError if one that is needed is missing or unreadable."""
+    documents = bundle_all(folder)
+    own_documents = bundle_all(OWN_SPECS)
+    files = OfficialFiles(folder)
+    report = ConformanceReport(files)
+    _play_scenario(files, report)
+    for api in MAIN_FILES:
+        _note_additions(api, own_documents[api], documents[api], report)
+    return report
+
+
+def _play_scenario(files: OfficialFiles, report: ConformanceReport) -> None:
+    with TemporaryDirectory() as node_folder:
+        server = Server(node_folder, release=None, specs=files.folder, smf_locations=SMF_LOCATIONS)
+        try:
+            with server:
+                Scenario(server, files, report).run()
+        except AssertionError:  # The server did not start, or it logged an exception.
+            report.general_faults.append(f"pfdf cannot serve these files: {server.log.strip()}")
+
+
+def _note_additions(api: str, own: Document, official: Document, report: ConformanceReport) -> None:
+    """Record what the files have beyond `specs/`, which states all that pfdf acts on.
+
+    This also finds a required member of a type that occurs in none of the scenario's messages.
+    """
+    changes = [change for change in compare(own, official) if change.verb == "added"]
+    for exchange, outcome in report.outcomes.items():
+        if exchange.api != api or outcome.message_count or outcome.faults:
+            continue
+        is_new_operation = any(change.name == exchange.name for change in changes)
+        is_new_notification = any(
+            change.kind == "callback" and f" {exchange.name.removeprefix('notification ')} " in change.name
+            for change in changes
+        )
+        if is_new_operation or is_new_notification:
+            outcome.faults.append("pfdf does not implement this")
+
+    for change in changes:
+        if change.kind == "member" and _is_required(official, change.name):
+            report.general_faults.append(f"the files require {change.name}, which pfdf does not know")
+        elif change.kind == "member" and change.name not in report.unused_options:
+            report.unused_options.append(change.name)
+
+
+def _is_required(document: Document, qualified_member: str) -> bool:
+    """Whether a member such as `Pfd.priority` is required."""
+    type_name, _, member = qualified_member.partition(".")
+    return member in document["components"]["schemas"][type_name].get("required", ())
