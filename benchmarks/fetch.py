@@ -29,7 +29,8 @@ def run(rig):
     file.parent.mkdir(parents=True)
     file.write_bytes(server.get(f"{SMF}/applications/{app_id(0)}").content)
     worker = ["-k", "pfdf.server.worker.GranianWorker", "--no-control-socket", "--log-level=warning"]
-    gunicorn = [sys.executable, "-m", "gunicorn", *worker, f"benchmarks.apps:Constant({str(file)!r})"]
+    no_settings = ["-c", "python:benchmarks"]  # Or gunicorn would read the checkout's gunicorn.conf.py, and start pfdf.
+    gunicorn = [sys.executable, "-m", "gunicorn", *no_settings, *worker, f"benchmarks.apps:Constant({str(file)!r})"]
     constant = rig.process(port := free_port(), *ON_SERVER_CORE, *gunicorn, "-b", f"127.0.0.1:{port}")
     nghttpd = rig.process(
         port := free_port(), *ON_SERVER_CORE, "nghttpd", "--no-tls", "-a127.0.0.1", "-d", static, port

@@ -149,7 +149,6 @@ def _adopt_gunicorn_flags(config: Config) -> None:
         raise SetupError("--certfile and --keyfile go together")
     overridden = {
         "bind": _bind_address(config),
-        "workers": config.workers,
         "tls_cert": Path(config.certfile) if config.certfile else None,
         "tls_key": Path(config.keyfile) if config.keyfile else None,
     }

@@ -50,7 +50,7 @@ class ConformanceReport:
         for api in MAIN_FILES:
             lines += [self._files.title(api), *self._rows(api), ""]
         if self.unused_options:
-            note = "Optional in these files, and not used by pfdf: " + ", ".join(self.unused_options)
+            note = "Optional members that pfdf does not use: " + ", ".join(self.unused_options)
             lines += [textwrap.fill(note, _LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False), ""]
         lines += [f"FAIL  {fault}" for fault in self.general_faults]
         lines.append(self._verdict())

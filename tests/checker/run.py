@@ -4,10 +4,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from pfdf.openapi.bundle import OWN_SPECS, Document, bundle_all
-from pfdf.openapi.compare import compare
-from tests.checker.files import MAIN_FILES, OfficialFiles
+from pfdf.openapi.compare import ApiChange, compare
+from tests.checker.files import MAIN_FILES, Exchange, OfficialFiles
 from tests.checker.report import ConformanceReport
-from tests.checker.scenario import SMF_LOCATIONS, Scenario
+from tests.checker.scenario import SERVER_SETTINGS, Scenario
 from tests.support.server import Server
 
 
@@ -25,7 +25,7 @@ def check_folder(folder: Path) -> ConformanceReport:
 
 def _play_scenario(files: OfficialFiles, report: ConformanceReport) -> None:
     with TemporaryDirectory() as node_folder:
-        server = Server(node_folder, release=None, specs=files.folder, smf_locations=SMF_LOCATIONS)
+        server = Server(node_folder, release=None, specs=files.folder, **SERVER_SETTINGS)
         try:
             with server:
                 Scenario(server, files, report).run()
@@ -38,23 +38,27 @@ def _note_additions(api: str, own: Document, official: Document, report: Conform
 
     This also finds a required member of a type that occurs in none of the scenario's messages.
     """
-    changes = [change for change in compare(own, official) if change.verb == "added"]
+    additions = [change for change in compare(own, official) if change.verb == "added"]
     for exchange, outcome in report.outcomes.items():
-        if exchange.api != api or outcome.message_count or outcome.faults:
-            continue
-        is_new_operation = any(change.name == exchange.name for change in changes)
-        is_new_notification = any(
-            change.kind == "callback" and f" {exchange.name.removeprefix('notification ')} " in change.name
-            for change in changes
-        )
-        if is_new_operation or is_new_notification:
+        is_new = exchange.api == api and any(_adds(addition, exchange) for addition in additions)
+        if is_new and outcome.result == "NOT RUN":
             outcome.faults.append("pfdf does not implement this")
 
-    for change in changes:
-        if change.kind == "member" and _is_required(official, change.name):
-            report.general_faults.append(f"the files require {change.name}, which pfdf does not know")
-        elif change.kind == "member" and change.name not in report.unused_options:
-            report.unused_options.append(change.name)
+    for addition in additions:
+        if addition.kind != "member":
+            continue
+        if _is_required(official, addition.name):
+            report.general_faults.append(f"the files require {addition.name}, which pfdf does not know")
+        elif addition.name not in report.unused_options:
+            report.unused_options.append(addition.name)
+
+
+def _adds(addition: ApiChange, exchange: Exchange) -> bool:
+    """Whether this is what was added. A callback is named like `POST /subscriptions NotificationPush POST`."""
+    if addition.kind == "callback":
+        callback_name = addition.name.split()[-2]
+        return exchange.name == f"notification {callback_name}"
+    return exchange.name == addition.name
 
 
 def _is_required(document: Document, qualified_member: str) -> bool:

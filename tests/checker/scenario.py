@@ -20,8 +20,10 @@ TRANSACTION = TRANSACTIONS + "/{transactionId}"
 APPLICATION = TRANSACTION + "/applications/{appId}"
 SUBSCRIPTION = "/subscriptions/{subscriptionId}"
 
-SMF_LOCATIONS = {"north": {"dnais": ["north"]}}
-"""The server's PFDF_SMF_LOCATIONS. With it, a failure report has a `locationArea`."""
+SERVER_SETTINGS = {
+    "smf_locations": {"north": {"dnais": ["north"]}},  # A failure report then has a `locationArea`.
+    "push_above_bytes": 1,  # An SMF that supports NotificationPush then always gets one.
+}
 
 _ALL_FEATURES = "7F"
 _FEATURES_WITHOUT_PUSH = mask(SmfFeature(0x7F) & ~SmfFeature.NotificationPush)
@@ -164,7 +166,7 @@ class Scenario:
         known_names = {parameter["name"] for parameter in self._files.parameters(exchange)}
         known_query = {key: value for key, value in (query or {}).items() if key in known_names}
         path = self._files.root(api) + exchange.target.format_map(self._path_values)
-        headers = {"User-Agent": "SMF-north"} if api == "smf" else {}  # The name finds its entry in SMF_LOCATIONS.
+        headers = {"User-Agent": "SMF-north"} if api == "smf" else {}  # The name finds its entry in `smf_locations`.
         response = self._server.request(exchange.method, path, body, params=known_query, headers=headers)
 
         outcome = self._report.outcomes[exchange]

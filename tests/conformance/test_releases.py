@@ -1,13 +1,14 @@
 """Serving, regenerating from and comparing with the official files of each release."""
 
 import shutil
+from contextlib import ExitStack
 
 import pytest
 import yaml
 
 from pfdf.openapi.bundle import OWN_SPECS, bundle_all
 from pfdf.openapi.compare import compare
-from tests.support.checkout import copy_checkout, regenerate
+from tests.support.checkout import copy_checkout, regenerate, type_check
 from tests.support.official import AF_FILE, SMF_FILE, reference_folder
 from tests.support.parties import Smf
 from tests.support.server import AF, SERVE, SMF, Server, application, eventually, pfd, unique
@@ -67,16 +68,31 @@ def test_an_older_release_hides_what_a_newer_one_stored(start, smf):
     assert server.expect(200, "GET", link).keys() == {"self", "supportedFeatures", "pfdDatas"}
 
 
-@pytest.mark.parametrize("release", ["Rel-17", "Rel-19"])
-def test_a_copy_regenerated_from_official_files_does_the_main_job(stack, tmp_path, release):
-    checkout, specs = copy_checkout(tmp_path / "copy"), reference_folder() / release
-    report = regenerate(checkout, "--specs", specs).stdout
-    assert ("smf: removed member PfdSubscription.immRep" in report) == (release == "Rel-17")
-    assert "Rebuilt" in report
-    assert "no handler" not in report
+def generated_files(checkout):
+    return {path.name: path.read_bytes() for path in (checkout / "generated").iterdir() if path.is_file()}
+
+
+def test_a_copy_regenerated_from_each_release_type_checks_serves_and_comes_back(tmp_path):
+    """The releases take turns in one copy, so that they share mypy's cache."""
+    checkout = copy_checkout(tmp_path / "copy")
+    original = generated_files(checkout)
+    reports = {}
+    for release in reversed(FEATURES):
+        specs = reference_folder() / release
+        regenerated = regenerate(checkout, "--specs", specs)
+        reports[release] = regenerated.stdout
+        assert "Rebuilt" in regenerated.stdout, (release, regenerated.stderr)
+        assert "no handler" not in regenerated.stdout
+        checked = type_check(checkout)
+        assert checked.returncode == 0, (release, checked.stdout)
+        with Server(checkout, SERVE, release=release, data_dir=tmp_path / release) as server, ExitStack() as stack:
+            main_job(server, stack)
+    removals = [release for release in reports if "smf: removed member PfdSubscription.immRep" in reports[release]]
+    assert removals == ["Rel-18"]
     assert regenerate(checkout, "--specs", specs, "--check").returncode == 0  # The same bytes a second time.
-    server = stack.enter_context(Server(checkout, SERVE, release=release))
-    main_job(server, stack)
+
+    assert regenerate(checkout).returncode == 0
+    assert generated_files(checkout) == original
 
 
 def test_a_made_up_next_release_is_reported(start, tmp_path):

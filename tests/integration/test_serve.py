@@ -6,18 +6,23 @@ import re
 import signal
 import socket
 import stat
+import subprocess
 import sys
 from urllib.parse import urljoin
 
 import pytest
 import redis
 
+from tests.support.certificates import Authority
+from tests.support.checkout import ROOT
+from tests.support.official import reference_folder
 from tests.support.server import (
     AF,
     SERVE,
     Server,
     application,
     command_line,
+    environment,
     eventually,
     free_port,
     pfd,
@@ -25,7 +30,9 @@ from tests.support.server import (
     transaction,
 )
 
-GUNICORN = [sys.executable, "-m", "gunicorn", "-c", "python:pfdf.gunicorn_conf"]
+PLAIN_GUNICORN = [sys.executable, "-m", "gunicorn"]
+GUNICORN = [*PLAIN_GUNICORN, "-c", "python:pfdf.gunicorn_conf"]
+IN_THE_CHECKOUT = ["env", "--chdir", ROOT]
 
 
 def refusal(tmp_path, *arguments, **settings):
@@ -136,9 +143,31 @@ def test_a_graceful_stop_finishes_the_request_in_hand(start):
     assert server.stop() == 0
 
 
+def test_plain_gunicorn_in_the_checkout_serves_with_its_usual_flags(stack, tmp_path):
+    tls = Authority(tmp_path / "tls")
+    server = Server(tmp_path, release="Rel-15", specs=reference_folder() / "Rel-15", bind="127.0.0.1:1")
+    server.url = f"https://127.0.0.1:{server.port}"
+    server.session.verify = str(tls.ca)
+    flags = ["--bind", f"127.0.0.1:{server.port}", "--workers", "2", "--preload"]
+    server.command = [*IN_THE_CHECKOUT, *PLAIN_GUNICORN, *flags, "--certfile", tls.cert, "--keyfile", tls.key]
+    stack.enter_context(server)
+    assert server.log.startswith(f"pfdf listens on {server.url} (HTTP/1.1 and HTTP/2; workers: 2;")
+    _, link = server.add()
+    assert link.startswith(server.url)
+    server.expect(405, "POST", "/nnef-pfdmanagement/v1/applications/partialpull", [])  # Release 15 lacks it.
+
+
+def test_gunicorn_without_the_configuration_says_what_to_type(tmp_path):
+    command = [*PLAIN_GUNICORN, "--bind", f"127.0.0.1:{free_port()}", "--no-control-socket", "--log-level", "critical"]
+    command.append("pfdf.gunicorn_conf:application()")
+    done = subprocess.run(command, cwd=tmp_path, env=environment(), capture_output=True, text=True, timeout=90)
+    assert done.returncode != 0
+    assert done.stderr == "pfdf: run `gunicorn -c python:pfdf.gunicorn_conf`, and name no application\n"
+
+
 @pytest.mark.parametrize("options", [[], ["--worker-class", "asgi"]])
 def test_gunicorn_runs_it_directly(start, smf, options):
-    server = start(command=[*GUNICORN, *options])
+    server = start(command=[*IN_THE_CHECKOUT, *GUNICORN, *options])
     server.subscribe(smf.uri)
     key, _ = server.add(app_id="a b&c/d")
     assert smf.wait().body == [server.fetch(key)]
