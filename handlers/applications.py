@@ -2,12 +2,16 @@
 
 `scs_as_id` is the AF's id, and `app_id` is the application's external id. Each write gives the store a function that
 says what is to become of the stored state. If another write comes in between, the store calls that function again.
+
+That function also checks If-Match and If-None-Match. A write always depends on the applications that it names, so the
+application cannot change between that check and the commit.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
+from pfdf.domain.entity_tags import application_tag
 from pfdf.domain.merge_patch import merge
 from pfdf.domain.pfds import check_application
 from pfdf.domain.provisioning import Reports, RequestedChange, StoredState
@@ -25,7 +29,11 @@ _STATUS_BY_FAILURE_CODE = {"SHORT_DELAY": 403, "APP_ID_DUPLICATED": 409}
 @handles("af", "GET", ONE)
 def read(call: Call, scs_as_id: str, transaction_id: str, app_id: str) -> Reply:
     """Return the application's PFDs (clause 5.11.3.4.3.1)."""
+    preconditions = call.headers.preconditions
     stored = call.service.transactions.read(Target(scs_as_id, transaction_id, [app_id]))
+    tag = application_tag(stored.application(app_id))
+    if preconditions.is_not_modified(tag):
+        return Reply(304, headers={"ETag": tag})
     return _reply_with_application(call, stored, app_id)
 
 
@@ -44,9 +52,11 @@ def modify(call: Call, scs_as_id: str, transaction_id: str, app_id: str, body: a
 @handles("af", "DELETE", ONE)
 def delete(call: Call, scs_as_id: str, transaction_id: str, app_id: str) -> Reply:
     """Remove the application (clause 5.11.3.4.3.5). If it was the transaction's last, that ends too."""
+    preconditions = call.headers.preconditions
 
     def edit(stored: StoredState) -> RequestedChange:
-        stored.application(app_id)  # Raises NotFound unless the transaction has it.
+        application = stored.application(app_id)  # Raises NotFound unless the transaction has it.
+        preconditions.check_write(application_tag(application))
         return RequestedChange(stored.transaction, {app_id: None})
 
     call.service.transactions.write(Target(scs_as_id, transaction_id, [app_id]), edit, call.author(scs_as_id))
@@ -65,13 +75,16 @@ def _write(
     # The body should repeat the id in the path, but it may name another application.
     named_ids = [app_id, body.get("externalAppId") or app_id]
     call.check_application_ids(af_id, dict.fromkeys(named_ids, "/externalAppId"))
+    preconditions = call.headers.preconditions
 
     def edit(stored: StoredState) -> RequestedChange:
         taken_ids = [external_id for external_id in named_ids if stored.taken(external_id)]
         if taken_ids:
             # Asking for these fails with APP_ID_DUPLICATED (409). The checks below would give a 404 or a 400 instead.
             return RequestedChange(stored.transaction, dict.fromkeys(taken_ids, body))
-        present = as_provisioned(stored.application(app_id))
+        application = stored.application(app_id)
+        preconditions.check_write(application_tag(application))
+        present = as_provisioned(application)
         revised = revise(present)
         check_application(app_id, revised, stored=present["pfds"])
         return RequestedChange(stored.transaction, {app_id: revised})
@@ -84,7 +97,8 @@ def _write(
 
 def _reply_with_application(call: Call, state: StoredState, app_id: str) -> Reply:
     presenter = Presenter(call, state.transaction)
-    return Reply(200, presenter.application(state.application(app_id)))
+    application = state.application(app_id)
+    return Reply(200, presenter.application(application), {"ETag": application_tag(application)})
 
 
 def _reply_with_failure(reports: Reports) -> Reply:

@@ -12,12 +12,14 @@ import time
 from typing import cast
 
 from pfdf.domain.application import Application
+from pfdf.domain.entity_tags import digest, fetch_tag
 from pfdf.domain.fetching import View, expiry, no_such_application
 from pfdf.domain.notifications import notification
 from pfdf.domain.revisions import revision_at
 from pfdf.generated import smf
 from pfdf.handlers.call import NO_CONTENT, Call, Reply, handles
 from pfdf.openapi.release import RETRIEVAL_PULL
+from pfdf.store.records import plain_fetch_answer
 
 
 @handles("smf", "GET", "/applications")
@@ -30,12 +32,19 @@ def fetch_many(call: Call, application_ids: list[str], supported_features: str |
 
 @handles("smf", "GET", "/applications/{appId}")
 def fetch_one(call: Call, app_id: str, supported_features: str | None = None) -> Reply:
-    """Return all PFDs of one application (clause 4.2.2.2), or 404 if it has none."""
+    """Return all PFDs of one application (clause 4.2.2.2), or 404 if it has none, or 304 if the SMF has them."""
+    preconditions = call.headers.preconditions
     applications = call.service.fetch([app_id], is_list=False)
     if not applications:
         raise no_such_application()
+    application = applications[0]
     view = call.service.release.view(supported_features)
-    return Reply(200, _full_entry(call, view, applications[0]))
+
+    pfds_digest = digest(plain_fetch_answer(application))
+    tag = fetch_tag(pfds_digest, application.revision, view, call.service.policy.caching_time(application.id))
+    if preconditions.is_not_modified(tag):
+        return Reply(304, headers={"ETag": tag})
+    return Reply(200, _full_entry(call, view, application), {"ETag": tag})
 
 
 @handles("smf", "POST", "/applications/partialpull", only_reads=True)

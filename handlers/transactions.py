@@ -2,6 +2,8 @@
 
 `scs_as_id` is the AF's id. Each write gives the store a `Target`, which says what to read, and a function that says
 what is to become of that. If another write comes in between, the store calls that function again.
+
+A transaction has an entity tag, for If-Match and If-None-Match. The collection of an AF's transactions has none.
 """
 
 from __future__ import annotations
@@ -10,6 +12,7 @@ import secrets
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
+from pfdf.domain.entity_tags import transaction_tag
 from pfdf.domain.fetching import meant, spellings
 from pfdf.domain.merge_patch import merge
 from pfdf.domain.pfds import MISSING, OPTIONAL_INCORRECT, check_applications
@@ -62,6 +65,7 @@ def create(call: Call, scs_as_id: str, body: af.PfdManagement) -> Reply:
     _check_external_ids(call, scs_as_id, body["pfdDatas"])
     check_applications(body["pfdDatas"])
     _check_destination(call, body.get("notificationDestination"))
+    call.headers.preconditions.check_write(present_tag=None)
 
     target = Target.for_new(scs_as_id, body["pfdDatas"])
     reply = _write(call, target, _replace_with(call, body))
@@ -73,6 +77,7 @@ def create(call: Call, scs_as_id: str, body: af.PfdManagement) -> Reply:
 @handles("af", "DELETE", ALL)
 def delete_all(call: Call, scs_as_id: str) -> Reply:
     """End all of the AF's transactions (clause 5.11.3.2.3.5)."""
+    call.headers.preconditions.check_write(present_tag=None)
     call.service.transactions.delete_all(scs_as_id, author=call.author(scs_as_id))
     return NO_CONTENT
 
@@ -80,9 +85,13 @@ def delete_all(call: Call, scs_as_id: str) -> Reply:
 @handles("af", "GET", ONE)
 def read(call: Call, scs_as_id: str, transaction_id: str) -> Reply:
     """Return a transaction with all of its applications (clause 5.11.3.3.3.1)."""
+    preconditions = call.headers.preconditions
     stored = call.service.transactions.read(Target(scs_as_id, transaction_id, whole=True))
+    tag = transaction_tag(stored)
+    if preconditions.is_not_modified(tag):
+        return Reply(304, headers={"ETag": tag})
     presenter = Presenter(call, stored.transaction)
-    return Reply(200, presenter.transaction(stored.owned, reports={}))
+    return Reply(200, presenter.transaction(stored.owned, reports={}), {"ETag": tag})
 
 
 @handles("af", "PUT", ONE)
@@ -93,7 +102,7 @@ def update(call: Call, scs_as_id: str, transaction_id: str, body: af.PfdManageme
     _check_destination(call, body.get("notificationDestination"))
 
     target = Target(scs_as_id, transaction_id, body["pfdDatas"], whole=True)
-    return _write(call, target, _replace_with(call, body))
+    return _write(call, target, _if_preconditions_hold(call, _replace_with(call, body)))
 
 
 @handles("af", "PATCH", ONE)
@@ -118,7 +127,7 @@ def modify(call: Call, scs_as_id: str, transaction_id: str, body: af.PfdManageme
         destination = body.get("notificationDestination", stored.transaction.destination)
         return RequestedChange(replace(stored.transaction, destination=destination), pfd_datas)
 
-    return _write(call, Target(scs_as_id, transaction_id, patches, whole=True), edit)
+    return _write(call, Target(scs_as_id, transaction_id, patches, whole=True), _if_preconditions_hold(call, edit))
 
 
 @handles("af", "DELETE", ONE)
@@ -128,7 +137,7 @@ def delete(call: Call, scs_as_id: str, transaction_id: str) -> Reply:
     def edit(stored: StoredState) -> RequestedChange:
         return RequestedChange(stored.transaction, {}, exclusive=True)
 
-    return _write(call, Target(scs_as_id, transaction_id, whole=True), edit)
+    return _write(call, Target(scs_as_id, transaction_id, whole=True), _if_preconditions_hold(call, edit))
 
 
 def _check_external_ids(call: Call, af_id: str, pfd_datas: Mapping[str, object]) -> None:
@@ -156,6 +165,19 @@ def _replace_with(call: Call, body: af.PfdManagement) -> _Edit:
     return edit
 
 
+def _if_preconditions_hold(call: Call, edit: _Edit) -> _Edit:
+    """Make an edit of a whole transaction raise a 412 unless the request's If-Match and If-None-Match allow it."""
+    preconditions = call.headers.preconditions
+    if not preconditions.are_given:
+        return edit
+
+    def conditional_edit(stored: StoredState) -> RequestedChange:
+        preconditions.check_write(transaction_tag(stored))
+        return edit(stored)._replace(conditional=True)
+
+    return conditional_edit
+
+
 def _write(call: Call, target: Target, edit: _Edit) -> Reply:
     """Carry out an edit, and answer with the transaction as it then is and the reports on applications that failed."""
     link = transaction_link(call, target.af, target.transaction_id)
@@ -166,4 +188,4 @@ def _write(call: Call, target: Target, edit: _Edit) -> Reply:
     if transaction.size == 0:  # The transaction has ended with its last application.
         return NO_CONTENT
     body = Presenter(call, transaction).transaction(result.after.owned, result.reports)
-    return Reply(200, body, result.reports.headers)
+    return Reply(200, body, {**result.reports.headers, "ETag": transaction_tag(result.after)})

@@ -5,7 +5,7 @@ The `catalogue` is what was read from the files: the applications with their PFD
 """
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 import click
@@ -15,17 +15,18 @@ from pfdf.catalogue.plan import CataloguePlan, make_plan, measure_shrinkage
 from pfdf.cli.catalogue_files import encoding_option, read_files
 from pfdf.cli.output import count_of, json_option, print_file_messages, print_json, print_line, progress_bar
 from pfdf.cli.plans import plan_as_json, print_plan
-from pfdf.cli.provisioner import Provisioner, af_option
+from pfdf.cli.provisioner import CHANGED_MEANWHILE, Provisioner, af_option
 from pfdf.cli.remote import remote_options
 from pfdf.client.remote import Remote
 from pfdf.errors import FaultyFiles, PfdfError
 from pfdf.generated.af import FailureCode, PfdData
 
-_STILL_DIFFERS = "STILL_DIFFERS"  # This failure code is our own. The others come from TS 29.122.
+_STILL_DIFFERS = "STILL_DIFFERS"  # This code and CHANGED_MEANWHILE are our own. The others are from TS 29.122.
 _FAILURE_EXPLANATIONS = {
     "APP_ID_DUPLICATED": "another AF has this application",
     "SHORT_DELAY": "its allowed delay is too short",
     "RESOURCE_LIMITATION": "the AF's quota is used up",
+    CHANGED_MEANWHILE: "someone changed it after the plan was made, so it was left alone; run apply again",
     _STILL_DIFFERS: "the PFDF did not keep all of it; `pfdf diff` shows what",
 }
 
@@ -69,9 +70,10 @@ def apply(
     """Make an AF's applications match your files.
 
     PATH is a file or a folder. The command shows its plan, and asks before it changes anything. It changes only what
-    differs, so if it is interrupted, run it again.
+    differs, so if it is interrupted, run it again. An application that someone else changes after the plan was made is
+    left alone.
 
-    The exit status is 1 if the PFDF refused an application, and 2 on an error.
+    The exit status is 1 if an application was refused or left alone, and 2 on an error.
 
     \b
     Examples:
@@ -93,7 +95,7 @@ def apply(
     if plan.change_count:
         if not yes:
             _ask_for_confirmation(plan)
-        failures = _apply_and_verify(provisioner, plan, wanted, prune)
+        failures = _apply_and_verify(provisioner, plan, wanted, present, prune)
 
     reasons = _reasons_given_for(failures, provisioner)
     if as_json:
@@ -206,19 +208,36 @@ def _ask_for_confirmation(plan: CataloguePlan) -> None:
 
 
 def _apply_and_verify(
-    provisioner: Provisioner, plan: CataloguePlan, wanted: Mapping[str, PfdData], prune: bool
+    provisioner: Provisioner,
+    plan: CataloguePlan,
+    wanted: Mapping[str, PfdData],
+    present: Mapping[str, PfdData],
+    prune: bool,
 ) -> dict[str, FailureCode]:
-    """Carry out the plan, and return a failure code for each application that is then not as wanted."""
+    """Carry out the plan, and return a failure code for each application that is then not as wanted.
+
+    `present` has the applications from which the plan was made.
+    """
     with progress_bar("Applying", plan.change_count) as advance_progress:
-        failures = provisioner.apply_plan(plan, wanted, advance_progress)
+        failures = provisioner.apply_plan(plan, wanted, present, advance_progress)
         if failures:
-            # Try once more. The removals may have made room in the AF's quota. Or a POST that had to be repeated
-            # may have been refused only because its first try had succeeded.
-            second_plan = make_plan(wanted, provisioner.read_applications(), prune=prune)
-            failures = provisioner.apply_plan(second_plan, wanted, small_batches=True)
+            # Try once more. The removals may have made room in the AF's quota. Or a write that had to be repeated
+            # may have been refused only because its first try had succeeded. This plan has only the applications that
+            # failed, since the user has not seen what else may differ by now.
+            present_now = provisioner.read_applications()
+            second_plan = make_plan(_only(wanted, failures), _only(present_now, failures), prune=prune)
+            failures = provisioner.apply_plan(second_plan, wanted, present, small_batches=True)
         # A PFDF may accept an application and yet drop members that it does not support.
         remaining_plan = make_plan(wanted, provisioner.read_applications(), prune=False)
-    return dict.fromkeys(remaining_plan.to_change, _STILL_DIFFERS) | failures
+
+    written_ids = plan.to_add.keys() | plan.to_change.keys()
+    for application_id in remaining_plan.to_change:
+        failures.setdefault(application_id, _STILL_DIFFERS if application_id in written_ids else CHANGED_MEANWHILE)
+    return failures
+
+
+def _only(applications: Mapping[str, PfdData], ids: Collection[str]) -> dict[str, PfdData]:
+    return {application_id: data for application_id, data in applications.items() if application_id in ids}
 
 
 def _reasons_given_for(failures: Mapping[str, FailureCode], provisioner: Provisioner) -> dict[str, str]:
@@ -241,7 +260,8 @@ def _print_outcome(plan: CataloguePlan, failures: Mapping[str, FailureCode], rea
             line += f" ({reason})"
         print_line(line, "red")
 
-    applied = count_of(plan.change_count - len(failures), "change")
+    planned_ids = {*plan.to_add, *plan.to_change, *plan.to_remove}
+    applied = count_of(len(planned_ids - failures.keys()), "change")
     if failures:
         print_line(f"Applied {applied}; {len(failures):,} refused.")
     else:

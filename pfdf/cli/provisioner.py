@@ -1,23 +1,35 @@
 """Reads and changes an AF's applications for `pfdf apply`, `pfdf diff` and `pfdf export`.
 
 It uses only the operations that every release of TS 29.122 has, so it works with any PFDF.
+
+It never overwrites what someone else has changed since the plan was made. A list of transactions has no entity tags for
+their applications. So each application is read again just before it is replaced or removed, and compared with the
+version on which the plan was based. The write then names that answer's ETag in If-Match, which covers the moment
+between the two requests. With a PFDF that sends no ETag, only that moment stays open. An addition needs no such care,
+since a PFDF refuses to add an application that exists.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from urllib.parse import parse_qsl
 
 import click
 import orjson
 
 from pfdf.catalogue.plan import CataloguePlan
-from pfdf.client.remote import AF_ROOT, Remote, RemoteAnswer
+from pfdf.client.remote import AF_ROOT, Refusal, Remote, RemoteAnswer
+from pfdf.domain.differences import differences
 from pfdf.domain.features import AfFeature, mask
+from pfdf.domain.headers.conditions import WEAK_PREFIX
 from pfdf.domain.provisioning import REASONS_HEADER
 from pfdf.errors import PfdfError
 from pfdf.generated.af import FailureCode, PfdData, PfdManagement, PfdReport
 from pfdf.links import escape
 
 af_option = click.option("--af", required=True, metavar="ID", help="The AF (scsAsId) that owns the applications.")
+
+CHANGED_MEANWHILE = "CHANGED_MEANWHILE"
+"""Our own failure code for an application that someone else has added, changed or removed since the plan was made."""
 
 # Batches keep each request quick, and its body well below the size that a PFDF refuses.
 _MAX_BATCH_APPLICATIONS = 500
@@ -52,26 +64,36 @@ class Provisioner:
         self,
         plan: CataloguePlan,
         wanted: Mapping[str, PfdData],
+        expected: Mapping[str, PfdData],
         advance_progress: Callable[[int], None] = lambda steps: None,
         *,
         small_batches: bool = False,
     ) -> dict[str, FailureCode]:
         """Add, change and remove applications as a plan says, and return the failure code of each that is refused.
 
-        The plan must be based on the last `read_applications`. Removals go last, so that the traffic of a renamed
-        application is recognised throughout. `small_batches` is slower, but gets the reason for every refusal.
+        The plan must be based on the last `read_applications`. `expected` has the applications as they were when the
+        user's plan was made. One that is no longer so is left alone, and fails with CHANGED_MEANWHILE.
+
+        Removals go last, so that the traffic of a renamed application is recognised throughout. `small_batches` is
+        slower, but gets the reason for every refusal.
         """
         reports: list[PfdReport] = []
-        additions = {application_id: wanted[application_id] for application_id in plan.to_add}
+        additions = {}
+        for application_id in plan.to_add:
+            if application_id in expected:  # Someone has removed it.
+                reports.append(_changed_meanwhile(application_id))
+            else:
+                additions[application_id] = wanted[application_id]
+
         max_count = _MAX_SMALL_BATCH_APPLICATIONS if small_batches else _MAX_BATCH_APPLICATIONS
         for batch in _batches(additions, max_count):
             reports += self._add(batch)
             advance_progress(len(batch))
         for application_id in plan.to_change:
-            reports += self._replace(application_id, wanted[application_id])
+            reports += self._replace(application_id, wanted[application_id], expected.get(application_id))
             advance_progress(1)
         for application_id in plan.to_remove:
-            self._remote.call("DELETE", self._application_paths[application_id])
+            reports += self._remove(application_id, expected.get(application_id))
             advance_progress(1)
 
         failure_codes = {}
@@ -99,19 +121,70 @@ class Provisioner:
         transaction: PfdManagement = answer.body
         return list(transaction.get("pfdReports", {}).values())
 
-    def _replace(self, application_id: str, application: PfdData) -> list[PfdReport]:
-        """Replace one application, and return the report on it if that was refused."""
+    def _replace(self, application_id: str, application: PfdData, expected: PfdData | None) -> list[PfdReport]:
+        """Replace one application if it is still as expected, and return the report on it if that was not done."""
         path = self._application_paths[application_id]
-        answer = self._write("PUT", path, application, report_statuses=[403, 409, 500])
+        try:
+            with _noticing_changes():
+                condition = self._condition_for_write(path, expected)
+                answer = self._write("PUT", path, application, report_statuses=[403, 409, 500], headers=condition)
+        except _NotAsExpected:
+            return [_changed_meanwhile(application_id)]
         return [answer.body] if answer.status >= 400 else []
 
+    def _remove(self, application_id: str, expected: PfdData | None) -> list[PfdReport]:
+        """Remove one application if it is still as expected, and return the report on it if that was not done."""
+        path = self._application_paths[application_id]
+        try:
+            with _noticing_changes():
+                condition = self._condition_for_write(path, expected)
+                self._remote.call("DELETE", path, headers=condition)
+        except _NotAsExpected:
+            return [_changed_meanwhile(application_id)]
+        return []
+
+    def _condition_for_write(self, path: str, expected: PfdData | None) -> dict[str, str]:
+        """Read an application, and return the If-Match header for that version. Raise _NotAsExpected if it differs."""
+        answer = self._remote.call("GET", path)
+        if expected is None or differences(expected, answer.body):
+            raise _NotAsExpected
+        tag = answer.headers.get("ETag")
+        # If-Match never accepts a weak tag. A proxy that compresses answers may have made ours weak.
+        if tag is None or tag.startswith(WEAK_PREFIX):
+            return {}
+        return {"If-Match": tag}
+
     def _write(
-        self, method: str, path: str, body: PfdManagement | PfdData, report_statuses: Collection[int]
+        self,
+        method: str,
+        path: str,
+        body: PfdManagement | PfdData,
+        report_statuses: Collection[int],
+        headers: Mapping[str, str] = {},
     ) -> RemoteAnswer:
         """Send a write, and note the reasons for any refusals. `report_statuses` are those that bring PfdReports."""
-        answer = self._remote.call(method, path, body, also=report_statuses)
+        answer = self._remote.call(method, path, body, also=report_statuses, headers=headers)
         self.refusal_reasons.update(parse_qsl(answer.headers.get(REASONS_HEADER, "")))
         return answer
+
+
+class _NotAsExpected(Exception):
+    """An application is no longer the version on which the plan was based."""
+
+
+@contextmanager
+def _noticing_changes() -> Iterator[None]:
+    """Raise _NotAsExpected if the PFDF answers that an application is gone (404) or has another version (412)."""
+    try:
+        yield
+    except Refusal as refusal:
+        if refusal.status in (404, 412):
+            raise _NotAsExpected from None
+        raise
+
+
+def _changed_meanwhile(application_id: str) -> PfdReport:
+    return {"externalAppIds": [application_id], "failureCode": CHANGED_MEANWHILE}
 
 
 def _last_segment(link: str) -> str:

@@ -49,6 +49,14 @@ class RemoteAnswer(NamedTuple):
     headers: Mapping[str, str] = {}
 
 
+class Refusal(PfdfError):
+    """The PFDF answered a request with an error of this `status`."""
+
+    def __init__(self, message: str, status: int) -> None:
+        super().__init__(message)
+        self.status = status
+
+
 @dataclass
 class Remote:
     """A PFDF that a command talks to. Making one checks the URL and the token, but sends nothing."""
@@ -88,6 +96,7 @@ class Remote:
         body: object = None,
         *,
         also: Collection[int] = (),
+        headers: Mapping[str, str] = {},
         patience: float = _RETRY_WHILE_BUSY_SECONDS,
         **query: Any,
     ) -> RemoteAnswer:
@@ -95,9 +104,10 @@ class Remote:
 
         It fails if the status is 300 or more, except for the statuses in `also`, whose answers the caller wants to
         read. An error whose body is a ProblemDetails fails even then.
+        `headers` are sent besides those that every request has.
         `patience` is for how many seconds the request is retried while the PFDF answers 429 or 503.
         """
-        response = self._send_until_not_busy(method, path, body, query, patience)
+        response = self._send_until_not_busy(method, path, body, query, headers, patience)
         status = response.status_code
         try:
             content = orjson.loads(response.content or b"null")
@@ -135,12 +145,18 @@ class Remote:
         return session
 
     def _send_until_not_busy(
-        self, method: str, path: str, body: object, query: Mapping[str, Any], max_seconds: float
+        self,
+        method: str,
+        path: str,
+        body: object,
+        query: Mapping[str, Any],
+        headers: Mapping[str, str],
+        max_seconds: float,
     ) -> requests.Response:
         """Repeat a request while the PFDF is busy and time is left, and return the last response."""
         deadline = time.monotonic() + max_seconds
         while True:
-            response = self._send(method, path, body, query)
+            response = self._send(method, path, body, query, headers)
             if response.status_code not in _BUSY_STATUSES:
                 return response
             retry_after = response.headers.get("Retry-After", "")
@@ -149,11 +165,13 @@ class Remote:
                 return response
             time.sleep(pause_seconds)
 
-    def _send(self, method: str, path: str, body: object, query: Mapping[str, Any]) -> requests.Response:
+    def _send(
+        self, method: str, path: str, body: object, query: Mapping[str, Any], extra_headers: Mapping[str, str]
+    ) -> requests.Response:
         import requests
 
         data = None
-        headers = {}
+        headers = dict(extra_headers)
         if body is not None:
             data = orjson.dumps(body)
             headers["Content-Type"] = "application/json"
@@ -166,7 +184,7 @@ class Remote:
             raise self.unreachable(_root_cause(error)) from error
 
 
-def refusal(status: int, content: object) -> PfdfError:
+def refusal(status: int, content: object) -> Refusal:
     """Make the error for a request that the PFDF refused. `content` is the answer's JSON, usually a ProblemDetails."""
     problem = content if isinstance(content, dict) else {}
     reason = problem.get("detail") or problem.get("cause") or problem.get("title") or "no reason given"
@@ -176,7 +194,7 @@ def refusal(status: int, content: object) -> PfdfError:
     elif status == 403 and problem.get("invalidParams"):
         forbidden_places = ", ".join(str(invalid.get("param")) for invalid in problem["invalidParams"])
         message += f" ({forbidden_places})"
-    return PfdfError(message)
+    return Refusal(message, status)
 
 
 def _is_usable_url(url: str) -> bool:

@@ -107,6 +107,11 @@ class RequestedChange(NamedTuple):
     """By external id, each application as it is to be, in full. None removes it."""
     exclusive: bool = False
     """If True, the transaction's applications that `datas` leaves out are removed. Otherwise they stay as they are."""
+    conditional: bool = False
+    """If True, the request's If-Match or If-None-Match was judged by the whole `StoredState`.
+
+    The write must then fail if any application in that state has changed since, even one that it leaves alone.
+    """
 
 
 class Plan(NamedTuple):

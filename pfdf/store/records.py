@@ -98,10 +98,14 @@ def encode(value: Value) -> bytes:
         "author": value.author,
         "edited": value.edited,
     }
-    fetch_answer = b""
-    if value.pfds:
-        fetch_answer = orjson.dumps({"applicationId": value.id, "pfds": list(value.pfds.values())})
-    return orjson.dumps(bookkeeping) + b"\n" + fetch_answer
+    return orjson.dumps(bookkeeping) + b"\n" + plain_fetch_answer(value)
+
+
+def plain_fetch_answer(application: Application) -> bytes:
+    """The second line of an application's record. It is empty if the application has no PFDs."""
+    if not application.pfds:
+        return b""
+    return orjson.dumps({"applicationId": application.id, "pfds": list(application.pfds.values())})
 
 
 def decode(name: str, record: bytes | None) -> Any:

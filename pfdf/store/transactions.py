@@ -122,7 +122,11 @@ class Transactions:
             if application is not before.applications[external_id]  # An unchanged one is the very same object.
         }
 
-        self._depend_on(change, reading, changed.keys() | requested.datas.keys())
+        if requested.conditional:
+            # An application that joins the transaction meanwhile is noticed too: see `_must_store`.
+            self._depend_on(change, reading, before.applications.keys())
+        else:
+            self._depend_on(change, reading, changed.keys() | requested.datas.keys())
         _put_applications(change, before, changed)
         _update_usage(change, before, outcome.after)
 

@@ -10,7 +10,8 @@ the query with `queries.py`, and both follow the rules of `pfdf.domain.fetching`
 Each Fetch first waits until the mirror is fresh, which means that it has all that the store had when the Fetch came.
 If the store is away, a GET is answered from what the mirror last had, and the mirror sync is told. If that version
 proves outdated, it has the subscribed SMFs notified again. But an SMF takes a missing application for a removed one, so
-a mirror that is not fresh and lacks one gives 503. A partial pull always needs a fresh mirror.
+a mirror that is not fresh and lacks one gives 503. A partial pull always needs a fresh mirror. A 304 confirms the
+version that the SMF has, so it counts as giving out that version.
 
 The `now` that is passed to `rendering.py` is the time in whole seconds, or 0 if no application has a caching time.
 With 0, an answer does not depend on the time, and need not be rendered anew each second.
@@ -31,6 +32,7 @@ from starlette.types import Receive, Scope, Send
 
 from pfdf.domain.application import Application
 from pfdf.domain.fetching import View, meant, no_such_application
+from pfdf.domain.headers.request import RequestHeaders
 from pfdf.domain.revisions import revision_at
 from pfdf.errors import StoreUnavailable
 from pfdf.generated import smf
@@ -96,6 +98,9 @@ class FastLane:
     async def _fetch_one(self, scope: Scope, exchange: Exchange, _receive: Receive, send: Send) -> int:
         application_id = exchange.arguments["app_id"]
         view = self._cached_view_for_query(exchange.operation, scope["query_string"])
+        preconditions = None
+        if b"if-none-match" in exchange.headers or b"if-match" in exchange.headers:
+            preconditions = RequestHeaders(scope["headers"]).preconditions
         is_fresh = await self._mirror_sync.refresh()
         entry = self._mirror_sync.mirror.applications.get(application_id)
         if entry is None or not entry.body:  # The entry of a removed application has no body.
@@ -103,18 +108,24 @@ class FastLane:
         if not is_fresh:
             self._mirror_sync.corrections.note_version_given(application_id, entry)
 
+        tag = self._renderer.entity_tag(entry, view)
+        if preconditions is not None and preconditions.is_not_modified(tag.decode()):
+            await send({"type": "http.response.start", "status": 304, "headers": [(b"etag", tag)]})
+            await send({"type": "http.response.body", "body": b""})
+            return 304
+
         now = int(time.time()) if self._has_caching_times else 0
         body = entry.body
         if is_shown_as_stored(view, now):
             if len(body) >= LARGE_ANSWER_BYTES:
-                return await _send_parts(scope, send, [body])
+                return await _send_parts(scope, send, [body], tag)
         else:
             parts = self._renderer.parts(entry, view, now)
             if len(body) >= LARGE_ANSWER_BYTES:
-                return await _send_parts(scope, send, parts)
+                return await _send_parts(scope, send, parts, tag)
             body = b"".join(parts)
 
-        headers = [_CONTENT_TYPE_HEADER, (b"content-length", b"%d" % len(body))]
+        headers = [_CONTENT_TYPE_HEADER, (b"content-length", b"%d" % len(body)), (b"etag", tag)]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
         await send({"type": "http.response.body", "body": body})
         return 200
@@ -249,18 +260,21 @@ def _array_parts(items_after_commas: Sequence[BodyPart]) -> list[BodyPart]:
     return [b"[", *items_after_commas[1:], b"]"]
 
 
-async def _send_parts(scope: Scope, send: Send, parts: Sequence[BodyPart]) -> int:
-    """Send a 200 whose body is these parts, in pieces if it is large. Return the status.
+async def _send_parts(scope: Scope, send: Send, parts: Sequence[BodyPart], tag: bytes = b"") -> int:
+    """Send a 200 whose body is these parts, in pieces if it is large. `tag` is its ETag, if any. Return the status.
 
     The parts are the mirror's own bytes, except for the deltas of a partial pull. So an answer that is not read takes
     little memory as a rule, and is not counted in the budget that `admission.py` keeps for large answers.
     """
     scope[ANSWERING] = True  # From now on, the connection may be closed if it is idle.
     size = sum(map(len, parts))
+    headers = [_CONTENT_TYPE_HEADER, (b"content-length", b"%d" % size)]
+    if tag:
+        headers.append((b"etag", tag))
+    start = {"type": "http.response.start", "status": 200, "headers": headers}
     if size < LARGE_ANSWER_BYTES:
-        await respond(send, 200, b"".join(parts))
+        await send(start)
+        await send({"type": "http.response.body", "body": b"".join(parts)})
     else:
-        headers = [_CONTENT_TYPE_HEADER, (b"content-length", b"%d" % size)]
-        start = {"type": "http.response.start", "status": 200, "headers": headers}
         await send_in_pieces(send, start, parts, Transfer())
     return 200

@@ -17,6 +17,7 @@ from dataclasses import dataclass
 
 import orjson
 
+from pfdf.domain.entity_tags import digest, fetch_tag
 from pfdf.domain.fetching import View
 from pfdf.domain.policy import Policy
 from pfdf.generated import smf
@@ -41,6 +42,16 @@ class _Rendering:
     """The `now` for which the ending is right, or None until an ending has been made."""
 
 
+@dataclass(slots=True)
+class _Tag:
+    """An application's entity tag for the view in which it was last fetched alone. It is kept in the mirror's entry."""
+
+    view: View
+    value: bytes
+    pfds_digest: str
+    """The digest of the entry's bytes. It is the slow part of a tag, and serves for every view."""
+
+
 class EntryRenderer:
     """Renders the mirror's entries for a view, and keeps the last result with each entry."""
 
@@ -60,6 +71,16 @@ class EntryRenderer:
             rendering.ending = orjson.dumps(added).removeprefix(b'{"applicationId":""')
             rendering.ending_made_at = now
         return memoryview(rendering.body)[:-1], rendering.ending
+
+    def entity_tag(self, entry: MirrorEntry, view: View) -> bytes:
+        """Return the value of the ETag header for a Fetch of this application alone."""
+        last_tag: _Tag | None = entry.fast_lane_tag
+        if last_tag is not None and last_tag.view is view:
+            return last_tag.value
+        pfds_digest = last_tag.pfds_digest if last_tag else digest(entry.body)
+        value = fetch_tag(pfds_digest, entry.revision, view, self._policy.caching_time(entry.id)).encode()
+        entry.fast_lane_tag = _Tag(view, value, pfds_digest)
+        return value
 
 
 def _without_hidden_members(entry: MirrorEntry, view: View) -> bytes:

@@ -24,6 +24,10 @@ MASKS = st.integers(0, 0xFF).map("{:x}".format) | st.sampled_from(["", "7F", "z"
 EXTRAS = st.lists(MASKS.map("supported-features={}".format) | st.sampled_from(["x=1", "", "%FF"]), max_size=2)
 JSON = {"Content-Type": "application/json"}
 HEADERS = st.sampled_from([{}, {}, {"Accept": "*/*"}, {"Accept": "text/html"}, {"Content-Type": "text/plain"}])
+PRESENT_TAG = "the present tag"
+CONDITIONS = st.dictionaries(
+    st.sampled_from(["If-None-Match", "If-Match"]), st.sampled_from([PRESENT_TAG, "*", '"other"', "unquoted"])
+)
 
 
 def raw(server, method, target, headers, body=None):
@@ -53,7 +57,9 @@ def test_on_and_off_give_the_same_status_headers_and_body(start, release, option
     datas = writer.provision(*(application(key, special.get(key, pfd())) for key in (*KNOWN, "removed")))["pfdDatas"]
     writer.expect(204, "DELETE", datas["removed"]["self"])
     suggest(shared["redis_url"], "suggested")
+    writer.add(pfd(urls=["x" * 300_000]), app_id="large")  # Its answer is sent in pieces.
     statuses, pulls = set(), set()
+    conditional_statuses = set()
 
     @settings(max_examples=150)
     @given(st.sampled_from(["GET"] * 9 + ["POST"]), st.none() | IDS, LISTS, EXTRAS, HEADERS, st.integers(0, 9))
@@ -64,6 +70,18 @@ def test_on_and_off_give_the_same_status_headers_and_body(start, release, option
         before, handled, after = (raw(server, method, target, headers) for server in (fast, slow, fast))
         assert handled in (before, after)  # `cachingTime` may have passed into the next second.
         statuses.add(handled[0])
+
+    @settings(max_examples=40)
+    @given(st.sampled_from([*KNOWN, "large", "removed"]), st.none() | MASKS, CONDITIONS)
+    def same_when_conditional(key, features, conditions):
+        query = "" if features is None else f"?supported-features={features}"
+        target = f"{SMF}/applications/{quote(key, safe='')}{query}"
+        status, plain_headers, _ = raw(slow, "GET", target, {})
+        tag = dict(plain_headers)["etag"] if status == 200 else '"none"'
+        headers = {name: tag if value == PRESENT_TAG else value for name, value in conditions.items()}
+        before, handled, after = (raw(server, "GET", target, headers) for server in (fast, slow, fast))
+        assert handled in (before, after)  # This compares all headers, and so the ETag too.
+        conditional_statuses.add(handled[0])
 
     stamps = [None, "2001-01-01T00:00:00Z", "yesterday", 5]
 
@@ -95,6 +113,8 @@ def test_on_and_off_give_the_same_status_headers_and_body(start, release, option
         pulls.add("partial" if b"partialFlag" in handled[2] else handled[0])
 
     same()
+    same_when_conditional()
+    assert conditional_statuses >= {200, 304, 400, 412}
     if release not in ("Rel-15", "Rel-16"):
         same_pull()
         assert pulls >= {200, "partial", 204, 400}

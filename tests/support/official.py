@@ -46,7 +46,13 @@ class Official:
     def __init__(self, folder):
         self.folder, self._files, self._validators = folder, {}, {}
 
-    def check_response(self, method, url, status, headers, body):
+    def check_response(self, method, url, status, headers, body, request_headers=()):
+        if status == 304:  # The files lack it, but TS 29.500 table 5.2.7.1-1 allows it for a conditional GET.
+            assert method == "GET", f"{method} {url} may not answer 304"
+            assert "If-None-Match" in request_headers, f"GET {url} had no If-None-Match"
+            assert "ETag" in headers
+            assert not body
+            return
         path = urlsplit(url).path
         file = {"3gpp-pfd-management": AF_FILE, "nnef-pfdmanagement": SMF_FILE}.get(path.split("/")[1])
         operation = file and self.operation(file, method, path)

@@ -144,7 +144,9 @@ class Client:
         url = target if "://" in target[:8] else self.url + target
         answer = self.session.request(method, url, allow_redirects=False, **{"timeout": 60, **options})
         if self.release:
-            official(self.release).check_response(method, url, answer.status_code, answer.headers, answer.content)
+            official(self.release).check_response(
+                method, url, answer.status_code, answer.headers, answer.content, answer.request.headers
+            )
         return answer
 
     def get(self, target, **options):

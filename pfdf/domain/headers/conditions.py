@@ -1,6 +1,7 @@
 """Conditional requests: If-Match and If-None-Match (RFC 9110 section 13).
 
 An entity tag (ETag) stands for one version of a resource. It is kept with its quotation marks, as in `"1a2b"`.
+A weak tag, such as `W/"1a2b"`, stands for several versions that mean the same. `pfdf.domain.entity_tags` makes ours.
 """
 
 import re
@@ -8,8 +9,9 @@ from typing import NamedTuple
 
 from pfdf.errors import BadRequest, Fault, Problem
 
+WEAK_PREFIX = "W/"
+
 _ANY = "*"
-_WEAK_PREFIX = "W/"
 _ENTITY_TAG = re.compile(r'(?:W/)?"[\x21\x23-\x7e\x80-\xff]*"')
 
 
@@ -24,8 +26,12 @@ class Preconditions(NamedTuple):
         """Whether the request has either header."""
         return self.if_match is not None or self.if_none_match is not None
 
-    def check_write(self, present_tag: str) -> None:
-        """Raise a 412 unless a write may go on. `present_tag` is that of the resource, which must exist."""
+    def check_write(self, present_tag: str | None) -> None:
+        """Raise a 412 unless a write may go on.
+
+        `present_tag` is that of the resource, which must exist. Pass None for one that has no tag, such as a
+        collection. Only `*` matches that, so a write to it that lists tags in If-Match always fails.
+        """
         self._check_if_match(present_tag)
         if self._client_has(present_tag):
             raise _failed("If-None-Match", "The resource has a version that If-None-Match rules out.")
@@ -35,15 +41,25 @@ class Preconditions(NamedTuple):
         self._check_if_match(present_tag)
         return self._client_has(present_tag)
 
-    def _check_if_match(self, present_tag: str) -> None:
-        # If-Match compares strongly, so a weak tag never matches.
-        if self.if_match is not None and self.if_match.isdisjoint((_ANY, present_tag)):
+    def _check_if_match(self, present_tag: str | None) -> None:
+        """If-Match compares strongly: a weak tag matches nothing, not even itself."""
+        if self.if_match is None or _ANY in self.if_match:
+            return
+        if present_tag is None or present_tag.startswith(WEAK_PREFIX):
+            raise _failed("If-Match", "This resource has no strong entity tag, so If-Match can only be *.")
+        if present_tag not in self.if_match:
             raise _failed("If-Match", "The resource has changed since the version that If-Match names.")
 
-    def _client_has(self, present_tag: str) -> bool:
+    def _client_has(self, present_tag: str | None) -> bool:
+        """If-None-Match compares weakly: `"1a2b"` and `W/"1a2b"` match each other."""
         if self.if_none_match is None:
             return False
-        return not self.if_none_match.isdisjoint((_ANY, present_tag, _WEAK_PREFIX + present_tag))
+        if _ANY in self.if_none_match:
+            return True
+        if present_tag is None:
+            return False
+        strong_form = present_tag.removeprefix(WEAK_PREFIX)
+        return strong_form in self.if_none_match or WEAK_PREFIX + strong_form in self.if_none_match
 
 
 def read_preconditions(if_match: str | None, if_none_match: str | None) -> Preconditions:

@@ -44,6 +44,8 @@ class MirrorEntry:
 
     Only that module fills it in and reads it. It is kept here so that it ends with the entry.
     """
+    fast_lane_tag: Any
+    """The entity tag that `pfdf.web.rendering` last made for this entry, or None. The same holds for it."""
     _timestamp: str
 
     def __init__(self, application_id: str, record: bytes) -> None:
@@ -52,6 +54,7 @@ class MirrorEntry:
         self.written_revision, bookkeeping = records.split(self.header)
         self.revision = orjson.loads(bookkeeping)["revisions"][-1] or self.written_revision
         self.fast_lane_cache = None
+        self.fast_lane_tag = None
         self._timestamp = ""
 
     @property
