@@ -24,10 +24,6 @@ MASKS = st.integers(0, 0xFF).map("{:x}".format) | st.sampled_from(["", "7F", "z"
 EXTRAS = st.lists(MASKS.map("supported-features={}".format) | st.sampled_from(["x=1", "", "%FF"]), max_size=2)
 JSON = {"Content-Type": "application/json"}
 HEADERS = st.sampled_from([{}, {}, {"Accept": "*/*"}, {"Accept": "text/html"}, {"Content-Type": "text/plain"}])
-PRESENT_TAG = "the present tag"
-CONDITIONS = st.dictionaries(
-    st.sampled_from(["If-None-Match", "If-Match"]), st.sampled_from([PRESENT_TAG, "*", '"other"', "unquoted"])
-)
 
 
 def raw(server, method, target, headers, body=None):
@@ -35,6 +31,22 @@ def raw(server, method, target, headers, body=None):
         connection.request(method, target, body, headers)
         answer = connection.getresponse()
         return answer.status, sorted(item for item in answer.getheaders() if item[0] != "date"), answer.read()
+
+
+def check_same_when_conditional(fast, slow, target):
+    """Both ways give one ETag for the target, and judge conditions alike."""
+    tag = dict(raw(slow, "GET", target, {})[1])["etag"]
+    cases = [
+        ({"If-None-Match": tag}, 304),
+        ({"If-None-Match": '"other"'}, 200),
+        ({"If-None-Match": "unquoted"}, 400),
+        ({"If-Match": tag}, 412 if tag.startswith("W/") else 200),
+        ({"If-Match": '"other"', "If-None-Match": tag}, 412),
+    ]
+    for headers, status in cases:
+        before, handled, after = (raw(server, "GET", target, headers) for server in (fast, slow, fast))
+        assert handled in (before, after)  # This compares all headers, and so the ETag too.
+        assert handled[0] == status
 
 
 @pytest.mark.parametrize(
@@ -59,7 +71,6 @@ def test_on_and_off_give_the_same_status_headers_and_body(start, release, option
     suggest(shared["redis_url"], "suggested")
     writer.add(pfd(urls=["x" * 300_000]), app_id="large")  # Its answer is sent in pieces.
     statuses, pulls = set(), set()
-    conditional_statuses = set()
 
     @settings(max_examples=150)
     @given(st.sampled_from(["GET"] * 9 + ["POST"]), st.none() | IDS, LISTS, EXTRAS, HEADERS, st.integers(0, 9))
@@ -70,18 +81,6 @@ def test_on_and_off_give_the_same_status_headers_and_body(start, release, option
         before, handled, after = (raw(server, method, target, headers) for server in (fast, slow, fast))
         assert handled in (before, after)  # `cachingTime` may have passed into the next second.
         statuses.add(handled[0])
-
-    @settings(max_examples=40)
-    @given(st.sampled_from([*KNOWN, "large", "removed"]), st.none() | MASKS, CONDITIONS)
-    def same_when_conditional(key, features, conditions):
-        query = "" if features is None else f"?supported-features={features}"
-        target = f"{SMF}/applications/{quote(key, safe='')}{query}"
-        status, plain_headers, _ = raw(slow, "GET", target, {})
-        tag = dict(plain_headers)["etag"] if status == 200 else '"none"'
-        headers = {name: tag if value == PRESENT_TAG else value for name, value in conditions.items()}
-        before, handled, after = (raw(server, "GET", target, headers) for server in (fast, slow, fast))
-        assert handled in (before, after)  # This compares all headers, and so the ETag too.
-        conditional_statuses.add(handled[0])
 
     stamps = [None, "2001-01-01T00:00:00Z", "yesterday", 5]
 
@@ -113,8 +112,8 @@ def test_on_and_off_give_the_same_status_headers_and_body(start, release, option
         pulls.add("partial" if b"partialFlag" in handled[2] else handled[0])
 
     same()
-    same_when_conditional()
-    assert conditional_statuses >= {200, 304, 400, 412}
+    for path in ("sni", "sni?supported-features=7F", "sni?supported-features=0", "plain", "large"):
+        check_same_when_conditional(fast, slow, f"{SMF}/applications/{path}")
     if release not in ("Rel-15", "Rel-16"):
         same_pull()
         assert pulls >= {200, "partial", 204, 400}

@@ -11,7 +11,7 @@ ARGUMENTS = {
     "catalogue:read_named": "remote keys scp",
     "remote:Remote": "url token ca cert key",
     "remote:Remote.admin": "self method segments body query",
-    "remote:Remote.call": "self method path body also patience query",
+    "remote:Remote.call": "self method path body also headers patience query",
     "remote:Remote.unreachable": "self reason",
     "remote:RemoteAnswer": "status body headers",
     "remote:refusal": "status content",
