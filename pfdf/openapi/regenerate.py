@@ -10,6 +10,8 @@ import sys
 from pathlib import Path
 
 import click
+from datamodel_code_generator import DataModelType, InputFileType, PythonVersion, generate
+from datamodel_code_generator.format import Formatter
 from openapi_spec_validator import OpenAPIV30SpecValidator
 from openapi_spec_validator.validation.exceptions import DuplicateOperationIDError
 
@@ -23,15 +25,6 @@ from pfdf.openapi.release import GENERATED
 _HEADER = "# Written by `make regenerate`. Do not edit."
 _MAX_MESSAGE_CHARACTERS = 300  # The validator's message may quote a large part of the document.
 
-_MODEL_GENERATOR_OPTIONS = (
-    "--input-file-type=openapi",
-    "--output-model-type=typing.TypedDict",
-    "--target-python-version=3.11",
-    "--use-schema-description",
-    "--strict-nullable",
-    "--formatters=builtin",
-    f"--custom-file-header={_HEADER}",
-)
 # With `--isolated`, ruff reads no configuration file, so the output is the same wherever this runs.
 _RUFF_OPTIONS = "--isolated", "--line-length=120", "--stdin-filename=generated.py", "--quiet"
 
@@ -68,8 +61,7 @@ def _render_files(documents: dict[str, Document]) -> dict[str, str]:
     own_documents = bundle_all(OWN_SPECS)
     for api, document in documents.items():
         _validate(api, document)
-        model_document = document_for_models(own_documents[api], document)
-        models = _run_tool("datamodel_code_generator", *_MODEL_GENERATOR_OPTIONS, stdin=_as_json(model_document))
+        models = _models_module(api, document_for_models(own_documents[api], document))
         contents[f"{api}.json"] = _as_json(document)
         contents[f"{api}.py"] = _formatted(models)
     return contents
@@ -107,6 +99,26 @@ def _stale_file_names(contents: dict[str, str]) -> list[str]:
     """List the files of `generated/` that are missing, that differ from `contents`, or that should not be there."""
     on_disk = {path.name: path.read_text("utf-8") for path in GENERATED.iterdir() if path.is_file()}
     return sorted(name for name in contents.keys() | on_disk.keys() if contents.get(name) != on_disk.get(name))
+
+
+def _models_module(api: str, document: Document) -> str:
+    """Write the source of one API's typed models, as yet unformatted. Raises SetupError if that cannot be done."""
+    try:
+        source = generate(
+            _as_json(document),
+            input_file_type=InputFileType.OpenAPI,
+            output_model_type=DataModelType.TypingTypedDict,
+            target_python_version=PythonVersion.PY_311,
+            use_schema_description=True,
+            strict_nullable=True,
+            formatters=[Formatter.BUILTIN],
+            custom_file_header=_HEADER,
+        )
+    except Exception as error:  # The generator has no one class for what it raises on a schema that it cannot use.
+        raise SetupError(f"cannot write the models of {API_FILES[api].main}: {error}") from error
+    if not isinstance(source, str):  # A dot in a type's name makes the generator write several modules.
+        raise SetupError(f"cannot write the models of {API_FILES[api].main} as one module")
+    return source
 
 
 def _operations_module(documents: dict[str, Document]) -> str:
