@@ -125,10 +125,10 @@ def test_a_made_up_next_release_is_reported(start, tmp_path):
 
 def test_our_specs_agree_with_official_rel_19():
     """The official files have more only in members that we neither read nor write."""
-    problem = {"type", "instance", "supportedFeatures"}
+    problem = {"type", "instance"}
     unused = {
         "af": {
-            "ProblemDetails": problem,
+            "ProblemDetails": problem | {"supportedFeatures"},
             "LocationArea": {"geographicAreas", "civicAddresses"},
             "LocationArea5G": {"geographicAreas", "civicAddresses"},
             "NetworkAreaInfo": {"gRanNodeIds"},

@@ -66,6 +66,8 @@ def make_meaningful(key, data):
 
 @schemathesis.check
 def no_server_error_but_pfd_reports(context, response, case):
+    if response.status_code == 501 and is_method_that_the_api_lacks(response):
+        return None
     if response.status_code == 500 and response.headers["content-type"] == ["application/json"]:
         return official().check_callback(AF_FILE, "notificationDestination", response.json())
     return checks.not_a_server_error(context, response, case)
