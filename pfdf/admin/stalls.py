@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from pfdf.domain.delivery.overload import OVERLOADED
 from pfdf.domain.progress import Progress
 from pfdf.generated import admin
 from pfdf.settings import Settings
@@ -31,7 +32,9 @@ class DeliveryState:
 
 def stall_reason(settings: Settings, subscribers: Sequence[admin.Subscriber], state: DeliveryState) -> str | None:
     """Why deliveries make no progress; None if they do, or if nothing has waited for long."""
-    waiting = [subscriber for subscriber in subscribers if subscriber["lagSeconds"] > settings.stall_time]
+    lagging = [subscriber for subscriber in subscribers if subscriber["lagSeconds"] > settings.stall_time]
+    # One that is overloaded has asked to wait. But without a leader, nobody would ever end its pause.
+    waiting = [subscriber for subscriber in lagging if subscriber["lastError"] != OVERLOADED or not state.has_leader]
     if not waiting or has_delivered_lately(settings, state.seconds_since_delivery):
         return None
     if not state.has_leader:

@@ -25,7 +25,7 @@ class Channel(Protocol):
         """Send a request. `applications` has a record for each of its entries, in the same order.
 
         None stands for an application that was removed so long ago that the store has forgotten it.
-        Raises Unreachable if the subscriber did not take it.
+        If the subscriber did not take it, this raises Unreachable or returns an outcome that says so.
         """
 
 

@@ -21,7 +21,7 @@ from pfdf.delivery.saver import ProgressSaver
 from pfdf.delivery.smf import SmfChannel, replace_subscription
 from pfdf.delivery.subscriber_sync import SubscriberSync
 from pfdf.domain.delivery.change_log import ChangeLog, LogEntry
-from pfdf.domain.delivery.steps import Send
+from pfdf.domain.delivery.steps import GiveUp, Send
 from pfdf.domain.delivery.subscriber import SubscriberState
 from pfdf.domain.progress import Progress
 from pfdf.domain.subscription import Subscription, subscription_to_everything
@@ -139,8 +139,11 @@ class Dispatcher:
                 entry.application_id, application, self._service.settings.resend_times
             )
 
-    async def give_up(self, state: SubscriberState, failing_seconds: float) -> None:
-        reason = f"is removed: its subscriber has been dead for {failing_seconds:.0f} s"
+    async def give_up(self, state: SubscriberState, step: GiveUp) -> None:
+        if step.is_disowned:
+            reason = f"is removed: its subscriber has said for {step.failing_seconds:.0f} s that it does not know it"
+        else:
+            reason = f"is removed: its subscriber has been dead for {step.failing_seconds:.0f} s"
         await replace_subscription(self._service, state.subscription, None, reason)
 
     # Starting and ending

@@ -11,10 +11,18 @@ from urllib.parse import urlsplit
 import orjson
 
 from pfdf.delivery.bodies import NotificationBodies
+from pfdf.delivery.channel import outcome_of
 from pfdf.domain.delivery.steps import Outcome, Result, Send
 from pfdf.domain.delivery.subscriber import DeliveryLimits
 from pfdf.domain.features import SmfFeature
-from pfdf.domain.notifications import PushedApplication, push_body, reported_failures
+from pfdf.domain.headers.notification import ANSWER_HEADERS, notification_headers, read_answer_headers
+from pfdf.domain.notifications import (
+    PushedApplication,
+    disowns_subscription,
+    push_body,
+    reported_failures,
+    was_dropped_as_late,
+)
 from pfdf.domain.revisions import NEXT_REVISION
 from pfdf.domain.subscription import Subscription
 from pfdf.errors import Problem, Rejected, Unreachable
@@ -24,6 +32,7 @@ from pfdf.store.mirror import MirrorEntry
 
 log = logging.getLogger(__name__)
 _MAX_APPLICATIONS = 1000  # in one notification
+_OVERLOAD_STATUSES = 429, 503  # TS 29.500 clause 6.4.2
 
 
 class _Callback(NamedTuple):
@@ -57,10 +66,8 @@ class SmfChannel:
         features = request.subscription.features & release.smf_features
         body = self._bodies.body(request, applications, release.hidden(features))
         if SmfFeature.NotificationPush in features and self._prefers_push(len(body.content)):
-            answer = await self._post(request, _PUSH, _push_body(request, applications, features))
-            return Outcome(Result.ACCEPTED, was_repeated=answer.repeated, was_push=True)
-        answer = await self._post(request, _NOTIFICATION, body.content)
-        return Outcome(Result.ACCEPTED, failures=_failures_in(answer, request), was_repeated=answer.repeated)
+            return await self._notify(request, _PUSH, _push_body(request, applications, features))
+        return await self._notify(request, _NOTIFICATION, body.content)
 
     def _prefers_push(self, content_size: int) -> bool:
         settings = self._service.settings
@@ -69,46 +76,65 @@ class SmfChannel:
         # An SCP may relay a large notification and not a large answer: Open5GS's stops at 16 kB.
         return content_size > settings.push_above_bytes and not settings.scp_url
 
-    async def _post(self, request: Send, callback: _Callback, body: bytes) -> Answer:
-        """Post a body to the SMF. Raises Unreachable unless the answer is a success."""
-        headers = {
-            "Content-Type": "application/json",
-            "User-Agent": self._service.user_agent,
-            "3gpp-Sbi-Callback": callback.name,
-        }
-        uri = _with_path_suffix(request.subscription.notify_uri, callback.path_suffix)
+    async def _notify(self, request: Send, callback: _Callback, body: bytes) -> Outcome:
+        """Post a body to the SMF, and take in all that its answer says. Raises Unreachable if none comes."""
+        subscription = request.subscription
+        uri = _with_path_suffix(subscription.notify_uri, callback.path_suffix)
+        answer = await self._post(request, callback, uri, body)
+        headers = read_answer_headers(
+            answer.headers, answer.moved_to or uri, subscription.routing_binding, self._service.settings.max_retry_after
+        )
+        await self._update_subscription(subscription, _moved_notify_uri(answer, callback), headers.routing_binding)
+
+        if answer.ok:
+            outcome = _outcome_of_success(answer, request, callback)
+        else:
+            outcome = _outcome_of_error(answer, says_overloaded=any(oci.metric for oci in headers.overloads))
+        return replace(outcome, overloads=headers.overloads) if headers.overloads else outcome
+
+    async def _post(self, request: Send, callback: _Callback, uri: str, body: bytes) -> Answer:
+        """Make the HTTP request, and count it in the metrics."""
+        service = self._service
+        post = Request(
+            "POST",
+            uri,
+            body,
+            notification_headers(request.subscription, callback.name, service.user_agent, service.identity.instance_id),
+            timeout_factor=request.timeout_factor,
+            states_timeout=True,
+            wanted_headers=ANSWER_HEADERS,
+        )
         try:
-            answer = await self._service.to_smfs.send(
-                Request("POST", uri, body, headers, timeout_factor=request.timeout_factor)
-            )
+            answer = await service.to_smfs.send(post)
         except Unreachable:
-            self._service.deliveries.count("smf", delivered=False)
+            service.deliveries.count("smf", delivered=False)
             raise
-        self._service.deliveries.count("smf", delivered=answer.ok)
-        if answer.moved_to:
-            await self._follow_permanent_redirect(request.subscription, answer.moved_to, callback)
-        if not answer.ok:
-            raise answer.failure()
+        service.deliveries.count("smf", delivered=answer.ok)
         return answer
 
-    async def _follow_permanent_redirect(self, subscription: Subscription, location: str, callback: _Callback) -> None:
-        """Store the `notifyUri` that a 308 implies. A push that is sent elsewhere than to /notifypush implies none."""
-        parts = urlsplit(location)
-        if parts.path.endswith(callback.path_suffix):
-            notify_uri = parts._replace(path=parts.path.removesuffix(callback.path_suffix)).geturl()
+    async def _update_subscription(self, old: Subscription, notify_uri: str | None, binding: str | None) -> None:
+        """Store the `notifyUri` and the routing binding that an answer has given, if it has given new ones."""
+        binding = binding or old.routing_binding
+        if notify_uri:
             # NEXT_REVISION is a placeholder for the number that the store will give this write.
-            moved = replace(subscription, notify_uri=notify_uri, revision=NEXT_REVISION)
-            await replace_subscription(self._service, subscription, moved, f"follows a 308 to {parts.hostname}")
+            moved = replace(old, notify_uri=notify_uri, routing_binding=binding, revision=NEXT_REVISION)
+            await replace_subscription(self._service, old, moved, f"follows a 308 to {urlsplit(notify_uri).hostname}")
+        elif binding != old.routing_binding:
+            # It keeps its revision. A new one would stand for a PUT, after which failed applications are sent at once.
+            rebound = replace(old, routing_binding=binding)
+            await replace_subscription(self._service, old, rebound, "has a new binding", logging.INFO)
 
 
-async def replace_subscription(service: Service, old: Subscription, new: Subscription | None, log_words: str) -> None:
+async def replace_subscription(
+    service: Service, old: Subscription, new: Subscription | None, log_words: str, log_level: int = logging.WARNING
+) -> None:
     """Change a subscription, or end it if `new` is None, unless its SMF has changed it meanwhile."""
 
     def write() -> None:
         stored = service.subscriptions.update(old.id, lambda present: new if present == old else present)
         if stored in (old, new):
             # This is logged here in the thread, since ending a subscription cancels the task that waits for it.
-            log.warning("subscription %s %s", old.id, log_words)
+            log.log(log_level, "subscription %s %s", old.id, log_words)
 
     with suppress(Problem):
         await asyncio.to_thread(write)
@@ -127,6 +153,45 @@ def _push_body(request: Send, applications: Sequence[MirrorEntry | None], featur
             )
         )
     return orjson.dumps(push_body(pushed, features))
+
+
+def _moved_notify_uri(answer: Answer, callback: _Callback) -> str | None:
+    """The `notifyUri` that a 308 implies. A push that is sent elsewhere than to /notifypush implies none."""
+    if not answer.moved_to:
+        return None
+    parts = urlsplit(answer.moved_to)
+    if not parts.path.endswith(callback.path_suffix):
+        return None
+    return parts._replace(path=parts.path.removesuffix(callback.path_suffix)).geturl()
+
+
+def _outcome_of_success(answer: Answer, request: Send, callback: _Callback) -> Outcome:
+    if callback is _PUSH:
+        return Outcome(Result.ACCEPTED, was_repeated=answer.repeated, was_push=True)
+    try:
+        failures = _failures_in(answer, request)
+    except Rejected as error:
+        return outcome_of(error)
+    return Outcome(Result.ACCEPTED, failures=failures, was_repeated=answer.repeated)
+
+
+def _outcome_of_error(answer: Answer, *, says_overloaded: bool) -> Outcome:
+    """The outcome of an error. Three kinds of answer say that nothing was applied, and blame no application."""
+    error = answer.failure()
+    is_disowned = disowns_subscription(answer.status, answer.cause)
+    is_late = was_dropped_as_late(answer.status, answer.cause)
+    is_shed = says_overloaded and answer.status in _OVERLOAD_STATUSES
+    if not (is_disowned or is_late or is_shed):
+        return outcome_of(error)
+    return Outcome(
+        Result.UNAVAILABLE,
+        str(error),
+        answer.cause,
+        was_repeated=answer.repeated,
+        timed_out=is_late,
+        is_disowned=is_disowned,
+        retry_after=answer.retry_after,
+    )
 
 
 def _failures_in(answer: Answer, request: Send) -> dict[str, str]:

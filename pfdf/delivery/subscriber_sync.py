@@ -50,8 +50,8 @@ class Leader(Protocol):
     def lease_lapsed_during(self, request: Send, applications: Sequence[MirrorEntry | None]) -> None:
         """Note a request of which the next leader cannot know when it lands."""
 
-    async def give_up(self, state: SubscriberState, failing_seconds: float) -> None:
-        """Remove the subscription of a subscriber that has been failing for too long."""
+    async def give_up(self, state: SubscriberState, step: GiveUp) -> None:
+        """Remove the subscription of a subscriber that has been failing for too long, or that disowns it."""
 
 
 class SubscriberSync:
@@ -75,13 +75,14 @@ class SubscriberSync:
             await leader.wait_for_turn()
             self._woken.clear()
             cursor = self.state.cursor
+            was_overloaded = self.state.is_overloaded
             match self.state.next_step(leader.now(), leader.share_of_bytes()):
                 case Send() as request:
                     await self._deliver(request)
-                case GiveUp(failing_seconds):
-                    await leader.give_up(self.state, failing_seconds)
+                case GiveUp() as step:
+                    await leader.give_up(self.state, step)
                 case Wait(until):
-                    if self.state.cursor != cursor:
+                    if self.state.cursor != cursor or self.state.is_overloaded != was_overloaded:
                         leader.state_changed(self.state)
                     await wait_for_event(self._woken, None if until is None else until - leader.now())
 
@@ -122,6 +123,9 @@ class SubscriberSync:
             return outcome_of(error)
         except Exception as error:
             return Outcome(Result.REFUSED, describe_internal_error(error, log_traceback=not self.state.last_error))
+        if outcome.result is Result.NO_ANSWER:  # Only a proxy has answered.
+            health.record_no_answer(self._unanswered_since)
+            return outcome
         self._unanswered_since = None
         health.record_answer()
         return outcome

@@ -16,6 +16,9 @@ from pfdf.generated import smf
 UNSPECIFIED_CAUSE = "UNSPECIFIED_NF_FAILURE"
 """The cause of a failure for which the SMF gave none."""
 
+# The statuses and causes by which an SMF says that it has no such subscription (TS 29.500 clause 6.2.3)
+_DISOWNING_ANSWERS = {(400, "RESOURCE_CONTEXT_NOT_FOUND"), (404, "SUBSCRIPTION_NOT_FOUND")}
+
 _MAX_CAUSE_CHARACTERS = 64  # A cause is the peer's own text, and we store and show it.
 
 
@@ -85,6 +88,16 @@ def _reported_ids(report: object) -> list[str]:
     if isinstance(application_ids, list) and all(isinstance(item, str) for item in application_ids):
         return application_ids
     raise ValueError("not a PfdChangeReport")
+
+
+def disowns_subscription(status: int, cause: str | None) -> bool:
+    """Whether an answer says that the subscription is no longer valid. A 404 without that cause may be a proxy's."""
+    return (status, cause) in _DISOWNING_ANSWERS
+
+
+def was_dropped_as_late(status: int, cause: str | None) -> bool:
+    """Whether an answer says that the request had timed out by its own headers, and was not applied."""
+    return status == 504 and cause == "TIMED_OUT_REQUEST"
 
 
 def cause_of(problem: object) -> str | None:

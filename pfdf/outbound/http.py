@@ -16,15 +16,18 @@ traceback would form a cycle with the frame, and keep the request's body in memo
 """
 
 import asyncio
-from collections.abc import Mapping
-from typing import Any
-from urllib.parse import unquote, urljoin, urlsplit
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+from urllib.parse import urljoin, urlsplit
 
 from pyreqwest.exceptions import ConnectError, PyreqwestError
 from pyreqwest.response import Response
 
 from pfdf.domain.callbacks import CallbackRule
+from pfdf.domain.headers.timing import timing_headers
 from pfdf.errors import NoAnswer, Unreachable
+from pfdf.outbound import redirects
 from pfdf.outbound.connections import HTTP_1, HTTP_2, ConnectionPool, HttpVersion, PooledConnection, Route
 from pfdf.outbound.messages import MAX_QUOTED_CHARACTERS, Answer, Request, seconds_to_wait
 from pfdf.outbound.targets import Destination, Resolver, parse_target
@@ -33,13 +36,22 @@ from pfdf.outbound.tls import ConfigureTls
 __all__ = ["Answer", "HttpClient", "Request"]
 
 _MAX_REDIRECTS = 3
-_TEMPORARY_REDIRECT = 307
-_PERMANENT_REDIRECT = 308
 _STATUSES_WITH_RETRY_AFTER = 429, 503
 
 # Among the causes of a pyreqwest error, this text shows that nothing was sent. The class ConnectError does not show
 # that, since it is also raised for a connection that breaks later.
 _NEVER_CONNECTED = "client error (Connect)"
+
+
+class _TimeLimit(NamedTuple):
+    """The time that all tries of a request share."""
+
+    seconds: float
+    ends_at: float
+    """By the monotonic clock."""
+
+    def seconds_left(self) -> float:
+        return max(0.0, self.ends_at - time.monotonic())
 
 
 class HttpClient:
@@ -70,6 +82,7 @@ class HttpClient:
         self._max_retry_after = longest_rest
         self._pool = ConnectionPool(secure)
         # The operator chose the SCP, so its own address need not lie in the networks allowed for callbacks.
+        # That does not hold for an SCP that a redirect names, since any subscriber could send such a redirect.
         self._next_hop_resolver = Resolver(CallbackRule(private=True)) if scp else resolver
 
     def renew_tls(self, configure_tls: ConfigureTls) -> None:
@@ -79,47 +92,57 @@ class HttpClient:
     async def send(self, request: Request) -> Answer:
         """Send a request and return the final answer, whatever its status. Raises Unreachable if none comes.
 
-        It follows up to three redirects, of which one may be a 307. If a 308 has moved the URI for good, the answer's
-        `moved_to` has the new one. The client does not remember that, so the caller should.
+        It follows up to three redirects, of which one may be a 307 to another URI. If a 308 has moved the URI for good,
+        the answer's `moved_to` has the new one. The client does not remember that, so the caller should. A redirect to
+        another SCP moves no URI, and holds for this request only.
         """
         moved_to = None
         has_followed_temporary = False
         was_repeated = False
         for _ in range(1 + _MAX_REDIRECTS):
-            destination = parse_target(request.uri)
-            answer = await self._send_in_time(request, destination)
+            answer = await self._send_in_time(request)
             if answer.repeated:
                 was_repeated = True
+            if redirects.is_redirect_to_another_scp(answer):
+                request = redirects.through_another_scp(request, answer, self._scp)
+                continue
 
-            location = _location_to_follow(request, answer, has_followed_temporary)
+            location = redirects.location_to_follow(request, answer, has_followed_temporary)
             if location is None:
                 if moved_to or was_repeated:
                     return answer._replace(moved_to=moved_to, repeated=was_repeated)
                 return answer
 
-            request = _redirected(request, destination, location)
-            if answer.status == _TEMPORARY_REDIRECT:
+            request = redirects.to_another_uri(request, location)
+            if answer.status == redirects.TEMPORARY_REDIRECT:
                 has_followed_temporary = True
             if not has_followed_temporary:  # A 308 after a 307 is not about the URI that we were asked to call.
                 moved_to = location
         raise Unreachable("it redirects too often")
 
-    async def _send_in_time(self, request: Request, destination: Destination) -> Answer:
+    def _scp_for(self, request: Request) -> str | None:
+        """The API root of the SCP that a request goes through; None if it goes straight to its destination."""
+        return request.other_scp or self._scp
+
+    async def _send_in_time(self, request: Request) -> Answer:
         """Send a request to its destination or to the SCP. The lookup and all tries share one time limit."""
+        destination = parse_target(request.uri)
         timeout_seconds = self._timeout * request.timeout_factor
+        limit = _TimeLimit(timeout_seconds, ends_at=time.monotonic() + timeout_seconds)
         try:
             async with asyncio.timeout(timeout_seconds):
                 next_hop = destination
-                if self._scp:
+                if scp := self._scp_for(request):
                     await self.resolver.check_for_scp(destination)
-                    next_hop = parse_target(self._scp)
-                addresses = await self._next_hop_resolver.allowed_addresses(next_hop)
-                return await self._try_addresses(request, next_hop, addresses, timeout_seconds)
+                    next_hop = parse_target(scp)
+                resolver = self.resolver if request.other_scp else self._next_hop_resolver
+                addresses = await resolver.allowed_addresses(next_hop)
+                return await self._try_addresses(request, next_hop, addresses, limit)
         except TimeoutError as error:
             raise NoAnswer(f"no answer within {timeout_seconds:g} s", timed_out=True) from error
 
     async def _try_addresses(
-        self, request: Request, next_hop: Destination, addresses: list[str], timeout_seconds: float
+        self, request: Request, next_hop: Destination, addresses: list[str], limit: _TimeLimit
     ) -> Answer:
         """Try one address after another while their connections fail. Those that were silent lately come last."""
         untried = sorted(addresses, key=lambda address: self._pool.route_to(next_hop, address).silent_since)
@@ -127,7 +150,7 @@ class HttpClient:
         while True:
             route = self._pool.route_to(next_hop, untried.pop(0))
             try:
-                answer = await self._try_versions(request, route, timeout_seconds)
+                answer = await self._try_versions(request, route, limit)
             except Unreachable as error:
                 if untried and isinstance(error.__cause__, ConnectError):
                     if isinstance(error, NoAnswer):
@@ -138,7 +161,7 @@ class HttpClient:
                 raise
             return answer._replace(repeated=True) if may_have_arrived else answer
 
-    async def _try_versions(self, request: Request, route: Route, timeout_seconds: float) -> Answer:
+    async def _try_versions(self, request: Request, route: Route, limit: _TimeLimit) -> Answer:
         """Try one HTTP version after another at one address, and remember in the route which one works."""
         route.silent_since = route.used_at  # That is now. `record_answer` clears it if the peer answers.
         untried: list[HttpVersion] = route.versions_to_try() if self._prefers_http2 else [HTTP_1]
@@ -147,8 +170,8 @@ class HttpClient:
         while True:
             version = untried.pop(0)
             try:
-                connection = self._pool.connection_with_room(route, version, timeout_seconds)
-                answer = await self._exchange(request, connection, timeout_seconds)
+                connection = self._pool.connection_with_room(route, version, limit.seconds)
+                answer = await self._exchange(request, connection, limit)
             except PyreqwestError as error:
                 if isinstance(error, TimeoutError):
                     route.version = None
@@ -167,7 +190,7 @@ class HttpClient:
                 return answer._replace(repeated=True)
             return answer
 
-    async def _exchange(self, request: Request, connection: PooledConnection, timeout_seconds: float) -> Answer:
+    async def _exchange(self, request: Request, connection: PooledConnection, limit: _TimeLimit) -> Answer:
         """Send a request once on a connection, and read its whole answer."""
         task = asyncio.current_task()
         assert task
@@ -175,9 +198,11 @@ class HttpClient:
 
         uri = request.uri
         headers = request.headers
-        if self._scp:
-            uri = _uri_at_scp(self._scp, request)
+        if scp := self._scp_for(request):
+            uri = _uri_at_scp(scp, request)
             headers = _headers_for_scp(request)
+        if request.states_timeout:
+            headers = {**headers, **timing_headers(time.time(), limit.seconds_left())}
         builder = connection.client.request(request.method, uri).headers(headers)
         if request.body is not None:
             builder = builder.body_bytes(request.body)
@@ -185,8 +210,9 @@ class HttpClient:
         connection.open_streams += 1
         try:
             async with builder.build_streamed() as response:
-                if response.status == 204:  # The usual answer to a notification. Its body and headers are not read.
-                    return Answer(204, b"", location=None, relayed=bool(self._scp))
+                if response.status == 204:  # The usual answer to a notification. It has no body to wait for.
+                    wanted = _wanted_headers(response, request.wanted_headers)
+                    return Answer(204, b"", location=None, relayed=bool(scp), headers=wanted)
                 body = bytearray()
                 while (chunk := await response.body_reader.read_chunk()) is not None:
                     body += memoryview(chunk)
@@ -198,7 +224,7 @@ class HttpClient:
             # The library goes on with the request until its own time-out, so the stream stays in use until then.
             # Count it once more, to make up for the release in `finally`.
             connection.open_streams += 1
-            asyncio.get_running_loop().call_later(timeout_seconds, connection.release_stream)
+            asyncio.get_running_loop().call_later(limit.seconds, connection.release_stream)
             raise
         finally:
             connection.release_stream()
@@ -215,38 +241,9 @@ class HttpClient:
             location=_absolute_location(request.uri, response),
             media_type=media_type.strip().lower(),
             retry_after=retry_after,
-            relayed=bool(self._scp),
+            relayed=bool(self._scp_for(request)),
+            headers=_wanted_headers(response, request.wanted_headers),
         )
-
-
-def _location_to_follow(request: Request, answer: Answer, has_followed_temporary: bool) -> str | None:
-    """Return the URI that an answer redirects to, or None if the answer is final.
-
-    Only a 307 or 308 is followed, since the other redirects allow the method to change.
-    """
-    if not answer.location or answer.status not in (_TEMPORARY_REDIRECT, _PERMANENT_REDIRECT):
-        return None
-    if answer.status == _TEMPORARY_REDIRECT and has_followed_temporary:
-        return None
-    if request.named and _last_segment(answer.location) != _last_segment(request.uri):
-        return None  # The path ends in a resource's id, and the redirect leads to a resource with another id.
-    return answer.location
-
-
-def _last_segment(uri: str) -> str:
-    _, _, segment = urlsplit(uri).path.rpartition("/")
-    return unquote(segment)
-
-
-def _redirected(request: Request, old_destination: Destination, location: str) -> Request:
-    """Make the request that follows a redirect. It never leaves https, and never shows our token to another origin."""
-    new_destination = parse_target(location)
-    if old_destination.is_https and not new_destination.is_https:
-        raise Unreachable("it redirects from https to http")
-    headers = dict(request.headers)
-    if new_destination.origin != old_destination.origin:
-        headers.pop("Authorization", None)
-    return request._replace(uri=location, headers=headers)
 
 
 def _uri_at_scp(scp_root: str, request: Request) -> str:
@@ -290,6 +287,19 @@ def _header(response: Response, name: str) -> str:
         return response.get_header(name) or ""
     except ValueError:
         return ""
+
+
+def _wanted_headers(response: Response, names: Sequence[str]) -> dict[str, str]:
+    """Return those of these headers that an answer has. One with a value that is not ASCII counts as missing."""
+    headers = {}
+    for name in names:
+        try:
+            values = response.get_header_all(name)
+        except ValueError:
+            continue
+        if values:
+            headers[name] = ", ".join(values)
+    return headers
 
 
 def _absolute_location(request_uri: str, response: Response) -> str | None:

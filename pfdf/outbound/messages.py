@@ -1,12 +1,12 @@
 """A request that pfdf sends, and what the answer to it means."""
 
 import time
-from collections.abc import Mapping
-from email.utils import parsedate_to_datetime
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import orjson
 
+from pfdf.domain.headers.dates import parse_http_date
 from pfdf.domain.notifications import cause_of
 from pfdf.errors import NoAnswer, Rejected, Unreachable
 
@@ -35,6 +35,12 @@ class Request(NamedTuple):
 
     A redirect that would change that segment is then not followed, but returned as the answer.
     """
+    states_timeout: bool = False
+    """Whether each try says when it is sent and how long we wait for it, so that the peer can drop a late one."""
+    wanted_headers: Sequence[str] = ()
+    """The names of the headers that the caller wants in `Answer.headers`."""
+    other_scp: str | None = None
+    """The API root of the SCP to use instead of the client's own. The client sets it when it follows a redirect."""
 
 
 class Answer(NamedTuple):
@@ -57,6 +63,8 @@ class Answer(NamedTuple):
     """For how many seconds a 429 or 503 asks us to wait, but at most the client's `longest_rest`. Otherwise 0."""
     relayed: bool = False
     """Whether the request went through an SCP. An error may then be the SCP's own, and not the peer's."""
+    headers: Mapping[str, str] = {}
+    """Those of the request's `wanted_headers` that it has. Repeated headers are joined with commas."""
 
     @property
     def ok(self) -> bool:
@@ -108,7 +116,5 @@ def seconds_to_wait(retry_after: str) -> float:
     text = retry_after.strip()
     if text.isascii() and text.isdecimal():
         return float(text[:_MAX_RETRY_AFTER_DIGITS])
-    try:
-        return max(0, parsedate_to_datetime(text).timestamp() - time.time())
-    except (ValueError, OverflowError):
-        return 0
+    date = parse_http_date(text)
+    return 0 if date is None else max(0, date - time.time())

@@ -42,6 +42,10 @@ class Leader:
         self.states = {}
         self.sending = set()
         self.wake_at = {}
+        # What this leader has heard from each SMF, kept apart from the state machines so as to check them.
+        self.newest_oci = {}
+        self.silent_until = {}
+        self.disowned_since = {}
 
         limits = DeliveryLimits(world.max_count, TIMEOUT, RESEND_WAITS, GIVE_UP_AFTER)
         saved = world.saved
@@ -70,7 +74,7 @@ class Leader:
         if isinstance(step, Send):
             self._send(name, step)
         elif isinstance(step, GiveUp):
-            self.world.check_giving_up(name)
+            self.world.check_giving_up(name, step)
             self.step(name)  # The subscription stays, as it does when the store is away at that moment.
         else:
             if self.is_idle(name):
@@ -88,6 +92,8 @@ class Leader:
         self.step(name)
 
     def _send(self, name, request):
+        if self.world.now < self.silent_until.get(name, 0):
+            self.world.violations.append(f"{name} is sent a request, though it has asked for none")
         self.sending.add(name)
         records = [self.world.records.get(entry.application_id) for entry in request.entries]
         body = self.bodies.body(request, records, frozenset()).content
@@ -102,12 +108,27 @@ class Leader:
             return
         self.sending.remove(name)
         self.states[name].request_ended(outcome, self.world.now)
+        self._note_answer(name, outcome)
         has_restarted = request.subscription is not self.states[name].subscription
         if outcome.result is Result.ACCEPTED and not has_restarted:
             for entry in request.entries:
                 if entry.application_id not in outcome.failures:
                     self.acknowledged.setdefault(name, {})[entry.application_id] = head
         self.step(name)
+
+    def _note_answer(self, name, outcome):
+        now = self.world.now
+        if outcome.is_disowned:
+            self.disowned_since.setdefault(name, now)
+        else:
+            self.disowned_since.pop(name, None)
+        for oci in outcome.overloads:
+            if oci != self.newest_oci.get(name):
+                self.world.counts["overloads"] += 1
+                self.newest_oci[name] = oci
+                self.silent_until[name] = now + oci.validity_seconds if oci.metric == 100 else 0
+        if outcome.says_overloaded and self.states[name].health.failing_since is not None:
+            self.world.violations.append(f"{name} counts as failing, though it is only overloaded")
 
     def expire(self, tombstones):
         """Let the log forget these removals, as the real leader does just before the store does."""

@@ -1,22 +1,38 @@
 """A simulated SMF, with the network between it and the leader."""
 
 import json
+from dataclasses import replace
+from functools import partial
 
 from pfdf.domain.delivery.steps import Outcome, Result
 from pfdf.domain.features import SmfFeature
+from pfdf.domain.headers.oci import Oci, Scope
 
 TIMEOUT = 5
 RESEND_WAITS = (15, 60)
 SLOW_SECONDS = 6  # for each slow application, which is more than the time-out
 STALE_SECONDS = 10  # A node that is cut off may give out a version that was replaced this recently.
-FAULTS = ["request lost", "answer lost", "late", "late and repeated", "refused", "reported", "unavailable"]
+FAULTS = [
+    "request lost",
+    "answer lost",
+    "late",
+    "late and repeated",
+    "refused",
+    "reported",
+    "unavailable",
+    "dropped as late",
+    "disowned",
+]
+MOODS = ["well", "flaky", "flaky", "hung", "down", "overloaded", "disowning"]
+SCOPE = Scope(frozenset({("nf-set", "set1")}))
 
 
 class Smf:
     """Holds PFDs, and applies notifications as TS 29.551 clause 4.2.4.2 says.
 
     It refuses any request that has one of its `poison` applications, and takes long over its `slow` ones.
-    Its `mood` is "well", "flaky" (any of the FAULTS), "hung" or "down". A `steady` one is always well.
+    Its `mood` is "well", "flaky" (any of the FAULTS), "hung", "down", "overloaded" or "disowning".
+    A `steady` one is always well.
     """
 
     def __init__(self, world, name, features, *, steady=False):
@@ -29,6 +45,7 @@ class Smf:
         self.poison = set()
         self.slow = set()
         self.last_sent = {}  # For each application, when a request with it last left.
+        self.last_oci = None
 
     def receive(self, request, body, answer):
         """Take a request that leaves the leader now. `answer(seconds, outcome)` says how it ends for the leader."""
@@ -39,13 +56,20 @@ class Smf:
         seconds = chance.uniform(0.001, 0.05) + SLOW_SECONDS * len(live_ids & self.slow)
         no_answer = Outcome(Result.NO_ANSWER, "no answer", timed_out=True)
         is_push = SmfFeature.NotificationPush in self.features and chance.random() < 0.5
-        fault = {"hung": "request lost", "down": "unavailable"}.get(self.mood)
+        fault = {"hung": "request lost", "down": "unavailable", "disowning": "disowned"}.get(self.mood)
+        if self.mood == "overloaded":
+            answer = partial(self._answer_with_oci, answer)
+            fault = chance.choice([None, "unavailable"])
         if self.mood == "flaky" and chance.random() < 0.5:
             fault = chance.choice(FAULTS)
         self.world.counts[f"requests, {fault or 'no fault'}"] += 1
 
         if fault == "unavailable":
             answer(0.001, Outcome(Result.UNAVAILABLE, "refused", retry_after=chance.choice([0, 0, 20])))
+        elif fault == "dropped as late":
+            answer(0.01, Outcome(Result.UNAVAILABLE, "it answered 504", "TIMED_OUT_REQUEST", timed_out=True))
+        elif fault == "disowned":
+            answer(0.01, Outcome(Result.UNAVAILABLE, "it answered 404", "SUBSCRIPTION_NOT_FOUND", is_disowned=True))
         elif fault == "request lost":
             answer(timeout, no_answer)
         elif fault == "refused" or live_ids & self.poison:
@@ -61,6 +85,15 @@ class Smf:
                 self._land_late(0, body, is_push)
             spoil_one = fault == "reported" and not is_push
             self.world.after(seconds, self._apply_and_answer, body, is_push, spoil_one, fault, answer)
+
+    def _answer_with_oci(self, answer, seconds, outcome):
+        """Add overload control information to an answer: sometimes the last again, and otherwise a newer one."""
+        chance = self.world.chance
+        if outcome.result is not Result.NO_ANSWER:
+            if self.last_oci is None or chance.random() < 0.5:
+                self.last_oci = Oci(self.world.now, chance.choice([2, 40]), chance.choice([0, 30, 90, 100, 100]), SCOPE)
+            outcome = replace(outcome, overloads=[self.last_oci])
+        answer(seconds, outcome)
 
     def _land_late(self, earliest, body, is_push):
         """As late as the product allows: just before the last resend could leave."""

@@ -15,7 +15,7 @@ from pfdf.domain.subscription import Subscription
 from pfdf.store import records
 from pfdf.store.mirror import MirrorEntry
 from tests.simulator.leader import GIVE_UP_AFTER, Leader, SavedState
-from tests.simulator.smf import Smf
+from tests.simulator.smf import MOODS, Smf
 
 APPLICATIONS = [f"app{number:02}" for number in range(14)]
 SECONDS_OF_FAULTS = 300
@@ -200,7 +200,7 @@ class World:
         return self.chance.choice([smf for smf in self.smfs.values() if not smf.steady])
 
     def _change_a_mood(self):
-        self._unsteady_smf().mood = self.chance.choice(["well", "flaky", "flaky", "hung", "down"])
+        self._unsteady_smf().mood = self.chance.choice(MOODS)
 
     def _fetch_all(self, smf):
         for application_id in filter(self.subscriptions[smf.name].covers, APPLICATIONS):
@@ -287,9 +287,14 @@ class World:
             if application_id not in pending and held.get(application_id, {}) != self.fetch(application_id):
                 self.violations.append(f"{name} differs from Fetch in {application_id}, and the leader does not know")
 
-    def check_giving_up(self, name):
+    def check_giving_up(self, name, step):
         """By the time that a subscriber can have failed for long enough, every SMF answers every request."""
-        self.violations.append(f"{name} is given up as dead, though it answers")
+        if not step.is_disowned:
+            self.violations.append(f"{name} is given up as dead, though it answers")
+        elif self.now < self.leader.disowned_since.get(name, self.now) + 5:
+            self.violations.append(f"{name} is given up, though it has not disowned its subscription for five seconds")
+        else:
+            self.counts["subscriptions disowned"] += 1
 
     def _check_smfs_equal_fetch(self):
         for smf in self.smfs.values():

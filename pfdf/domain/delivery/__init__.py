@@ -6,6 +6,7 @@ Start with `subscriber.py`, the state machine. The other modules are its parts:
 - `pending.py`: the applications that a subscriber's cursor has passed, but that must be sent again.
 - `transitions.py`: how a request's outcome changes the pending map, application by application.
 - `health.py`: whether the subscriber as a whole is failing, and how long to leave it alone.
+- `overload.py`: the pauses that a subscriber asks for when it is overloaded.
 - `batch.py` and `batch_sizer.py`: which applications go into one request, and how many.
 - `steps.py`: what the state machine asks for, and the outcomes that it is told.
 

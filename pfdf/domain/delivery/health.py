@@ -9,6 +9,12 @@ from pfdf.domain.progress import Progress
 # A subscriber counts as taking nothing once it has refused this many different applications in a row, each alone.
 _REFUSALS_OF_A_FAILING_SUBSCRIBER = 3
 
+DISOWNED_SECONDS = 5.0
+"""For this long a subscriber must disown its subscription before we end it (TS 29.500 clause 6.2.3).
+
+Once is not enough, since a first notification can overtake the 201 that tells the SMF of the subscription.
+"""
+
 
 class Condition(Enum):
     """What the last requests to a subscriber have shown."""
@@ -18,6 +24,8 @@ class Condition(Enum):
     """It answers, but has refused applications since it last took one. Only retries wait; new changes are sent."""
     DOWN = auto()
     """It does not answer, or is unavailable. Everything waits, and it is probed with one application at a time."""
+    OVERLOADED = auto()
+    """It answers with errors, and says that it is overloaded. Everything waits, but it does not count as failing."""
 
 
 class SubscriberHealth:
@@ -30,19 +38,35 @@ class SubscriberHealth:
         self.failures = 0
         """How many requests in a row have counted against the subscriber, in its present condition."""
         self.paused_until = 0.0
+        self.disowned_since: float | None = None
+        """Since when every request has been answered with "no such subscription"; otherwise None."""
         self._jitter = jitter
 
     @property
     def is_down(self) -> bool:
         return self.condition is Condition.DOWN
 
+    @property
+    def all_paused_until(self) -> float:
+        """Until when new changes must wait too, and not only retries."""
+        return self.paused_until if self.condition in (Condition.DOWN, Condition.OVERLOADED) else 0.0
+
     def reset(self) -> None:
         """Forget all failures."""
         self._enter(Condition.WORKING)
         self.paused_until = 0.0
+        self.disowned_since = None
 
     def record_failure(self, request: Send, outcome: Outcome, now: float) -> bool:
         """Take note of a request that failed. Return whether that counts against the subscriber."""
+        if outcome.is_disowned:
+            self._record_disowning(outcome, now)
+            return True
+        self.disowned_since = None
+        if outcome.says_overloaded:
+            self._record_overload(outcome, now)
+            return False
+
         if outcome.result is Result.REFUSED:
             self._enter(Condition.REFUSING)
             if len(request.entries) > 1:
@@ -54,6 +78,22 @@ class SubscriberHealth:
             self._count_failure(outcome, now)
         self.paused_until = now + backoff(max(1, self.failures), outcome.retry_after, self._jitter)
         return is_own_failure
+
+    def _record_disowning(self, outcome: Outcome, now: float) -> None:
+        if self.disowned_since is None:
+            self.disowned_since = now
+        self._count_failure(outcome, now)
+        self.paused_until = now + backoff(self.failures, jitter=self._jitter)
+        last_try_at = self.disowned_since + DISOWNED_SECONDS
+        if now < last_try_at:
+            self.paused_until = min(self.paused_until, last_try_at)
+
+    def _record_overload(self, outcome: Outcome, now: float) -> None:
+        """Back off as for any failure. The pause of `overload.py` alone may be none, if its validity has run out."""
+        self._enter(Condition.OVERLOADED)
+        if outcome.result is not Result.REFUSED:  # After a refusal, it is the application at fault that waits.
+            self.failures += 1
+            self.paused_until = now + backoff(self.failures, outcome.retry_after, self._jitter)
 
     def _count_failure(self, outcome: Outcome, now: float) -> None:
         if outcome.result is not Result.REFUSED:

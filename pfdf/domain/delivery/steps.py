@@ -11,6 +11,7 @@ from enum import Enum, auto
 from pfdf.domain.delivery.change_log import LogEntry
 from pfdf.domain.delivery.pending import Pending
 from pfdf.domain.features import SmfFeature
+from pfdf.domain.headers.oci import Oci
 from pfdf.domain.subscription import Subscription
 
 
@@ -84,9 +85,10 @@ class Wait:
 
 @dataclass(frozen=True, slots=True)
 class GiveUp:
-    """The step of removing the subscription, because its subscriber has been failing for too long."""
+    """The step of removing the subscription, because its subscriber has been failing for too long, or disowns it."""
 
     failing_seconds: float
+    is_disowned: bool = False
 
 
 Step = Send | Wait | GiveUp
@@ -121,8 +123,18 @@ class Outcome:
     was_push: bool = False
     """The subscriber was told to fetch the applications. It may do so from a node that is out of date."""
     timed_out: bool = False
+    """The request took too long: we or a proxy gave up waiting, or the subscriber dropped it for being late."""
+    is_disowned: bool = False
+    """The subscriber says that it has no such subscription."""
+    overloads: Sequence[Oci] = ()
+    """The overload control information in its answer."""
     retry_after: float = 0
     """For how many seconds the subscriber asked to be left alone."""
+
+    @property
+    def says_overloaded(self) -> bool:
+        """Whether the answer asks for fewer requests."""
+        return any(oci.metric > 0 for oci in self.overloads)
 
     @property
     def may_land_late(self) -> bool:

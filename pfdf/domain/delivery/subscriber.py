@@ -20,16 +20,18 @@ Invariants:
    alone. The log and the pending map take turns.
 6. Sending ends. Once nothing changes and the subscriber takes what it is sent, the pending map empties.
 7. `progress()` claims a change as missing only if the subscriber has not been seen to take it.
+8. An overloaded subscriber is sent nothing during the pauses that it asks for, and is not given up for its overload.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pfdf.domain.backoff import Jitter
 from pfdf.domain.delivery.batch import take_batch
 from pfdf.domain.delivery.batch_sizer import BatchSizer
 from pfdf.domain.delivery.change_log import ChangeLog, LogEntry, is_due
-from pfdf.domain.delivery.health import SubscriberHealth
+from pfdf.domain.delivery.health import DISOWNED_SECONDS, SubscriberHealth
+from pfdf.domain.delivery.overload import OVERLOADED, OverloadControl
 from pfdf.domain.delivery.pending import Pending, PendingMap, PendingReason
 from pfdf.domain.delivery.steps import GiveUp, Outcome, Result, Send, Step, Wait
 from pfdf.domain.delivery.transitions import EndedRequest, as_missing
@@ -86,7 +88,10 @@ class SubscriberState:
         self.cursor = saved.cursor if saved.replay == subscription.replay else Cursor(saved.cursor.revision)
         self.pending = PendingMap()
         self.health = SubscriberHealth(saved, jitter)
-        self.last_error = saved.last_error
+        self._overload = OverloadControl()
+        self.is_overloaded = saved.last_error == OVERLOADED
+        """True while we hold back because the subscriber is overloaded. A new leader learns that anew."""
+        self.last_error = None if self.is_overloaded else saved.last_error
         self._last_cause = saved.last_cause
         self.after_takeover = after_takeover
         """True until the backlog that was found at the takeover has been sent."""
@@ -97,7 +102,7 @@ class SubscriberState:
         self._max_retry_count = limits.max_count  # A refusal halves it, to find the application that is at fault.
         self._last_request: Send | None = None
         self._expired_while_sending: list[LogEntry] | None = None  # None while no request is under way.
-        self._should_give_up = False
+        self._give_up: GiveUp | None = None  # The next step, if the last request has shown that it is time.
         self._restore_pending(saved, set(resend_ids), now)
 
     # What to do
@@ -107,11 +112,12 @@ class SubscriberState:
 
         After a `Send`, call `request_ended` before asking again.
         """
-        if self._should_give_up and self.health.failing_since:
-            self._should_give_up = False
-            return GiveUp(now - self.health.failing_since)
-        if self.health.is_down and now < self.health.paused_until:
-            return Wait(self.health.paused_until)
+        if give_up := self._give_up:
+            self._give_up = None
+            return give_up
+        if now < self._paused_until:
+            return Wait(self._paused_until)
+        self.is_overloaded = False
 
         if request := self._choose_request(now, max_bytes):
             self._last_request = request
@@ -133,9 +139,14 @@ class SubscriberState:
             replay=self.subscription.replay,
             trusted_after=self._trusted_after,
             failing_since=self.health.failing_since,
-            last_error=self.last_error,
+            last_error=OVERLOADED if self.is_overloaded else self.last_error,
             last_cause=self._last_cause,
         )
+
+    @property
+    def _paused_until(self) -> float:
+        """Until when nothing at all is sent."""
+        return max(self.health.all_paused_until, self._overload.paused_until)
 
     # Events
 
@@ -144,21 +155,33 @@ class SubscriberState:
         request = self._end_request(outcome, now)
         if outcome.result is Result.ACCEPTED:
             self._record_success(request, outcome, now)
-        elif request.subscription is self.subscription:  # A failure at an old URI says nothing about the new one.
-            self._record_failure(request, outcome, now)
+        elif _is_same_but_for_binding(request.subscription, self.subscription):
+            self._record_failure(request, outcome, now)  # A failure before a PUT says nothing about the time after it.
+        if request.subscription.notify_uri == self.subscription.notify_uri:
+            self._overload.request_ended(outcome.overloads, request.started_at, now)
+            is_backing_off = outcome.says_overloaded and now < self.health.all_paused_until
+            self.is_overloaded = is_backing_off or now < self._overload.paused_until
 
     def request_abandoned(self, now: float) -> None:
         """Take in that we stopped waiting for the last `Send`. That is no fault of the subscriber's."""
         self._end_request(Outcome(Result.NO_ANSWER), now)
 
     def subscription_changed(self, subscription: Subscription, now: float) -> None:
-        """Take in a PUT of the subscription. Whatever was failing is tried again at once."""
+        """Take in a PUT of the subscription. Whatever was failing is tried again at once.
+
+        A new binding that came in an answer is no PUT, and changes nothing else.
+        """
+        if _is_same_but_for_binding(subscription, self.subscription):
+            self.subscription = subscription
+            return
         if subscription.notify_uri != self.subscription.notify_uri:
+            self._overload = OverloadControl()
             self._sizer = BatchSizer(self._limits.max_count, self._limits.timeout)
         if subscription.replay != self.subscription.replay:
             self.cursor = Cursor(self.cursor.revision)
         self.subscription = subscription
         self.health.reset()
+        self._give_up = None
         self._drop_uncovered()
         for application_id, pending in list(self.pending.missing.items()):
             self.pending.put(application_id, pending._replace(due_at=now))
@@ -311,7 +334,7 @@ class SubscriberState:
 
     def _record_failure(self, request: Send, outcome: Outcome, now: float) -> None:
         count = len(request.entries)
-        if outcome.result is Result.NO_ANSWER:
+        if outcome.result is Result.NO_ANSWER or outcome.timed_out:
             self._sizer.record_no_answer(count, request.size, timed_out=outcome.timed_out)
         elif outcome.result is Result.REFUSED and count > 1:
             self._max_retry_count = min(self._max_retry_count, count // 2)
@@ -320,9 +343,19 @@ class SubscriberState:
         self.last_error = outcome.error
         self._last_cause = outcome.cause
 
-        is_subscribers_failure = self.health.record_failure(request, outcome, now)
-        if is_subscribers_failure and self.health.failing_since is not None:
-            self._should_give_up = now - self.health.failing_since > self._limits.give_up_after
+        if self.health.record_failure(request, outcome, now):
+            self._give_up = self._reason_to_give_up(request, now)
+
+    def _reason_to_give_up(self, request: Send, now: float) -> GiveUp | None:
+        """The step that ends the subscription, if that is due after this request has failed."""
+        disowned_since = self.health.disowned_since
+        # The start of the request counts, since a slow answer may say what was true seconds ago.
+        if disowned_since is not None and request.started_at >= disowned_since + DISOWNED_SECONDS:
+            return GiveUp(now - disowned_since, is_disowned=True)
+        failing_since = self.health.failing_since
+        if failing_since is not None and now - failing_since > self._limits.give_up_after:
+            return GiveUp(now - failing_since)
+        return None
 
     # Starting from what was saved
 
@@ -342,3 +375,8 @@ class SubscriberState:
         for application_id in list(self.pending.by_id):
             if not self.subscription.covers(application_id):
                 self.pending.remove(application_id)
+
+
+def _is_same_but_for_binding(one: Subscription, other: Subscription) -> bool:
+    """Whether no PUT lies between two versions of a subscription. A PUT changes at least the revision."""
+    return replace(one, routing_binding=other.routing_binding) == other

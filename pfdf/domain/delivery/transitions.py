@@ -85,6 +85,8 @@ class EndedRequest:
             return self._blame(pending, self.outcome.failures[application_id])
         if len(self.request.entries) > 1 or self.outcome.error is None:
             return pending  # Nothing points to this application, so it is tried again at once, in a smaller request.
+        if self.outcome.result is Result.UNAVAILABLE:
+            return pending  # The subscriber would have said the same of any other.
 
         pending = pending._replace(send_alone=True)
         if self.outcome.timed_out:

@@ -25,8 +25,8 @@ _ROUTING_PARAMETERS = {
 }
 
 # The text between separators. A separator within quotation marks does not count.
-_BETWEEN_COMMAS = re.compile(r'(?:"[^"]*"|[^,])+')
-_BETWEEN_SEMICOLONS = re.compile(r'(?:"[^"]*"|[^;])+')
+BETWEEN_COMMAS = re.compile(r'(?:"[^"]*"|[^,])+')
+BETWEEN_SEMICOLONS = re.compile(r'(?:"[^"]*"|[^;])+')
 
 
 class _Parameter(NamedTuple):
@@ -40,13 +40,18 @@ def routing_binding(binding_header: str | None) -> str | None:
     """The routing binding for the first indication that is about notifications and is well formed, if there is one."""
     if binding_header is None or len(binding_header) > _MAX_HEADER_CHARACTERS:
         return None
-    for indication in _BETWEEN_COMMAS.findall(binding_header):
-        parameters = [_parse_parameter(text) for text in _BETWEEN_SEMICOLONS.findall(indication)]
+    for indication in BETWEEN_COMMAS.findall(binding_header):
+        parameters = [_parse_parameter(text) for text in BETWEEN_SEMICOLONS.findall(indication)]
         if _is_for_notifications(parameters) and _is_well_formed(parameters):
             level = parameters[0]
             kept = [parameter for parameter in parameters if parameter.name in _ROUTING_PARAMETERS]
             return "; ".join(f"{parameter.name}={parameter.value}" for parameter in (level, *kept))
     return None
+
+
+def bound_entities(routing_binding: str | None) -> dict[str, str]:
+    """The parameters of a routing binding by name, such as `{"bl": "nf-set", "nfset": "set1"}`."""
+    return dict(map(_parse_parameter, BETWEEN_SEMICOLONS.findall(routing_binding or "")))
 
 
 def _parse_parameter(text: str) -> _Parameter:

@@ -66,6 +66,27 @@ PLANTED_BUGS = {
         "True",
         "sending does not stop",
     ),
+    "an overload is not obeyed": (
+        SubscriberState,
+        "request_ended",
+        "outcome.overloads, ",
+        "(), ",
+        "has asked for none",
+    ),
+    "an overloaded subscriber counts as failing": (
+        SubscriberHealth,
+        "record_failure",
+        "if outcome.says_overloaded:",
+        "if False:",
+        "only overloaded",
+    ),
+    "a success does not end a disowning": (
+        SubscriberHealth,
+        "reset",
+        "self.disowned_since = None",
+        "pass",
+        "has not disowned",
+    ),
 }
 
 
@@ -73,6 +94,7 @@ def test_every_smf_ends_up_right_sending_stops_and_no_report_is_false():
     summary = simulate(first_seed=1, events=EVENTS)
     assert summary.violations == []
     exercised = ["deltas", "changes of leader", "restarts of an SMF", "applications reported", "requests, late"]
+    exercised += ["overloads", "subscriptions disowned", "requests, dropped as late"]
     assert [name for name in exercised if summary.counts[name] == 0] == []
 
 

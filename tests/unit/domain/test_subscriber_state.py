@@ -1,18 +1,23 @@
 """The delivery state machine of one subscriber, step by step. The simulator covers their combinations."""
 
+from dataclasses import replace
+
 import pytest
 
 from pfdf.domain.delivery.change_log import ChangeLog, LogEntry
+from pfdf.domain.delivery.overload import OVERLOADED
 from pfdf.domain.delivery.pending import PendingReason
 from pfdf.domain.delivery.steps import GiveUp, Outcome, Result, Send, Wait
 from pfdf.domain.delivery.subscriber import DeliveryLimits, SubscriberState
 from pfdf.domain.features import SmfFeature
+from pfdf.domain.headers.oci import Oci, Scope
 from pfdf.domain.subscription import Subscription
 
 ACCEPTED = Outcome(Result.ACCEPTED)
 REFUSED = Outcome(Result.REFUSED, "it answered 500", "SYSTEM_FAILURE")
 TIMED_OUT = Outcome(Result.NO_ANSWER, "no answer", timed_out=True)
 UNAVAILABLE = Outcome(Result.UNAVAILABLE, "connection refused")
+DISOWNED = Outcome(Result.UNAVAILABLE, "it answered 404", "SUBSCRIPTION_NOT_FOUND", is_disowned=True)
 
 
 class Driver:
@@ -191,3 +196,89 @@ def test_a_change_counts_as_lacking_though_a_failed_probe_has_moved_the_bookmark
     for _ in range(3):
         driver.send(TIMED_OUT)
         assert driver.state.progress().lacks_change("x", 2)
+
+
+def with_oci(outcome, metric, timestamp=1, validity=60, nf_set="set1"):
+    return replace(outcome, overloads=[Oci(timestamp, validity, metric, Scope(frozenset({("nf-set", nf_set)})))])
+
+
+def pause_after(driver, outcome):
+    """How long after a request with this outcome a new change could be sent."""
+    driver.write("a")
+    driver.send(outcome)
+    step = driver.state.next_step(driver.now, 10**6)
+    return (step.until or driver.now) - driver.now
+
+
+@pytest.mark.parametrize(("metric", "pause"), [(0, 0), (20, 0.25), (50, 1), (90, 9), (99, 60), (100, 60)])
+def test_the_pause_of_an_overload_follows_its_metric_and_never_outlasts_it(metric, pause):
+    assert pause_after(Driver(), with_oci(ACCEPTED, metric)) == pause
+
+
+def test_an_overload_lasts_until_a_newer_oci_of_its_scope_ends_it():
+    driver = Driver()
+    assert pause_after(driver, with_oci(ACCEPTED, 50, timestamp=5)) == 1
+    assert pause_after(driver, ACCEPTED) == 1
+    assert pause_after(driver, with_oci(ACCEPTED, 0, timestamp=4)) == 1
+    assert pause_after(driver, with_oci(ACCEPTED, 0, timestamp=5)) == 1
+    assert pause_after(driver, with_oci(ACCEPTED, 0, timestamp=6, nf_set="set2")) == 1
+    assert pause_after(driver, with_oci(ACCEPTED, 0, timestamp=6)) == 0
+
+
+def test_a_repeated_oci_does_not_start_its_time_anew():
+    driver = Driver()
+    assert [pause_after(driver, with_oci(ACCEPTED, 100)) for _ in range(2)] == [60, 0]
+
+
+def test_after_an_overload_the_subscriber_gets_all_changes_together():
+    driver = Driver()
+    pause_after(driver, with_oci(ACCEPTED, 100))
+    driver.write("b")
+    driver.write("c")
+    assert driver.state.progress().last_error == OVERLOADED
+    assert (driver.send(ACCEPTED), driver.now, driver.state.progress().last_error) == (["b", "c"], 160, None)
+
+
+@pytest.mark.parametrize("error", [UNAVAILABLE, REFUSED])
+def test_an_overloaded_subscriber_is_never_failing_and_is_tried_ever_more_rarely(error):
+    driver = Driver(give_up_after=100)
+    driver.write(*"abcd")
+    for _ in range(100):
+        driver.send(with_oci(error, 100))
+    assert (driver.state.health.failing_since, driver.now > 500) == (None, True)
+
+
+@pytest.mark.parametrize("outcome", [DISOWNED, replace(DISOWNED, was_repeated=True), with_oci(DISOWNED, 10)])
+def test_a_subscription_ends_once_it_has_been_disowned_for_five_seconds(outcome):
+    driver = Driver()
+    driver.write("a")
+    while isinstance(step := driver.next_step(), Send) and driver.now < 1000:
+        driver.state.request_ended(outcome, driver.now)
+    assert (step, driver.state.progress().failed_applications()) == (GiveUp(5, is_disowned=True), {})
+
+
+def test_a_success_starts_the_count_of_a_disowning_anew():
+    driver = Driver()
+    for _ in range(10):
+        driver.write("a")
+        for outcome in (DISOWNED, DISOWNED, ACCEPTED):
+            driver.send(outcome)
+        driver.now += 10
+    assert driver.next_step() == Wait(None)
+
+
+def test_a_request_that_was_dropped_as_late_gets_more_time_and_no_resend():
+    driver = Driver()
+    driver.write("a")
+    driver.send(Outcome(Result.UNAVAILABLE, "it answered 504", "TIMED_OUT_REQUEST", timed_out=True))
+    assert (driver.next_step().timeout_factor, driver.state.pending.by_id) == (2, {})
+
+
+def test_a_binding_from_an_answer_hastens_no_retry_and_hides_no_failure():
+    driver = Driver()
+    driver.write("a")
+    driver.next_step()
+    driver.state.subscription_changed(replace(driver.subscription, routing_binding="bl=nf-set; nfset=1"), driver.now)
+    driver.state.request_ended(replace(UNAVAILABLE, retry_after=10), driver.now)
+    driver.state.subscription_changed(replace(driver.subscription, routing_binding="bl=nf-set; nfset=2"), driver.now)
+    assert (driver.next_step().subscription.routing_binding, driver.now) == ("bl=nf-set; nfset=2", 111)

@@ -1,5 +1,7 @@
 """What an answer means."""
 
+import time
+
 import pytest
 
 from pfdf.errors import NoAnswer, Rejected
@@ -31,3 +33,22 @@ def test_an_explanation_quotes_each_of_the_peers_texts_once():
 )
 def test_retry_after_is_never_negative(header, seconds):
     assert seconds_to_wait(header) == seconds
+
+
+@pytest.fixture
+def far_from_utc():
+    """This process's zone is nine hours ahead of UTC until the test ends."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TZ", "JST-9")
+        time.tzset()
+        yield
+    time.tzset()
+
+
+@pytest.mark.usefixtures("far_from_utc")
+@pytest.mark.parametrize(
+    "date", ["Sun Nov  6 08:49:37 1994", "Sun, 06 Nov 1994 08:49:37 GMT", "Sunday, 06-Nov-94 08:49:37 GMT"]
+)
+def test_a_retry_after_date_is_utc_in_each_of_its_three_forms(monkeypatch, date):
+    monkeypatch.setattr(time, "time", lambda: 784111777 - 120)
+    assert seconds_to_wait(date) == 120
