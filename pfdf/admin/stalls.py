@@ -33,8 +33,7 @@ class DeliveryState:
 def stall_reason(settings: Settings, subscribers: Sequence[admin.Subscriber], state: DeliveryState) -> str | None:
     """Why deliveries make no progress; None if they do, or if nothing has waited for long."""
     lagging = [subscriber for subscriber in subscribers if subscriber["lagSeconds"] > settings.stall_time]
-    # One that is overloaded has asked to wait. But without a leader, nobody would ever end its pause.
-    waiting = [subscriber for subscriber in lagging if subscriber["lastError"] != OVERLOADED or not state.has_leader]
+    waiting = [subscriber for subscriber in lagging if not _has_asked_to_wait(subscriber["id"], state)]
     if not waiting or has_delivered_lately(settings, state.seconds_since_delivery):
         return None
     if not state.has_leader:
@@ -53,6 +52,11 @@ def stall_reason(settings: Settings, subscribers: Sequence[admin.Subscriber], st
     if has_another_taken_the_change and len(waiting) < len(subscribers):
         return None
     return "no subscriber that is waiting can be reached"
+
+
+def _has_asked_to_wait(subscription_id: str, state: DeliveryState) -> bool:
+    """Whether a subscriber is overloaded. Without a leader that is no excuse, since nobody would end its pause."""
+    return state.has_leader and state.progress.get(subscription_id, Progress()).last_error == OVERLOADED
 
 
 def has_delivered_lately(settings: Settings, seconds_since_delivery: float | None) -> bool:
