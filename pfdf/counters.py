@@ -40,11 +40,45 @@ class Counters:
 
     def totals(self) -> list[float]:
         """The sum of each reserved column."""
-        used_rows = [self._row(number) for number in range(_MAX_ROWS) if self._is_row_used[number]]
+        used_rows = self._used_rows()
         return [sum(row[column] for row in used_rows) for column in range(self._reserved_columns)]
+
+    def total(self, column: int) -> float:
+        """The sum of one column."""
+        return sum(row[column] for row in self._used_rows())
+
+    def _used_rows(self) -> "list[memoryview[float]]":
+        return [self._row(number) for number in range(_MAX_ROWS) if self._is_row_used[number]]
 
     def _row(self, number: int) -> "memoryview[float]":
         return self._cells[number * _MAX_COLUMNS : (number + 1) * _MAX_COLUMNS]
+
+
+class ProcessorUse:
+    """How much processor time the workers use at present. Each worker sets its value instead of adding to it."""
+
+    def __init__(self, counters: Counters) -> None:
+        self._counters = counters
+        self._busy_cores_column = counters.reserve(1)
+        self._is_measured_column = counters.reserve(1)
+
+    def set_own(self, busy_cores: float) -> None:
+        """State this worker's use. With 0.5, it has lately used half of one core."""
+        self._counters.row[self._busy_cores_column] = busy_cores
+        self._counters.row[self._is_measured_column] = 1
+
+    def clear_own(self) -> None:
+        """Take this worker out of the sums, as it ends."""
+        self._counters.row[self._busy_cores_column] = 0
+        self._counters.row[self._is_measured_column] = 0
+
+    def busy_cores(self) -> float:
+        """The use of all workers together."""
+        return self._counters.total(self._busy_cores_column)
+
+    def worker_count(self) -> int:
+        """How many workers have stated their use."""
+        return int(self._counters.total(self._is_measured_column))
 
 
 class DeliveryCounters:

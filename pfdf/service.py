@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from pfdf.counters import Counters, DeliveryCounters
+from pfdf.counters import Counters, DeliveryCounters, ProcessorUse
 from pfdf.domain.application import Application
 from pfdf.domain.callbacks import CallbackRule
 from pfdf.domain.fetching import meant, spellings
@@ -75,6 +75,7 @@ class Service:
 
         self.counters = Counters()
         self.deliveries = DeliveryCounters(self.counters)
+        self.processor_use = ProcessorUse(self.counters)
 
         self.store = store
         self.mirror_sync = MirrorSync(store)

@@ -3,6 +3,7 @@
 Start with `client.py`, through which every call goes, and then read the module of the peer in question.
 
 - NRF: `nrf.py` keeps us registered with the profile from `profile.py`, and `discovery.py` finds a UDR there.
+  `load.py` measures the load for the heartbeats, and `temporary_instance.py` registers a command that needs tokens.
 - UDR: `udr.py` writes and reads its PFDs, and `adoption.py` takes them over for `pfdf udr import`.
 - NWDAF: `nwdaf.py` keeps our subscription to the PFDs that it determines.
 - CAPIF: `capif.py` keeps the API for AFs published.

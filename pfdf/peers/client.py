@@ -9,19 +9,24 @@ from urllib.parse import urlencode
 import orjson
 
 from pfdf.domain.backoff import backoff
-from pfdf.errors import Unreachable
+from pfdf.errors import Rejected, Unreachable
 from pfdf.outbound.messages import MAX_ANSWER_BYTES, Answer, Request
 from pfdf.peers.health import PeerHealth
 from pfdf.service import Service
 
 REGISTRATION_SCOPE = "nnrf-nfm"
 
+_DENIAL_STATUSES = 400, 401  # those of `invalid_client` (RFC 6749 clause 5.2)
 _DEFAULT_TOKEN_SECONDS = 300  # if the NRF does not say how long a token lives
 _USED_SHARE_OF_TOKEN_LIFE = 0.8  # A token is replaced early, so that it does not expire on its way to the peer.
 
 
 class NoToken(Unreachable):
     """A call needed an access token, and the NRF gave none."""
+
+
+class TokenDenied(NoToken):
+    """The NRF has answered that it will not give us a token, for instance because we are not registered."""
 
 
 class _AccessToken(NamedTuple):
@@ -147,7 +152,9 @@ class PeerClient:
             _check_success(answer, allow_null=False)
             return _token_in(answer)
         except Unreachable as error:
-            raise NoToken(f"the NRF gave no access token: {error}") from error
+            is_denial = isinstance(error, Rejected) and error.status in _DENIAL_STATUSES
+            error_class = TokenDenied if is_denial else NoToken
+            raise error_class(f"the NRF gave no access token: {error}") from error
         except (KeyError, TypeError, ValueError, AttributeError):
             raise NoToken("the NRF gave no access token: its answer lacks one") from None
 

@@ -6,7 +6,7 @@ from urllib.parse import urlencode
 
 from pfdf.errors import Unreachable
 from pfdf.links import authority
-from pfdf.peers.client import PeerClient
+from pfdf.peers.client import PeerClient, TokenDenied
 from pfdf.peers.profile import NfProfile, NfService, nf_services_of
 from pfdf.service import Service
 
@@ -30,7 +30,9 @@ async def discover_udr(service: Service, nrf: PeerClient) -> str:
     try:
         answer = await nrf.call("GET", f"{service.settings.nrf_url}/nnrf-disc/v1/nf-instances?{query}")
     except Unreachable as error:
-        raise Unreachable(f"discovery at the NRF failed: {error}") from error
+        # A denied token stays recognisable, since `pfdf udr import` has a remedy for it.
+        error_class = TokenDenied if isinstance(error, TokenDenied) else Unreachable
+        raise error_class(f"discovery at the NRF failed: {error}") from error
     return best_udr_root(answer.json())
 
 

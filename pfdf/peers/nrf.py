@@ -12,6 +12,7 @@ from typing import TypedDict
 from pfdf.errors import Unreachable
 from pfdf.outbound.messages import Answer
 from pfdf.peers.client import REGISTRATION_SCOPE, NoToken, PeerClient
+from pfdf.peers.load import instance_load
 from pfdf.peers.presence import NodeEndpoint, live_endpoints
 from pfdf.peers.profile import PROPOSED_HEARTBEAT_SECONDS, NfProfile, in_stable_order, own_profile, points_at_our_nodes
 from pfdf.service import Service
@@ -23,7 +24,9 @@ _AT_ONCE = 0.0  # A time by the monotonic clock that is always past, so whatever
 
 # With these the NRF may have lost our registration. free5GC's then answers 401, as it checks the token first.
 _FORGOTTEN_STATUSES = 401, 404
-_PATCH_REFUSED_STATUSES = 400, 403, 500, 501  # An NRF that cannot patch a member may still take a whole profile.
+# An NRF that cannot patch a member may still take a whole profile. One such member is `load`, if the profile was
+# registered without it by a node of an older release.
+_PATCH_REFUSED_STATUSES = 400, 403, 409, 500, 501
 _PROFILE_NOT_SHOWN_STATUSES = 400, 403, 404, 405, 501  # Not every NRF shows an instance its own profile.
 
 
@@ -32,10 +35,16 @@ class _RegistrationNote(TypedDict, total=False):
 
     uri: str
     profile: NfProfile
+    """Without `load`, which changes all the time and is added to each request."""
     period: int
     """The seconds between heartbeats."""
     places: list[NodeEndpoint]
     """The nodes' endpoints, in the order of their service ids in the profile: `pfd-1`, `pfd-2` and so on."""
+
+
+def instance_uri(service: Service) -> str:
+    """The URI of our profile at the NRF."""
+    return f"{service.settings.nrf_url}/nnrf-nfm/v1/nf-instances/{service.identity.instance_id}"
 
 
 class NrfRegistration:
@@ -48,7 +57,7 @@ class NrfRegistration:
         self._service = service
         self._store = service.store
         self._peer = PeerClient(service, _NAME, REGISTRATION_SCOPE)
-        self._uri = f"{service.settings.nrf_url}/nnrf-nfm/v1/nf-instances/{service.identity.instance_id}"
+        self._uri = instance_uri(service)
         self._heartbeat_due_at = _AT_ONCE
         self._verification_due_at = _AT_ONCE
 
@@ -110,16 +119,18 @@ class NrfRegistration:
 
     async def _patch_profile(self, old: NfProfile, new: NfProfile) -> Answer | None:
         """Send a heartbeat, together with whatever has changed. Returns None if we must register again."""
-        heartbeat = {"op": "replace", "path": "/nfStatus", "value": "REGISTERED"}
+        # An `add` would work whether or not the NRF holds a load, but Open5GS's NRF logs an error for each.
+        heartbeat = [
+            {"op": "replace", "path": "/nfStatus", "value": "REGISTERED"},
+            {"op": "replace", "path": "/load", "value": await self._load()},
+        ]
         changes = _json_patch(old, new)
-        reasons_to_register = [*_FORGOTTEN_STATUSES]
-        if changes:
-            reasons_to_register += _PATCH_REFUSED_STATUSES
+        reasons_to_register = [*_FORGOTTEN_STATUSES, *_PATCH_REFUSED_STATUSES]
         try:
             answer = await self._peer.call(
                 "PATCH",
                 self._uri,
-                [heartbeat, *changes],
+                [*heartbeat, *changes],
                 media_type="application/json-patch+json",
                 expected_errors=reasons_to_register,
                 needs_body=False,
@@ -152,7 +163,10 @@ class NrfRegistration:
         return answer.ok and not points_at_our_nodes(answer.json(), profile)
 
     async def _put_profile(self, profile: NfProfile) -> Answer:
-        return await self._peer.call("PUT", self._uri, profile)
+        return await self._peer.call("PUT", self._uri, {**profile, "load": await self._load()})
+
+    async def _load(self) -> int:
+        return await asyncio.to_thread(instance_load, self._store)
 
     async def _delete_profile(self) -> None:
         await self._peer.call("DELETE", self._uri, expected_errors=[404], needs_body=False)

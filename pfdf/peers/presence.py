@@ -2,7 +2,7 @@
 
 A node is one gunicorn master with its workers. For each registry it holds a lease, a time-limited claim in the store,
 whose name contains the node's API root. The lease lapses when the node dies. `web/background.py` keeps it renewed,
-by running a background task that does nothing under the name from `presence_task_name`.
+by running a background task under the name from `presence_task_name`.
 """
 
 import socket
@@ -53,14 +53,15 @@ def live_api_roots(service: Service, registry: str) -> list[str]:
 def live_endpoints(service: Service, registry: str) -> list[NodeEndpoint]:
     """List the endpoints to announce at a registry. While no node has its lease yet, that is this node's own."""
     api_roots = live_api_roots(service, registry) or [service.own_root]
-    return [_endpoint_of(api_root) for api_root in api_roots]
+    return [endpoint_of(api_root) for api_root in api_roots]
 
 
 def _lease_prefix(registry: str) -> str:
     return f"present for {registry} as "
 
 
-def _endpoint_of(api_root: str) -> NodeEndpoint:
+def endpoint_of(api_root: str) -> NodeEndpoint:
+    """Take an API root apart. Raises Unreachable if its host is a name without a dot that does not resolve."""
     parts = urlsplit(api_root)
     host = parts.hostname or ""
     default_port = 443 if parts.scheme == "https" else 80

@@ -59,6 +59,24 @@ def own_profile(service: Service, endpoints: list[NodeEndpoint]) -> NfProfile:
     return _without_empty_members(profile)
 
 
+def consumer_profile(service: Service, endpoint: NodeEndpoint) -> NfProfile:
+    """Build the profile of an instance that only calls others, and that no SMF is to find.
+
+    It has no service. The endpoint is there only because every profile must have an address.
+    """
+    profile = {
+        "nfInstanceId": service.identity.instance_id,
+        "nfType": "NEF",
+        "nfStatus": "UNDISCOVERABLE",
+        "allowedNfTypes": ["NEF"],  # free5GC's discovery ignores the status, but heeds this.
+        "plmnList": [_plmn_id(plmn) for plmn in service.settings.plmns],
+        "fqdn": endpoint.host if endpoint.host_kind == "fqdn" else None,
+        "ipv4Addresses": _hosts_of_kind("ipv4", [endpoint]),
+        "ipv6Addresses": _hosts_of_kind("ipv6", [endpoint]),
+    }
+    return _without_empty_members(profile)
+
+
 def _nf_service(service: Service, number: int, endpoint: NodeEndpoint) -> NfService:
     fqdn = None
     ip_end_point = {"transport": "TCP", "port": endpoint.port}

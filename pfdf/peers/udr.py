@@ -103,7 +103,9 @@ class UdrClient:
 
 def _pfd_data_for_app(application: Application) -> dict[str, object]:
     """Build the PfdDataForAppExt that the UDR is to hold."""
-    body: dict[str, object] = {"applicationId": application.id, "pfds": list(application.pfds.values())}
+    # In our store, only a PFD from an NWDAF names its source, and that one keeps it.
+    pfds = [{"sourceNfType": "AF", **pfd} for pfd in application.pfds.values()]
+    body: dict[str, object] = {"applicationId": application.id, "pfds": pfds}
     if application.owner and application.owner.allowed_delay is not None:
         body["allowedDelay"] = application.owner.allowed_delay
     return body

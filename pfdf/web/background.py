@@ -21,6 +21,7 @@ from pfdf.delivery.leader_health import LeaderHealth
 from pfdf.delivery.udr import UdrChannel
 from pfdf.delivery.waiting import cancel_and_wait
 from pfdf.peers.announcements import announcements
+from pfdf.peers.load import LoadMeter
 from pfdf.peers.nwdaf import NwdafSubscription
 from pfdf.peers.presence import presence_task_name
 from pfdf.service import Service
@@ -50,6 +51,8 @@ async def background_work(service: Service, worker_loops: Iterable[BackgroundTas
     await mirror_sync.start()
     mirror_loops = [mirror_sync.follow_log, mirror_sync.follow_notices, mirror_sync.follow_failovers]
     running_loops = [asyncio.create_task(run_loop()) for run_loop in (*mirror_loops, *worker_loops)]
+    if _reports_load(service):
+        running_loops.append(asyncio.create_task(LoadMeter(service).measure_worker()))
 
     leader_health = {
         task_name: LeaderHealth(mirror_sync, settings.lease_time)
@@ -84,7 +87,15 @@ def _background_tasks(
     for peer_name, announcement in announcements(service).items():
         tasks[presence_task_name(service, peer_name)] = _only_keep_lease
         tasks[peer_name] = announcement.maintain
+    if _reports_load(service):
+        # One worker of each node leads this task, so it is the one to state the node's load.
+        tasks[presence_task_name(service, "NRF")] = LoadMeter(service).publish
     return tasks
+
+
+def _reports_load(service: Service) -> bool:
+    """Whether this node counts in the load that the NRF is told: it does if it is in our profile there."""
+    return "NRF" in announcements(service)
 
 
 async def _deliver_changes(service: Service, leases: Leases, health: LeaderHealth) -> None:

@@ -1,5 +1,7 @@
 """Where free5GC and Open5GS depart from the standard, as stand-ins; and calls through an SCP."""
 
+import json
+import subprocess
 import time
 from email.utils import formatdate
 
@@ -9,7 +11,7 @@ from tests.support.cores import SCPS, Free5gcNrf, Free5gcUdr, Open5gsNrf, Open5g
 from tests.support.listener import HANG, Listener
 from tests.support.parties import Af, Smf
 from tests.support.peers import Capif, Nrf, Nwdaf, Udr
-from tests.support.server import SMF, application, eventually, pfd, run_pfdf, unique
+from tests.support.server import PFDF, SMF, application, environment, eventually, pfd, run_pfdf, unique
 
 
 @pytest.fixture(params=SCPS)
@@ -44,6 +46,80 @@ def test_we_register_again_after_free5gcs_nrf_was_away_for_longer_than_our_token
     (profile,) = eventually(lambda: list(nrf.items.values()))
     assert nrf.url_for_its_clients(profile) == server.url
     eventually(lambda: peer(server, "NRF")["state"] == "working")
+
+
+@pytest.fixture
+def free5gc(stack):
+    """free5GC's NRF, and its UDR, which wants a token and holds one application."""
+    nrf = stack.enter_context(Free5gcNrf())
+    udr = stack.enter_context(Free5gcUdr(scope="nudr-dr"))
+    nrf.udrs = [udr.profile()]
+    udr.items["old"] = {"applicationId": "old", "pfds": [pfd()]}
+    return nrf, udr
+
+
+@pytest.mark.parametrize("discovers", [False, True])
+def test_udr_import_works_before_any_node_has_registered_at_free5gcs_nrf(free5gc, tmp_path, discovers):
+    nrf, udr = free5gc
+    way_to_udr = {"udr_discovery": True} if discovers else {"udr_url": udr.url}
+    done = run_pfdf("udr", "import", "--json", data_dir=tmp_path, nrf_url=nrf.url, plmns="208-93", **way_to_udr)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert json.loads(done.stdout)["adopted"] == ["old"]
+    assert nrf.items == {}
+    (profile,) = [request.body for request in nrf.calls("PUT")]
+    assert profile["nfStatus"] == "UNDISCOVERABLE"
+    assert not nrf.shows_to_smfs(profile)
+    assert profile.keys().isdisjoint({"nfServices", "nfServiceList"})
+
+
+@pytest.mark.parametrize("trouble", [500, HANG], ids=["the UDR fails", "the command is stopped"])
+def test_a_udr_import_that_ends_early_leaves_no_profile(free5gc, tmp_path, trouble):
+    nrf, udr = free5gc
+    udr.trouble = trouble
+    settings = environment(data_dir=tmp_path, nrf_url=nrf.url, udr_url=udr.url)
+    with subprocess.Popen([*PFDF, "udr", "import"], env=settings, stderr=subprocess.PIPE, text=True) as command:
+        eventually(lambda: any("authorization" in request.headers for request in udr.received))
+        if trouble == HANG:
+            command.terminate()
+        _, errors = command.communicate()
+    assert command.returncode != 0
+    assert "Traceback" not in errors
+    assert (len(nrf.calls("PUT")), nrf.items) == (1, {})
+
+
+def test_udr_import_leaves_the_registration_of_a_running_node_alone(free5gc, start):
+    nrf, udr = free5gc
+    server = start(nrf_url=nrf.url)
+    eventually(lambda: nrf.items)
+    assert run_pfdf("udr", "import", udr_url=udr.url, **server.settings).returncode == 0
+    assert (len(nrf.calls("PUT")), nrf.calls("DELETE")) == (1, [])
+    assert server.held(["old"]) == {"old": {"p": pfd()}}
+
+
+def test_heartbeats_carry_the_load_in_a_way_that_free5gcs_nrf_takes(start, stack):
+    nrf = stack.enter_context(Free5gcNrf())
+    server = start(nrf_url=nrf.url)
+    (instance_id,) = eventually(lambda: list(nrf.items))
+    assert 1 <= nrf.items[instance_id]["load"] <= 100
+
+    def work_and_read_load():
+        for _ in range(20):
+            server.status()
+        return nrf.items[instance_id]["load"]
+
+    eventually(lambda: work_and_read_load() >= 5)
+    assert len(nrf.calls("PUT")) == 1
+    steps = {(step["op"], step["path"]) for request in nrf.calls("PATCH") for step in request.body}
+    assert steps == {("replace", "/nfStatus"), ("replace", "/load")}  # Open5GS's NRF logs an error for any other.
+
+    def forget_load_once(request, key):
+        """As if a node of an earlier release had registered the profile."""
+        del nrf.serve, nrf.items[instance_id]["load"]
+        return nrf.serve(request, key)
+
+    nrf.serve = forget_load_once
+    eventually(lambda: len(nrf.calls("PUT")) == 2 and "load" in nrf.items[instance_id])
+    assert "NRF fails" not in server.log
 
 
 def test_an_nrf_that_keeps_other_addresses_for_us_is_not_called_working(start, stack):

@@ -4,6 +4,10 @@ import json
 
 import pytest
 
+from pfdf.peers.load import instance_load, record_load
+from pfdf.service import make_store
+from pfdf.settings import Settings
+from pfdf.store.leases import Leases
 from tests.support.certificates import Authority
 from tests.support.cores import NRFS, UDRS, Open5gsNrf
 from tests.support.listener import DROP, HANG
@@ -23,6 +27,11 @@ def udr(request, stack):
 
 def only(peer):
     return eventually(lambda: next(iter(peer.items.values()), None))
+
+
+def as_stored_in(udr, af_pfd):
+    """An AF's PFD as that UDR holds it. free5GC's drops `sourceNfType`."""
+    return {**af_pfd, "sourceNfType": "AF"} if type(udr) is Udr else af_pfd
 
 
 def wait_until_kept(peer):
@@ -59,6 +68,18 @@ def test_one_registration_serves_all_workers_and_nodes_until_the_last_stops(star
     assert nrf.items == {}
 
 
+def test_the_load_is_the_mean_of_the_live_nodes_that_state_one(server):
+    store = make_store(Settings(redis_prefix="load-test"), f"unix://{server.store_socket}")
+    leases = Leases(store, term=60)
+    leases.renew(["busy", "idle", "older release"])
+    record_load(store, "idle", 0)
+    assert instance_load(store) == 1  # free5GC's NRF would not store 0.
+    record_load(store, "busy", 80)
+    assert instance_load(store) == 40
+    leases.release("idle")
+    assert instance_load(store) == 80
+
+
 def test_peers_are_called_over_mutual_tls(start, stack, tmp_path):
     tls = Authority(tmp_path / "ca")
     nrf = stack.enter_context(Nrf(tls=tls.server_context(mutual=True)))
@@ -72,9 +93,10 @@ def test_the_udr_gets_the_catalogue_then_each_change_and_its_outage_loses_nothin
     key = "a b&c/d" if type(udr) is Udr else "a b&c"
     _, link = server.add(app_id=key, allowedDelay=5)
     server.restart(udr_url=udr.url)
-    assert only(udr) == {"applicationId": key, "pfds": [pfd()], "allowedDelay": 5}
+    assert only(udr) == {"applicationId": key, "pfds": [as_stored_in(udr, pfd())], "allowedDelay": 5}
     server.expect(200, "PUT", link, application(key, pfd("q")))
-    eventually(lambda: only(udr)["pfds"] == [pfd("q")] and server.status()["subscribers"][0]["behind"] == 0)
+    changed = [as_stored_in(udr, pfd("q"))]
+    eventually(lambda: only(udr)["pfds"] == changed and server.status()["subscribers"][0]["behind"] == 0)
     udr.stop()
     server.subscribe(smf.uri)
     server.expect(204, "DELETE", link)
@@ -116,7 +138,7 @@ def test_udr_import_adopts_what_is_sound_and_new(start, udr):
     assert run() == (0, {"adopted": [], "present": [], "refused": {}})
     server.add(pfd("ours"), app_id="here")
     held = {
-        "new": [pfd(), {**pfd("n"), "sourceNfType": "NWDAF"}],
+        "new": [{**pfd(), "sourceNfType": "AF"}, {**pfd("n"), "sourceNfType": "NWDAF"}],
         "here": [pfd()],
         "twice": [pfd(), pfd()],
         "odd": None,

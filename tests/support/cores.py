@@ -18,7 +18,10 @@ NO_ROUTE = 404, b"404 page not found", {"Content-Type": "text/plain"}
 
 
 class Free5gcNrf(Nrf):
-    """With OAuth2. It looks at the token before the instance, and gives tokens only to instances that it knows."""
+    """With OAuth2. It looks at the token before the instance, and gives tokens only to instances that it knows.
+
+    It stores no `load` of 0, and refuses a PATCH that replaces a member which it does not have.
+    """
 
     def __init__(self, **options):
         super().__init__(**options)
@@ -37,7 +40,19 @@ class Free5gcNrf(Nrf):
         token = request.headers.get("authorization", "").removeprefix("Bearer ")
         if request.method != "PUT" and self.tokens.get(token, 0) < time.monotonic():
             return 401, {"error": "verify OAuth parse"}
-        return super().serve(request, key)
+        if request.method == "PATCH" and key in self.items:
+            replaced = {step["path"][1:] for step in request.body if step["op"] == "replace"}
+            if not replaced <= self.items[key].keys():
+                return 400, {"title": "Malformed request syntax", "status": 400}
+        answer = super().serve(request, key)
+        if request.method == "PUT" and request.body.get("load") == 0:
+            self.items[key] = {name: value for name, value in request.body.items() if name != "load"}
+        return answer
+
+    @staticmethod
+    def shows_to_smfs(profile):
+        """Its discovery looks at `allowedNfTypes`, but not at `nfStatus`."""
+        return "SMF" in profile.get("allowedNfTypes", ["SMF"])
 
     @staticmethod
     def url_for_its_clients(profile):
