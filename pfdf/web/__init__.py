@@ -18,7 +18,7 @@ The stages
 
 What the stages share
     exchange.py        what is known about a request, and how to answer it
-    answer_headers.py  makes the headers of TS 29.500 for errors and redirects
+    answer_headers.py  makes the headers of TS 29.500 for answers to SMFs
     queries.py         reads a query string
     bodies.py          parses a JSON body, which `gzip_bodies.py` may have unpacked
     early_answers.py   answers a request whose body is still arriving

@@ -3,9 +3,15 @@
 `pfdf.domain.headers.request` has those that pfdf reads from a request.
 """
 
+import re
 from email.utils import formatdate
 
+from starlette.types import Message, Send
+
 from pfdf.errors import Overloaded, TooManyRequests
+
+PEER_INFO = b"3gpp-sbi-nf-peer-info"
+_SOURCE_IN_PEER_INFO = re.compile(rb"(?:^|;)\s*src(?P<kind>inst|servinst|scp)=(?P<id>[\w.%-]{1,255})\s*(?=;|$)")
 
 # The scope of our overload information is the whole PFDF, though only one worker may be overloaded. So it asks an SMF
 # for half of its traffic and not for all. It is renewed for as long as requests are refused.
@@ -23,6 +29,22 @@ def error_headers(instance_id: str, error: Exception, now: float) -> dict[str, s
 def redirect_headers(instance_id: str) -> dict[str, str]:
     """The headers for a redirect to another node of this PFDF. All nodes have one NF instance id (clause 6.10.9.1)."""
     return {"3gpp-Sbi-Target-Nf-Id": f"nfinst={instance_id}"}
+
+
+def answering_peer_info(send: Send, instance_id: str, request_peer_info: bytes) -> Send:
+    """Wrap `send`, so that the answer names us as its source, and the request's source as its destination (6.13.3)."""
+    parameters = [b"srcinst=" + instance_id.encode()]
+    source_ids = dict(_SOURCE_IN_PEER_INFO.findall(request_peer_info))
+    for kind, source_id in source_ids.items():
+        parameters.append(b"dst%s=%s" % (kind, source_id))
+    header = (PEER_INFO, b"; ".join(parameters))
+
+    async def send_with_peer_info(message: Message) -> None:
+        if message["type"] == "http.response.start":
+            message = {**message, "headers": [*message["headers"], header]}
+        await send(message)
+
+    return send_with_peer_info
 
 
 def _overload_information(instance_id: str, valid_seconds: int, now: float) -> str:

@@ -19,7 +19,7 @@ from pfdf.handlers.representations import WEBSOCKET_ROOT
 from pfdf.openapi.bundle import API_FILES
 from pfdf.service import Service
 from pfdf.web.admission import Admission
-from pfdf.web.answer_headers import error_headers
+from pfdf.web.answer_headers import PEER_INFO, answering_peer_info, error_headers
 from pfdf.web.background import background_work
 from pfdf.web.binding import ConnexionBackend
 from pfdf.web.drain import may_redirect, redirect
@@ -108,6 +108,8 @@ class AsgiApplication:
             operation, path_variables = route
             exchange = Exchange(operation, path_variables, dict(scope["headers"]))
             scope[EXCHANGE] = exchange
+            if PEER_INFO in exchange.headers and operation.api == "smf":
+                send = answering_peer_info(send, self._service.identity.instance_id, exchange.headers[PEER_INFO])
 
             # 3. Check who is calling.
             if guard := self._guards.get(operation.api):

@@ -148,3 +148,14 @@ def test_an_smf_is_told_of_overload_when_its_request_is_shed(start):
         shed = slow.recv(5000).decode()
     assert shed.startswith("HTTP/1.1 503 ")
     assert re.search(f"3gpp-sbi-oci: {overload}\r\n", shed)
+
+
+@pytest.mark.parametrize(
+    ("given", "destination"),
+    [("srcinst=a; srcservinst=b; dstinst=x", "; dstinst=a; dstservinst=b"), ("srcinst=\xe9;;=", "")],
+)
+def test_peer_info_is_answered_with_source_and_destination_swapped(server, given, destination):
+    key, _ = server.add()
+    for path in (f"{SMF}/applications/{key}", f"{SMF}/applications/none"):
+        answer = server.get(path, headers={"3gpp-Sbi-NF-Peer-Info": given})
+        assert answer.headers["3gpp-Sbi-NF-Peer-Info"] == f"srcinst={server.status()['instanceId']}{destination}"
