@@ -24,6 +24,7 @@ ONE = "/subscriptions/{subscriptionId}"
 @handles("smf", "POST", "/subscriptions")
 def subscribe(call: Call, body: smf.PfdSubscription) -> Reply:
     """Subscribe an SMF to changes of the applications that it names, or else of all (clause 4.2.3.2)."""
+    call.headers.preconditions.check_write(present_tag=None)
     _check_notify_uri(call, body)
     answer = _confirmation(call, body)
 
@@ -49,7 +50,7 @@ def modify(call: Call, subscription_id: str, body: smf.PfdSubscription) -> Reply
     answer = _confirmation(call, body)
 
     def edit(present: Subscription) -> Subscription:
-        _check_owner(call, present)
+        _check_may_change(call, present)
         return _as_requested(call, present, body)
 
     call.service.subscriptions.update(subscription_id, edit, partial(_add_immediate_report, call, answer))
@@ -62,7 +63,7 @@ def unsubscribe(call: Call, subscription_id: str) -> Reply:
 
     def end(present: Subscription) -> None:
         """Return no subscription, which makes the store remove the present one."""
-        _check_owner(call, present)
+        _check_may_change(call, present)
 
     call.service.subscriptions.update(subscription_id, end)
     return NO_CONTENT
@@ -80,10 +81,11 @@ def _check_notify_uri(call: Call, body: smf.PfdSubscription) -> None:
     call.service.to_smfs.resolver.check_given(body["notifyUri"], "/notifyUri")
 
 
-def _check_owner(call: Call, subscription: Subscription) -> None:
-    """Raise NotFound if the caller's token shows that the subscription is another SMF's."""
+def _check_may_change(call: Call, subscription: Subscription) -> None:
+    """Raise NotFound if the caller's token shows that the subscription is another SMF's, or 412 for a precondition."""
     if call.caller and subscription.consumer not in (call.caller, None):
         raise no_such_subscription()
+    call.headers.preconditions.check_write(present_tag=None)  # A subscription has no ETag.
 
 
 def _confirmation(call: Call, body: smf.PfdSubscription) -> smf.PfdSubscription:

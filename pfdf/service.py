@@ -13,7 +13,7 @@ from pfdf.counters import Counters, DeliveryCounters, ProcessorUse
 from pfdf.domain.application import Application
 from pfdf.domain.callbacks import CallbackRule
 from pfdf.domain.fetching import meant, spellings
-from pfdf.errors import StoreUnavailable
+from pfdf.errors import SetupError, StoreUnavailable
 from pfdf.match_server.wire import MatchServerSettings
 from pfdf.openapi.release import Release
 from pfdf.outbound.http import HttpClient
@@ -83,8 +83,7 @@ class Service:
         self.subscriptions = Subscriptions(store, settings.max_subscriptions, settings.max_identical_subscriptions)
         self.match_server_settings = _match_server_settings(settings, store)
 
-        check_tls_files(settings)
-        self.certificates = self._serving_files()
+        self.certificates = self._checked_serving_files()
         """The contents of the serving certificate, its key and the clients' CA, as they were when last checked.
 
         They are in that order, without those that are not set. `server/http_servers.py` serves with them.
@@ -115,14 +114,24 @@ class Service:
 
         Raises SetupError, and changes nothing, if any is unfit.
         """
-        check_tls_files(self.settings)
-        certificates = self._serving_files()
+        certificates = self._checked_serving_files()
         authorities = assertion_authorities(self.settings)
         configure_tls = outbound_tls(self.settings)
         for client in (self.to_smfs, self.to_afs, self.to_peers, self.to_others):
             client.renew_tls(configure_tls)
         self.certificates = certificates
         self.assertion_authorities = authorities
+
+    def _checked_serving_files(self) -> list[bytes]:
+        """Check all TLS files, and return the contents of those for serving. Raise SetupError if any is unfit."""
+        try:
+            contents = self._serving_files()
+        except OSError:
+            contents = []  # The check says which file it is, and why.
+        check_tls_files(self.settings)
+        if self._serving_files() != contents:  # Then the check may have seen other files than we return.
+            raise SetupError("the TLS files changed while they were being read")
+        return contents
 
     def _serving_files(self) -> list[bytes]:
         paths = (self.settings.tls_cert, self.settings.tls_key, self.settings.tls_client_ca)

@@ -62,11 +62,16 @@ class HttpServers:
         self._tasks: dict[GranianServer, asyncio.Task[None]] = {}
 
     def start(self) -> None:
-        """Start the first server."""
+        """Start the first server.
+
+        A worker may start while the TLS files are being replaced. It then serves with copies of the last usable ones.
+        """
         try:
-            server = self._start_server(self._usable_tls_files())
-        except OSError:  # Someone began to replace the files just after they were checked.
-            server = self._start_server(self._usable_tls_files())
+            if self._tls_files.certificate:
+                self._application.read_certificates()
+            server = self._start_server(self._tls_files)
+        except (SetupError, OSError):
+            server = self._start_server(_write_temporary_tls_files(self._application.certificates))
         self._tasks[server].add_done_callback(self._accepting_server_ended)
         self._accepting_server = server
 
@@ -114,18 +119,6 @@ class HttpServers:
 
     def _accepting_server_ended(self, _task: asyncio.Task[None]) -> None:
         self._on_end()
-
-    def _usable_tls_files(self) -> ServingTlsFiles:
-        """The configured TLS files, unless they cannot be used, as when a worker starts while they are being replaced.
-
-        In that case, return short-lived copies of what the master read last.
-        """
-        if self._tls_files.certificate:
-            try:
-                self._application.read_certificates()
-            except SetupError:
-                return _write_temporary_tls_files(self._application.certificates)
-        return self._tls_files
 
 
 def _write_temporary_tls_files(contents: list[bytes]) -> ServingTlsFiles:

@@ -17,7 +17,7 @@ from pfdf.generated import admin
 from pfdf.service import Service
 from pfdf.web.operations import Operation, Operations
 
-_COUNTED_STATUSES = (200, 201, 204, 304, 307, 400, 401, 403, 404, 405, 406, 409, 412, 413, 415, 429, 500, 503)
+_COUNTED_STATUSES = (200, 201, 204, 304, 307, 400, 401, 403, 404, 405, 406, 409, 412, 413, 415, 429, 500, 501, 503, 504)
 _ALWAYS_SHOWN_STATUSES = (500, 503)  # An alert can see a rise only from a series that was there at 0.
 _BUCKET_BOUNDS_SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0)
 

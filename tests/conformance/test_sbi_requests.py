@@ -159,3 +159,9 @@ def test_peer_info_is_answered_with_source_and_destination_swapped(server, given
     for path in (f"{SMF}/applications/{key}", f"{SMF}/applications/none"):
         answer = server.get(path, headers={"3gpp-Sbi-NF-Peer-Info": given})
         assert answer.headers["3gpp-Sbi-NF-Peer-Info"] == f"srcinst={server.status()['instanceId']}{destination}"
+
+
+def test_a_subscription_has_no_tag_that_if_match_could_name(server, smf, subscribe):
+    link = subscribe(smf.uri, "a")
+    server.expect(412, "DELETE", link, headers={"If-Match": '"1"'})
+    server.expect(204, "DELETE", link, headers={"If-Match": "*"})
