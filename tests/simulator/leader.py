@@ -43,7 +43,7 @@ class Leader:
         self.sending = set()
         self.wake_at = {}
         # What this leader has heard from each SMF, kept apart from the state machines so as to check them.
-        self.newest_oci = {}
+        self.newest_oci_timestamp = {}
         self.silent_until = {}
         self.disowned_since = {}
 
@@ -123,9 +123,9 @@ class Leader:
         else:
             self.disowned_since.pop(name, None)
         for oci in outcome.overloads:
-            if oci != self.newest_oci.get(name):
+            if oci.timestamp > self.newest_oci_timestamp.get(name, 0):
                 self.world.counts["overloads"] += 1
-                self.newest_oci[name] = oci
+                self.newest_oci_timestamp[name] = oci.timestamp
                 self.silent_until[name] = now + oci.validity_seconds if oci.metric == 100 else 0
         if outcome.says_overloaded and self.states[name].health.failing_since is not None:
             self.world.violations.append(f"{name} counts as failing, though it is only overloaded")
