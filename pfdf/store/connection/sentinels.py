@@ -20,6 +20,7 @@ class _Vote(NamedTuple):
     """One Sentinel's answer to the question which server is the primary."""
 
     sentinel_id: bytes
+    sentinel_address: StoreAddress
     primary: StoreAddress
     epoch: int
     """The number of the last failover that this Sentinel knows of."""
@@ -49,7 +50,7 @@ class Sentinels:
         self._make_client = make_client
         self._timeout = timeout
         self._clients: dict[StoreAddress, redis.Redis] = {}
-        self._discovered: list[StoreAddress] = []  # The other Sentinels, as the last one that answered knows them.
+        self._discovered: list[StoreAddress] = []  # All Sentinels, as the last one that answered knows them.
 
     def find_primary(self) -> StoreAddress:
         """Return the primary's address. Raises RedisError or OSError unless a majority of the Sentinels answer."""
@@ -89,7 +90,7 @@ class Sentinels:
                     last_error = error
                 else:
                     votes[vote.sentinel_id] = vote
-                    self._discovered = vote.other_sentinels
+                    self._discovered = [vote.sentinel_address, *vote.other_sentinels]
         return last_error
 
     def _ask(self, address: StoreAddress) -> _Vote:
@@ -115,6 +116,7 @@ class Sentinels:
         host, port = primary
         return _Vote(
             sentinel_id=sentinel_id,
+            sentinel_address=address,
             primary=StoreAddress(host.decode(), int(port)),
             epoch=int(_as_dict(master_state)[b"config-epoch"]),
             other_sentinels=[_address_of(_as_dict(sentinel)) for sentinel in other_sentinels],
