@@ -191,10 +191,10 @@ def _delete_if_too_large(server_log: Path) -> None:
 
 
 def _last_line(path: Path) -> str:
-    """A file's last line, or nothing if it is empty or missing."""
+    """A file's last line that is not blank, or nothing if it has none or is missing."""
     if not path.exists():
         return ""
-    lines = path.read_text(errors="replace").splitlines()
+    lines = path.read_text(errors="replace").strip().splitlines()
     return lines[-1] if lines else ""
 
 
