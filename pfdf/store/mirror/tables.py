@@ -175,11 +175,6 @@ class Mirror:
                 return
             yield entry
 
-    def application(self, application_id: str) -> Application:
-        """Decode one application. One that does not exist comes without PFDs."""
-        entry = self.applications.get(application_id)
-        return entry.application() if entry else Application(application_id)
-
     def next_message(self, transaction_id: str) -> Message | None:
         """The first of the messages that wait to be sent to a transaction's AF, if there are any."""
         messages = (message for message in self.messages.values() if message.transaction == transaction_id)

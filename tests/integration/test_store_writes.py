@@ -1,0 +1,221 @@
+"""Rare turns of the store's writes, against a real Redis and without a server."""
+
+import asyncio
+from dataclasses import replace
+
+import pytest
+
+from pfdf.domain.application import Application, Stamp
+from pfdf.domain.reports import MAX_QUEUED_MESSAGES, Deadline
+from pfdf.domain.subscription import Subscription
+from pfdf.domain.transaction import Transaction
+from pfdf.errors import StoreUnavailable, Unavailable
+from pfdf.store import outbox, records
+from pfdf.store.backup import take_snapshot
+from pfdf.store.change import WriteSettings
+from pfdf.store.connection import Connection
+from pfdf.store.lock import write_lock
+from pfdf.store.mirror.sync import MirrorSync
+from pfdf.store.restore import restore
+from pfdf.store.store import Store
+from pfdf.store.subscriptions import Subscriptions, reinstate_subscriptions
+from tests.support.server import pfd, unique
+from tests.support.stores import Redis
+
+REPORT = {"externalAppIds": ["video"], "failureCode": "OTHER_REASON"}
+SUBSCRIPTION = Subscription("s", "http://127.0.0.1/smf", others=1)
+
+
+@pytest.fixture(scope="module")
+def redis_server(tmp_path_factory):
+    with Redis(tmp_path_factory.mktemp("writes") / "store") as running:
+        yield running
+
+
+@pytest.fixture
+def store(redis_server):
+    """An empty store. A prefix of its own keeps it apart from those of the other tests."""
+    opened = Store(Connection(redis_server.url, unique("prefix")), WriteSettings())
+    opened.open()
+    return opened
+
+
+def put(store, *values):
+    change = store.change()
+    for value in values:
+        change.put(value)
+    change.commit()
+
+
+def stored(store, kind):
+    return list(take_snapshot(store).values(kind))
+
+
+def suggested_application(application_id):
+    return Application(application_id).suggest({"p": {**pfd(), "sourceNfType": "NWDAF"}}, Stamp("nwdaf"))
+
+
+def test_a_write_is_carried_out_after_the_stores_clock_has_jumped_ahead(store):
+    store.connection.now_milliseconds()
+    reading = store.connection._clock_reading
+    store.connection._clock_reading = reading._replace(store_milliseconds=reading.store_milliseconds - 3_600_000)
+    store.set_note("note", "written")
+    assert store.read_note("note") == "written"
+
+
+def test_a_second_restore_is_refused_until_the_first_has_ended(store, monkeypatch):
+    monkeypatch.setattr("pfdf.store.change._MAX_RETRY_SECONDS", 0)
+    empty = take_snapshot(store)
+    put(store, Transaction("t", "af"))
+    with write_lock(store), pytest.raises(Unavailable, match="A restore is under way"):
+        restore(store, empty)
+    assert stored(store, records.TRANSACTION) == [Transaction("t", "af")]
+    restore(store, empty)
+    assert stored(store, records.TRANSACTION) == []
+
+
+def test_a_restore_removes_what_the_backup_has_as_removed(store):
+    transaction = Transaction("t", "af")
+    put(store, transaction)
+    store.write(lambda change: change.delete(transaction))
+    backup = take_snapshot(store)
+    put(store, transaction)
+    restore(store, backup)
+    assert stored(store, records.TRANSACTION) == []
+
+
+def test_a_restore_announces_the_removal_of_an_unknown_application_that_a_subscription_names(store):
+    put(store, Subscription("s", "http://127.0.0.1/smf", named={"video": 1}))
+    backup = take_snapshot(store)
+    restore(store, backup)
+    (removal,) = store.history("video")
+    assert not removal.pfds
+    assert removal.revision > backup.revision
+
+
+def test_a_restore_brings_back_an_application_that_only_an_nwdaf_gave(store):
+    application = suggested_application("video")
+    put(store, application)
+    backup = take_snapshot(store)
+    put(store, application.suggest({}, Stamp("nwdaf")))
+    restore(store, backup)
+    (restored,) = stored(store, records.APPLICATION)
+    assert restored.pfds == application.pfds
+    assert restored.owner is None
+
+
+def test_the_oldest_message_gives_way_in_a_full_queue(store):
+    transaction = Transaction("t", "af")
+    change = store.change()
+    for _ in range(MAX_QUEUED_MESSAGES):
+        transaction = outbox.queue_message(change, transaction, [REPORT])
+    change.commit()
+    store.write(lambda change: outbox.queue_message(change, transaction, [REPORT]))
+    sequences = sorted(message.sequence for message in stored(store, records.MESSAGE))
+    assert sequences == list(range(2, MAX_QUEUED_MESSAGES + 2))
+
+
+def test_a_deadline_that_is_settled_twice_is_reported_once(store):
+    put(store, Transaction("t", "af"), Deadline("d", "t", 1, {"video": "video"}))
+    outbox.settle_deadlines(store, {"d": [REPORT]})
+    outbox.settle_deadlines(store, {"d": [REPORT]})
+    assert [message.body for message in stored(store, records.MESSAGE)] == [[REPORT]]
+
+
+def test_the_deadline_of_a_deleted_transaction_ends_without_a_report(store):
+    put(store, Deadline("d", "deleted", 1, {"video": "video"}))
+    outbox.settle_deadlines(store, {"d": [REPORT]})
+    assert stored(store, records.DEADLINE) == []
+    assert stored(store, records.MESSAGE) == []
+
+
+def subscribe(store, wanted):
+    subscriptions = Subscriptions(store, max_count=10, max_identical=1)
+    return subscriptions.create(None, lambda blank: replace(wanted, id=blank.id))
+
+
+def leave_unconfirmed(store):
+    """Store SUBSCRIPTION as after a failover that lost it, when its SMF may have got no answer."""
+    put(store, Transaction("t", "af"))  # This gives the store a recent revision.
+    reinstate_subscriptions(store, [replace(SUBSCRIPTION, revision=store.revision())])
+
+
+def test_an_equal_request_takes_over_an_unconfirmed_subscription(store):
+    leave_unconfirmed(store)
+    assert subscribe(store, SUBSCRIPTION).id == SUBSCRIPTION.id
+
+
+def test_an_unconfirmed_subscription_is_not_taken_over_once_its_time_is_up(store, monkeypatch):
+    leave_unconfirmed(store)
+    an_hour_later = store.revision() / 1000 + 3600
+    monkeypatch.setattr("time.time", lambda: an_hour_later)
+    assert subscribe(store, SUBSCRIPTION).id != SUBSCRIPTION.id
+
+
+def test_an_unconfirmed_subscription_is_not_taken_over_once_its_smf_has_changed_it(store):
+    leave_unconfirmed(store)
+    put(store, replace(SUBSCRIPTION, notify_uri="http://127.0.0.1/moved"))
+    assert subscribe(store, SUBSCRIPTION).id != SUBSCRIPTION.id
+
+
+def test_surplus_subscriptions_are_removed_though_one_of_them_has_ended_meanwhile(store):
+    for subscription_id in ("oldest", "ended", "newest"):
+        put(store, replace(SUBSCRIPTION, id=subscription_id))
+    known = stored(store, records.SUBSCRIPTION)
+    subscriptions = Subscriptions(store, max_count=10, max_identical=1)
+    subscriptions.remove("ended")
+    subscriptions.remove_surplus(known)
+    assert [subscription.id for subscription in stored(store, records.SUBSCRIPTION)] == ["newest"]
+
+
+def test_the_removal_of_surplus_subscriptions_stops_at_the_stores_first_failure(store, monkeypatch):
+    attempts = []
+
+    def fail(decide, **_options):
+        attempts.append(decide)
+        raise StoreUnavailable("it is down")
+
+    monkeypatch.setattr(store, "write", fail)
+    identical = [replace(SUBSCRIPTION, id=subscription_id) for subscription_id in "abc"]
+    Subscriptions(store, max_count=10, max_identical=1).remove_surplus(identical)
+    assert len(attempts) == 1
+
+
+def with_mirror(store, scenario):
+    """Run a coroutine function with a MirrorSync that has loaded the store, and return its result."""
+
+    async def run():
+        sync = MirrorSync(store)
+        await sync.start()
+        try:
+            return await scenario(sync)
+        finally:
+            await sync._read_connection.close()
+
+    return asyncio.run(run())
+
+
+def test_applications_that_overfill_a_page_are_restated_in_several_writes(store, monkeypatch):
+    monkeypatch.setattr("pfdf.store.mirror.corrections.PAGE_BYTES", 1)
+    put(store, suggested_application("a"), suggested_application("b"))
+    before = store.revision()
+
+    async def restate_both(sync):
+        sync.corrections.restate_later("a", [0])
+        sync.corrections.restate_later("b", [0])
+        await sync.corrections.write_due(sync.mirror)
+
+    with_mirror(store, restate_both)
+    first, second = sorted(application.revision for application in stored(store, records.APPLICATION))
+    assert before < first < second
+
+
+def test_a_record_that_cannot_be_read_fails_the_refresh_and_does_not_leave_it_waiting(store, caplog):
+    async def refresh_after_damage(sync):
+        put(store, SUBSCRIPTION)
+        with store.connection.client() as client:
+            client.hset(store.keys.records, records.name_of(SUBSCRIPTION), b"%d {damaged" % store.revision())
+        return await asyncio.wait_for(sync.refresh(), 20)
+
+    assert with_mirror(store, refresh_after_damage) is False
+    assert "the store's records cannot be read" in caplog.text
