@@ -340,7 +340,7 @@ def _read_file(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise SetupError(f"cannot read {path}: {error.strerror}") from error
     except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
+        line = error.object.count(b"\n", 0, error.start) + 1  # Unlike `content`, it lacks a UTF-8 byte order mark.
         raise SetupError(f"{path}, line {line}: not UTF-8; save the file in that encoding") from error
     except tomllib.TOMLDecodeError as error:
         raise SetupError(f"{path} is not valid TOML: {error}") from error

@@ -191,10 +191,16 @@ def refusal(status: int, content: object) -> Refusal:
     message = f"the PFDF answered {status}: {reason}"
     if status == 401:
         message += " Give a valid one with --token."
-    elif status == 403 and problem.get("invalidParams"):
-        forbidden_places = ", ".join(str(invalid.get("param")) for invalid in problem["invalidParams"])
-        message += f" ({forbidden_places})"
+    elif status == 403 and (forbidden_places := _places_in(problem.get("invalidParams"))):
+        message += f" ({', '.join(forbidden_places)})"
     return Refusal(message, status)
+
+
+def _places_in(invalid_params: object) -> list[str]:
+    """List the places that a ProblemDetails names in `invalidParams`. Another product may send any JSON there."""
+    if not isinstance(invalid_params, list):
+        return []
+    return [str(invalid.get("param")) for invalid in invalid_params if isinstance(invalid, dict)]
 
 
 def _is_usable_url(url: str) -> bool:

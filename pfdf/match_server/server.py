@@ -43,7 +43,11 @@ class MatchServer:
     def __init__(self, settings: MatchServerSettings) -> None:
         self._master_pid = settings.master_pid
         self._listener = socket.socket(socket.AF_UNIX)
-        self._listener.bind(settings.address)
+        try:
+            self._listener.bind(settings.address)
+        except OSError:
+            self._listener.close()
+            raise
         self._listener.listen(_MAX_WAITING_CONNECTIONS)
         self._workers: list[Connection] = []
         self._catalogue = IndexedCatalogue(
