@@ -14,8 +14,10 @@ from pfdf.store import outbox, records
 from pfdf.store.backup import take_snapshot
 from pfdf.store.change import WriteSettings
 from pfdf.store.connection import Connection
+from pfdf.store.leases import Leases
 from pfdf.store.lock import write_lock
 from pfdf.store.mirror.sync import MirrorSync
+from pfdf.store.progress import DELIVERY, ProgressStore
 from pfdf.store.restore import restore
 from pfdf.store.store import Store
 from pfdf.store.subscriptions import Subscriptions, reinstate_subscriptions
@@ -219,3 +221,27 @@ def test_a_record_that_cannot_be_read_fails_the_refresh_and_does_not_leave_it_wa
 
     assert with_mirror(store, refresh_after_damage) is False
     assert "the store's records cannot be read" in caplog.text
+
+
+def test_a_refresh_gives_up_on_changes_that_come_too_slowly(store, monkeypatch):
+    async def refresh_while_changes_hang(sync):
+        put(store, SUBSCRIPTION)
+        monkeypatch.setattr("pfdf.store.mirror.sync._MAX_CATCH_UP_SECONDS", 0)
+        monkeypatch.setattr(sync, "_update_mirror", asyncio.Event().wait)
+        assert not await asyncio.wait_for(sync.refresh(), 20)
+        return sync.failure_reason
+
+    assert with_mirror(store, refresh_while_changes_hang) == "changes come from the store too slowly"
+
+
+def test_the_details_of_progress_are_dropped_after_an_older_node_has_led(store):
+    leases = Leases(store)
+    leases.renew([DELIVERY])
+    with store.connection.client() as client:
+        client.hset(store.keys.progress_details, "s", "details")
+        assert not ProgressStore(leases).open()
+        assert client.exists(store.keys.progress_details)
+
+        client.hset(store.keys.meta, "sending", "an older node")
+        assert ProgressStore(leases).open()
+        assert not client.exists(store.keys.progress_details)

@@ -5,11 +5,13 @@ from dataclasses import replace
 import pytest
 
 from pfdf.domain.allowance import Allowances
-from pfdf.domain.application import Application
+from pfdf.domain.application import Application, Owner, Stamp
 from pfdf.domain.callbacks import CallbackRule
 from pfdf.domain.delivery.steps import Wait
 from pfdf.domain.notifications import reported_failures
+from pfdf.domain.provisioning import RequestedChange, StoredState, Usage, plan_write
 from pfdf.domain.timeline import Timeline
+from tests.unit.domain.test_provisioning_plan import FORBIDDING, TRANSACTION, failures
 from tests.unit.domain.test_subscriber_state import REFUSED, Driver
 
 
@@ -75,3 +77,11 @@ def test_a_full_timeline_makes_old_revisions_seem_younger_but_never_older(monkey
 
 def test_a_revision_that_has_not_arrived_has_no_age():
     assert Timeline().age_seconds(1, now=100) == 0
+
+
+def test_a_forbidden_pfd_may_not_change_a_member_that_is_no_list():
+    pfd = {"pfdId": "p", "domainNames": ["a"], "dnProtocol": "TLS_SNI"}
+    old = Application("old", {"p": pfd}, {"p": 5}, (5,), Owner("af", "t1", "old"))
+    before = StoredState(TRANSACTION, {"old": old}, Usage(1, 1))
+    requested = RequestedChange(TRANSACTION, {"old": {"pfds": {"p": {**pfd, "dnProtocol": "DNS_QNAME"}}}})
+    assert list(failures(plan_write(before, requested, FORBIDDING, Stamp("af"))).values()) == [["old"]]

@@ -31,3 +31,15 @@ def test_a_server_that_does_not_start_is_reported_with_the_end_of_its_log(tmp_pa
             embedded.start()
     finally:
         embedded.stop()
+
+
+def test_the_sockets_folder_must_not_be_a_link(tmp_path):
+    embedded = EmbeddedStore(tmp_path)
+    embedded.socket = tmp_path / "link" / "socket"
+    (tmp_path / "elsewhere").mkdir()
+    embedded.socket.parent.symlink_to(tmp_path / "elsewhere")
+    try:
+        with pytest.raises(SetupError, match="must be a folder of this user's"):
+            embedded.start()
+    finally:
+        embedded.stop()
