@@ -55,7 +55,7 @@ class Subscription:
     consumer: str | None = None
     """The SMF that subscribed, if its token or its User-Agent said who it is."""
     revision: int = NEXT_REVISION
-    """The revision of the last write of this subscription."""
+    """The revision of its last write. A binding from a notification's answer leaves it as it is."""
     routing_binding: str | None = None
     """The value of 3gpp-Sbi-Routing-Binding for its notifications, if the SMF gave a binding."""
 

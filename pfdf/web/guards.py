@@ -4,6 +4,7 @@
 At that stage, `exchange.arguments` has only the path variables.
 """
 
+import re
 import time
 from hmac import compare_digest
 from typing import NamedTuple, Protocol
@@ -20,13 +21,14 @@ from pfdf.domain.access import (
     authorise_smf,
     check_restrictions,
 )
-from pfdf.errors import Forbidden, Problem, Unavailable
+from pfdf.errors import BadRequest, Fault, Forbidden, Problem, Unavailable
 from pfdf.service import Service
 from pfdf.web.assertions import AssertionVerifier
 from pfdf.web.exchange import Exchange, api_root
 from pfdf.web.operations import no_such_path
 from pfdf.web.token_keys import TokenKeys
 
+_JWT = re.compile(rb"[\w-]+\.[\w-]+\.[\w-]+")  # The syntax of an assertion (TS 29.500 clause 5.2.3.2.11)
 _MAX_REMEMBERED_TOKENS = 10_000  # This bounds their memory. When it is reached, all are forgotten and verified anew.
 _CLAIM_MISMATCH = "ACCESS_TOKEN_CLAIM_MISMATCH"
 
@@ -180,9 +182,11 @@ class AssertionGuard:
             _check_same_instance(_SOURCE_ASSERTION, source_id, caller.source_id)
 
     def _proven_id(self, header: _AssertionHeader, assertion: bytes | None) -> str | None:
-        """The NF instance id that an assertion proves, or None if there is no assertion. Raises Forbidden."""
+        """The NF instance id that an assertion proves, or None if there is no assertion. Raises a Problem."""
         if assertion is None:
             return None
+        if not _JWT.fullmatch(assertion.strip()):
+            raise BadRequest("INVALID_MSG_FORMAT", Fault(f"header {header.name}", "this must be a signed JWT"))
         authorities = self._service.assertion_authorities
         if self._verifier.authorities is not authorities:  # The file was read again, so earlier results are void.
             self._verifier = AssertionVerifier(authorities)

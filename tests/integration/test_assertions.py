@@ -34,7 +34,8 @@ def test_without_tokens_an_assertion_is_verified_when_one_is_sent(start, stack, 
         assert outcome(server, {OWN: unsound}) == "CCA_VERIFICATION_FAILURE"
         assert outcome(server, {SOURCE: unsound}) == "SOURCE_NF_CCA_VERIFICATION_FAILURE"
     assert certificate_host.received == []
-    assert OWN in server.expect(403, "DELETE", f"{SMF}/subscriptions/1", headers={OWN: "junk"})["detail"]
+    assert OWN in server.expect(403, "DELETE", f"{SMF}/subscriptions/1", headers={OWN: "ju.n.k"})["detail"]
+    assert OWN in server.expect(400, "DELETE", f"{SMF}/subscriptions/1", headers={OWN: "junk"})["detail"]
 
     ca_file.write_bytes(next_root.pem)
     os.kill(server.process.pid, signal.SIGHUP)
