@@ -24,6 +24,25 @@ def pytest_configure():
         raise pytest.UsageError(f"CI must run every check: {'; '.join(lines)}")
 
 
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """Start the long tests first, or one of them would run alone at the end.
+
+    Each of pytest-xdist's workers begins with an equal run of the list. So the long tests go to the starts of the runs.
+    """
+    worker_count = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
+    long_tests = [item for item in items if item.get_closest_marker("long")]
+    others = [item for item in items if not item.get_closest_marker("long")]
+    ordered = []
+    for worker in range(worker_count):
+        run_length = (len(items) - len(ordered)) // (worker_count - worker)
+        run = long_tests[worker::worker_count]
+        while others and len(run) < run_length:
+            run.append(others.pop(0))
+        ordered += run
+    items[:] = ordered + others
+
+
 def pytest_collection_finish():
     """A collection that walks every imported module would stall the stand-ins, which run in this process."""
     gc.freeze()

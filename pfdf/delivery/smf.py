@@ -89,7 +89,8 @@ class SmfChannel:
         if answer.ok:
             outcome = _outcome_of_success(answer, request, callback)
         else:
-            outcome = _outcome_of_error(answer, says_overloaded=any(oci.metric for oci in headers.overloads))
+            says_overloaded = any(oci.metric and oci.validity_seconds for oci in headers.overloads)
+            outcome = _outcome_of_error(answer, says_overloaded=says_overloaded)
         return replace(outcome, overloads=headers.overloads) if headers.overloads else outcome
 
     async def _post(self, request: Send, callback: _Callback, uri: str, body: bytes) -> Answer:
@@ -190,6 +191,7 @@ def _outcome_of_error(answer: Answer, *, says_overloaded: bool) -> Outcome:
         was_repeated=answer.repeated,
         timed_out=is_late,
         is_disowned=is_disowned,
+        is_shed=is_shed,
         retry_after=answer.retry_after,
     )
 

@@ -97,7 +97,7 @@ class HttpClient:
         another SCP moves no URI, and holds for this request only.
         """
         moved_to = None
-        has_followed_temporary = False
+        temporary_redirect: Answer | None = None
         was_repeated = False
         for _ in range(1 + _MAX_REDIRECTS):
             answer = await self._send_in_time(request)
@@ -107,16 +107,18 @@ class HttpClient:
                 request = redirects.through_another_scp(request, answer, self._scp)
                 continue
 
-            location = redirects.location_to_follow(request, answer, has_followed_temporary)
+            location = redirects.location_to_follow(request, answer, temporary_redirect is not None)
             if location is None:
+                if temporary_redirect:
+                    answer = answer._replace(headers=temporary_redirect.headers)
                 if moved_to or was_repeated:
                     return answer._replace(moved_to=moved_to, repeated=was_repeated)
                 return answer
 
             request = redirects.to_another_uri(request, location)
             if answer.status == redirects.TEMPORARY_REDIRECT:
-                has_followed_temporary = True
-            if not has_followed_temporary:  # A 308 after a 307 is not about the URI that we were asked to call.
+                temporary_redirect = answer
+            if temporary_redirect is None:  # A 308 after a 307 is not about the URI that we were asked to call.
                 moved_to = location
         raise Unreachable("it redirects too often")
 

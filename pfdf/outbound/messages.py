@@ -64,7 +64,10 @@ class Answer(NamedTuple):
     relayed: bool = False
     """Whether the request went through an SCP. An error may then be the SCP's own, and not the peer's."""
     headers: Mapping[str, str] = {}
-    """Those of the request's `wanted_headers` that it has. Repeated headers are joined with commas."""
+    """Those of the request's `wanted_headers` that it has. Repeated headers are joined with commas.
+
+    After a 307 they are those of the 307 itself, since its sender is the one that gets our next request.
+    """
 
     @property
     def ok(self) -> bool:

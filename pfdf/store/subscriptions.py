@@ -19,6 +19,7 @@ from pfdf.domain.subscription import Subscription, surplus_subscriptions
 from pfdf.errors import Forbidden, NotFound, StoreUnavailable, TimedOutRequest, Unavailable
 from pfdf.store import records
 from pfdf.store.change import Change, retry_on_conflict
+from pfdf.store.expiry import commits_until
 from pfdf.store.keys import SUBSCRIPTION_COUNT
 from pfdf.store.progress import delete_progress
 from pfdf.store.store import Store
@@ -191,7 +192,8 @@ class Subscriptions:
         change = self._store.change()
         change.expect(self._keys.unconfirmed, fingerprint, entry.encode())
         change.command("HDEL", self._keys.unconfirmed, fingerprint)
-        with suppress(StoreUnavailable):  # The subscription exists, so the answer is 201 all the same.
+        # The subscription exists, so the answer is 201 even if the store is away or the request has timed out by now.
+        with suppress(StoreUnavailable), commits_until(None):
             change.commit()
 
     def _remove_unless_changed(self, surplus: Subscription) -> None:

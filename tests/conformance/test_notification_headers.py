@@ -152,6 +152,27 @@ def test_overloaded_smfs_are_left_alone_within_the_limit_and_then_caught_up(serv
         assert f"{row(server, link)['id']} cannot be notified" not in server.log
 
 
+def test_an_scps_own_overload_does_not_hide_that_the_smf_is_unreachable(server, subscribe, scripted):
+    scp_oci = 'Timestamp: "Tue, 04 Feb 2020 08:49:37 GMT"; Period-of-Validity: 60s; Overload-Reduction-Metric: 5%'
+    answer = (
+        504,
+        {"status": 504, "cause": "TARGET_NF_NOT_REACHABLE"},
+        {"3gpp-Sbi-Oci": f"{scp_oci}; SCP-FQDN: scp.example"},
+    )
+    app_id = unique()
+    link = subscribe(scripted(*[answer] * 100).uri, app_id)
+    server.add(app_id=app_id)
+    assert "TARGET_NF_NOT_REACHABLE" in eventually(lambda: row(server, link)["lastError"])
+
+
+def test_overload_information_on_a_temporary_redirect_is_obeyed(server, subscribe, scripted, smf):
+    app_id = unique()
+    link = subscribe(scripted((307, b"", {"Location": smf.uri, **oci(seconds=9999)})).uri, app_id)
+    server.add(app_id=app_id)
+    eventually(lambda: row(server, link)["lastError"] == OVERLOADED)
+    assert app_id in smf.held
+
+
 def test_only_the_two_named_causes_end_a_subscription_and_only_after_five_seconds(server, subscribe, scripted):
     unknown = 404, {"status": 404, "cause": "SUBSCRIPTION_NOT_FOUND"}
     no_context = 400, {"status": 400, "cause": "RESOURCE_CONTEXT_NOT_FOUND"}

@@ -72,6 +72,7 @@ def generated_files(checkout):
     return {path.name: path.read_bytes() for path in (checkout / "generated").iterdir() if path.is_file()}
 
 
+@pytest.mark.long
 def test_a_copy_regenerated_from_each_release_type_checks_serves_and_comes_back(tmp_path):
     """The releases take turns in one copy, so that they share mypy's cache."""
     checkout = copy_checkout(tmp_path / "copy")

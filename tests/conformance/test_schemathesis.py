@@ -21,6 +21,7 @@ WRAPPED = (
 
 
 @pytest.mark.parametrize(("file", "root", "operations"), [(AF_FILE, AF, 10), (SMF_FILE, SMF, 6)], ids=["af", "smf"])
+@pytest.mark.long
 def test_schemathesis_finds_nothing(start, stack, tmp_path, file, root, operations):
     specs = reference_folder() / "Rel-19"
     server, callback = start(strict=True), stack.enter_context(Listener())

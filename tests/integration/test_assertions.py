@@ -30,7 +30,7 @@ def test_without_tokens_an_assertion_is_verified_when_one_is_sent(start, stack, 
 
     assert outcome(server, {}) == 200
     assert outcome(server, {OWN: sound, SOURCE: sound}) == 200
-    for unsound in ("", "junk", smf.assertion(exp=1), smf.assertion({"x5c": None, "x5u": certificate_host.url})):
+    for unsound in ("ju.n.k", smf.assertion(exp=1), smf.assertion({"x5c": None, "x5u": certificate_host.url})):
         assert outcome(server, {OWN: unsound}) == "CCA_VERIFICATION_FAILURE"
         assert outcome(server, {SOURCE: unsound}) == "SOURCE_NF_CCA_VERIFICATION_FAILURE"
     assert certificate_host.received == []

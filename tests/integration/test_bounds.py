@@ -216,6 +216,7 @@ def test_guesses_of_the_admin_token_are_limited(start, way):
     assert 429 in (guess("one more").status_code, guess("sesame").status_code)
 
 
+@pytest.mark.long
 def test_a_very_large_write_does_not_make_the_store_seem_away(start, store):
     writer, other = start(redis_url=store.url, release=None), start(redis_url=store.url, release=None)
     body = transaction(*(application(f"{number:x}", pfd(urls=["u"])) for number in range(120_000)))

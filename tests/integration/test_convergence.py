@@ -114,6 +114,7 @@ def machine(server):
 
 
 @pytest.mark.parametrize("options", [{"notify_mode": "content"}, {"notify_mode": "auto", "push_above_bytes": 200}])
+@pytest.mark.long
 def test_every_smf_ends_up_with_what_fetch_returns(start, options):
     server = start(tombstone_time=TOMBSTONE_TIME, workers=2, **options)
     run_state_machine_as_test(machine(server), settings=settings(max_examples=12, stateful_step_count=30))

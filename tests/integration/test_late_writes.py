@@ -93,6 +93,21 @@ def test_a_commit_that_reaches_the_store_after_its_client_gave_up_is_refused(sta
     assert server.held([key]) == {key: {"p": pfd()}}
 
 
+def test_a_subscription_that_was_stored_in_time_is_never_answered_with_504(start, store, link, smf):
+    server = start(redis_url=through(link, store), store_timeout=30)
+    caught = threading.Event()
+
+    def hold_its_confirmation(data, _near):
+        if b"unconfirmed" in data and b'"HDEL"' in data:
+            caught.set()
+            eventually(lambda: time.time() > sent_at + 2.01)
+
+    link.intercept = hold_its_confirmation
+    sent_at = time.time()
+    server.subscribe(smf.uri, headers=timing_headers(sent_at, 2))
+    assert caught.is_set()
+
+
 @pytest.mark.parametrize("repeat", ["the application", "the transaction"])
 def test_a_commit_whose_node_died_cannot_overtake_a_write_that_changes_nothing(start, store, link, repeat):
     doomed, other = start(redis_url=through(link, store), store_timeout=30), start(redis_url=store.url)

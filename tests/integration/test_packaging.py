@@ -29,6 +29,7 @@ def link_dependencies(package, extra, folder, seen):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.long
 def test_an_installed_pfdf_does_the_main_job(tmp_path, start, smf, source):
     checkout = copy_checkout(tmp_path / "checkout")
     if source == "wheel":

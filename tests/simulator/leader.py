@@ -127,7 +127,7 @@ class Leader:
                 self.world.counts["overloads"] += 1
                 self.newest_oci_timestamp[name] = oci.timestamp
                 self.silent_until[name] = now + oci.validity_seconds if oci.metric == 100 else 0
-        if outcome.says_overloaded and self.states[name].health.failing_since is not None:
+        if outcome.is_shed and self.states[name].health.failing_since is not None:
             self.world.violations.append(f"{name} counts as failing, though it is only overloaded")
 
     def expire(self, tombstones):

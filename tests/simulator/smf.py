@@ -92,7 +92,8 @@ class Smf:
         if outcome.result is not Result.NO_ANSWER:
             if self.last_oci is None or chance.random() < 0.5:
                 self.last_oci = Oci(self.world.now, chance.choice([2, 40]), chance.choice([0, 30, 90, 100, 100]), SCOPE)
-            outcome = replace(outcome, overloads=[self.last_oci])
+            is_shed = outcome.result is Result.UNAVAILABLE and not outcome.is_disowned and self.last_oci.metric > 0
+            outcome = replace(outcome, overloads=[self.last_oci], is_shed=is_shed)
         answer(seconds, outcome)
 
     def _land_late(self, earliest, body, is_push):

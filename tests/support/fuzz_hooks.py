@@ -129,7 +129,7 @@ def unsupported_method_but_delete_of_all(context, response, case):
 
 @schemathesis.check
 def allow_header_with_delete_of_all(context, response, case):
-    if is_the_af_collection(case) and response.status_code == 405:
+    if is_the_af_collection(case) and (response.status_code == 405 or response.request.method == "OPTIONS"):
         assert response.headers["allow"] == ["DELETE, GET, POST"]
         return None
     return openapi_checks.allow_header_conformance(context, response, case)

@@ -25,7 +25,7 @@ class Condition(Enum):
     DOWN = auto()
     """It does not answer, or is unavailable. Everything waits, and it is probed with one application at a time."""
     OVERLOADED = auto()
-    """It answers with errors, and says that it is overloaded. Everything waits, but it does not count as failing."""
+    """It turns requests away, and says that it is overloaded. Everything waits, but it does not count as failing."""
 
 
 class SubscriberHealth:
@@ -63,7 +63,7 @@ class SubscriberHealth:
             self._record_disowning(outcome, now)
             return True
         self.disowned_since = None
-        if outcome.says_overloaded:
+        if outcome.is_shed:
             self._record_overload(outcome, now)
             return False
 
@@ -91,9 +91,8 @@ class SubscriberHealth:
     def _record_overload(self, outcome: Outcome, now: float) -> None:
         """Back off as for any failure. The pause of `overload.py` alone may be none, if its validity has run out."""
         self._enter(Condition.OVERLOADED)
-        if outcome.result is not Result.REFUSED:  # After a refusal, it is the application at fault that waits.
-            self.failures += 1
-            self.paused_until = now + backoff(self.failures, outcome.retry_after, self._jitter)
+        self.failures += 1
+        self.paused_until = now + backoff(self.failures, outcome.retry_after, self._jitter)
 
     def _count_failure(self, outcome: Outcome, now: float) -> None:
         if outcome.result is not Result.REFUSED:

@@ -126,15 +126,15 @@ class Outcome:
     """The request took too long: we or a proxy gave up waiting, or the subscriber dropped it for being late."""
     is_disowned: bool = False
     """The subscriber says that it has no such subscription."""
+    is_shed: bool = False
+    """The subscriber turned the request away because it is overloaded, and so is not failing.
+
+    Other errors may have overload information too, such as an SCP's own when it cannot reach the subscriber.
+    """
     overloads: Sequence[Oci] = ()
     """The overload control information in its answer."""
     retry_after: float = 0
     """For how many seconds the subscriber asked to be left alone."""
-
-    @property
-    def says_overloaded(self) -> bool:
-        """Whether the answer asks for fewer requests."""
-        return any(oci.metric > 0 for oci in self.overloads)
 
     @property
     def may_land_late(self) -> bool:

@@ -159,8 +159,8 @@ class SubscriberState:
             self._record_failure(request, outcome, now)  # A failure before a PUT says nothing about the time after it.
         if request.subscription.notify_uri == self.subscription.notify_uri:
             self._overload.request_ended(outcome.overloads, request.started_at, now)
-            is_backing_off = outcome.says_overloaded and now < self.health.all_paused_until
-            self.is_overloaded = is_backing_off or now < self._overload.paused_until
+            is_paused_after_success = outcome.result is Result.ACCEPTED and now < self._overload.paused_until
+            self.is_overloaded = outcome.is_shed or is_paused_after_success
 
     def request_abandoned(self, now: float) -> None:
         """Take in that we stopped waiting for the last `Send`. That is no fault of the subscriber's."""

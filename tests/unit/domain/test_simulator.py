@@ -76,7 +76,7 @@ PLANTED_BUGS = {
     "an overloaded subscriber counts as failing": (
         SubscriberHealth,
         "record_failure",
-        "if outcome.says_overloaded:",
+        "if outcome.is_shed:",
         "if False:",
         "only overloaded",
     ),

@@ -239,13 +239,21 @@ def test_after_an_overload_the_subscriber_gets_all_changes_together():
     assert (driver.send(ACCEPTED), driver.now, driver.state.progress().last_error) == (["b", "c"], 160, None)
 
 
-@pytest.mark.parametrize("error", [UNAVAILABLE, REFUSED])
-def test_an_overloaded_subscriber_is_never_failing_and_is_tried_ever_more_rarely(error):
+def test_a_subscriber_that_sheds_requests_is_never_failing_and_is_tried_ever_more_rarely():
     driver = Driver(give_up_after=100)
     driver.write(*"abcd")
     for _ in range(100):
-        driver.send(with_oci(error, 100))
+        driver.send(with_oci(replace(UNAVAILABLE, is_shed=True), 100))
     assert (driver.state.health.failing_since, driver.now > 500) == (None, True)
+
+
+@pytest.mark.parametrize("error", [UNAVAILABLE, REFUSED])
+def test_any_other_error_counts_as_a_failure_though_it_has_overload_information(error):
+    driver = Driver()
+    driver.write(*"abcd")
+    for _ in range(10):
+        driver.send(with_oci(error, 5))
+    assert driver.state.health.failing_since is not None
 
 
 @pytest.mark.parametrize("outcome", [DISOWNED, replace(DISOWNED, was_repeated=True), with_oci(DISOWNED, 10)])
