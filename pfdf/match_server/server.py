@@ -142,7 +142,7 @@ def _is_alive(pid: int) -> bool:
 
 
 def _certain_first_then_by_precedence(application_match: tuple[str, Match]) -> tuple[bool, Precedence]:
-    """Return a sort key: certain matches before possible ones, then the most specific, then the lowest id."""
+    """Return a sort key: certain matches before possible ones, and within each group the winner first."""
     application_id, match = application_match
     is_only_possible = bool(match.unknown)
     return is_only_possible, precedence(application_id, match.rank)

@@ -19,7 +19,7 @@ from typing import NamedTuple
 from pfdf.domain.flows import Flow, FlowEndpoint, FlowError, parse_flow
 from pfdf.matching.flow_ends import PORT_COUNT, allows_address, ends_of, lists_port
 from pfdf.matching.patterns import Pattern, domain_pattern, url_pattern
-from pfdf.matching.pfds import ListName, Pfd, Pfds
+from pfdf.matching.pfds import ListName, Pfd, Pfds, count_entries
 from pfdf.matching.traffic import Traffic
 
 __all__ = [
@@ -53,7 +53,7 @@ class MatchReason(NamedTuple):
 
 
 class Rank(NamedTuple):
-    """How specific a match is. The greater wins, and the fields count in this order. Each default is the lowest."""
+    """How specific a match is. The greater wins, and the fields count in this order."""
 
     url: int = 0
     """Grows with the length of the URL that matched."""
@@ -63,10 +63,23 @@ class Rank(NamedTuple):
     """The prefix length of the server's network."""
     ports: int = -PORT_COUNT
     """The number of the server's ports, negated so that fewer ports win."""
+    entries: int = 0
+    """The number of entries of the whole application, negated so that the narrower application wins."""
+
+    def in_application_of(self, entry_count: int) -> "Rank":
+        """Complete the rank of an entry or a PFD with the size of its application, which `count_entries` gives."""
+        return self._replace(entries=-entry_count)
 
 
-Precedence = tuple[int, int, int, int, str]
-"""A sort key: a Rank's `url`, `name`, `prefix` and `ports`, each negated, and then the application's id."""
+class Precedence(NamedTuple):
+    """A sort key that puts the winner first. It has the fields of a Rank, each negated, and the application's id."""
+
+    url: int
+    name: int
+    prefix: int
+    ports: int
+    entries: int
+    application_id: str
 
 
 class Match(NamedTuple):
@@ -94,8 +107,13 @@ _NEEDS_HOST_NAME = _ListVerdict(unknown=("host name",))
 _NEEDS_URL = _ListVerdict(unknown=("URL",))
 
 
-def match_pfds(pfds: Pfds, traffic: Traffic) -> Iterator[Match]:
-    """Yield the certain and the possible matches among the PFDs of one application."""
+def match_pfds(pfds: Pfds, traffic: Traffic, entry_count: int | None = None) -> Iterator[Match]:
+    """Yield the certain and the possible matches among the PFDs of one application.
+
+    If `pfds` are only a part of the application, pass the `entry_count` of the whole.
+    """
+    if entry_count is None:
+        entry_count = count_entries(pfds)
     for pfd_id, pfd in pfds.items():
         if "domainNames" in pfd and not fits_dn_protocol(pfd, traffic.dn_protocol):
             continue
@@ -103,12 +121,17 @@ def match_pfds(pfds: Pfds, traffic: Traffic) -> Iterator[Match]:
         reasons = [verdict.reason for verdict in verdicts if verdict.reason]
         if reasons and _FAILS not in verdicts:
             unknown = [name for verdict in verdicts for name in verdict.unknown]
-            yield Match(pfd_id, reasons, unknown, _joint_rank(verdicts))
+            rank = _joint_rank(verdicts).in_application_of(entry_count)
+            yield Match(pfd_id, reasons, unknown, rank)
 
 
 def precedence(application_id: str, rank: Rank) -> Precedence:
-    """Return a sort key that puts the winner first: the most specific match, and among equals the lowest id."""
-    return -rank.url, -rank.name, -rank.prefix, -rank.ports, application_id
+    """Return a sort key that puts the winner first. This is the one rule of `match`, `check`, `classify` and `enforce`.
+
+    The most specific match wins. Among equals, the application with fewer entries does, and then the lowest id. So a
+    list `youtube` beats a list `google` that includes it.
+    """
+    return Precedence(-rank.url, -rank.name, -rank.prefix, -rank.ports, -rank.entries, application_id)
 
 
 def fits_dn_protocol(pfd: Pfd, dn_protocol: str | None) -> bool:

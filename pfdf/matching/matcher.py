@@ -11,7 +11,7 @@ from typing import NamedTuple, cast
 from pfdf.domain.flows import FlowError
 from pfdf.matching.index import Index
 from pfdf.matching.match import Match, Precedence, match_pfds, precedence
-from pfdf.matching.pfds import LIST_NAMES, ListName, Pfd, Pfds
+from pfdf.matching.pfds import LIST_NAMES, ListName, Pfd, Pfds, count_entries
 from pfdf.matching.traffic import Traffic
 
 Catalogue = Mapping[str, Pfds]
@@ -39,6 +39,7 @@ class Matcher:
         self.catalogue: dict[str, Pfds] = {}
         self._entries: dict[str, set[_IndexedEntry]] = {}
         """The entries that each application has at present. The index, which only grows, has stale ones too."""
+        self._entry_counts: dict[str, int] = {}
         self._index = Index[_IndexedEntry]()
         self._stale_count = 0
         for application_id, pfds in catalogue.items():
@@ -49,9 +50,11 @@ class Matcher:
         old_entries = self._entries.pop(application_id, set())
         new_entries = _entries_of(application_id, pfds)
         self.catalogue.pop(application_id, None)
+        self._entry_counts.pop(application_id, None)
         if new_entries:
             self.catalogue[application_id] = pfds
             self._entries[application_id] = new_entries
+            self._entry_counts[application_id] = count_entries(pfds)
         self._stale_count += len(old_entries - new_entries)
         if self._is_index_mostly_stale():
             self._rebuild_index()
@@ -69,7 +72,7 @@ class Matcher:
             if any(name in pfd and name not in candidate_lists for name in LIST_NAMES):
                 continue  # One of its lists has no entry that could match.
             shortened_pfd = cast(Pfd, {**pfd, **candidate_lists})
-            for match in match_pfds({pfd_id: shortened_pfd}, traffic):
+            for match in match_pfds({pfd_id: shortened_pfd}, traffic, self._entry_counts[application_id]):
                 if not match.unknown:
                     matches.append((application_id, match))
         return sorted(matches, key=_winner_first)

@@ -16,3 +16,8 @@ Pfds = Mapping[str, Pfd]
 
 ListName = Literal["domainNames", "urls", "flowDescriptions"]
 LIST_NAMES: tuple[ListName, ...] = ("domainNames", "urls", "flowDescriptions")
+
+
+def count_entries(pfds: Pfds) -> int:
+    """Count the domain names, URLs and flow descriptions in all PFDs of an application."""
+    return sum(len(pfd.get(list_name, ())) for pfd in pfds.values() for list_name in LIST_NAMES)

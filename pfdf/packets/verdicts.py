@@ -6,8 +6,9 @@ from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 from pfdf.domain.flows import FlowEndpoint, FlowError, Ranges, parse_flow
-from pfdf.matching.match import Rank, ends_of, fits_dn_protocol, flow_rank, precedence
+from pfdf.matching.match import Precedence, Rank, ends_of, fits_dn_protocol, flow_rank, precedence
 from pfdf.matching.patterns import domain_pattern
+from pfdf.matching.pfds import count_entries
 
 WIDTHS = 32, 128
 
@@ -15,14 +16,14 @@ WIDTHS = 32, 128
 class Claim(NamedTuple):
     """An application's claim on some of the traffic of an address."""
 
-    order: tuple[int, int, int, int, str]
+    order: Precedence
     protocol: int | None = None
     ports: Ranges = ()
     phone: FlowEndpoint | None = None
 
     @property
     def application(self) -> str:
-        return self.order[-1]
+        return self.order.application_id
 
     @property
     def takes_all(self) -> bool:
@@ -66,6 +67,7 @@ class Enforceable(NamedTuple):
 def enforceable(key: str, pfds: Mapping[str, Any], *, learns: bool) -> Enforceable:
     """A list that cannot be enforced takes its whole PFD with it, since the rest alone would match more."""
     found = Enforceable({}, {}, {}, [])
+    entry_count = count_entries(pfds)  # What cannot be enforced counts too, so that the winner is that of `match`.
     for pfd_id, pfd in pfds.items():
         names, rules = pfd.get("domainNames"), pfd.get("flowDescriptions")
         if urls := pfd.get("urls"):
@@ -80,7 +82,7 @@ def enforceable(key: str, pfds: Mapping[str, Any], *, learns: bool) -> Enforceab
             blocks = found.flows_of_names.setdefault(pfd_id, {}) if names else found.flows
             for rule in rules or ["permit out ip from any to assigned"]:
                 try:
-                    for block, claim in _claims(key, rule):
+                    for block, claim in _claims(key, entry_count, rule):
                         blocks[block] = ranked(blocks.get(block, ()), (claim,))
                 except FlowError as error:
                     found.skipped.append(Skipped(pfd_id, rule, str(error)))
@@ -95,7 +97,7 @@ def named_claims(blocks: Mapping[Block, Profile], rank: Rank, width: int, addres
     """What a PFD with these flows claims of an address that one of its names has."""
     around = (Block(width, address >> width - prefix << width - prefix, prefix) for prefix in range(width + 1))
     claims = (claim for block in around for claim in blocks.get(block, ()))
-    return tuple(each._replace(order=(0, -rank.name, *each.order[2:])) for each in claims)
+    return tuple(each._replace(order=each.order._replace(name=-rank.name)) for each in claims)
 
 
 @lru_cache(maxsize=1 << 16)
@@ -143,14 +145,15 @@ def port_winners(claims: Iterable[Claim], protocol: int) -> list[tuple[int, int,
     return [(run[0][0][0], run[-1][0][1] - 1, winner[1:]) for winner, run in runs]
 
 
-def _claims(key: str, rule: str) -> Iterator[tuple[Block, Claim]]:
+def _claims(key: str, entry_count: int, rule: str) -> Iterator[tuple[Block, Claim]]:
     flow = parse_flow(rule)
     if flow.action == "deny":
         raise FlowError("a deny rule matches nothing, and nothing is ever dropped")
     if flow.options:
         raise FlowError(f"the option {flow.options[0]!r} is not enforced, and without it the rule would match more")
     server, phone = ends_of(flow)
-    claim = Claim(precedence(key, flow_rank(server)), flow.protocol, server.ports)
+    rank = flow_rank(server).in_application_of(entry_count)
+    claim = Claim(precedence(key, rank), flow.protocol, server.ports)
     if phone.network or phone.ports:
         claim = claim._replace(phone=phone)
     if not server.network:

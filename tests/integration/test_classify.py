@@ -83,9 +83,9 @@ def test_real_captures_name_their_applications_and_add_up_to_tsharks_totals(tsha
         assert (sum(each["packets"] for each in rows), sum(each["bytes"] for each in rows)) == (len(sizes), sum(sizes))
         largest[path.stem] = [each["application"] for each in result["applications"][:1]], result["contested"][:1]
     assert [largest[name][0] for name in ("zoom", "signal", "facebook")] == [["zoom"], ["signal"], ["facebook"]]
-    # The lists `alphabet` and `google` include `youtube`, so all three have the same entry, and the id decides.
+    # The lists `alphabet` and `google` include `youtube`, so all three have the same entry, and the narrowest wins.
     assert [(each["winner"], each["others"]) for each in largest["youtube_quic"][1]] == [
-        ("alphabet", ("google", "youtube"))
+        ("youtube", ("alphabet", "google"))
     ]
     alone = classify_capture(
         Capture(paths[0].with_name("youtube_quic.pcap")), {"youtube": domain_lists()["youtube"]}, 10

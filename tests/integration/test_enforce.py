@@ -111,6 +111,22 @@ def test_counters_and_marks_follow_a_name(network, start, enforce):
     assert [network.marks(each) for each in (ONE, TWO)] == [{16}, {0}]
 
 
+def test_a_tie_follows_the_number_of_entries_even_of_those_that_are_not_enforced(network, start, enforce):
+    server = start()
+    shared = [flows(ONE), names("www.video.example")]
+    _, link = server.add(*shared, app_id="alphabet")
+    server.add(*shared, app_id="youtube")
+    running = enforce(server, "--mark", "alphabet=1", "--mark", "youtube=7")
+    running.until(lambda: running.events("enforced", "alphabet") and running.events("enforced", "youtube"))
+    network.look_up("www.video.example", TWO)
+    running.until(lambda: network.marks(TWO) == {1})
+    assert network.marks(ONE) == {1}
+
+    server.expect(200, "PUT", link, application("alphabet", *shared, pfd("urls", urls=["http://other.example/"])))
+    running.until(lambda: len(running.events("enforced", "alphabet")) == 2)
+    assert [network.marks(address) for address in (ONE, TWO)] == [{7}, {7}]
+
+
 def test_only_the_resolvers_answer_to_a_real_query_counts(network, start, enforce):
     server = start()
     server.add(names("free.example"), app_id="free")

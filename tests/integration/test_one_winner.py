@@ -9,6 +9,7 @@ from itertools import product
 
 import pytest
 
+from pfdf.matching.check import check_catalogue
 from pfdf.matching.match import match_pfds, precedence
 from pfdf.matching.matcher import Matcher
 from pfdf.matching.traffic import Traffic, parse_traffic
@@ -48,6 +49,44 @@ def test_the_most_specific_entry_wins_and_then_the_id():
     traffic = parse_traffic("https://v.a.example/live/1 192.0.2.7")
     catalogue = {f"{99 - n}{twin}": {"p": each} for n, each in enumerate(MOST_SPECIFIC_FIRST) for twin in "ab"}
     assert [key for key, _ in Matcher(dict(reversed(catalogue.items()))).matches(traffic)] == list(catalogue)
+
+
+def test_on_a_tie_the_whole_application_with_fewer_entries_wins():
+    shared = {"domainNames": ["v.example"]}
+    matcher = Matcher({"a": {"p": shared, "q": {"urls": ["x.example/1"]}}, "b": {"p": shared}, "c": {"p": shared}})
+    assert [key for key, _ in matcher.matches(Traffic("v.example"))] == ["b", "c", "a"]
+    matcher.set_application("b", {"p": {"domainNames": ["v.example", "x.example", "y.example"]}})
+    assert [key for key, _ in matcher.matches(Traffic("v.example"))] == ["c", "a", "b"]
+
+
+def test_a_more_specific_entry_beats_a_narrower_application():
+    catalogue = {"a": {"p": {"domainNames": ["*.example"]}}, "b": {"p": {"domainNames": ["v.example", "w.example"]}}}
+    assert [key for key, _ in Matcher(catalogue).matches(Traffic("v.example"))] == ["b", "a"]
+
+
+def test_check_says_who_wins_a_tie():
+    shared = {"domainNames": ["v.example"]}
+    catalogue = {"a": {"p": shared, "q": flow("192.0.2.7")}, "b": {"p": shared}, "c": {"p": shared}}
+    assert {finding.message for finding in check_catalogue(catalogue, catalogue.get)} == {
+        "claims the very same traffic as c; b wins a tie, as its id sorts first",
+        "contains all that b claims, such as v.example; b wins a tie, as it has fewer entries",
+        "contains all that c claims, such as v.example; c wins a tie, as it has fewer entries",
+    }
+
+
+def test_a_running_match_server_follows_the_number_of_entries(server):
+    first, second = unique("a"), unique("b")
+    name = f"{unique()}.example"
+    shared = pfd(domainNames=[name])
+    _, link = server.add(shared, app_id=first)
+    server.add(shared, app_id=second)
+
+    def winner():
+        return json.loads(run_pfdf("match", name, "--json", url=server.url).stdout)["winner"]
+
+    assert winner() == first
+    server.expect(200, "PUT", link, application(first, shared, pfd("more", domainNames=[f"other.{name}"])))
+    assert winner() == second
 
 
 def test_match_marks_the_winner(start):
