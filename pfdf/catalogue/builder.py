@@ -13,6 +13,7 @@ from pfdf.catalogue.addresses import parse_networks
 from pfdf.catalogue.members import DEFAULT_PFD_IDS, DN_PROTOCOLS, FILTER_MEMBERS, FilterMember, is_dn_protocol
 from pfdf.catalogue.place import Place
 from pfdf.catalogue.scope import UNLIMITED_SCOPE, PortScope
+from pfdf.catalogue.similar_ids import describe_difference, plain_spelling
 from pfdf.catalogue.text import looks_garbled, looks_western
 from pfdf.domain.flows import parse_flow
 from pfdf.domain.pfds import application_faults, with_wire_spelling
@@ -182,7 +183,7 @@ class CatalogueBuilder:
 
     def finish(self) -> None:
         """Make the checks that need the whole catalogue. Call this once, after the last file."""
-        self._note_ids_that_differ_only_in_case()
+        self._note_similar_ids()
         if not self.faults:
             self._check_as_the_service_would()
 
@@ -203,7 +204,7 @@ class CatalogueBuilder:
         elif looks_garbled(value):
             self.add_fault(place, f"{value!r} was garbled by an earlier change of encoding: type it again")
 
-    def _note_ids_that_differ_only_in_case(self) -> None:
+    def _note_similar_ids(self) -> None:
         """Compare the ids of all applications, and those of the PFDs within each application."""
         first_spellings: dict[tuple[str, ...], str] = {}
         for path, place in self.places.items():
@@ -211,9 +212,14 @@ class CatalogueBuilder:
             if is_entry:
                 continue
             *parent, spelling = path
-            first_spelling = first_spellings.setdefault((*parent, spelling.casefold()), spelling)
+            first_spelling = first_spellings.setdefault((*parent, plain_spelling(spelling)), spelling)
             if first_spelling != spelling:
-                self.add_note(place, f"{spelling!r} and {first_spelling!r} differ only in case, and count as two")
+                difference = describe_difference(spelling, first_spelling)
+                note = f"{spelling!r} and {first_spelling!r} differ only in {difference}, and count as two"
+                first_place = self.places[(*parent, first_spelling)]
+                if first_place.file != place.file:
+                    note += f"; the other is in {first_place}"
+                self.add_note(place, note)
 
     def _check_as_the_service_would(self) -> None:
         """Apply the PFDF's own rules, so that it will refuse no application for its form."""

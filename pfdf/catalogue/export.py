@@ -12,7 +12,7 @@ import yaml
 from pfdf.catalogue.members import DEFAULT_PFD_IDS, FILTER_MEMBERS
 from pfdf.catalogue.plan import make_plan
 from pfdf.catalogue.reading import read_catalogue
-from pfdf.catalogue.tables import escape_formula
+from pfdf.catalogue.tables import NO_APPLICATIONS_ROW, escape_formula
 from pfdf.errors import FaultyFiles, SetupError
 from pfdf.generated.af import Pfd, PfdData
 
@@ -152,6 +152,8 @@ def _write_workbook(applications: Mapping[str, PfdData]) -> bytes:
 def _table_rows(applications: Mapping[str, PfdData]) -> Iterator[list[str]]:
     """Yield the header, and then a row for each domain name, URL and flow."""
     yield list(_COLUMN_WIDTHS)
+    if not applications:
+        yield [NO_APPLICATIONS_ROW]
     for application_id, application in applications.items():
         allowed_delay = str(application.get("allowedDelay", ""))
         for pfd_id, pfd in application["pfds"].items():

@@ -15,6 +15,7 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from difflib import get_close_matches
+from enum import Enum, auto
 from itertools import islice, zip_longest
 from typing import NamedTuple
 
@@ -24,6 +25,8 @@ from pfdf.catalogue.place import Place
 from pfdf.catalogue.scope import UNLIMITED_SCOPE, PortScope, read_scope
 
 NO_HEADER = "found no header row: it needs the column Application, and Domain, URL or Flow"
+NO_APPLICATIONS_ROW = "# no applications"  # It says that a table is meant to be empty, as `applications: {}` does.
+NO_ROWS = f"there are no applications below the header; if that is meant, write a row `{NO_APPLICATIONS_ROW}`"
 MAX_HEADER_ROW = 50  # A title and remarks may stand above the header, so it is looked for in this many rows.
 
 _MAX_HEADER_OFFSET_CHARACTERS = 100_000  # A large file is not split into lines just to look for its header.
@@ -53,6 +56,15 @@ class TableRow(NamedTuple):
     cells: Sequence[str]
 
 
+class TableOutcome(Enum):
+    """What `read_table` has found. A file with nothing READ must be refused, or `--prune` would remove all it had."""
+
+    READ = auto()
+    """There is a row with an application or a fault, or one that says that there are no applications."""
+    ONLY_HEADER = auto()
+    NO_TABLE = auto()
+
+
 class _RowOfNamedPfd(NamedTuple):
     """What is remembered of a row that names its PFD, until all rows of that PFD are known."""
 
@@ -76,16 +88,22 @@ def read_csv(builder: CatalogueBuilder, file_place: Place, text: str) -> None:
         builder.add_fault(file_place.at_line(1), NO_HEADER)
         return
     try:
-        read_table(builder, file_place, _csv_rows(text, delimiter))
+        outcome = read_table(builder, file_place, _csv_rows(text, delimiter))
     except _BadQuotes as error:
         builder.add_fault(file_place.at_line(error.line), str(error))
+        return
+    if outcome is TableOutcome.ONLY_HEADER:
+        builder.add_fault(file_place, NO_ROWS)
+    elif outcome is TableOutcome.NO_TABLE:  # `find_delimiter` saw a header only because it ignores quotation marks.
+        reason = "quotation marks make one cell of the header's titles: quote single cells, and not whole lines"
+        builder.add_fault(file_place, reason)
 
 
-def read_table(builder: CatalogueBuilder, file_place: Place, rows: Iterator[TableRow]) -> bool:
-    """Add the applications in the rows below the header to the builder. Returns whether there is a header."""
+def read_table(builder: CatalogueBuilder, file_place: Place, rows: Iterator[TableRow]) -> TableOutcome:
+    """Add the applications in the rows below the header to the builder."""
     header = next((row for row in islice(rows, MAX_HEADER_ROW) if is_header(row.cells)), None)
     if header is None:
-        return False
+        return TableOutcome.NO_TABLE
     columns = _read_header(builder, file_place.at_line(header.line), header.cells)
     header_texts = _comparable_texts(header.cells)
     reader = _RowReader(builder, columns)
@@ -93,7 +111,7 @@ def read_table(builder: CatalogueBuilder, file_place: Place, rows: Iterator[Tabl
         if _comparable_texts(row.cells) != header_texts:  # Files that were joined repeat their header.
             reader.read(file_place.at_line(row.line), row.cells)
     reader.finish()
-    return True
+    return TableOutcome.READ if reader.has_content else TableOutcome.ONLY_HEADER
 
 
 def find_delimiter(text: str) -> str | None:
@@ -181,14 +199,20 @@ class _RowReader:
         self._builder = builder
         self._columns = columns
         self._rows_by_named_pfd: dict[tuple[str, str], list[_RowOfNamedPfd]] = {}  # By application id and PFD id
+        self.has_content = False
+        """Whether any row so far has had a value, or has said that there are no applications."""
 
     def read(self, place: Place, cells: Sequence[str]) -> None:
         """Add one row's filters and settings, or report the first thing that is wrong with the row."""
+        if _comparable_texts(cells) == [NO_APPLICATIONS_ROW]:
+            self.has_content = True
+            return
         if _is_comment(cells):
             return
         values = self._values_by_column(place, cells)
         if not values:
             return
+        self.has_content = True
         if is_dn_protocol(values.get("protocol", "")) and "dnProtocol" not in values:
             values["dnProtocol"] = values.pop("protocol")  # People give that column the title Protocol too.
         try:

@@ -69,7 +69,9 @@ def _decode_as(raw: bytes, encoding: str) -> DecodedText:
     try:
         return DecodedText(_tidy(raw.decode(encoding)))
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
+        # The position counts within `error.object`, which lacks the byte order mark of a UTF-8 file.
+        text_before = error.object[: error.start].decode(encoding, "replace")
+        line = _tidy(text_before).count("\n") + 1
         raise Undecodable(line, encoding) from error
 
 

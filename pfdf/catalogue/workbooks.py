@@ -17,7 +17,7 @@ from openpyxl.worksheet.worksheet import Worksheet
 from pfdf.catalogue.builder import CatalogueBuilder
 from pfdf.catalogue.members import member_named
 from pfdf.catalogue.place import Place
-from pfdf.catalogue.tables import MAX_HEADER_ROW, NO_HEADER, TableRow, is_header, read_table
+from pfdf.catalogue.tables import MAX_HEADER_ROW, NO_HEADER, NO_ROWS, TableOutcome, TableRow, is_header, read_table
 
 # A workbook is a zip archive, so a small file can stand for more than fits in memory. So can one merged or linked
 # range, since openpyxl makes an object for each of its cells.
@@ -50,23 +50,25 @@ def read_workbook(builder: CatalogueBuilder, file_place: Place, raw: bytes) -> N
         builder.add_fault(file_place, "this is not a readable .xlsx workbook")
         return
 
-    has_table = False
+    outcomes = set()
     for sheet in workbook.worksheets:
         sheet_place = Place(f"{file_place.file}[{sheet.title}]")
-        if _read_sheet(builder, sheet_place, sheet, workbook_with_formulas[sheet.title]):
-            has_table = True
-        elif _has_content(sheet):
+        outcome = _read_sheet(builder, sheet_place, sheet, workbook_with_formulas[sheet.title])
+        outcomes.add(outcome)
+        if outcome is TableOutcome.ONLY_HEADER:  # Beside a sheet with rows, this is as a rule a form to fill in.
+            builder.add_note(sheet_place, "skipped, as it has no applications below its header")
+        elif outcome is TableOutcome.NO_TABLE and _has_content(sheet):
             builder.add_note(sheet_place, "skipped, as it is hidden or has no header row")
-    if not has_table:
-        builder.add_fault(file_place, NO_HEADER)
+    if TableOutcome.READ not in outcomes:
+        builder.add_fault(file_place, NO_ROWS if TableOutcome.ONLY_HEADER in outcomes else NO_HEADER)
 
 
 def _read_sheet(
     builder: CatalogueBuilder, sheet_place: Place, sheet: Worksheet, sheet_with_formulas: Worksheet
-) -> bool:
-    """Read a sheet if it is visible and has a header. Returns whether it was read."""
+) -> TableOutcome:
+    """Read a sheet if it is visible and has a header."""
     if sheet.sheet_state != "visible":
-        return False
+        return TableOutcome.NO_TABLE
     cells_by_row = _filled_cells(sheet, sheet_with_formulas)
     _repeat_merged_cells(sheet, cells_by_row)
     return read_table(builder, sheet_place, _table_rows(builder, sheet_place, cells_by_row))
