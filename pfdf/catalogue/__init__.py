@@ -12,4 +12,5 @@ Start with `reading.py`, which picks a reader for each file. All readers hand wh
 
 The readers share `text.py` (encodings), `members.py` (the names of keys and columns), `addresses.py`, and `scope.py`
 (ports and protocols). `plan.py` compares a catalogue with what a PFDF holds, and `export.py` writes one to a file.
+`similar_ids.py` recognises ids that look alike.
 """
