@@ -84,9 +84,11 @@ def test_rows_can_be_added_to_the_export_of_no_applications(read):
         ("Application,Domain,Host\na,a.example,", "t.csv:1: there are two columns for 'Host'"),
         ("Application,Domain,Flowz\na,a.example,", "t.csv:1: the column 'Flowz' is unknown; is it 'flow"),
         ('Application,Domain\n"a\nb",a.example', "t.csv:2: the name of an application or a PFD runs over several"),
+        ("Application,Domain\na,192.0.2.1", "t.csv:2: '192.0.2.1' is an address, which belongs among the flows"),
+        ("App,Domain,Protocol\na,a.example,TLS_SNI\na,b.example,TLS_SAN", "t.csv:3: dnProtocol is TLS_SAN here but"),
     ],
 )
-def test_faults_of_headers_and_names(faults, rows, expected):
+def test_faults_of_headers_and_rows(faults, rows, expected):
     assert faults({"t.csv": rows})[0].startswith(expected)
 
 
@@ -125,6 +127,16 @@ def test_whole_numbers_may_have_decimals(protocols, ports, expected):
 def test_fractions_and_ambiguous_numbers_are_refused(protocols, ports, expected):
     with pytest.raises(ValueError, match=expected):
         read_scope(protocols, ports)
+
+
+def test_the_port_of_a_named_pfd_with_only_names_becomes_its_flow(read):
+    pfd = read({"t.csv": "App,PFD,Domain,Port\na,p,a.example,443.0\na,p,b.example,443"}).applications["a"]["pfds"]["p"]
+    assert pfd["flowDescriptions"] == ["permit out ip from any 443 to assigned"]
+
+
+def test_a_workbook_that_unpacks_to_too_much_is_refused(faults, monkeypatch):
+    monkeypatch.setattr("pfdf.catalogue.workbooks.MAX_UNPACKED_BYTES", 1000)
+    assert "may unpack to 1,000 bytes at most" in faults({"t.xlsx": workbook([HEADER, ROW])})[0]
 
 
 SOURCE = {"source": "net.list", "ports": [443.0], "protocol": 6.0}
