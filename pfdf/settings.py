@@ -75,11 +75,18 @@ def is_loopback(bind: str) -> bool:
 
 def api_root(url: str) -> str:
     """A URL to which an API's path can be added, without a final slash. Raises ValueError if it is unfit for that."""
-    parts = urlsplit(url)
     is_plain = url.isascii() and url.isprintable() and set(url).isdisjoint(" ?#@")
-    if not is_plain or parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
+    if not is_plain or not _is_http_url(url):
         raise ValueError("expected an http or https URL with no user or query, such as http://host:8080")
     return url.rstrip("/")
+
+
+def _is_http_url(url: str) -> bool:
+    try:
+        parts = urlsplit(url)
+        return parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
+    except ValueError:  # Its text quotes what it took for the host or the port, which may be part of a password.
+        return False
 
 
 def _refusable_kind(word: str) -> str:
@@ -135,7 +142,9 @@ class AfSettings(BaseModel):
 class Settings(BaseSettings):
     """All settings of a node. docs/settings.md explains each. Times are in seconds."""
 
-    model_config = SettingsConfigDict(env_prefix="PFDF_", env_ignore_empty=True, extra="forbid", frozen=True)
+    model_config = SettingsConfigDict(
+        env_prefix="PFDF_", env_ignore_empty=True, extra="forbid", frozen=True, hide_input_in_errors=True
+    )
 
     # Serving
     bind: str = "127.0.0.1:8080"

@@ -14,15 +14,25 @@ PEM = serialization.Encoding.PEM
 class Authority:
     """`ca`, `cert` and `key` are files. The one certificate serves for a server and for a client."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, hosts=("localhost", "127.0.0.1")):
         folder.mkdir(parents=True)
-        self.ca, self.cert, self.key = folder / "ca.pem", folder / "cert.pem", folder / "key.pem"
-        root, leaf = ec.generate_private_key(ec.SECP256R1()), ec.generate_private_key(ec.SECP256R1())
+        self._folder = folder
+        self._root = ec.generate_private_key(ec.SECP256R1())
+        self.ca = folder / "ca.pem"
         usage = x509.KeyUsage(True, False, False, False, False, True, True, False, False)
-        self.ca.write_bytes(_signed(folder.name, root, folder.name, root, x509.BasicConstraints(True, None), usage))
-        names = x509.SubjectAlternativeName([x509.DNSName("localhost"), x509.IPAddress(ip_address("127.0.0.1"))])
-        self.cert.write_bytes(_signed("localhost", leaf, folder.name, root, names))
-        self.key.write_bytes(leaf.private_bytes(PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()))
+        is_authority = x509.BasicConstraints(True, None)
+        self.ca.write_bytes(_signed(folder.name, self._root, folder.name, self._root, is_authority, usage))
+        self.cert, self.key = self.issue("", hosts)
+
+    def issue(self, prefix, hosts):
+        """Certify these names and addresses. Return the files of certificate and key, which start with `prefix`."""
+        cert = self._folder / f"{prefix}cert.pem"
+        key = self._folder / f"{prefix}key.pem"
+        leaf = ec.generate_private_key(ec.SECP256R1())
+        names = x509.SubjectAlternativeName(map(_alternative_name, hosts))
+        cert.write_bytes(_signed(hosts[0], leaf, self._folder.name, self._root, names))
+        key.write_bytes(leaf.private_bytes(PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()))
+        return cert, key
 
     def server_context(self, mutual=False):
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
@@ -41,6 +51,13 @@ class Authority:
             "tls-replication yes",
             "tls-cluster yes",
         ]
+
+
+def _alternative_name(host):
+    try:
+        return x509.IPAddress(ip_address(host))
+    except ValueError:
+        return x509.DNSName(host)
 
 
 def _signed(subject, key, issuer, issuer_key, *extensions):

@@ -26,7 +26,8 @@ class Redis:
         ports = ["port 0", f"tls-port {self.port}", *tls.redis_lines()] if tls else [f"port {self.port}"]
         common = ["bind 127.0.0.1", f'dir "{folder}"', "logfile log", *ports]
         (folder / "redis.conf").write_text("\n".join([*common, *(GUARDED[:1] if sentinel else GUARDED), *lines]))
-        secure = {"ssl": True, "ssl_ca_certs": str(tls.ca)} if tls else {}
+        # Some tests give the server a certificate without its address.
+        secure = {"ssl": True, "ssl_ca_certs": str(tls.ca), "ssl_check_hostname": False} if tls else {}
         self.client = redis.Redis(
             "127.0.0.1", self.port, password=PASSWORD, protocol=2, retry=None, socket_timeout=2, **secure
         )

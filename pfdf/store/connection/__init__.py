@@ -3,8 +3,11 @@
 - `blocking`: `Connection`, which all threads of a process share.
 - `nonblocking`: `AsyncConnection`, for reads from the event loop.
 - `timeouts`: how long the store may be silent before it counts as unavailable.
-- `url`: what PFDF_REDIS_URL says.
+- `busy`: repeats the requests that the store refuses while it runs a long script.
+- `replies`: turns error replies into exceptions.
+- `url` and `passwords`: what PFDF_REDIS_URL says, and whether its password was escaped.
 - `topology` and `sentinels`: which server is the primary at present.
+- `tls_names`: which names that server's certificate may have.
 - `scripts`: loads the Lua scripts.
 """
 

@@ -5,12 +5,15 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import hiredis
 import redis
 
 from pfdf.errors import StoreFull, StoreUnavailable, TooFewReplicas
+from pfdf.store.connection.busy import repeat_while_busy
+from pfdf.store.connection.replies import BusyError
 from pfdf.store.connection.scripts import Script
 from pfdf.store.connection.timeouts import DEFAULT_TIMEOUT_SECONDS, Timeouts, travel_time
 from pfdf.store.connection.topology import Topology
@@ -132,7 +135,7 @@ class Connection:
             self._drop_connections(client, error)
             raise
         except (redis.RedisError, OSError) as error:
-            if isinstance(error, redis.TimeoutError):
+            if isinstance(error, redis.TimeoutError | BusyError):
                 self._fail_fast_until = time.monotonic() + _FAIL_FAST_SECONDS
             self._drop_connections(client, error)
             raise StoreUnavailable(_reason(error)) from error
@@ -188,18 +191,34 @@ class Connection:
 
     def _execute(self, client: Any, command: tuple[Any, ...], replicas: int, travel_seconds: float) -> Any:
         """Send one command and return its result, after waiting for that many replicas."""
-        if replicas:
-            wait_seconds = _REPLICA_WAIT_SHARE * self.timeouts.timeout
-            wait_seconds += min(travel_seconds, _MAX_REPLICA_TRAVEL_SECONDS)
-            return _execute_replicated(client, command, replicas, wait_seconds)
-
         # Every write comes this way, and `client.execute_command` would cost as much time as the script itself.
-        connection = client.connection_pool.get_connection()
+        pool = client.connection_pool
+        connection = repeat_while_busy(self.timeouts, pool.get_connection)  # A new one may have to select a database.
         try:
-            connection.send_packed_command([hiredis.pack_command(command)], check_health=False)
-            return connection.read_response()
+            if replicas:
+                return self._execute_replicated(connection, command, replicas, travel_seconds)
+            return repeat_while_busy(self.timeouts, partial(_send_and_read, connection, command))
         finally:
-            client.connection_pool.release(connection)
+            pool.release(connection)
+
+    def _execute_replicated(
+        self, connection: Any, command: tuple[Any, ...], replicas: int, travel_seconds: float
+    ) -> Any:
+        """Send one command and return its result. Raise TooFewReplicas unless that many confirm its writes in time."""
+        wait_seconds = _REPLICA_WAIT_SHARE * self.timeouts.timeout
+        wait_seconds += min(travel_seconds, _MAX_REPLICA_TRAVEL_SECONDS)
+        wait_command = ("WAIT", replicas, int(1000 * wait_seconds))  # It counts only the writes of its own connection.
+
+        result, confirmed_replicas = repeat_while_busy(
+            self.timeouts, partial(_send_with_wait, connection, command, wait_command)
+        )
+        if isinstance(confirmed_replicas, BusyError):  # The write is done, so only WAIT may be repeated.
+            confirmed_replicas = repeat_while_busy(self.timeouts, partial(_send_and_read, connection, wait_command))
+        if isinstance(confirmed_replicas, Exception):
+            raise confirmed_replicas
+        if confirmed_replicas < replicas:
+            raise TooFewReplicas(f"{confirmed_replicas} of {replicas} replicas confirmed the write", result)
+        return result
 
     @contextmanager
     def _announcing_job(self, record_count: int, travel_seconds: float) -> Iterator[None]:
@@ -241,18 +260,27 @@ def count_bytes(arguments: Sequence[Any]) -> int:
     return sum(len(argument) for argument in arguments if isinstance(argument, bytes))
 
 
-def _execute_replicated(client: Any, command: tuple[Any, ...], replicas: int, wait_seconds: float) -> Any:
-    """Send one command and return its result. Raise TooFewReplicas unless that many confirm its writes in time."""
-    pipeline = client.pipeline(transaction=False)  # WAIT counts only the writes of its own connection.
-    pipeline.execute_command(*command)
-    pipeline.wait(replicas, int(1000 * wait_seconds))
-    result, confirmed_replicas = pipeline.execute(raise_on_error=False)
-    for reply in (result, confirmed_replicas):
-        if isinstance(reply, Exception):
-            raise reply
-    if confirmed_replicas < replicas:
-        raise TooFewReplicas(f"{confirmed_replicas} of {replicas} replicas confirmed the write", result)
-    return result
+def _send_and_read(connection: Any, command: tuple[Any, ...]) -> Any:
+    connection.send_packed_command([hiredis.pack_command(command)], check_health=False)
+    return connection.read_response()
+
+
+def _send_with_wait(connection: Any, command: tuple[Any, ...], wait_command: tuple[Any, ...]) -> tuple[Any, Any]:
+    """Send both in one round trip, and return both replies. The first one's error is raised, and WAIT's returned."""
+    request = [hiredis.pack_command(command), hiredis.pack_command(wait_command)]
+    connection.send_packed_command(request, check_health=False)
+    result = _read_reply_or_error(connection)
+    wait_reply = _read_reply_or_error(connection)
+    if isinstance(result, Exception):
+        raise result
+    return result, wait_reply
+
+
+def _read_reply_or_error(connection: Any) -> Any:
+    try:
+        return connection.read_response()
+    except redis.ResponseError as error:
+        return error
 
 
 def _reason(error: Exception) -> str:

@@ -18,6 +18,8 @@ from redis.backoff import NoBackoff
 
 from pfdf.errors import StoreUnavailable
 from pfdf.store.connection.blocking import Connection
+from pfdf.store.connection.busy import BUSY_PAUSE_SECONDS, BusyWait
+from pfdf.store.connection.replies import BusyError, parse_error
 from pfdf.store.connection.scripts import Script
 from pfdf.store.connection.timeouts import DEFAULT_TIMEOUT_SECONDS, Timeouts
 
@@ -50,16 +52,17 @@ class AsyncConnection:
         Raises StoreUnavailable if the store fails, or sends no byte for `max_silent_ticks`. That limit holds for the
         default timeout, and grows with a longer one. A long job (see `timeouts.py`) is waited for.
         """
+        busy_wait = BusyWait(self._blocking.timeouts)
         time_limit = self._silence_timer.start(max_silent_ticks)
         try:
             async with time_limit:
                 while True:
                     try:
                         return await self._exchange(command)
-                    except redis.ResponseError as error:
-                        if not self._is_busy_with_known_job(error):
+                    except BusyError:
+                        if not busy_wait.may_try_again():
                             raise
-                    await asyncio.sleep(TICK_SECONDS)
+                    await asyncio.sleep(BUSY_PAUSE_SECONDS)
         except redis.exceptions.NoScriptError:
             raise  # `run_script` handles it.
         except (redis.RedisError, OSError) as error:  # The time limit's TimeoutError is an OSError, without a text.
@@ -89,11 +92,6 @@ class AsyncConnection:
     def _current_connection(self) -> redis.asyncio.Connection | None:
         """The open connection, unless a failure or a failover has been noticed since it was opened."""
         return self._redis_connection if self._generation == self._blocking.generation else None
-
-    def _is_busy_with_known_job(self, error: redis.ResponseError) -> bool:
-        """Whether the store refused a command only because it is running a long job that was announced."""
-        is_job_running = self._blocking.timeouts.watch_known_jobs()
-        return str(error).startswith("BUSY") and is_job_running()
 
     async def _exchange(self, command: _Command) -> Any:
         """Send a command on the open connection or else on a new one, and return the reply."""
@@ -125,7 +123,7 @@ class AsyncConnection:
         options["socket_timeout"] = None  # The silence timer takes the place of both timeouts.
         options["socket_connect_timeout"] = None
         options["retry"] = Retry(NoBackoff(), 0)
-        connection_class = getattr(redis.asyncio, topology.connection_class_name)
+        connection_class = topology.async_connection_class
         connection: redis.asyncio.Connection = connection_class(**options, parser_class=self._parser_class)
         self._redis_connection = connection
         await self._refuse_replica(connection)
@@ -197,7 +195,9 @@ def _parser_class_that_calls(on_data: Callable[[], None]) -> type:
     """Make a reply parser for redis-py that calls `on_data` whenever bytes arrive, even in the middle of a reply."""
 
     class ReportingParser(DefaultParser):  # type: ignore[misc, valid-type]
-        """redis-py's own parser, which also reports each read from the socket."""
+        """redis-py's own parser, which also reports each read from the socket, and reads errors as we do."""
+
+        parse_error = staticmethod(parse_error)
 
         async def read_from_socket(self) -> None:
             await super().read_from_socket()

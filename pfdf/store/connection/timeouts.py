@@ -5,6 +5,8 @@ The timeout is short, so that a dead store is noticed soon. Two things earn the 
 - A large request, which takes time to travel.
 - A long job: a script over many records, during which the store answers nobody. The worker that runs it announces it
   to all others first (see `Connection.run_script` and `MirrorSync.follow_notices`).
+
+A store that answers BUSY gets as much time as a silent one: see `busy.py`.
 """
 
 import threading

@@ -3,16 +3,20 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import redis
+import redis.asyncio
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from pfdf.errors import SetupError
+from pfdf.store.connection.busy import WaitingClient
+from pfdf.store.connection.replies import ReplyParser
 from pfdf.store.connection.sentinels import Sentinels
 from pfdf.store.connection.timeouts import DEFAULT_TIMEOUT_SECONDS, Timeouts
-from pfdf.store.connection.url import CLUSTER, SENTINEL, StoreAddress, parse_store_url
+from pfdf.store.connection.tls_names import AsyncTlsConnection, TlsConnection, TlsNames
+from pfdf.store.connection.url import CLUSTER, SENTINEL, StoreAddress, UnescapedPassword, parse_store_url
 
 _MAX_CONNECTIONS = 10_000  # More than a process has threads, so that a pool never refuses one.
 _PROTOCOL_VERSION = 2  # Our code reads replies in the shapes of RESP2.
@@ -21,6 +25,16 @@ _PROTOCOL_VERSION = 2  # Our code reads replies in the shapes of RESP2.
 _SENTINEL_TIMEOUT_FACTOR = 0.75
 _CLUSTER_NODE_TIMEOUT_FACTOR = 1 / 3  # Short, since the nodes are asked one after another.
 _SENTINEL_ANSWER_LIFETIME_FACTOR = 1.25  # Long enough to ask the Sentinels again before it has run out.
+
+_HOW_TO_ESCAPE = "write # as %23, / as %2F, ? as %3F, @ as %40, % as %25, & as %26, + as %2B and a space as %20"
+
+
+class _ClusterNode(NamedTuple):
+    """A node as CLUSTER SLOTS describes it."""
+
+    address: StoreAddress
+    hostname: str
+    """The name that it announces beside its address, or empty."""
 
 
 class Topology:
@@ -36,13 +50,17 @@ class Topology:
         self._timeout = timeout
         try:
             self._parsed_url = parse_store_url(url)
+            self._tls_names = TlsNames(self._parsed_url.seeds)
             self._check_options()
-        except (ValueError, TypeError, redis.RedisError) as error:
-            # The error's own text may quote the URL, and with it the password.
+        except UnescapedPassword:
+            raise SetupError(f"PFDF_REDIS_URL: the password is not escaped: {_HOW_TO_ESCAPE}") from None
+        except (ValueError, TypeError, redis.RedisError):
+            # The error's own text may quote the password, so it must not even appear in a traceback.
             raise SetupError(
                 "PFDF_REDIS_URL: expected redis://host:port/db, rediss://..., unix://path, "
-                "redis+sentinel://host:port,host:port/name or redis+cluster://host:port, with known options"
-            ) from error
+                "redis+sentinel://host:port,host:port/name or redis+cluster://host:port, with known options. "
+                f"A password must be escaped: {_HOW_TO_ESCAPE}"
+            ) from None
 
         self.kind = self._parsed_url.kind
         """Either "sentinel" or "cluster", or empty for a single server."""
@@ -58,9 +76,11 @@ class Topology:
         return ",".join(f"{seed.host}:{seed.port}" for seed in self._seeds)
 
     @property
-    def connection_class_name(self) -> str:
-        """The name of the class that makes connections, which is the same in `redis` and in `redis.asyncio`."""
-        return self._parsed_url.connection_class_name
+    def async_connection_class(self) -> Any:
+        """The class that makes connections for the event loop."""
+        if self._parsed_url.uses_tls:
+            return AsyncTlsConnection
+        return getattr(redis.asyncio, self._parsed_url.connection_class_name)
 
     @property
     def primary_lifetime(self) -> float:
@@ -81,11 +101,13 @@ class Topology:
         return self._seeds[0]
 
     def connection_options(self, address: StoreAddress) -> dict[str, Any]:
-        """The arguments with which redis-py's connection class, blocking or not, connects to that server."""
+        """The arguments with which our connection class, blocking or not, connects to that server."""
         options = self._parsed_url.options | {"protocol": _PROTOCOL_VERSION}
         if "path" not in options:
             options["host"] = address.host
             options["port"] = address.port
+        if self._parsed_url.uses_tls:
+            options["tls_names"] = self._tls_names
         return options
 
     def make_client(
@@ -93,17 +115,20 @@ class Topology:
     ) -> redis.Redis:
         """Make a blocking client for one server. With `timeouts`, it waits longer for large requests and long jobs.
 
-        The client never repeats a command that failed, since the first try may have been carried out.
+        It never repeats a command after a failed connection, since the first try may have been carried out.
         """
         options = self.connection_options(address)
         options["socket_timeout"] = timeout
         options["socket_connect_timeout"] = timeout
+        options["parser_class"] = ReplyParser
         options.update(option_overrides)
-        connection_class = getattr(redis, self.connection_class_name)
+        connection_class = getattr(redis, self._parsed_url.connection_class_name)
+        if self._parsed_url.uses_tls:
+            connection_class = TlsConnection
         if timeouts:
             connection_class = timeouts.extend_connection_class(connection_class)
         pool = redis.ConnectionPool(connection_class, _MAX_CONNECTIONS, retry=Retry(NoBackoff(), 0), **options)
-        return redis.Redis(connection_pool=pool)
+        return WaitingClient(pool, timeouts) if timeouts else redis.Redis(connection_pool=pool)
 
     def close(self) -> None:
         """Close the connections to Sentinels."""
@@ -143,8 +168,11 @@ class Topology:
 
         for first_slot, last_slot, *nodes in slot_ranges:
             if first_slot <= our_slot <= last_slot:
-                # The primary comes first, then its replicas. No host means that of the node which we asked.
-                addresses = [StoreAddress(host.decode() if host else seed.host, port) for host, port, *_ in nodes]
+                addresses = []  # The primary comes first, then its replicas.
+                for entry in nodes:
+                    node = _parse_cluster_node(entry, seed)
+                    self._tls_names.note_announced(node.address, node.hostname)
+                    addresses.append(node.address)
                 # They all become seeds, since the only seed in the URL may be the node that dies.
                 self._seeds = list(dict.fromkeys([*self._seeds, *addresses]))
                 return addresses[0]
@@ -157,3 +185,14 @@ class Topology:
             yield client
         finally:
             client.connection_pool.disconnect()
+
+
+def _parse_cluster_node(entry: list[Any], asked_node: StoreAddress) -> _ClusterNode:
+    """Read `[host, port, id, details]`. The details, `[name, value, ...]`, exist from Redis 7.0 on."""
+    host, port, *rest = entry
+    names_and_values = rest[1] if len(rest) > 1 else []
+    details = dict(zip(names_and_values[::2], names_and_values[1::2], strict=True))
+    if host == b"?":  # The Cluster is set to give hostnames, and this node has none.
+        host = details.get(b"ip")
+    address = StoreAddress(host.decode() if host else asked_node.host, port)  # No host means that of the asked node.
+    return _ClusterNode(address, details.get(b"hostname", b"").decode())

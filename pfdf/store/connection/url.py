@@ -14,6 +14,8 @@ from urllib.parse import unquote, urlsplit
 
 from redis.connection import parse_url
 
+from pfdf.store.connection.passwords import has_unescaped_password
+
 # The kinds of store, as they follow the "+" in the URL's scheme
 SINGLE_SERVER = ""
 SENTINEL = "sentinel"
@@ -22,6 +24,10 @@ CLUSTER = "cluster"
 _DEFAULT_PORT = 6379
 _DEFAULT_SENTINEL_PORT = 26379
 _CONNECTION_CLASS_BY_SCHEME = {"unix": "UnixDomainSocketConnection", "rediss": "SSLConnection"}
+
+
+class UnescapedPassword(ValueError):
+    """The URL would be misread, because its password has a character that means something in a URL."""
 
 
 class StoreAddress(NamedTuple):
@@ -48,6 +54,10 @@ class StoreUrl:
     sentinel_login: dict[str, str | None] = field(repr=False)
     """The "username" and "password" that replace those of `options` in a connection to a Sentinel."""
 
+    @property
+    def uses_tls(self) -> bool:
+        return self.connection_class_name == _CONNECTION_CLASS_BY_SCHEME["rediss"]
+
 
 def parse_store_url(url: str) -> StoreUrl:
     """Take a URL apart, or raise ValueError. The error's text may quote the password, so it must not be shown."""
@@ -58,6 +68,8 @@ def parse_store_url(url: str) -> StoreUrl:
 
     # urlsplit would take the brackets for those of a single IPv6 address, and there may be several hosts.
     parts = urlsplit("//" + after_scheme.replace("[", "%5B").replace("]", "%5D"))
+    if has_unescaped_password(parts, is_unix=scheme == "unix", is_sentinel=kind == SENTINEL):
+        raise UnescapedPassword
     credentials, at_sign, hosts = parts.netloc.rpartition("@")
     path = parts.path
     master_name = ""
