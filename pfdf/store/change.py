@@ -262,9 +262,8 @@ class Change:
         allowed_seconds = timeout
         if travel_seconds > timeout * _NEGLIGIBLE_TRAVEL_SHARE:
             allowed_seconds += travel_seconds
-        store_now = (
-            connection.now_milliseconds()
-        )  # Read first, so that a pause here can only make the deadline earlier.
+        # The clock is read first, so that a pause here can only make the deadline earlier.
+        store_now = connection.now_milliseconds()
         allowed_seconds = min(allowed_seconds, expiry.seconds_left())
         deadline = store_now + int(allowed_seconds * 1000)
         sent_at = time.monotonic()

@@ -15,6 +15,7 @@ from pfdf.errors import SetupError
 from pfdf.store import history_account, records
 from pfdf.store.change import Change, WriteSettings, retry_on_conflict
 from pfdf.store.connection import Connection
+from pfdf.store.connection.version import check_version
 from pfdf.store.keys import FORMAT
 from pfdf.store.log import revision_of
 
@@ -30,7 +31,12 @@ class Store:
         self.write_settings = write_settings
 
     def open(self) -> None:
-        """Prepare the store for use. A new one is marked with our format, and one of a later format is refused."""
+        """Prepare the store for use. A new one is marked with our format.
+
+        Raises SetupError if the server is too old, or the data has a later format.
+        """
+        with self.connection.client() as client:
+            check_version(client, self.keys.log)
         stored_format = int(self._set_default("format", str(FORMAT)))
         if stored_format > FORMAT:
             raise SetupError(f"the store has format {stored_format}, and this pfdf knows only {FORMAT}: upgrade pfdf")

@@ -1,4 +1,4 @@
-"""External stores that are busy, full, or have certificates without addresses."""
+"""External stores that are busy, full, too old, or have certificates without addresses."""
 
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import pytest
 import redis
 
-from pfdf.errors import StoreFull, StoreUnavailable
+from pfdf.errors import SetupError, StoreFull, StoreUnavailable
 from pfdf.store.change import WriteSettings
 from pfdf.store.connection import Connection, blocking
 from pfdf.store.leases import Leases
@@ -174,3 +174,10 @@ def test_sentinels_and_a_primary_whose_certificates_have_only_names_are_verified
     with pytest.raises(StoreUnavailable) as refusal:
         open_store(stack, sentinels.url)
     assert "is not valid for 127.0.0.1" in refusal.value.reason
+
+
+def test_a_store_that_is_too_old_is_refused_before_anything_is_written(stack, tmp_path):
+    old = stack.enter_context(Redis(tmp_path / "old", 'rename-command INFO ""', 'rename-command XLEN ""'))
+    with pytest.raises(SetupError, match=r"needs Redis 5\.0 or later"):
+        open_store(stack, old.url)
+    assert old.ask("DBSIZE") == 0

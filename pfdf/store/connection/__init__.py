@@ -8,6 +8,7 @@
 - `url` and `passwords`: what PFDF_REDIS_URL says, and whether its password was escaped.
 - `topology` and `sentinels`: which server is the primary at present.
 - `tls_names`: which names that server's certificate may have.
+- `version`: refuses a server that is too old.
 - `scripts`: loads the Lua scripts.
 """
 

@@ -57,7 +57,7 @@ class TlsConnection(redis.SSLConnection):
     """A blocking TLS connection that takes a certificate for any of its server's `tls_names`."""
 
     def __init__(self, tls_names: TlsNames, **options: Any) -> None:
-        super().__init__(**options)  # type: ignore[no-untyped-call]
+        super().__init__(**options)
         self._tls_names = tls_names
         self._address = StoreAddress(self.host, self.port)
         self._expected_name = self.host
