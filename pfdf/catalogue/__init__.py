@@ -8,7 +8,7 @@ Start with `reading.py`, which picks a reader for each file. All readers hand wh
     YAML and JSON       `documents.py`, on the trees of `trees.py`
     Entries `from` ...  `sources.py`, which gets a provider's file through `download.py`
     CSV and Excel       `tables.py`, and `workbooks.py` for the rows of a sheet
-    Lists               `lists.py` for a file, `lines.py` for one line, `headings.py` for lines that are no rules
+    Lists               `lists.py` joins them, `list_formats/` reads one, `headings.py` finds lines that are no rules
 
 The readers share `text.py` (encodings), `members.py` (the names of keys and columns), `addresses.py`, and `scope.py`
 (ports and protocols). `plan.py` compares a catalogue with what a PFDF holds, and `export.py` writes one to a file.

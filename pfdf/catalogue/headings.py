@@ -15,10 +15,16 @@ from pfdf.matching.owners import is_registry
 # Words with perhaps a colon, and then perhaps a comment. `##` and its kin start an Adblock rule, not a comment.
 _BARE_WORDS = re.compile(r"(?P<words>[A-Za-z][A-Za-z0-9_]*(?: [A-Za-z0-9]+)*:?)\s*(?:#(?![#@$?%]).*)?")
 
-# What people call the one column of a list, besides the titles that a table may have. `IP` may stand before each.
+# The line under a heading, or the title of a section, such as `[Rule]`
+_DECORATION = re.compile(r"([-*=_~+]{2,}|\[[A-Za-z_ ]+\])\s*(#.*)?")
+
+_IP_PREFIX = re.compile("^ip(v[46])?")
+# What people call the one column of a list, besides the titles that a table may have. `IP` or `IPv4` may stand before
+# each, or alone.
 _COLUMN_TITLES = {
-    "address", "addresses", "cidr", "hostnames", "hosts", "ip", "ips", "name", "names", "network", "networks",
-    "prefix", "prefixes", "site", "sites", "subnet", "subnets", "website", "websites",
+    "addr", "address", "addresses", "cidr", "cidrs", "domainlist", "fqdns", "hostnames", "hosts", "list", "name",
+    "names", "network", "networks", "prefix", "prefixes", "range", "ranges", "site", "sites", "subnet", "subnets",
+    "website", "websites",
 }  # fmt: skip
 
 
@@ -27,7 +33,7 @@ def heading_line_numbers(lines: Mapping[int, str]) -> set[int]:
     bare_lines = _bare_lines(lines)
     first_number = min(lines, default=0)
     all_are_bare = len(bare_lines) == len(lines)
-    headings = set()
+    headings = {number for number, line in lines.items() if "." not in line and _DECORATION.fullmatch(line)}
     for number, words in bare_lines.items():
         is_first = number == first_number
         if " " in words or words.endswith(":"):
@@ -78,5 +84,8 @@ def _is_heading_with_capitals(word: str, *, all_are_bare: bool) -> bool:
 
 
 def _is_column_title(words: str) -> bool:
-    title = words.rstrip(":").lower().replace(" ", "")
-    return member_named(title) is not None or title == "ip" or title.removeprefix("ip") in _COLUMN_TITLES
+    title = words.rstrip(":").lower().replace(" ", "").replace("_", "")
+    if member_named(title) is not None:
+        return True
+    is_only_ip = bool(_IP_PREFIX.fullmatch(title.removesuffix("s")))  # As in `IP`, `IPs` and `IPv6`
+    return is_only_ip or _IP_PREFIX.sub("", title) in _COLUMN_TITLES

@@ -5,12 +5,15 @@ line. A source is a provider's file or URL from which an application takes entri
 """
 
 import re
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from pfdf.catalogue.builder import CatalogueBuilder
 from pfdf.catalogue.documents import read_document
-from pfdf.catalogue.lines import is_geofeed_line
-from pfdf.catalogue.lists import ListReader, is_clash_payload
+from pfdf.catalogue.list_formats import geofeed
+from pfdf.catalogue.list_formats.choice import GEOFEED, ListFormat, structured_format
+from pfdf.catalogue.list_formats.unreadable import advice_for_binary
+from pfdf.catalogue.lists import ListReader
 from pfdf.catalogue.place import Place
 from pfdf.catalogue.sources import SourceReader
 from pfdf.catalogue.tables import find_delimiter, read_csv
@@ -30,9 +33,18 @@ _FROM_KEY = re.compile(rb"from[\"']? *:")
 _LINE_THAT_IS_NO_COMMENT = re.compile(r"(?m)^\s*[^#\s].*")
 
 
-def read_catalogue(path: Path, code_page: str | None = None) -> CatalogueBuilder:
-    """Read a file, or a folder with its subfolders. `code_page` is the encoding of files that are not Unicode.
+@dataclass
+class FileCatalogue(CatalogueBuilder):
+    """A catalogue that has been read from files."""
 
+    list_formats: dict[str, ListFormat] = field(default_factory=dict)
+    """The format of each list that was not read as a plain one, by its path or URL."""
+
+
+def read_catalogue(path: Path, code_page: str | None = None, list_format: ListFormat | None = None) -> FileCatalogue:
+    """Read a file, or a folder with its subfolders.
+
+    `code_page` is the encoding of files that are not Unicode. `list_format` replaces the guess of each list's format.
     Raises FaultyFiles with everything that is wrong in any of them.
     """
     try:
@@ -42,12 +54,13 @@ def read_catalogue(path: Path, code_page: str | None = None) -> CatalogueBuilder
     if not files:
         raise FaultyFiles([f"{path}: the folder has no files"])
 
-    builder = CatalogueBuilder()
-    reader = _CatalogueFileReader(builder, code_page)
+    builder = FileCatalogue()
+    reader = _CatalogueFileReader(builder, code_page, list_format)
     # Files that name sources come first. A source may lie in the same folder, and would be read as an application of
     # its own if no earlier file had named it.
     for file in sorted(files, key=_may_name_sources, reverse=True):
         reader.read(file)
+    reader.finish()
     builder.finish()
     if builder.faults:
         distinct_faults = list(dict.fromkeys(builder.faults))
@@ -58,10 +71,11 @@ def read_catalogue(path: Path, code_page: str | None = None) -> CatalogueBuilder
 class _CatalogueFileReader:
     """Hands each file of a catalogue to the reader for its format."""
 
-    def __init__(self, builder: CatalogueBuilder, code_page: str | None) -> None:
+    def __init__(self, builder: FileCatalogue, code_page: str | None, list_format: ListFormat | None) -> None:
         self._builder = builder
         self._code_page = code_page
-        self._lists = ListReader(builder, self._read_text)
+        self._list_format = list_format
+        self._lists = ListReader(builder, self._read_text, list_format)
         self._sources = SourceReader(builder, self._lists, code_page)
 
     def read(self, path: Path) -> None:
@@ -80,6 +94,11 @@ class _CatalogueFileReader:
         else:
             self._lists.add_application(path)
 
+    def finish(self) -> None:
+        """Add what had to wait for the last file."""
+        self._lists.finish()
+        self._builder.list_formats = self._lists.formats_by_file
+
     def _read_workbook(self, path: Path) -> None:
         from pfdf.catalogue.workbooks import read_workbook  # It needs openpyxl, which is slow to import.
 
@@ -88,7 +107,7 @@ class _CatalogueFileReader:
             read_workbook(self._builder, Place(str(path)), raw)
 
     def _read_by_content(self, path: Path, suffix: str) -> None:
-        """Read a text file whose suffix does not settle its format: lists also come as YAML and as CSV."""
+        """Read a text file whose suffix does not settle its format: lists also come as YAML, JSON and CSV."""
         decoded = self._read_text(path)
         if decoded is None:
             return
@@ -96,7 +115,7 @@ class _CatalogueFileReader:
         file_place = Place(str(path), encoding_is_guessed=decoded.encoding_is_guessed)
         if not text.strip():
             self._builder.add_fault(file_place, "the file is empty")
-        elif is_clash_payload(text) or (suffix == ".csv" and _is_geofeed(text)):
+        elif structured_format(text) or (suffix == ".csv" and self._is_geofeed(text)):
             self._lists.add_application(path, name=path.stem)
         elif suffix in _DOCUMENT_SUFFIXES:
             read_document(self._builder, file_place, text, self._sources, is_json=suffix == ".json")
@@ -105,10 +124,21 @@ class _CatalogueFileReader:
         else:
             self._lists.add_application(path)
 
+    def _is_geofeed(self, text: str) -> bool:
+        """Tell whether a CSV file is a geofeed (RFC 8805), and no table of applications."""
+        if self._list_format is GEOFEED:
+            return not find_delimiter(text)
+        lines = [match.group().strip() for match in _LINE_THAT_IS_NO_COMMENT.finditer(text)]
+        starts_like_one = bool(lines) and geofeed.is_own_line(lines[0])
+        return starts_like_one or geofeed.is_own_file(lines)
+
     def _read_text(self, path: Path) -> DecodedText | None:
         """Return a file's text, or report why that cannot be done and return None."""
         raw = self._read_bytes(path)
         if raw is None:
+            return None
+        if advice := advice_for_binary(raw):
+            self._builder.add_fault(Place(str(path)), advice)
             return None
         try:
             text = decode(raw, self._code_page)
@@ -167,9 +197,3 @@ def _may_name_sources(path: Path) -> bool:
         return False  # The error is reported when the file is read.
     without_zeros = raw.replace(b"\0", b"")  # This makes the key recognisable in UTF-16 and UTF-32 too.
     return bool(_FROM_KEY.search(without_zeros))
-
-
-def _is_geofeed(text: str) -> bool:
-    """Tell whether a CSV file is a geofeed (RFC 8805). That has no header row, so its first line is a network's."""
-    first_line = _LINE_THAT_IS_NO_COMMENT.search(text)
-    return first_line is not None and is_geofeed_line(first_line.group())

@@ -22,7 +22,9 @@ from jmespath.exceptions import JMESPathError
 from pfdf.catalogue.addresses import parse_networks
 from pfdf.catalogue.builder import CatalogueBuilder
 from pfdf.catalogue.download import download, without_secrets
-from pfdf.catalogue.lines import flow_filters, host_name
+from pfdf.catalogue.list_formats.choice import structured_format
+from pfdf.catalogue.list_formats.entries import flow_filters, host_name
+from pfdf.catalogue.list_formats.unreadable import advice_for_binary
 from pfdf.catalogue.lists import ListReader
 from pfdf.catalogue.members import Filter
 from pfdf.catalogue.place import Place
@@ -119,11 +121,11 @@ class SourceReader:
         text = _cached(self._texts, location, self._load_text)
         if _START_OF_HTML.match(text.content):
             raise ValueError("it is a web page, not a list")
-        if _START_OF_JSON.match(text.content):
+        if _START_OF_JSON.match(text.content) and not structured_format(text.content):
             raise ValueError("it is JSON, so it needs `select`")
         file_place = Place(without_secrets(str(location)), encoding_is_guessed=text.encoding_is_guessed)
         path = location if isinstance(location, Path) else None
-        return [rule.filter for rule in self._lists.parse(text.content, file_place, path)]
+        return [rule.filter for rule in self._lists.rules_of_source(text.content, file_place, path)]
 
     def _parse_json(self, location: _Location) -> object:
         text = _cached(self._texts, location, self._load_text)
@@ -134,6 +136,8 @@ class SourceReader:
 
     def _load_text(self, location: _Location) -> DecodedText:
         raw = _read_file(location) if isinstance(location, Path) else download(location, MAX_BYTES, MAX_SECONDS)
+        if advice := advice_for_binary(raw):
+            raise ValueError(advice)
         return decode(raw, self._code_page)
 
 

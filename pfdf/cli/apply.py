@@ -12,9 +12,10 @@ import click
 
 from pfdf.catalogue.builder import CatalogueBuilder
 from pfdf.catalogue.plan import CataloguePlan, make_plan, measure_shrinkage
-from pfdf.cli.catalogue_files import encoding_option, read_files
+from pfdf.catalogue.reading import FileCatalogue
+from pfdf.cli.catalogue_files import encoding_option, list_format_option, read_files
 from pfdf.cli.output import count_of, json_option, print_file_messages, print_json, print_line, progress_bar
-from pfdf.cli.plans import plan_as_json, print_plan
+from pfdf.cli.plans import plan_as_json, print_list_formats, print_plan
 from pfdf.cli.provisioner import CHANGED_MEANWHILE, Provisioner, af_option
 from pfdf.cli.remote import remote_options
 from pfdf.client.remote import Remote
@@ -54,6 +55,7 @@ _traffic_option = click.option(
 )
 @_traffic_option
 @encoding_option
+@list_format_option
 @json_option
 @remote_options("PFDF_TOKEN")
 def apply(
@@ -65,6 +67,7 @@ def apply(
     allow_shrink: bool,
     capture_path: Path | None,
     encoding: str | None,
+    list_format: str | None,
     as_json: bool,
 ) -> None:
     """Make an AF's applications match your files.
@@ -80,14 +83,14 @@ def apply(
       pfdf apply examples/catalogue --af demo
       pfdf apply zero-rated.xlsx --af marketing --prune --yes
     """
-    catalogue = read_files(path, encoding)
+    catalogue = read_files(path, encoding, list_format)
     wanted = catalogue.applications
     provisioner = Provisioner(remote, af)
     present = provisioner.read_applications()
     plan = make_plan(wanted, present, prune=prune)
     if not allow_shrink:
         _refuse_shrinkage(catalogue, plan, present)
-    preview = _Preview(plan, capture_path, remote, present, wanted)
+    preview = _Preview(plan, capture_path, remote, present, catalogue)
     if not as_json:
         preview.print(abridged=True)
 
@@ -111,10 +114,18 @@ def apply(
 @_prune_option
 @_traffic_option
 @encoding_option
+@list_format_option
 @json_option
 @remote_options("PFDF_TOKEN")
 def diff(
-    remote: Remote, path: Path, af: str, prune: bool, capture_path: Path | None, encoding: str | None, as_json: bool
+    remote: Remote,
+    path: Path,
+    af: str,
+    prune: bool,
+    capture_path: Path | None,
+    encoding: str | None,
+    list_format: str | None,
+    as_json: bool,
 ) -> None:
     """Show everything that `pfdf apply` would change.
 
@@ -126,12 +137,12 @@ def diff(
       pfdf diff examples/catalogue --af demo --traffic examples/phone.pcap
       pfdf diff catalogue.csv --af demo --prune --json
     """
-    catalogue = read_files(path, encoding)
+    catalogue = read_files(path, encoding, list_format)
     wanted = catalogue.applications
     present = Provisioner(remote, af).read_applications()
     plan = make_plan(wanted, present, prune=prune)
     print_file_messages(_shrink_warnings(catalogue, plan, present), prefix="note: ")
-    preview = _Preview(plan, capture_path, remote, present, wanted)
+    preview = _Preview(plan, capture_path, remote, present, catalogue)
     if as_json:
         print_json(preview.as_json())
     else:
@@ -151,17 +162,19 @@ class _Preview:
         capture_path: Path | None,
         remote: Remote,
         present: Mapping[str, PfdData],
-        wanted: Mapping[str, PfdData],
+        catalogue: FileCatalogue,
     ) -> None:
         self._plan = plan
+        self._list_formats = catalogue.list_formats
         self._capture_path = capture_path
         self._moves = []
         if capture_path:
             from pfdf.cli.traffic import find_moves
 
-            self._moves = find_moves(capture_path, remote, plan, present, wanted)
+            self._moves = find_moves(capture_path, remote, plan, present, catalogue.applications)
 
     def print(self, *, abridged: bool) -> None:
+        print_list_formats(self._list_formats, abridged=abridged)
         print_plan(self._plan, abridged=abridged)
         if self._capture_path:
             from pfdf.cli.traffic import print_moves
@@ -170,6 +183,8 @@ class _Preview:
 
     def as_json(self) -> dict[str, object]:
         result = plan_as_json(self._plan)
+        if self._list_formats:
+            result["listFormats"] = {file: list_format.name for file, list_format in self._list_formats.items()}
         if self._capture_path:
             result["traffic"] = self._moves
         return result

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, cast
 import click
 
 from pfdf.catalogue.builder import CatalogueBuilder
-from pfdf.cli.catalogue_files import encoding_option, read_files
+from pfdf.cli.catalogue_files import encoding_option, list_format_option, read_files
 from pfdf.cli.findings import print_findings
 from pfdf.cli.output import json_option, print_json, progress_bar
 from pfdf.cli.remote import remote_options
@@ -56,6 +56,7 @@ _POLL_INTERVAL_SECONDS = 0.2
 )
 @click.option("--all", "show_all", is_flag=True, help="Show every finding, and not only the largest groups.")
 @encoding_option
+@list_format_option
 @json_option
 @remote_options("PFDF_ADMIN_TOKEN")
 def check(
@@ -66,6 +67,7 @@ def check(
     meant_path: Path | None,
     show_all: bool,
     encoding: str | None,
+    list_format: str | None,
     as_json: bool,
 ) -> None:
     """Find overlapping, invalid and overly broad rules.
@@ -81,10 +83,10 @@ def check(
       pfdf check
       pfdf check examples/catalogue --upf Open5GS --ignore overlap
     """
-    catalogue = read_files(path, encoding) if path else None
+    catalogue = read_files(path, encoding, list_format) if path else None
     meant_overlaps = list(catalogue.overlaps) if catalogue else []
     if meant_path:
-        meant_overlaps += read_files(meant_path, encoding).overlaps
+        meant_overlaps += read_files(meant_path, encoding, list_format).overlaps
 
     all_findings = _check_files(catalogue) if catalogue else _check_running_pfdf(remote)
     relevant_findings = [finding for finding in all_findings if _is_relevant(finding, ignored_kinds, upfs)]

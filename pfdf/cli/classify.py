@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from pfdf.cli.catalogue_files import encoding_option, read_files
+from pfdf.cli.catalogue_files import encoding_option, list_format_option, read_files
 from pfdf.cli.output import json_option, print_json, print_to_stderr, progress_bar
 from pfdf.cli.remote import remote_options
 from pfdf.client.remote import Remote
@@ -36,10 +36,17 @@ if TYPE_CHECKING:
     help="How many of the largest unclassified servers to show.",
 )
 @encoding_option
+@list_format_option
 @json_option
 @remote_options("PFDF_TOKEN")
 def classify(
-    remote: Remote, capture_path: Path, catalogue_path: Path | None, top: int, encoding: str | None, as_json: bool
+    remote: Remote,
+    capture_path: Path,
+    catalogue_path: Path | None,
+    top: int,
+    encoding: str | None,
+    list_format: str | None,
+    as_json: bool,
 ) -> None:
     """Show how much of a packet capture each application gets.
 
@@ -57,7 +64,9 @@ def classify(
     from pfdf.packets.tshark import Capture
 
     capture = Capture(capture_path)
-    catalogue = _pfds_in_files(catalogue_path, encoding) if catalogue_path else _pfds_in_running_pfdf(remote)
+    catalogue = (
+        _pfds_in_files(catalogue_path, encoding, list_format) if catalogue_path else _pfds_in_running_pfdf(remote)
+    )
     summary = classify_capture(capture, catalogue, top)
     if as_json:
         print_json(summary)
@@ -65,8 +74,8 @@ def classify(
         print_summary(summary)
 
 
-def _pfds_in_files(path: Path, encoding: str | None) -> Catalogue:
-    applications = read_files(path, encoding).applications
+def _pfds_in_files(path: Path, encoding: str | None, list_format: str | None) -> Catalogue:
+    applications = read_files(path, encoding, list_format).applications
     return {application_id: application["pfds"] for application_id, application in applications.items()}
 
 

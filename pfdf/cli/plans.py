@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from itertools import islice
 
+from pfdf.catalogue.list_formats.choice import ListFormat
 from pfdf.catalogue.plan import CataloguePlan
 from pfdf.cli.output import COLOUR_OF_SIGN, count_of, print_line
 from pfdf.domain.differences import Difference
@@ -14,6 +15,15 @@ DifferencesById = Mapping[str, Sequence[Difference]]
 # An abridged plan is meant to be read at a glance, before the user confirms it.
 _MAX_ABRIDGED_APPLICATIONS = 20
 _MAX_ABRIDGED_DIFFERENCES = 10  # For each application.
+
+
+def print_list_formats(formats_by_file: Mapping[str, ListFormat], *, abridged: bool) -> None:
+    """Say which format each of these lists was read in, so that the user can see a wrong guess."""
+    max_count = _MAX_ABRIDGED_APPLICATIONS if abridged else len(formats_by_file)
+    for file, list_format in islice(formats_by_file.items(), max_count):
+        print_line(f"{file}: read as {list_format.description} (--list-format {list_format.name})")
+    if len(formats_by_file) > max_count:
+        print_line(f"... and {len(formats_by_file) - max_count:,} more lists that are not plain; `pfdf diff` shows all")
 
 
 def print_plan(plan: CataloguePlan, *, abridged: bool) -> None:
