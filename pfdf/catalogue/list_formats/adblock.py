@@ -30,7 +30,7 @@ _SIGN_OF_A_FILE = re.compile(r"(?mi)^(\[adblock|\|\||[ \t]*@@|! ?title:|[ \t]*\|
 _WHOLE_DOMAIN = re.compile(r"(@@)?\|\|(?P<name>(?:\*\.)?[\w.-]*\w)\^\|?")
 _STARTS_OF_URL_PIECES = tuple("./-_&?=")  # As in `/banner/` and `.gif`
 _DOTTED_NAME = re.compile(r"(\w[\w-]*\.)+[\w-]+")
-_PREFIXED_RULE_OR_IPV4 = re.compile(r"(domain|full|keyword|regexp|include):|[\d.]+(/\d+)?$")
+_IPV4_NETWORK = re.compile(r"[\d.]+(/\d+)?")
 _NO_WHOLE_DOMAIN = "Adblock rule with a path, a pattern or options"
 
 
@@ -94,7 +94,9 @@ def _is_clearly_plain_rule(line: str) -> bool:
     _, _, last_label = line.lower().rpartition(".")
     if _DOTTED_NAME.fullmatch(line) and is_registry(last_label):
         return True
-    return bool(_PREFIXED_RULE_OR_IPV4.match(line)) or ("/" not in line and parse_networks(line) is not None)
+    if plain.has_prefix(line) or _IPV4_NETWORK.fullmatch(line):
+        return True
+    return "/" not in line and parse_networks(line) is not None
 
 
 def _without_bad_filters(file: ListFile, rules: dict[Place, _Rule]) -> dict[Place, _Rule]:

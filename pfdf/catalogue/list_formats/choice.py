@@ -76,7 +76,7 @@ def _guess_from_lines(file: ListFile) -> ListFormat:
         return CLASH
     if adblock.is_own_file(file.text):
         return ADBLOCK
-    if any(domain_sets.is_surge_suffix(line) for line in lines):
+    if domain_sets.is_surge_file(lines):
         return SURGE
     # For the others, all lines must agree.
     if geofeed.is_own_file(lines):

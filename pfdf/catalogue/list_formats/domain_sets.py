@@ -9,7 +9,7 @@ A line that is no name is read as in a mixed list.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
@@ -30,12 +30,17 @@ def is_clash_payload(text: str) -> bool:
     return bool(_CLASH_PAYLOAD.search(text))
 
 
-def is_surge_suffix(line: str) -> bool:
+def is_surge_file(lines: Collection[str]) -> bool:
+    """Tell whether a name has a leading dot. A list with a prefix such as `full:` is a plain one all the same."""
+    return any(_is_surge_suffix(line) for line in lines) and not any(plain.has_prefix(line) for line in lines)
+
+
+def _is_surge_suffix(line: str) -> bool:
     return line.startswith(".") and bool(_SURGE_NAME.fullmatch(line))
 
 
 def read_surge_line(place: Place, line: str) -> Sequence[Statement]:
-    if is_surge_suffix(line):
+    if _is_surge_suffix(line):
         return [ListRule(place, entries.domain_filter(line.removeprefix(".")))]
     if _SURGE_NAME.fullmatch(line) and not parse_networks(line):
         return [ListRule(place, entries.name_filter(line))]

@@ -30,6 +30,12 @@ class _Line(NamedTuple):
     affiliations: frozenset[str] = frozenset()
 
 
+def has_prefix(line: str) -> bool:
+    """Tell whether a line starts with `full:`, `include:` or another prefix that only this format has."""
+    kind, colon, _ = line.partition(":")
+    return bool(colon) and (kind in _FILTER_MAKERS_BY_KIND or kind == "include")
+
+
 def read_line(place: Place, text: str) -> list[Statement]:
     line = _split(text)
     if line.rule.lower().startswith("include:"):

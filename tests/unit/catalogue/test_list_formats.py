@@ -29,6 +29,7 @@ def rule_set(*rules):
         ("\u200ba.example", None, [A]),
         ("# set\n.a.example\nb.example # one\ncn", "surge", [A, "b.example", "cn"]),
         ("b.example\n  .A.example\n192.0.2.1\n*.c.example", "surge", ["b.example", A, "*.c.example", "192.0.2.1"]),
+        (".a.example\nb.example\nfull:c.example", None, ["*.a.example", B, "c.example"]),
         ("+.a.example\n.b.example\nc.example", "clash", [A, "*.b.example", "c.example"]),
         ("+.stun.*\n.*.b.example", "clash", [r"(^|\.)stun\.[^.]+$", r"\.[^.]+\.b\.example$"]),
         ("0.0.0.0 a.example\n0.0.0.0\xa0-b.example", "hosts", ["a.example", "-b.example"]),
@@ -63,8 +64,9 @@ def test_a_requested_format_replaces_the_guess(tmp_path, format_name, expected):
 @pytest.mark.parametrize("format_name", ["hosts", "rules", "geofeed", "dnsmasq", "sing-box"])
 def test_a_line_that_does_not_fit_the_requested_format_is_a_fault(tmp_path, format_name):
     (tmp_path / "list").write_text("a.example\n")
-    with pytest.raises(FaultyFiles, match="list:1: "):
+    with pytest.raises(FaultyFiles) as raised:
         read_catalogue(tmp_path, list_format=FORMATS_BY_NAME[format_name])
+    assert raised.value.lines[0].startswith(f"{tmp_path}/list:1: ")
 
 
 @pytest.mark.parametrize(
@@ -87,7 +89,14 @@ def test_what_is_left_out_is_named(read, text, expected, left_out):
 
 @pytest.mark.parametrize(
     "line",
-    ["DOMAIN-WILDCARD,a[.example", "DOMAIN-WILDCARD,[9-0].example", "keyword:a/b", "regexp:", "a.example &", "server=/a"],
+    [
+        "DOMAIN-WILDCARD,a[.example",
+        "DOMAIN-WILDCARD,[9-0].example",
+        "keyword:a/b",
+        "regexp:",
+        "a.example &",
+        "server=/a",
+    ],
 )
 def test_a_bad_value_is_a_fault(faults, line):
     (fault,) = faults({"list.txt": line})
@@ -176,7 +185,10 @@ def test_a_sing_box_rule_set(read):
         ({"process_name": ["curl"]}, "rule with process_name"),
         ({"domain": "b.example", "invert": True}, "inverted rule"),
         ({"type": "logical", "mode": "or", "rules": [{"domain": "b.example"}], "invert": True}, "inverted rule"),
-        ({"type": "logical", "mode": "and", "rules": [{"domain": "b.example"}, {"port": 1}]}, "logical rule with `and`"),
+        (
+            {"type": "logical", "mode": "and", "rules": [{"domain": "b.example"}, {"port": 1}]},
+            "logical rule with `and`",
+        ),
         ({}, "empty rule"),
     ],
 )
