@@ -19,12 +19,14 @@ Checking:
 
 - `check` runs all checks, and `findings` has their result.
 - `rule_findings` judges each entry by itself, with `validity`, `anchoring`, `breadth` and `upf_spellings`.
+  `loose_ends` tells `anchoring` how a regular expression reaches other owners' names.
 - `claims`, `claimed_names` and `claimed_flows` turn PFDs into `spans`. `overlaps` finds those that meet, with a
   `sweep`, and `containment` tells whether one application's include all of another's.
 
 Limiting what an AF may provision:
 
 - `vetting` decides. `confinement` proves that a PFD stays within the AF's own, with a `domain_automaton`.
+- `dialects` has other engines' readings of an expression, and `repairs` guesses what a refused entry should have been.
 
 Regular expressions:
 

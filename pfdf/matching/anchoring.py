@@ -1,38 +1,55 @@
 r"""Tells whether a pattern also matches names that belong to other owners, who could then pass as its application.
 
-`zoom\.us$` matches `notzoom.us`, and `^https://a\.com` matches `https://a.com.evil.example/`. Regular expressions are
-judged by how they are written. Who owns a name is judged by the Public Suffix List.
+`zoom\.us$` matches `notzoom.us`, and `^https://a\.com` matches `https://a.com.evil.example/`. A regular expression for
+host names is judged by what it matches; see `loose_ends.py`. One for URLs is judged by how it is written, and the
+verdict is tried on an example. Who owns a name is judged by the Public Suffix List.
 """
 
 import re
 
-from pfdf.matching.owners import has_one_owner, is_registry
+from pfdf.matching.loose_ends import LooseEnd, loose_ends
+from pfdf.matching.owners import has_one_owner, is_whole_registry
 from pfdf.matching.patterns import Pattern, domain_after_stars, enclosing_domain
-from pfdf.matching.regexes import alternatives
+from pfdf.matching.regex_engine import found_in
+from pfdf.matching.regex_syntax import RegexTooHard
+from pfdf.matching.regexes import alternatives, example
 
-# Perhaps within a group, this is the start of the text, or a dot, or any text and then a dot.
-_STARTS_AT_A_LABEL = re.compile(r"\(?(\?:)?(\^|\\A|\\\.|\.[*+]\\\.)")
-_STARTS_WITHIN_A_LABEL = re.compile(r"\^\.[*+][\w-]")  # `^.*zoom` is anchored only in form.
-_STARTS_WITH_AN_ANCHOR = re.compile(r"\(?(\^|\\A)")
+_STARTS_WITH_AN_ANCHOR = re.compile(r"(\(\?[a-zA-Z-]+\))?(\((\?:)?)*(\^|\\A)")
+_NEGATED_CLASS = re.compile(r"\[\^[^\]]*\]")
+
+_COVERS_A_SHARED_DOMAIN = "covers a public suffix, under which the names have many owners"
+_MESSAGES: dict[LooseEnd, str] = {
+    "end": "is a regular expression that can match without a $ at its end, so it matches inside other names",
+    "start": r"is a regular expression that can match without ^ or \. at its start, so it matches inside other names",
+    "shared domain": _COVERS_A_SHARED_DOMAIN,
+    "wildcard": "has a wildcard in the part of the name that an owner registers, so it matches other owners' names",
+    "dot": "has an unescaped dot, which stands for any character, so it matches other owners' names",
+}
+"""Of several faults, the one that comes first here is reported."""
+_BOTH_ENDS_MESSAGE = r"is a regular expression without ^ or (^|\.) and $, so it matches inside other names"
 
 
 def why_unanchored(entry: str, pattern: Pattern, *, is_url: bool) -> str | None:
     """Return what `pfdf check` says of a valid entry that matches other owners' names, or None if it matches none."""
     if pattern.kind == "subdomains" and _is_shared_domain(pattern.source):
-        return "covers a public suffix, under which the names have many owners"
+        return _COVERS_A_SHARED_DOMAIN
     if pattern.kind == "glob" and _has_loose_star(pattern.host or ""):
         return "has a star that lets it match other owners' names"
+    if pattern.kind == "regex" and not is_url:
+        return _why_domain_regex_is_unanchored(entry, pattern)
     if pattern.kind == "regex":
-        judge = _why_url_regex_is_unanchored if is_url else _why_domain_regex_is_unanchored
         for alternative in alternatives(entry.removeprefix("(?i)")):
-            if message := judge(alternative):
+            if message := _why_url_regex_is_unanchored(alternative):
                 return message
     return None
 
 
 def _is_shared_domain(domain: str) -> bool:
-    """Whether a company gives the names below a domain to its customers, as with `github.io`."""
-    return not _is_whole_registry(domain) and not has_one_owner(domain)
+    """Whether a company gives the names below a domain to its customers, as with `github.io`.
+
+    To claim all below `com` is no slip; it is `broad`, if anything.
+    """
+    return not is_whole_registry(domain) and not has_one_owner(domain)
 
 
 def _has_loose_star(host_glob: str) -> bool:
@@ -45,29 +62,48 @@ def _has_loose_star(host_glob: str) -> bool:
     return not has_one_owner(domain)
 
 
-def _is_whole_registry(domain: str) -> bool:
-    """Whether a domain is like `com` or `co.uk`. To claim all below one is no slip; it is `broad`, if anything."""
-    return "." not in domain or is_registry(domain)
+def _why_domain_regex_is_unanchored(entry: str, pattern: Pattern) -> str | None:
+    if has_one_owner(enclosing_domain(entry) or ""):
+        return None  # Most expressions plainly end with one owner's domain, and need not be parsed.
+    try:
+        faults = loose_ends(pattern.source)
+    except RegexTooHard:
+        faults = _plainly_loose_ends(entry)
+    has_no_anchor = "^" not in entry and "$" not in entry
+    if has_no_anchor and faults >= {"start", "end"}:
+        return _BOTH_ENDS_MESSAGE
+    return next((message for fault, message in _MESSAGES.items() if fault in faults), None)
 
 
-def _why_domain_regex_is_unanchored(source: str) -> str | None:
-    starts_at_a_label = _STARTS_AT_A_LABEL.match(source) is not None and not _STARTS_WITHIN_A_LABEL.match(source)
-    if starts_at_a_label and _ends_with_an_anchor(source):
-        return None
-    if has_one_owner(enclosing_domain(source) or ""):
-        return None  # However it starts, it stays within one owner's domain.
-    return r"is a regular expression without ^ or (^|\.) and $, so it matches inside other names"
+def _plainly_loose_ends(entry: str) -> set[LooseEnd]:
+    """Return what can be seen without parsing an expression."""
+    faults: set[LooseEnd] = set()
+    if "$" not in entry and r"\z" not in entry:
+        faults.add("end")
+    if re.match(r"[\w-]+\\\.[\w-]+\$", entry):  # It begins with a name such as `zoom\.us$`.
+        faults.add("start")
+    return faults
 
 
 def _why_url_regex_is_unanchored(source: str) -> str | None:
     if not _STARTS_WITH_AN_ANCHOR.match(source):
-        return "is a regular expression without ^, so it matches inside other URLs"
+        return "is a regular expression without ^ at its start, so it matches inside other URLs"
     after_scheme = source.replace("\\/", "/").split("://")[-1]
-    stops_in_the_host = after_scheme != "" and "/" not in after_scheme
+    stops_in_the_host = after_scheme != "" and "/" not in _NEGATED_CLASS.sub("", after_scheme)
     allows_nothing_more = _ends_with_an_anchor(source) and not source.endswith(".*$")
-    if stops_in_the_host and not allows_nothing_more:
+    if stops_in_the_host and not allows_nothing_more and _may_match_a_longer_host(source):
         return "is a regular expression with no / after the host, so it matches longer host names"
     return None
+
+
+def _may_match_a_longer_host(source: str) -> bool:
+    r"""Whether an example of the expression can go on as a host name. That of `^https://a\.com:8443` cannot."""
+    text = example(source)
+    if text is None:
+        return True
+    after_scheme = text.partition("://")[2]
+    has_left_the_host = any(character in after_scheme for character in ":/?")
+    return not has_left_the_host and found_in(source, f"{text}.other.example/")
 
 
 def _ends_with_an_anchor(source: str) -> bool:

@@ -33,7 +33,8 @@ _HIGHEST = "\x7f"
 _ALL_TEXT = ("", "\U0010ffff")
 
 _URL_PARTS = re.compile(
-    r"(?:(?P<scheme>[a-z][a-z0-9+.-]*)://)?(?P<host>[^/:?]*|\[[^\]]*\])(?P<port>:\d+)?(?P<path>[/?].*)?", re.DOTALL
+    r"(?:(?P<scheme>[a-z][a-z0-9+.-]*)://)?(?P<host>[^/:?]*|\[[^\]]*\])(?P<port>:\d+)?(?P<path>[/?].*)?",
+    re.DOTALL | re.IGNORECASE,
 )
 # One PFD's URLs multiply with its domain names. Combinations beyond these are ignored, so their overlaps are missed.
 _MAX_COMBINATIONS = 10_000
@@ -55,6 +56,20 @@ class ClaimedName(NamedTuple):
     """What comes before the host in a URL that the entry matches, such as `https://`."""
     url_after_host: str = ""
     """What comes after the host in that URL, such as `:8443/v`."""
+    domain: Pattern | None = None
+    """For a URL that is not exact, the domain name of its PFD that its hosts must match too."""
+
+    def url_at(self, host: str) -> str:
+        """Return the example of a URL, with another host."""
+        return self.url_before_host + host + self.url_after_host
+
+    def matches_at(self, host: str) -> bool:
+        """Whether it is a URL whose example would be claimed at this host too."""
+        return self.url is not None and self.allows_host(host) and self.url.matches(self.url_at(host))
+
+    def allows_host(self, host: str) -> bool:
+        """Whether its PFD's domain name, if that narrows it, matches a host."""
+        return self.domain is None or self.domain.matches(host)
 
     @property
     def is_one_host(self) -> bool:
@@ -151,7 +166,7 @@ def _claimed_by_url(entry: str) -> ClaimedName | None:
         return _claimed_without_example(entry, pattern)  # Its example is no URL, and cannot be made into one.
 
     if pattern.host is None:
-        claimed_hosts = _claimed_by_example(parts["host"], entry)
+        claimed_hosts = _claimed_by_example(parts["host"].lower(), entry)
     else:
         claimed_hosts = _claimed_by_host_glob(pattern.host, entry)
     example_path = parts["path"] or "/"
@@ -159,7 +174,7 @@ def _claimed_by_url(entry: str) -> ClaimedName | None:
     return claimed_hosts._replace(
         url=pattern,
         paths=(fixed_path, fixed_path + _HIGHEST),
-        url_before_host=f"{parts['scheme'] or 'https'}://",
+        url_before_host=f"{(parts['scheme'] or 'https').lower()}://",
         url_after_host=(parts["port"] or "") + example_path,
     )
 
@@ -184,9 +199,19 @@ def _claimed_without_example(entry: str, url: Pattern | None) -> ClaimedName:
 
 def _narrowed_to_domain(url: ClaimedName, domain: ClaimedName) -> ClaimedName | None:
     """Return the part of a URL's claim that a domain name allows, if there is one."""
-    if spans_meet(url.hosts, domain.hosts) and not is_within(url.hosts, domain.hosts):
-        # The domain is the narrower of the two, so its hosts take the place of the URL's.
-        is_exact = url.is_exact and domain.is_exact
-        return url._replace(hosts=domain.hosts, example_host=domain.example_host, is_exact=is_exact)
-    # Either the URL lies within the domain, or the domain is a pattern whose one example lies elsewhere.
-    return url if domain_pattern(domain.entry).matches(url.example_host) else None
+    if url.is_exact and domain.is_exact:
+        if not spans_meet(url.hosts, domain.hosts):
+            return None
+        narrower = url if is_within(url.hosts, domain.hosts) else domain
+        return url._replace(hosts=narrower.hosts, example_host=narrower.example_host)
+
+    # One of them is known only by an example. So look for a host that both match, among the examples of both.
+    pattern = domain_pattern(domain.entry)
+    for side in (url, domain):
+        host = side.example_host
+        url_matches = side is url or url.matches_at(host)
+        if url_matches and pattern.matches(host):
+            if side.is_exact and side.is_one_host:
+                return url._replace(hosts=side.hosts, example_host=host, is_exact=True)
+            return url._replace(hosts=_one_host(host), example_host=host, is_exact=False, domain=pattern)
+    return None

@@ -53,16 +53,16 @@ class _NameCoverage:
         self._exact_hosts = SpanUnion(domain.hosts for domain in domains if domain.is_exact)
         self._host_patterns = [domain_pattern(domain.entry) for domain in domains if not domain.is_exact]
         self._literal_urls = [(name.hosts, name.url) for name in names if name.url and name.url.kind == "literal"]
-        # An entry is known by its text, its hosts, and whether it is a domain name. The text alone is not enough: a URL
+        # An entry is known by its text, its hosts, what narrows them, and its list. The text alone is not enough: a URL
         # claims fewer hosts if its PFD's domain names narrow it, and one text means different things in the two lists.
-        self._entries = {(name.entry, name.hosts, name.url is None) for name in names}
+        self._entries = {(name.entry, name.hosts, name.domain, name.url is None) for name in names}
 
     def covers_all(self, names: Sequence[ClaimedName] | None) -> bool:
         """Whether it includes all these names. None stands for a PFD without names, which it never includes."""
         return names is not None and all(map(self._covers, names))
 
     def _covers(self, name: ClaimedName) -> bool:
-        if (name.entry, name.hosts, name.url is None) in self._entries:
+        if (name.entry, name.hosts, name.domain, name.url is None) in self._entries:
             return True
         if not name.is_exact:
             return self._covers_pattern(name)

@@ -10,6 +10,8 @@ It serves to prove that an AF's regular expression matches only the AF's own dom
 over it, and learns all states in which the matching texts end. So "outside" is the safe answer in case of doubt.
 
 A URL is read as a UPF sees it: `scheme://host[:port]/path`, always with a path, and with no user and no fragment.
+So it does no harm that `[^/]+\.a\.com/` also matches `evil.org#.a.com/`, which is no such URL. The automaton does not
+check that a scheme or a host is well formed; `validity.py` does.
 """
 
 from typing import Literal, NamedTuple
@@ -45,8 +47,10 @@ class DomainAutomaton:
             return state.tail.endswith(self._endings)
         return state.phase == "inside"
 
-    def host_step(self, state: DomainState, character: str) -> DomainState:
-        """Return the state after one more character of a host name."""
+    def host_step(self, state: DomainState, character: str) -> DomainState | None:
+        """Return the state after one more character of a host name, or None if no host name goes on so."""
+        if character == "\\":  # POSIX reads `[\.]` as a dot or a backslash, and only the dot can match.
+            return None
         tail = state.tail + character.lower()
         while tail and tail not in self._tails:
             tail = tail[1:]
@@ -68,7 +72,7 @@ class DomainAutomaton:
             return None
         if state.phase == "host":
             return DomainState("port", state.tail) if character == ":" else self.host_step(state, character)
-        if character.isdecimal():
+        if character not in "@.":  # POSIX reads `:\d+` as `:d+`, which leads to no other host either.
             return state
         # What followed the colon is no port, as in `a.com:x@evil.org`. So the text before the colon proves nothing.
         return self.host_step(DomainState("host", ""), character)

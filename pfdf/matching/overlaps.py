@@ -11,6 +11,7 @@ The search has three passes. Take these PFDs, each of another application:
 1. A sweep over hosts and paths finds the names that meet, and then their PFDs' flows are compared. It knows C only by
    one example, `v0.a.com`. So it finds A with B, and A with C.
 2. Each pattern such as C is tried on an example of every other name. That finds B with C.
+   A pattern for URLs is also tried on its own example, moved to the host of each domain name.
 3. A sweep over addresses and ports compares the PFDs without names with all that have flows. That finds B with D.
 
 Two different patterns that overlap are missed if neither matches the other's example.
@@ -27,7 +28,8 @@ from pfdf.matching.claimed_flows import ALL_FLOWS, ClaimedFlow
 from pfdf.matching.claimed_names import ClaimedName
 from pfdf.matching.claims import PfdClaim
 from pfdf.matching.pattern_index import PatternIndex, confirm_match
-from pfdf.matching.patterns import domain_pattern
+from pfdf.matching.patterns import domain_pattern, host_part
+from pfdf.matching.regexes import required_texts
 from pfdf.matching.spans import Span
 from pfdf.matching.sweep import Dimension, groups_that_may_meet, item_pairs
 
@@ -119,17 +121,22 @@ class _OverlapSearch:
             else:
                 host_patterns.add(item, domain_pattern(item.name.entry).source)
         has_host_patterns = any(item.name.url is None for item in patterns)
+        urls_by_host = _index_by_host(patterns)
 
         for item in names:
             name = item.name
             if not name.example_host:
                 continue
             if name.url:
-                self._try_example(item, name.url_before_host + name.example_host + name.url_after_host, url_patterns)
-            if has_host_patterns:
-                self._try_example(item, name.example_host, host_patterns)
-                if name.is_host_with_subdomains:  # Its example is the bare host, so try a made-up subdomain too.
-                    self._try_example(item, f"x.{name.example_host}", host_patterns)
+                self._try_example(item, name.url_at(name.example_host), url_patterns)
+            hosts = [name.example_host]
+            if name.is_host_with_subdomains:  # Its example is the bare host, so try a made-up subdomain too.
+                hosts.append(f"x.{name.example_host}")
+            for host in hosts:
+                if has_host_patterns:
+                    self._try_example(item, host, host_patterns)
+                if urls_by_host and name.url is None:
+                    self._try_urls_at_host(item, host, urls_by_host)
 
     def sweep_flows(self, claims: Sequence[PfdClaim]) -> None:
         """Compare the PFDs that have only flows with one another, and with those that have names and flows."""
@@ -143,8 +150,19 @@ class _OverlapSearch:
     def _try_example(self, item: _NameItem, example: str, patterns: PatternIndex[_NameItem]) -> None:
         """Find the overlaps of an item with the patterns that match a host name or a URL that it claims."""
         for pattern_item, source in patterns.candidates(example):
-            if self._is_wanted(item.claim, pattern_item.claim) and confirm_match(source, example):
+            if not self._is_wanted(item.claim, pattern_item.claim):
+                continue
+            if confirm_match(source, example) and pattern_item.name.allows_host(item.name.example_host):
                 self._compare_flows_of_meeting_names(item, pattern_item)
+
+    def _try_urls_at_host(self, item: _NameItem, host: str, urls_by_host: PatternIndex[list[_NameItem]]) -> None:
+        """Find the overlaps of a domain name with the URL patterns whose example still matches at one of its hosts."""
+        for url_items, host_source in urls_by_host.candidates(host):
+            if len(self.examples) >= MAX_PAIRS or not all(text in host for text in required_texts(host_source)):
+                continue
+            for url_item in url_items:
+                if self._is_wanted(item.claim, url_item.claim) and url_item.name.matches_at(host):
+                    self._compare_flows_of_meeting_names(item, url_item)
 
     def _compare_flows_of_meeting_names(self, one: _NameItem, other: _NameItem) -> None:
         self._compare_flows(_flows_with_names([one]), _flows_with_names([other]), names_are_known_to_meet=True)
@@ -178,6 +196,22 @@ class _OverlapSearch:
             return False
         application_ids = (one_id, other_id) if one_id < other_id else (other_id, one_id)
         return application_ids not in self.examples and len(self.examples) < MAX_PAIRS
+
+
+def _index_by_host(patterns: Iterable[_NameItem]) -> PatternIndex[list[_NameItem]] | None:
+    """Index the URL patterns that may match at more hosts than their example's. Return None if there is none."""
+    items_by_host_source: dict[str, list[_NameItem]] = {}
+    for item in patterns:
+        name = item.name
+        if name.url is None or not name.example_host:
+            continue
+        host_source = host_part(name.url)
+        if host_source != name.example_host.replace(".", r"\."):
+            items_by_host_source.setdefault(host_source, []).append(item)
+    index = PatternIndex[list[_NameItem]]()
+    for host_source, items in items_by_host_source.items():
+        index.add(items, host_source)
+    return index if items_by_host_source else None
 
 
 def _are_of_one_application(ours: Sequence[_FlowItem], theirs: Sequence[_FlowItem] | None) -> bool:

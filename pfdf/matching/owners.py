@@ -18,6 +18,11 @@ def is_registry(name: str) -> bool:
     return bool(_suffix_list(only_icann=True).is_public(name))
 
 
+def is_whole_registry(domain: str) -> bool:
+    """Whether a domain is like `com` or `co.uk`, or is a top-level domain that the list does not know."""
+    return "." not in domain or is_registry(domain)
+
+
 @cache
 def _suffix_list(*, only_icann: bool) -> Any:
     """Load the list on first use, since most processes never need it. The library has no type hints."""

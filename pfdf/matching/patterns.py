@@ -12,10 +12,12 @@ The standard does not say how to tell them apart, so the characters in the entry
 
 import re
 from contextlib import suppress
+from itertools import takewhile
 from typing import Literal, NamedTuple
 
 from pfdf.matching.names import wire_name, wire_path
 from pfdf.matching.regex_engine import error_in, found_in
+from pfdf.matching.regex_syntax import REGEX_TOKEN
 from pfdf.matching.regexes import alternatives, required_texts
 
 PLAIN_NAME = re.compile(r"[a-z0-9_-]++(?:\.[a-z0-9_-]++)*+")
@@ -133,6 +135,16 @@ def enclosing_domain(entry: str) -> str | None:
     if match := _FINAL_LABELS.search(entry[-_MAX_FINAL_LABELS_CHARACTERS:]):
         return match["labels"].replace("\\", "").removeprefix(".").lower()
     return None
+
+
+def host_part(url: Pattern) -> str:
+    r"""Return the part of a URL's expression that is about the host: `v\d\.a\.com` of `^https://v\d\.a\.com/x`.
+
+    It may be cut within a group. So it serves to index the URL by its required texts, and not to be run.
+    """
+    after_scheme = url.source.replace(r"\/", "/").split("://", 1)[-1]
+    tokens = REGEX_TOKEN.findall(after_scheme)
+    return "".join(takewhile(lambda token: token not in ("/", ":"), tokens))
 
 
 def domain_after_stars(glob: str) -> str:

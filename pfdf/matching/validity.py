@@ -14,12 +14,12 @@ from pfdf.domain.flows import Flow
 from pfdf.matching.automata import final_states
 from pfdf.matching.flow_ends import server_end
 from pfdf.matching.patterns import Pattern
-from pfdf.matching.regex_syntax import RegexTooHard
+from pfdf.matching.regex_syntax import REGEX_TOKEN, RegexTooHard
 from pfdf.matching.regexes import example
 
 _HOST = r"[\w-]+(\.[\w-]+)*"
 _WELL_FORMED_HOST = re.compile(_HOST, re.ASCII)
-_WELL_FORMED_URL = re.compile(rf"[a-z]+://{_HOST}(:\d+)?/.*", re.ASCII)
+_WELL_FORMED_URL = re.compile(rf"[a-z]+://{_HOST}(:\d+)?/[^\\]*", re.ASCII)
 
 
 class _SyntaxAutomaton:
@@ -64,7 +64,7 @@ _URL_SYNTAX = _SyntaxAutomaton(
         "before label": {_LABEL_CHARACTER: "label", r"\[": "path"},  # From an IPv6 address on, anything passes.
         "label": {_LABEL_CHARACTER: "label", r"\.": "before label", ":": "port", "/": "path"},
         "port": {r"\d": "port", "/": "path"},
-        "path": {".": "path"},
+        "path": {r"[^\\]": "path"},  # A client escapes a backslash.
     },
 )
 
@@ -84,30 +84,32 @@ def why_pattern_is_invalid(entry: str, pattern: Pattern, *, is_url: bool) -> str
     """Return the message of a finding if an entry of `urls` or `domainNames` is invalid, and otherwise None."""
     if not entry:
         return "is empty"
-    if pattern.kind == "regex":
-        if error := pattern.error:
-            return f"is not a valid regular expression: {error}"
-        if not is_url and "/" in entry.replace("[^/]", ""):
-            return "has a slash, which no host name has"
-    if reason := _why_it_never_matches(pattern, is_url=is_url):
-        return f"can never match: {reason}"
-    return None
-
-
-def _why_it_never_matches(pattern: Pattern, *, is_url: bool) -> str | None:
+    if pattern.kind == "regex" and pattern.error:
+        return f"is not a valid regular expression: {pattern.error}"
     if pattern.is_name:
-        last_label = pattern.source.rpartition(".")[2]
-        if last_label.isdecimal():
-            return "an address belongs in a flow"
-        return None if _WELL_FORMED_HOST.fullmatch(pattern.source) else "it is no host name"
-    if pattern.kind == "regex" and r"\\." in pattern.source:
-        return "its backslashes are doubled, as in JSON or a program"
-
-    example_text = pattern.example or example(pattern.source) or ""
-    if is_url:
-        if _WELL_FORMED_URL.fullmatch(example_text) or _URL_SYNTAX.may_accept_a_match_of(pattern.source):
-            return None
-        return "a URL reads scheme://host/path"
-    if _WELL_FORMED_HOST.fullmatch(example_text) or _HOST_SYNTAX.may_accept_a_match_of(pattern.source):
+        return _why_name_is_invalid(pattern.source)
+    if _may_match(pattern, is_url=is_url):
         return None
-    return "a host name has no port, scheme, path, space or final dot"
+    if not is_url and {"/", r"\/"} & set(REGEX_TOKEN.findall(entry)):
+        return "has a slash, which no host name has"
+    if r"\\" in entry:
+        return "can never match: its backslashes are doubled, as in JSON or a program"
+    if is_url:
+        return "can never match: a URL reads scheme://host/path"
+    return "can never match: a host name has no port, scheme, path, space or final dot"
+
+
+def _why_name_is_invalid(name: str) -> str | None:
+    last_label = name.rpartition(".")[2]
+    if last_label.isdecimal():
+        return "can never match: an address belongs in a flow"
+    return None if _WELL_FORMED_HOST.fullmatch(name) else "can never match: it is no host name"
+
+
+def _may_match(pattern: Pattern, *, is_url: bool) -> bool:
+    """Whether a glob, a URL or a valid expression may match some well-formed URL or host name."""
+    well_formed_text = _WELL_FORMED_URL if is_url else _WELL_FORMED_HOST
+    if well_formed_text.fullmatch(pattern.example or example(pattern.source) or ""):
+        return True
+    syntax = _URL_SYNTAX if is_url else _HOST_SYNTAX
+    return syntax.may_accept_a_match_of(pattern.source)

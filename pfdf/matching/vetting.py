@@ -3,9 +3,9 @@
 A finding is a fault that `pfdf check` would report, such as an invalid or overly broad rule.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
-from pfdf.matching.confinement import Confines
+from pfdf.matching.confinement import Confines, OutsideEntry
 from pfdf.matching.findings import UPFS, Finding
 from pfdf.matching.pfds import Pfds
 from pfdf.matching.rule_findings import rule_findings
@@ -16,6 +16,8 @@ REFUSABLE = ("broad", "invalid", "unanchored", *(f"upf:{upf}" for upf in UPFS))
 # A reason goes into an answer and into the log, so it quotes only the start of what the AF has sent.
 _MAX_QUOTED_ID_CHARACTERS = 40
 _MAX_QUOTED_ENTRY_CHARACTERS = 100
+_MAX_ADVICE_CHARACTERS = 300  # This leaves room for the longest mended entry, but not for a huge token.
+_MAX_LISTED_CHARACTERS = 120  # For an AF's domains, and again for its networks. Many reasons share one header.
 
 
 class Vetting:
@@ -42,9 +44,8 @@ class Vetting:
             if confines is None:
                 continue
             for pfd_id, pfd in pfds.items():
-                entry = confines.entry_outside(pfd)
-                if entry is not None:
-                    return _reason(pfd_id, entry, "cannot be shown to stay within the AF's domains and networks")
+                if outside := confines.find_outside(pfd):
+                    return _reason(pfd_id, outside.entry, _outside_message(confines, outside))
         return None
 
     def _why_faulty(self, pfds: Pfds) -> str | None:
@@ -57,6 +58,26 @@ class Vetting:
 
     def _is_refused(self, finding: Finding) -> bool:
         return finding.kind in self._refused or any(f"upf:{upf}" in self._refused for upf in finding.upfs)
+
+
+def _outside_message(confines: Confines, outside: OutsideEntry) -> str:
+    """Say that an entry is not the AF's own, what to change if that is plain, and what the AF may claim."""
+    message = "cannot be shown to stay within the AF's domains and networks"
+    if advice := confines.advice(outside):
+        message += f": {advice[:_MAX_ADVICE_CHARACTERS]}"
+    return f"{message} (allowed domains: {_short_list(confines.domains)}; networks: {_short_list(confines.networks)})"
+
+
+def _short_list(names: Sequence[str]) -> str:
+    """Return the first name and as many more as fit, such as `a.example, b.example and 7 more`."""
+    if not names:
+        return "none"
+    text = names[0]
+    for listed_count, name in enumerate(names[1:], start=1):
+        if len(text) + len(name) > _MAX_LISTED_CHARACTERS:
+            return f"{text} and {len(names) - listed_count} more"
+        text += f", {name}"
+    return text
 
 
 def _reason(pfd_id: str, entry: str, message: str) -> str:

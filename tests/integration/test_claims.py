@@ -77,6 +77,7 @@ def test_a_foreign_claim_fails_alone_and_is_logged(guarded):
     assert answer.status_code == 201
     assert answer.json()["pfdReports"] == {"OTHER_REASON": {"externalAppIds": [bad], "failureCode": "OTHER_REASON"}}
     reason = "PFD p: bank.example cannot be shown to stay within the AF's domains and networks"
+    reason += " (allowed domains: a.example, b.a; networks: 192.0.2.0/25, 192.0.2.128/25, 2001:db8::/32)"
     assert parse_qsl(answer.headers["Pfdf-Reasons"]) == [(bad, reason)]
     assert (bool(guarded.fetch(good)), guarded.fetch(bad)) == (True, None)
     assert reason in guarded.log
