@@ -10,10 +10,11 @@ matches. So it is run over a DomainAutomaton, and all states in which that can e
 A UPF may use another engine than RE2, so the proof must hold for each of the readings in `dialects.py`.
 """
 
+import re
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 from ipaddress import IPv4Network, IPv6Network
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from pfdf.domain.flows import FlowEndpoint, FlowError, Network, parse_flow, parse_network
 from pfdf.matching.automata import final_states
@@ -30,6 +31,7 @@ from pfdf.matching.validity import why_pattern_is_invalid
 
 _MAX_MENDED_CHARACTERS = 120  # Advice repeats the entry, and each guess at a repair costs a proof.
 _MAX_NAMED_TOKENS = 3
+_URL_DELIMITER = re.compile(r"[#@]|\\[?\\]")  # In an expression, `?` and the backslash are escaped.
 
 
 class OutsideEntry(NamedTuple):
@@ -108,12 +110,12 @@ class Confines:
         """Return what hinders the proof for an expression, or None if it simply matches outside as RE2 reads it."""
         try:
             re2_reading, *other_readings = readings(source)
-            if not self._prove(re2_reading.source, is_url=is_url):
+            if self._verdicts(re2_reading.source, is_url=is_url) != {"inside"}:
                 return None
         except RegexTooHard as error:
             return str(error)
         for reading in other_readings:
-            if not self._is_source_inside(reading.source, is_url=is_url):
+            if self._may_reach_outside(reading.source, is_url=is_url):
                 tokens = " and ".join(reading.differing_tokens[:_MAX_NAMED_TOKENS]) or "its brackets"
                 return f"dialects differ: {reading.dialect} does not read {tokens} as RE2 does"
         return None
@@ -154,9 +156,7 @@ class Confines:
         try:
             host_address = parse_network((pattern.host or "").strip("[]"))
         except FlowError:  # Its host is a name or a pattern.
-            # A UPF that parses the entry `https://evil.org#.a.com/` finds another host than its text ends with.
-            is_valid = why_pattern_is_invalid(entry, pattern, is_url=True) is None
-            return is_valid and self._is_pattern_inside(pattern, is_url=True)
+            return not _hides_its_host(entry, pattern) and self._is_pattern_inside(pattern, is_url=True)
         return self._is_network_inside(host_address)
 
     def _is_pattern_inside(self, pattern: Pattern, *, is_url: bool) -> bool:
@@ -165,24 +165,35 @@ class Confines:
         if pattern.error:
             return False
         try:
-            return all(self._prove(reading.source, is_url=is_url) for reading in readings(pattern.source))
+            re2_reading, *other_readings = readings(pattern.source)
         except RegexTooHard:
             return False
+        if not self._is_source_inside(re2_reading.source, is_url=is_url):
+            return False
+        return not any(self._may_reach_outside(reading.source, is_url=is_url) for reading in other_readings)
 
     def _is_source_inside(self, source: str, *, is_url: bool) -> bool:
+        """Whether an expression for RE2 provably matches something, and nothing outside."""
         try:
-            return self._prove(source, is_url=is_url)
+            return self._verdicts(source, is_url=is_url) == {"inside"}
         except RegexTooHard:
             return False
 
-    def _prove(self, source: str, *, is_url: bool) -> bool:
-        """Whether an expression for RE2 matches something, and only inside. Raises RegexTooHard."""
+    def _may_reach_outside(self, source: str, *, is_url: bool) -> bool:
+        """This suffices for another dialect's reading, which may well match nothing at all."""
+        try:
+            return "outside" in self._verdicts(source, is_url=is_url)
+        except RegexTooHard:
+            return True
+
+    def _verdicts(self, source: str, *, is_url: bool) -> set[Literal["inside", "outside"]]:
+        """Return where the matches of an expression for RE2 may lie. Raises RegexTooHard."""
         automaton = _automaton_for(self._domains_spelt_in(source))
         if is_url:
             states = final_states(source, START_OF_URL, automaton.url_step)
         else:
             states = final_states(source, START_OF_HOST, automaton.host_step)
-        return bool(states) and all(map(automaton.is_inside, states))
+        return {"inside" if automaton.is_inside(state) else "outside" for state in states}
 
     def _domains_spelt_in(self, source: str) -> frozenset[str]:
         """Return the domains of which an expression has all labels. Following only those keeps the automaton small."""
@@ -194,6 +205,13 @@ class Confines:
 def _automaton_for(domains: frozenset[str]) -> DomainAutomaton:
     """Return the same automaton for the same domains, because `automata.py` caches the steps of each."""
     return DomainAutomaton(domains)
+
+
+def _hides_its_host(entry: str, pattern: Pattern) -> bool:
+    """Whether a URL is like `https://evil.org#.a.com/`. That never matches here, but a parser finds a foreign host."""
+    if not _URL_DELIMITER.search(pattern.source):
+        return False
+    return why_pattern_is_invalid(entry, pattern, is_url=True) is not None
 
 
 def _names_addresses(end: FlowEndpoint) -> bool:

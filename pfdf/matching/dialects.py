@@ -114,19 +114,33 @@ def _as_posix_reads(token: str) -> str:
 
 
 def _as_posix_reads_brackets(token: str) -> str:
-    opening = "[^" if token.startswith("[^") else "["
+    is_negated = token.startswith("[^")
+    opening = "[^" if is_negated else "["
     items = []
     for item in _POSIX_BRACKET_ITEM.finditer(token[len(opening) : -1]):
-        first = item["first"]
-        last = item["last"]
-        if last is not None and first > last and first.upper() > last.upper():
-            continue  # A range that runs backwards, as `\-.` does, is an error or is empty.
-        if last is not None and first.islower() != last.islower():
-            return _ANY_CHARACTER  # To ignore case, glibc puts a range's ends in upper case. That moves `!-z`.
-        items.append(item[0].replace("\\", r"\\"))
-    if opening == "[" and items and items[0].startswith("^"):  # It came first only because a range was left out.
+        if item["last"] is None:
+            items.append(item[0])
+        else:
+            items += _posix_ranges(item["first"], item["last"], is_negated=is_negated)
+    body = "".join(items).replace("\\", r"\\")
+    if not body or (body.startswith("^") and not is_negated):  # Either comes only of a range that was left out.
         return _ANY_CHARACTER
-    return f"{opening}{''.join(items)}]" if items else _ANY_CHARACTER
+    return f"{opening}{body}]"
+
+
+def _posix_ranges(first: str, last: str, *, is_negated: bool) -> list[str]:
+    r"""Return what to write for a range. One that runs backwards, as `\-.` does, is an error or is empty.
+
+    To ignore case, glibc puts a range's ends in upper case. That moves a range such as `!-z` or `w-_`.
+    """
+    ranges = [f"{first}-{last}"] if first <= last else []
+    if first.islower() == last.islower():
+        return ranges
+    if is_negated:
+        return []  # To exclude less is to match more.
+    if first.upper() <= last.upper():
+        ranges.append(f"{first.upper()}-{last.upper()}")
+    return ranges
 
 
 def _as_python_reads(token: str) -> str:

@@ -130,7 +130,9 @@ class _BackwardWalk:
         return [ending._replace(text=character + ending.text)]
 
     def _note_wildcard(self, ending: _Ending) -> None:
-        """Record a wildcard before an ending. To claim all below `com` is no slip; it is `broad`, if anything."""
+        """Record a wildcard before an ending. To claim all names, or all below `com`, is no slip but `broad`."""
+        if not ending.text and found_in(self._source, f"{_MADE_UP_LABEL}.com"):
+            return
         takes_whole_domain = ending.text.startswith(".") and found_in(self._source, _MADE_UP_LABEL + ending.text)
         if not takes_whole_domain:
             self.found.add("wildcard")

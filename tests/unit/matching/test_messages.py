@@ -77,6 +77,7 @@ def test_a_refusal_is_short_however_much_is_allowed():
         ("domainNames", r"(^a\.com$|^(www\.)*b\.com$)", None),
         ("domainNames", r".+\.dns-[0-9]{2}\.(com|net)$", None),
         ("domainNames", r"^.+\.com$", None),
+        ("domainNames", r"^.*$", None),
         ("domainNames", r"^[^./]+\.a\.com$", None),
         ("domainNames", r"^[^/:]+\.a\.com$", None),
         ("domainNames", r"^a\.com$|^b\\.com$", None),
