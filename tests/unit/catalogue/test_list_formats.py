@@ -25,7 +25,7 @@ def rule_set(*rules):
     ("text", "format_name", "expected"),
     [
         ("a.example\n192.0.2.4 - 192.0.2.7", None, [A, "192.0.2.4/30"]),
-        ("domain:a.example:@ads,@cn", None, [A]),
+        ("domain:a.example:@ads,@cn\nfull: c.example", None, [A, "c.example"]),
         ("\u200ba.example", None, [A]),
         ("# set\n.a.example\nb.example # one\ncn", "surge", [A, "b.example", "cn"]),
         ("b.example\n  .A.example\n192.0.2.1\n*.c.example", "surge", ["b.example", A, "*.c.example", "192.0.2.1"]),
@@ -35,6 +35,7 @@ def rule_set(*rules):
         ("0.0.0.0 a.example\n0.0.0.0\xa0-b.example", "hosts", ["a.example", "-b.example"]),
         ("a.example\n0.0.0.0 c.example\nDOMAIN,d.example", "mixed", [A, "c.example", "d.example"]),
         ("||a.example^\n0.0.0.0 c.example\nd.com", "adblock", [A, "c.example", below("d.com")]),
+        ("||a.example^\nfull:c.example\n192.0.2.0/24", "adblock", [A, "c.example", "192.0.2.0/24"]),
         ("host, a.example, proxy\nHOST-SUFFIX,b.example,X", "rules", ["a.example", B]),
         ("DOMAIN-WILDCARD,cdn[0-9].a.example", "rules", [r"^cdn[0-9]\.a\.example$"]),
         ("DOMAIN-WILDCARD,V?-*[!a-c].a.example,Proxy", "rules", [r"^v.-.*[^a-c]\.a\.example$"]),
