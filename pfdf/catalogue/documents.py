@@ -66,10 +66,12 @@ def read_document(
 
 def _bodies(roots: list[Node]) -> list[Node]:
     """Return the parts of a file that are read one by one: each document, or each item of one that is an array."""
-    if not roots:
-        return [empty_document()]
+    # An empty document does no harm beside others, as when a file ends in `---`.
+    filled_roots = [root for root in roots if not is_null(root)]
+    if not filled_roots:
+        return roots[:1] or [empty_document()]
     bodies: list[Node] = []
-    for root in roots:
+    for root in filled_roots:
         if isinstance(root, SequenceNode):
             bodies.extend(root.value)
         else:
@@ -120,7 +122,11 @@ class _BodyReader:
         if states_own_id:
             self._read_application_with_own_id(body)
         elif "pfdDataForApp" in fields:  # free5GC's file has many other keys, which do not concern us.
-            for application in _items(fields["pfdDataForApp"].value):
+            listed = fields["pfdDataForApp"]
+            if is_null(listed.value):
+                reason = "there are no applications here; if that is meant, write `pfdDataForApp: []`"
+                self._builder.add_fault(listed.place, reason)
+            for application in _items(listed.value):
                 self._read_application_with_own_id(application)
         else:
             self._read_applications_by_id(body, fields)
@@ -140,8 +146,7 @@ class _BodyReader:
             is_left_empty = is_null(wrapper.value)
             applications = self._fields(wrapper.value)
         else:
-            # An empty document does no harm after others, as when a file ends in `---`.
-            is_left_empty = is_null(body) and not self._builder.applications
+            is_left_empty = is_null(body)
             applications = iter(fields.values())
         if is_left_empty:
             reason = "there are no applications here; if that is meant, write `applications: {}`"

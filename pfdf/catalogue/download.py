@@ -8,7 +8,10 @@ from urllib.parse import urlsplit
 
 _CHUNK_BYTES = 65536
 _MAX_REASON_CHARACTERS = 200  # A library's error may quote much of what a server sent.
-_USER_OR_QUERY = re.compile(r"(?<=://)[^/]*@|\?.*")
+_USER = r"(?<=://)[^/?#]*@"
+# As in `://user:pass/word@host`, where what follows the colon is no port.
+_USER_WITH_UNESCAPED_PASSWORD = r"(?<=://)[^/?#\[:]*:(?!\d+[/?#])[^@]*@"
+_USER_OR_QUERY = re.compile(rf"{_USER}|{_USER_WITH_UNESCAPED_PASSWORD}|\?.*")
 
 
 def download(url: str, max_bytes: int, max_seconds: float) -> bytes:
@@ -48,7 +51,14 @@ def _get(url: str, max_bytes: int, max_seconds: float) -> bytes:
         if urlsplit(url).scheme == "https" and urlsplit(response.headers["Location"]).scheme == "http":
             raise ValueError("it redirects from https to http")
 
-    with requests.get(url, stream=True, timeout=max_seconds, hooks={"response": refuse_downgrade}) as response:
+    try:
+        response = requests.get(url, stream=True, timeout=max_seconds, hooks={"response": refuse_downgrade})
+    except requests.exceptions.InvalidURL:
+        response = None  # The library's own words may quote a part of the password.
+    if response is None:
+        raise ValueError("this is no valid URL; in a password, write / as %2F, ? as %3F and # as %23")
+
+    with response:
         if response.status_code != HTTPStatus.OK:
             raise ValueError(f"the server answered {response.status_code}")
         content = bytearray()

@@ -3,6 +3,7 @@
 import pytest
 
 from pfdf.catalogue import reading, sources
+from pfdf.catalogue.download import without_secrets
 from pfdf.catalogue.reading import read_catalogue
 from pfdf.errors import FaultyFiles
 
@@ -55,3 +56,21 @@ def test_files_and_sources_have_a_greatest_size(faults, monkeypatch):
 def test_a_selected_name_with_a_leading_dot_means_its_subdomains(read):
     catalogue = read({"a.yaml": selecting("x"), "p.json": '{"x": ".a.example"}'})
     assert catalogue.applications["a"]["pfds"]["domains"]["domainNames"] == ["*.a.example"]
+
+
+@pytest.mark.parametrize("content", ["# Nothing yet\n", "---\n---\n", "pfdDataForApp:\n"])
+def test_a_file_that_was_left_empty_is_refused_beside_others_too(faults, content):
+    (fault,) = faults({"a.yaml": "a: {domains: [a.example]}\n---\n", "b.yaml": content})
+    assert fault.startswith("b.yaml:")
+    assert "there are no applications here" in fault
+
+
+@pytest.mark.parametrize("password", ["secret/x", "secret?x", "secret#x"])
+def test_a_sources_unescaped_password_is_not_shown(faults, password):
+    (fault,) = faults({"a.yaml": f"a: {{from: 'http://user:{password}@127.0.0.1:9/list.txt'}}\n"})
+    assert "%2F" in fault
+    assert "secret" not in fault
+
+
+def test_an_at_sign_in_a_path_or_query_is_not_taken_for_the_end_of_a_password():
+    assert without_secrets("https://host:8443/repo@main/list?to=a@b&token=x") == "https://host:8443/repo@main/list"
