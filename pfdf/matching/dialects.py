@@ -37,7 +37,8 @@ _COMMON_BRACKETS = re.compile(
         (?<!-) \[: \^? [a-z]+ :\]        # A named class, but not as the end of a range.
       | \\ [dDwWsStnrf]
       | \\ (?! \[ [.=:] ) [ -/:-@\[-`{-~]
-      | (?! \[ [.=:] | \\ [0-9A-Za-z] ) [ -~]   # To POSIX, `[.x.]` and `[=x=]` name characters.
+      # To POSIX, `[.x.]` and `[=x=]` name characters. To Java and Rust, `[` opens a nested set and `&&` intersects two.
+      | (?! \[ | && | \\ [0-9A-Za-z] ) [ -~]
     )*+
     """,
     re.VERBOSE,

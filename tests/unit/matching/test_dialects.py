@@ -49,6 +49,8 @@ def matched_by_python(source, hosts):
         r"^[^]|bank\.example|b]\.own\.example$",
         r"^[[.].][]|bank\.example|b]\.own\.example$",
         r"^[[=a=]]\.own\.example$",
+        r"^[[a](x]|bank\.example|[y[z])w]\.own\.example$",  # To Java, the parentheses are within nested brackets.
+        r"^[a-z&&b]\.own\.example$",
         r"^[+-[:alpha:]|bank\.example|b]\.own\.example$",
         r"\Aown\.example$",
         r"^own\.example\z",
