@@ -7,6 +7,14 @@ from pfdf.catalogue.members import Filter
 from pfdf.matching.names import wire_name
 from pfdf.matching.patterns import domain_pattern, with_subdomains
 
+# An IPv4 address, perhaps with stars after its first number, or an IPv6 address
+_ADDRESS = re.compile(r"[0-9]+(\.([0-9]+|\*)){3}|[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:.]*")
+
+
+def looks_like_address(text: str) -> bool:
+    """Tell whether a rule for names has an address instead. Proxies compare it as text, which no PFD can do."""
+    return bool(_ADDRESS.fullmatch(text))
+
 
 def host_name(text: str, *, wildcards: bool = False) -> str:
     """Return a name as DNS carries it. One whose last label is a number is refused, as a mistyped address."""

@@ -17,7 +17,6 @@ _RULE = re.compile(
     re.VERBOSE,
 )
 _NETWORK_TYPES = ("IP-CIDR", "IP-CIDR6", "IP6-CIDR")
-_IPV4_ADDRESS = re.compile(r"[0-9]+(\.[0-9]+){3}")
 
 # One piece of a wildcard: a set of characters such as `[0-9]` or `[!a-c]`, or any other character
 _WILDCARD_PIECE = re.compile(r"\[(?P<negation>[!^]?)(?P<characters>[a-z0-9_.-]+)\]|.")
@@ -41,7 +40,7 @@ def _filter(rule_type: str, value: str, options: list[str]) -> Filter:
     if rule_type in _NETWORK_TYPES and "src" not in options:  # With `src`, the address is the client's.
         return entries.masked_network_filter(value)
     match re.sub("^HOST", "DOMAIN", rule_type):  # Quantumult X says HOST.
-        case "DOMAIN" | "DOMAIN-SUFFIX" if _IPV4_ADDRESS.fullmatch(value):
+        case "DOMAIN" | "DOMAIN-SUFFIX" | "DOMAIN-WILDCARD" if entries.looks_like_address(value):
             raise NotExpressible(f"{rule_type} rule with an address")
         case "DOMAIN":
             return entries.name_filter(value)

@@ -12,7 +12,7 @@ from functools import partial
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
 from pfdf.catalogue.list_formats import entries
-from pfdf.catalogue.list_formats.list_file import ListFile, ListRule
+from pfdf.catalogue.list_formats.list_file import ListFile, ListRule, NotExpressible
 from pfdf.catalogue.members import Filter
 from pfdf.catalogue.place import Place
 from pfdf.catalogue.trees import is_null, line_of, read_trees
@@ -115,6 +115,8 @@ def _read_values(file: ListFile, key: str, values: Node) -> None:
 
 
 def _read_value(key: str, place: Place, value: str) -> list[ListRule]:
+    if key in ("domain", "domain_suffix") and entries.looks_like_address(value):
+        raise NotExpressible(f"address under `{key}`")
     make_filter = _FILTER_MAKERS_BY_KEY[key]
     return [ListRule(place, make_filter(value))]
 

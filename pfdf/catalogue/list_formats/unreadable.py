@@ -14,7 +14,9 @@ _UNBOUND_LINE = re.compile(r"(server:\s*)?local-(zone|data):")
 _BARE_REGULAR_EXPRESSION = re.compile(
     r"""
       \^ | \(\S*[|?] | \.[*+]             # It starts with an anchor, a choice or any text,
-    | [^\s:,"]*(\\[.dw]|\][*+?{]|\$$)     # or has an escape, a repeated class or a final anchor, and no `kind:`.
+    | [^\s:,"]*(\\[.dw]|\][*+?{]|\$$)     # or has an escape, a repeated class or a final anchor, and no `kind:`,
+    | \[\w-\w                             # or starts with a range of characters,
+    | \S+;(querytype=|reply=|invert\b)    # or has one of Pi-hole's options.
     """,
     re.VERBOSE,
 )

@@ -74,6 +74,8 @@ def test_a_line_that_does_not_fit_the_requested_format_is_a_fault(tmp_path, form
     ("text", "expected", "left_out"),
     [
         ("[Rule]\nDOMAIN,a.example\nDOMAIN,192.0.2.1", ["a.example"], "heading (1), DOMAIN rule with an address (1)"),
+        ("DOMAIN,a.example\nDOMAIN,2001:db8::1", ["a.example"], "DOMAIN rule with an address (1)"),
+        ("DOMAIN,a.example\nDOMAIN-WILDCARD,192.0.2.*", ["a.example"], "DOMAIN-WILDCARD rule with an address (1)"),
         ("no-resolv\nserver=/a.example/\nserver=/x.a.example/#\naddress=/#/", [A], "dnsmasq option (2), exception (1)"),
         ("||a.example^\n||a.example^$third-party,badfilter", [A], "$badfilter for a rule that is not in this list (1)"),
         ("||a.example^$important\n||a.example^$badfilter", [A], "$badfilter for a rule that is not in this list (1)"),
@@ -137,6 +139,13 @@ def test_adblock_rules_that_undo_others(read, lines, note):
     catalogue = read({"list.txt": f"||a.example^\n{lines}\n"})
     assert entries(catalogue) == [A]
     assert catalogue.notes[0].endswith(note)
+
+
+@pytest.mark.parametrize("key", ["domain", "domain_suffix"])
+def test_an_address_among_a_rule_sets_names_is_left_out(read, key):
+    catalogue = read({"list.json": rule_set({"domain": "a.example"}, {key: ["192.0.2.1"]})})
+    assert entries(catalogue) == ["a.example"]
+    assert catalogue.notes[0].endswith(f"address under `{key}` (1)")
 
 
 def test_an_affiliation_gives_the_rule_to_the_other_list_and_to_those_that_include_it(read):
@@ -227,6 +236,9 @@ def test_a_sing_box_rule_set_may_have_comments_and_be_a_source(read):
         ("^ads?[0-9]*[-.]\n(^|\\.)a\\.example$;querytype=A", "Pi-hole"),
         ("a.example\nads\\.example", "Pi-hole"),
         (".*tracker.*", "Pi-hole"),
+        ("abc;querytype=AAAA", "Pi-hole"),
+        ("a.example\nabc;invert", "Pi-hole"),
+        ("[0-9][a-z]", "Pi-hole"),
         (b"SRS\x03\x78\xda\x00", "sing-box rule-set decompile"),
         (b"\x28\xb5\x2f\xfd\x00", "(.mrs)"),
     ],
