@@ -1,0 +1,51 @@
+"""Reads the server name in a DTLS ClientHello (RFC 6347 and RFC 9147)."""
+
+import re
+from contextlib import suppress
+
+from pfdf.packets.naming import tls
+from pfdf.packets.naming.cursor import Cursor, CutOffError
+from pfdf.packets.naming.findings import End, Findings
+from pfdf.packets.naming.stream import MAX_HELD_BYTES, Stream
+
+START = re.compile(rb"\x16(?:\xfe[\xfc-\xff]|\x01\x00)\x00\x00")
+"""A handshake record of epoch 0, which is not encrypted. Cisco's VPN uses the version 1.0 of a draft."""
+
+_RECORD_FIELDS_BEFORE_LENGTH = 11  # type, version, epoch, sequence number
+
+
+class DtlsReader:
+    """Reads the datagrams that one end sends."""
+
+    def __init__(self, findings: Findings, sender: End) -> None:
+        self._findings = findings
+        self._sender = sender
+        self._hello = Stream()
+        self._message_number = 0
+
+    def read(self, datagram: bytes) -> None:
+        """Take a datagram, which may hold several records."""
+        cursor = Cursor(datagram)
+        with suppress(CutOffError):
+            while START.match(datagram, cursor.position):
+                cursor.take(_RECORD_FIELDS_BEFORE_LENGTH)
+                record = Cursor(cursor.take(cursor.number(2)))
+                while not record.is_at_end:
+                    self._read_fragment(record)
+
+    def _read_fragment(self, record: Cursor) -> None:
+        message_type = record.number(1)
+        message_length = record.number(3)
+        message_number = record.number(2)
+        offset = record.number(3)
+        fragment = record.take(record.number(3))
+        if message_type != tls.CLIENT_HELLO:
+            return
+        if message_number != self._message_number:  # The hello is sent anew, with the server's cookie.
+            self._message_number = message_number
+            self._hello = Stream()
+        self._hello.add(offset, fragment)
+        hello = tls.Message(message_type, self._hello.data, is_whole=self._hello.end >= message_length)
+        tls.read_client_hello(self._findings, self._sender, hello, has_cookie=True)
+        if self._findings.client_is_done or self._hello.end > MAX_HELD_BYTES:
+            self._findings.finish()
