@@ -71,7 +71,7 @@ class Http2Reader:
     def _read_headers(self) -> None:
         fields = self._decoder.decode(self._header_block, raw=True)
         self._header_block = b""
-        headers: dict[object, bytes] = {name: bytes(value) for name, value in fields}  # type: ignore[arg-type]
+        headers = dict(fields)
         authority = headers.get(b":authority") or headers.get(b"host", b"")
         if b":path" in headers:
             note_request(self._findings, self._sender, request_url(authority, headers[b":path"]))
