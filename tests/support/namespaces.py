@@ -10,6 +10,8 @@ from contextlib import ExitStack, contextmanager, suppress
 
 import dns.message
 import pytest
+import requests
+from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.captures import PHONE, PHONE6, RESOLVER, answer_to, frame
 from tests.support.server import PFDF, environment, eventually, needed
@@ -17,6 +19,9 @@ from tests.support.server import PFDF, environment, eventually, needed
 _NEWNET, _libc = 0x40000000, ctypes.CDLL(None, use_errno=True)
 _HERE, _UPF_MAC = "/proc/thread-self/ns/net", "02:00:00:00:00:02"
 ROGUE, ECHO_PORT = "198.51.100.66", 7777
+UPF_MAC = bytes.fromhex(_UPF_MAC.replace(":", ""))
+SECOND_UE = "10.46.0.2"
+SECOND_UE6 = "fd46::2"
 
 
 def _check(result):
@@ -26,6 +31,8 @@ def _check(result):
 
 class Namespace:
     """It has no name, and ends with its last user."""
+
+    launcher = ()
 
     def __init__(self):
         with self._returning():
@@ -63,18 +70,38 @@ class Namespace:
             return socket.socket(*arguments)
 
 
+class UnprivilegedNamespace(Namespace):
+    """A network namespace that belongs to a user namespace, as in a rootless container.
+
+    A command that starts with `launcher` has root's rights only in there.
+    """
+
+    def __init__(self, stack):
+        command = [needed("unshare"), "-Urn", "sh", "-c", "echo ready; read end"]
+        holder = stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
+        if not holder.stdout.readline():
+            pytest.skip("this test needs user namespaces")
+        self.descriptor = os.open(f"/proc/{holder.pid}/ns/net", os.O_RDONLY)
+        self.launcher = [needed("nsenter"), "--user", "--net", "--target", str(holder.pid)]
+
+
 class Network(ExitStack):
     """While it is open, this thread is on the UPF's host, whose `ogstun` leads to the phone."""
+
+    def __init__(self, is_privileged=True):
+        super().__init__()
+        self._is_privileged = is_privileged
 
     def __enter__(self):
         needed("nft"), needed("ip")
         try:
-            self.phone, self.upf, self.server = Namespace(), Namespace(), Namespace()
+            self.phone = Namespace()
+            self.server = Namespace()
+            self.upf = Namespace() if self._is_privileged else UnprivilegedNamespace(self)
         except PermissionError:
             pytest.skip("this test needs root, to make network namespaces")
         for each in (self.phone, self.upf, self.server):
-            self.callback(os.close, each.descriptor)
-            each.run("ip link set lo up; echo 0 > /proc/sys/net/ipv6/conf/default/accept_dad")
+            self._prepare(each)
         self.upf.run("echo 1 > /proc/sys/net/ipv4/ip_forward; echo 1 > /proc/sys/net/ipv6/conf/all/forwarding")
         self._link(self.phone, "ogstun", ("10.45.0.1", f"{PHONE}/16"), ("fd45::1", f"{PHONE6}/64"))
         self._link(self.server, "n6", ("10.99.0.1", "10.99.0.2/24"), ("fd99::1", "fd99::2/64"))
@@ -84,6 +111,17 @@ class Network(ExitStack):
         self.zone, self.ttl, self._done = {}, 1, threading.Event()
         self.callback(self._done.set)
         return self
+
+    def _prepare(self, namespace):
+        self.callback(os.close, namespace.descriptor)
+        namespace.run("ip link set lo up; echo 0 > /proc/sys/net/ipv6/conf/default/accept_dad")
+
+    def add_second_ue(self):
+        """Return the namespace of a UE behind `ogstun2`, with the addresses `SECOND_UE` and `SECOND_UE6`."""
+        namespace = Namespace()
+        self._prepare(namespace)
+        self._link(namespace, "ogstun2", ("10.46.0.1", f"{SECOND_UE}/16"), ("fd46::1", f"{SECOND_UE6}/64"))
+        return namespace
 
     def _link(self, far, name, *pairs):
         self.upf.run(
@@ -103,7 +141,7 @@ class Network(ExitStack):
 
     def serve(self, address, port, reply, where=None):
         """Over UDP."""
-        listener = (where or self.server).socket(_family(address), socket.SOCK_DGRAM)
+        listener = (where or self.server).socket(family_of(address), socket.SOCK_DGRAM)
         listener.setsockopt(socket.SOL_IP, 15, 1)  # IP_FREEBIND
         listener.bind((address, port))
         listener.settimeout(0.1)
@@ -133,7 +171,7 @@ class Network(ExitStack):
 
     def exchange(self, address, port=ECHO_PORT, data=bytes(72)):
         """From the phone. By default, an IPv4 packet has 100 bytes."""
-        with self.phone.socket(_family(address), socket.SOCK_DGRAM) as client:
+        with self.phone.socket(family_of(address), socket.SOCK_DGRAM) as client:
             client.settimeout(20)
             client.sendto(data, (address, port))
             return client.recv(65536)
@@ -143,7 +181,7 @@ class Network(ExitStack):
         self.exchange(at, 53, dns.message.make_query(name, "AAAA" if ":" in values[-1] else "A").to_wire())
 
     def inject(self, side, packets, times=1):
-        frames = [frame(packet, bytes.fromhex(_UPF_MAC.replace(":", ""))) for packet in packets]
+        frames = [frame(packet, UPF_MAC) for packet in packets]
         with side.socket(socket.AF_PACKET, socket.SOCK_RAW) as wire:
             wire.bind(("eth0", 0))
             for each in frames * times:
@@ -175,8 +213,9 @@ class Network(ExitStack):
 class Enforcing:
     """A real `pfdf enforce --json`."""
 
-    def __init__(self, url, log, *arguments, resolver=RESOLVER):
-        command = [*PFDF, "enforce", "--interface", "ogstun", "--json", "--interval", "0.2", *map(str, arguments)]
+    def __init__(self, url, log, *arguments, resolver=RESOLVER, launcher=()):
+        command = [*launcher, *PFDF, "enforce", "--interface", "ogstun", "--json", "--interval", "0.2"]
+        command += map(str, arguments)
         self._log = log
         with log.open("wb") as output:
             command += ["--resolver", resolver] if resolver else []
@@ -202,5 +241,25 @@ class Enforcing:
         assert "Traceback" not in self.said, self.said
 
 
-def _family(address):
+def read_metrics(port):
+    """Return the samples that `pfdf enforce --metrics PORT` serves in this thread's namespace."""
+    with requests.Session() as session:
+        session.trust_env = False
+        text = session.get(f"http://127.0.0.1:{port}/metrics", timeout=30).text
+    return Metrics([sample for family in text_string_to_metric_families(text) for sample in family.samples])
+
+
+class Metrics:
+    """One reading of the metrics of `pfdf enforce`."""
+
+    def __init__(self, samples):
+        self._samples = samples
+
+    def total(self, name, **labels):
+        """Sum the samples of `pfdf_enforce_<name>` that have these labels."""
+        named = [sample for sample in self._samples if sample.name == f"pfdf_enforce_{name}"]
+        return sum(sample.value for sample in named if labels.items() <= sample.labels.items())
+
+
+def family_of(address):
     return socket.AF_INET6 if ":" in address else socket.AF_INET
