@@ -1,10 +1,9 @@
-"""`pfdf classify` beside tshark, and `pfdf enforce` between three network namespaces."""
+"""`pfdf enforce` between three network namespaces."""
 
 import os
 import random
 import shutil
 import socket
-import subprocess
 import threading
 import time
 from functools import partial
@@ -13,62 +12,22 @@ from itertools import count
 
 from benchmarks.check import azure_tags
 from benchmarks.rig import LOAD_CORE, SERVER_CORE
-from pfdf.packets import netlink, tshark
+from pfdf.packets import netlink
 from pfdf.packets.ruleset import counters_of
-from tests.support.captures import PHONE, connection, hello, on_n3, pcap, udp
+from tests.support.captures import PHONE, udp
 from tests.support.namespaces import Enforcing, Network
-from tests.support.official import missing, reference_folder
-from tests.support.server import PFDF, application, pfd
+from tests.support.official import missing
+from tests.support.server import application, pfd
 
 
 def run(rig):
-    if line := missing("PFDF_DOMAIN_LISTS") or missing("PFDF_SAMPLES"):
+    if line := missing("PFDF_SAMPLES"):
         return print(f"  Skipped: {line}")
-    if os.geteuid() or not all(map(shutil.which, ("tshark", "nft", "ip"))):
-        return print("  Skipped: this needs root, tshark, nft and ip")
+    if os.geteuid() or not all(map(shutil.which, ("nft", "ip"))):
+        return print("  Skipped: this needs root, nft and ip")
     os.sched_setaffinity(0, {SERVER_CORE, LOAD_CORE})
     rig.callback(os.sched_setaffinity, 0, {LOAD_CORE})
-    classifying(rig)
     return enforcing(rig)
-
-
-def classifying(rig):
-    lists, files = reference_folder("PFDF_DOMAIN_LISTS"), {}
-    for each in (100, 400):
-        data = [b"\x17\x03\x03\x01\0" + bytes(256)]
-        names = (f"s{n}.{('zoom.us', 'netflix.com', 'unlisted.example')[n % 3]}" for n in range(2000))
-        flows = (
-            connection((PHONE, 10_000 + n), (f"198.18.{n >> 8}.{n & 255}", 443), hello(name), *[data] * (each - 3))
-            for n, name in enumerate(names)
-        )
-        (path := rig.path()).write_bytes(pcap(on_n3(packet) for flow in flows for packet in flow))
-        files[each] = path
-    classify = [*PFDF, "classify", "--catalogue", lists, "--json"]
-    commands = {
-        "classify": [*classify, files[100]],
-        "tshark, the same fields": tshark.command(),
-        "tshark, a summary line for each": ["tshark", "-n", "-r", "-"],
-    }
-    times = rig.medians({name: lambda c=command: timed(c, files[100])[0] for name, command in commands.items()}, 3)
-    for name, seconds in times.items():
-        rig.show(f"200,000 packets in 2,000 flows on N3: {name}", seconds, "s")
-    rig.compare("classify / tshark with the same fields", times, "classify", "tshark, the same fields", at_most=1.5)
-    peaks = [timed([*classify, path], path)[1] for path in files.values()]
-    for each, peak in zip(files, peaks, strict=True):
-        rig.show(f"the larger of its two processes, with {2000 * each:,} packets", peak, "MB")
-    rig.judge("memory with four times the packets", peaks[1] / peaks[0], at_most=1.2)
-
-
-def timed(command, path):
-    """Seconds, and megabytes at the peak. A small process starts it, since a child inherits its parent's peak."""
-    launcher = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)"
-        "; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    )
-    with path.open("rb") as file:
-        began = time.monotonic()
-        done = subprocess.run([PFDF[0], "-Sc", launcher, *command], stdin=file, capture_output=True, check=True)
-    return time.monotonic() - began, int(done.stdout) * 1024 / 1e6
 
 
 def enforcing(rig):

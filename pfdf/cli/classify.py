@@ -50,10 +50,11 @@ def classify(
 ) -> None:
     """Show how much of a packet capture each application gets.
 
-    CAPTURE is a pcap or pcapng file. The command also shows the traffic that no application matches. It needs tshark.
+    CAPTURE is a pcap or pcapng file, which may be compressed with gzip. The command also shows the traffic that no
+    application matches.
 
     It recognises traffic by addresses, TLS and QUIC server names, HTTP URLs, DNS answers and certificates. It also
-    looks inside GTP-U tunnels.
+    looks inside GTP-U, IP-in-IP, GRE, ERSPAN and VXLAN tunnels.
 
     \b
     Examples:
@@ -61,7 +62,7 @@ def classify(
       pfdf classify n3.pcapng --json
     """
     from pfdf.cli.traffic import classify_capture, print_summary
-    from pfdf.packets.tshark import Capture
+    from pfdf.packets.capture.files import Capture
 
     capture = Capture(capture_path)
     catalogue = (

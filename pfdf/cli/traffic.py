@@ -1,7 +1,7 @@
 """Shows which applications the traffic in a packet capture belongs to, and how a plan would change that.
 
 `pfdf classify` uses the first, and the --traffic option of `pfdf apply` and `pfdf diff` the second. The TypedDicts
-describe what `pfdf.packets.classify` returns, which is also what --json prints.
+describe what `pfdf.packets.capture.summary` returns, which is also what --json prints.
 
 A catalogue is all applications with their PFDs. Of the applications that match some traffic, the winner is the one that
 the traffic counts as.
@@ -17,9 +17,10 @@ from pfdf.client.remote import Remote
 from pfdf.errors import PfdfError
 from pfdf.generated.af import PfdData
 from pfdf.matching.matcher import Catalogue, Matcher
-from pfdf.packets.classify import moves, read_flows, summary
-from pfdf.packets.conversations import Conversation
-from pfdf.packets.tshark import Capture
+from pfdf.packets.capture.files import Capture
+from pfdf.packets.capture.flow import Flow
+from pfdf.packets.capture.reading import read_flows
+from pfdf.packets.capture.summary import moves, summary
 
 if TYPE_CHECKING:
     from pfdf.client.catalogue import RemoteCatalogue
@@ -84,7 +85,7 @@ TrafficMove = TypedDict(
 def classify_capture(capture: Capture, catalogue: Catalogue, top: int) -> CaptureSummary:
     """Divide a capture's traffic among a catalogue's applications, and list the `top` largest unclassified servers."""
     matcher = Matcher(catalogue)
-    flows = _read_capture(capture, [matcher])
+    flows = _read_capture(capture)
     with progress_bar("Matching"):
         result = summary(flows, matcher, top)
     return cast(CaptureSummary, {**result, "notes": capture.notes})
@@ -123,7 +124,7 @@ def find_moves(
     # These mix PFDs from the AF's API and from the SMF's. The two models differ in nothing that a matcher reads.
     matcher_before = Matcher(cast(Catalogue, before))
     matcher_after = Matcher(cast(Catalogue, after))
-    flows = _read_capture(capture, [matcher_before, matcher_after])
+    flows = _read_capture(capture)
     return cast(list[TrafficMove], moves(flows, matcher_before, matcher_after))
 
 
@@ -154,11 +155,11 @@ def _internal_ids(whole_catalogue: "RemoteCatalogue", present: Mapping[str, PfdD
     return internal_ids
 
 
-def _read_capture(capture: Capture, matchers: Sequence[Matcher]) -> list[Conversation]:
-    """Read a capture's flows, keeping what these matchers need to know of each, and print any notes about it."""
+def _read_capture(capture: Capture) -> list[Flow]:
+    """Read a capture's flows, and print any notes about it."""
     total_steps = capture.size or None  # A pipe has no size.
     with progress_bar("Reading the capture", total_steps) as advance_progress:
-        flows = read_flows(capture, matchers, advance_progress)
+        flows = read_flows(capture, advance_progress)
     for note in capture.notes:
         print_to_stderr(f"note: {note}")
     return flows

@@ -1,1 +1,1 @@
-"""Applies PFDs to packets: in a capture with tshark, and live with nftables. The server never imports this."""
+"""Applies PFDs to packets: in a capture, and live with nftables. The server never imports this."""

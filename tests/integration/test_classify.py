@@ -1,5 +1,6 @@
 """`pfdf classify`, and what `diff` and `apply` say of a capture."""
 
+import gzip
 import json
 import re
 import subprocess
@@ -13,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from pfdf.catalogue.reading import read_catalogue
 from pfdf.cli.traffic import classify_capture
-from pfdf.packets.tshark import Capture
+from pfdf.packets.capture.files import Capture
 from tests.support import captures
 from tests.support.captures import PHONE, PHONE6, connection, fragments, get, hello, ip, lookup, on_n3, pcap, udp
 from tests.support.checkout import ROOT
@@ -22,11 +23,6 @@ from tests.support.server import PFDF, application, environment, needed, pfd, ru
 
 EXAMPLE, CATALOGUE = ROOT / "examples" / "phone.pcap", ROOT / "examples" / "catalogue"
 CLIENT, SERVER = (PHONE, 40000), ("192.0.2.7", 443)
-
-
-@pytest.fixture(autouse=True)
-def tshark():
-    return needed("tshark")
 
 
 @pytest.fixture
@@ -70,7 +66,8 @@ def domain_lists():
     }
 
 
-def test_real_captures_name_their_applications_and_add_up_to_tsharks_totals(tshark):
+def test_real_captures_name_their_applications_and_add_up_to_tsharks_totals():
+    tshark = needed("tshark")
     paths = sorted((reference_folder("PFDF_SAMPLES") / "captures").iterdir())
     largest = {}
     for path in paths:
@@ -97,18 +94,27 @@ def test_real_captures_name_their_applications_and_add_up_to_tsharks_totals(tsha
     assert quic["applications"][0]["packets"] == 15
 
 
-def test_dn_protocol_says_where_a_name_must_be_seen(tmp_path):
+@pytest.mark.parametrize(
+    ("request_bytes", "expected"),
+    [
+        ([], {"dns DNS_QNAME", "dns None", "san TLS_SAN", "san None", "cn TSL_SCN", "cn None"}),
+        # Once the client states a name, others count only for a PFD that asks for the certificate's.
+        ([hello("sni.example")], {"sni TLS_SNI", "sni None", "san TLS_SAN", "cn TSL_SCN"}),
+    ],
+    ids=["no server name", "a server name"],
+)
+def test_dn_protocol_says_where_a_name_must_be_seen(tmp_path, request_bytes, expected):
     chain = captures.certificates(certificate("cn.example", "san.example"), certificate("ca.example", "ca.example"))
-    packets = lookup("dns.example", SERVER[0]) + connection(CLIENT, SERVER, hello("sni.example"), [chain])
+    packets = lookup("dns.example", SERVER[0]) + connection(CLIENT, SERVER, *request_bytes, [chain])
     (tmp_path / "c.pcap").write_bytes(pcap(packets))
     matched = set()
     for names in (["dns"], ["sni"], ["san"], ["cn"], ["ca", "issuer"]):
         protocols = ("DNS_QNAME", "TLS_SNI", "TLS_SAN", "TSL_SCN", None)
         catalogue = {f"{n} {each}": {"p": named(f"{n}.example", each)} for n in names for each in protocols}
-        for each in classify_capture(Capture(tmp_path / "c.pcap"), catalogue, 0)["contested"]:
-            matched |= {each["winner"], *each["others"]}
-    sources = {"dns": "DNS_QNAME", "sni": "TLS_SNI", "san": "TLS_SAN", "cn": "TSL_SCN"}
-    assert matched == {f"{name} {each}" for name, protocol in sources.items() for each in (protocol, None)}
+        result = classify_capture(Capture(tmp_path / "c.pcap"), catalogue, 0)
+        matched.update(each["application"] for each in result["applications"])
+        matched.update(other for each in result["contested"] for other in each["others"])
+    assert matched == expected
 
 
 def test_the_name_that_the_phone_asked_for_beats_a_shared_address_or_certificate(classify):
@@ -188,10 +194,13 @@ def test_a_capture_that_is_cut_off_or_none_says_so(tmp_path):
     for path in (ROOT / "README.md", tmp_path / "missing", tmp_path):
         done = run_pfdf("classify", path, "--catalogue", CATALOGUE)
         assert (done.returncode, done.stderr.count("\n"), done.stderr.startswith(f"pfdf: {path}: ")) == (2, 1, True)
-    done = subprocess.run(
-        [*PFDF, "classify", EXAMPLE], env=environment() | {"PATH": ""}, capture_output=True, text=True
-    )
-    assert done.stderr == "pfdf: reading a capture needs tshark: install your system's package of that name\n"
+
+
+def test_a_capture_is_read_from_a_pipe_with_no_other_program():
+    command = [*PFDF, "classify", "/dev/stdin", "--catalogue", CATALOGUE, "--json"]
+    compressed = gzip.compress(EXAMPLE.read_bytes())
+    done = subprocess.run(command, input=compressed, env=environment() | {"PATH": ""}, capture_output=True, check=True)
+    assert json.loads(done.stdout)["applications"][0]["packets"] == 17
 
 
 def test_the_readme_shows_what_the_example_gives():

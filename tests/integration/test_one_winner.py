@@ -14,14 +14,15 @@ from pfdf.matching.match import match_pfds, precedence
 from pfdf.matching.matcher import Matcher
 from pfdf.matching.traffic import Traffic, parse_traffic
 from pfdf.packets import ruleset
-from pfdf.packets.classify import claimants, read_flows
+from pfdf.packets.capture.files import Capture
+from pfdf.packets.capture.reading import read_flows
+from pfdf.packets.capture.summary import claimants
 from pfdf.packets.kernel import Kernel
 from pfdf.packets.lookups import Lookup
 from pfdf.packets.rules import Rules
-from pfdf.packets.tshark import Capture
 from tests.support.captures import PHONE, PHONE6, ip, lookup, pcap, tcp, udp
 from tests.support.namespaces import Network
-from tests.support.server import application, eventually, needed, pfd, run_pfdf, unique
+from tests.support.server import application, eventually, pfd, run_pfdf, unique
 
 
 def flow(server):
@@ -186,11 +187,10 @@ def probe(number, is_down):
 
 
 def test_classify_agrees_with_match(tmp_path):
-    needed("tshark")
     packets = [packet for address, name in NAMED.items() for packet in lookup(name, address)]
     packets += [probe(number, is_down) for number in range(len(PROBES)) for is_down in (number % 2, 1 - number % 2)]
     (tmp_path / "probes.pcap").write_bytes(pcap(packets))
-    _, *flows = read_flows(Capture(tmp_path / "probes.pcap"), [], lambda _: None)
+    _, *flows = read_flows(Capture(tmp_path / "probes.pcap"))
     matcher = Matcher({})
     for catalogue, changes in catalogues():
         for key, pfds in changes.items():

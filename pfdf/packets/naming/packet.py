@@ -54,7 +54,7 @@ def _parse_ipv4(data: bytes) -> Packet | None:
         return None
     header_length = (first_byte & 0x0F) * 4
     # A packet that the network card is to split may state no length.
-    return _parse_transport(source, destination, protocol, data[header_length : length or None])
+    return parse_transport(source, destination, protocol, data[header_length : length or None])
 
 
 def _parse_ipv6(data: bytes) -> Packet | None:
@@ -63,10 +63,11 @@ def _parse_ipv6(data: bytes) -> Packet | None:
     while protocol in _IPV6_OPTION_HEADERS:
         protocol = rest[0]
         rest = rest[(rest[1] + 1) * 8 :]
-    return _parse_transport(source, destination, protocol, rest)
+    return parse_transport(source, destination, protocol, rest)
 
 
-def _parse_transport(source: bytes, destination: bytes, protocol: int, segment: bytes) -> Packet | None:
+def parse_transport(source: bytes, destination: bytes, protocol: int, segment: bytes) -> Packet | None:
+    """Parse what follows an IP header, if it is TCP or UDP. Raises struct.error if its header is cut off."""
     if protocol == TCP:
         source_port, destination_port, sequence, offset_byte, flags = _TCP.unpack_from(segment)
         payload = segment[(offset_byte >> 4) * 4 :]
