@@ -10,8 +10,8 @@ A connection can have several names. They are tried in this order, and the first
 If the client states a name, no other name counts in steps 2 and 3, but only that name's aliases and wildcards. Many
 sites share one address, and one certificate.
 
-A PFD with `dnProtocol` asks for the names from one place. It gets those even if an earlier name has matched, and it gets
-all names of the certificate.
+A PFD with `dnProtocol` asks for the names from one place. It gets those even if an earlier name has matched, and it
+gets all names of the certificate.
 
 The PFDs that match by name then compete with those that match by address, as `pfdf.matching.match.precedence` says.
 """
