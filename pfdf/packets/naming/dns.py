@@ -2,9 +2,10 @@
 
 import re
 import struct
+from contextlib import suppress
 from typing import NamedTuple
 
-from pfdf.packets.naming.cursor import Cursor
+from pfdf.packets.naming.cursor import Cursor, CutOffError
 from pfdf.packets.naming.lookups import Lookup
 from pfdf.packets.naming.packet import SYN, Packet
 from pfdf.packets.naming.stream import TcpStream
@@ -107,15 +108,17 @@ def _read_question(cursor: Cursor) -> Question:
 
 
 def _read_records(cursor: Cursor, count: int) -> list[Record]:
+    """Read the records that are whole. A long answer may be cut off, as in the first of its IP fragments."""
     records = []
-    for _ in range(min(count, _MAX_ANSWERS)):
-        owner = _read_name(cursor)
-        record_type, record_class, ttl, length = _RECORD.unpack(cursor.take(_RECORD.size))
-        start = cursor.position
-        cursor.take(length)
-        if record_class == _INTERNET_CLASS:
-            content = Cursor(cursor.data[: cursor.position], start)
-            records.append(Record(owner, record_type, ttl if ttl <= _MAX_TTL else 0, content))
+    with suppress(CutOffError, IndexError):
+        for _ in range(min(count, _MAX_ANSWERS)):
+            owner = _read_name(cursor)
+            record_type, record_class, ttl, length = _RECORD.unpack(cursor.take(_RECORD.size))
+            start = cursor.position
+            cursor.take(length)
+            if record_class == _INTERNET_CLASS:
+                content = Cursor(cursor.data[: cursor.position], start)
+                records.append(Record(owner, record_type, ttl if ttl <= _MAX_TTL else 0, content))
     return records
 
 

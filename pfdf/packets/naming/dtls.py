@@ -45,7 +45,7 @@ class DtlsReader:
             self._message_number = message_number
             self._hello = Stream()
         self._hello.add(offset, fragment)
-        hello = tls.Message(message_type, self._hello.data, is_whole=self._hello.end >= message_length)
+        hello = tls.Message(message_type, bytes(self._hello.data), is_whole=self._hello.end >= message_length)
         tls.read_client_hello(self._findings, self._sender, hello, has_cookie=True)
         if self._findings.client_is_done or self._hello.end > MAX_HELD_BYTES:
             self._findings.finish()

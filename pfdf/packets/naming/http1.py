@@ -8,10 +8,10 @@ from pfdf.matching.traffic import Traffic, parse_traffic
 from pfdf.packets.naming.findings import End, Findings
 from pfdf.packets.naming.stream import MAX_HELD_BYTES, Stream
 
-START = re.compile(rb"[A-Z][A-Z_-]{2,19} (?:/|\* HTTP/1|(?i:https?)://)|CONNECT [^ ]|HTTP/1\.[01] ")
+START = re.compile(rb"[A-Z][A-Z_-]{2,19} +(?:/|\* HTTP/1|(?i:https?)://)|CONNECT [^ ]|HTTP/1\.[01] ")
 """The start of a request, with any method, or of a response."""
 
-_REQUEST_LINE = re.compile(rb"(?P<method>[A-Z_-]+) (?P<target>[^ \n]+)[^\n]* HTTP/1\.[01]\r?\n")
+_REQUEST_LINE = re.compile(rb"(?P<method>[A-Z_-]+) ++(?P<target>[^ \n]++)[^\n]* HTTP/1\.[01]\r?\n")
 _HOST = re.compile(rb"\nhost:[ \t]*+([^\r\n]*+)\r?\n", re.IGNORECASE)
 _CONTENT_LENGTH = re.compile(rb"\ncontent-length:[ \t]*+([0-9]{1,18})", re.IGNORECASE)
 _END_OF_HEAD = re.compile(rb"\n\r?\n")
@@ -41,7 +41,7 @@ class Http1Reader:
             if not START.match(stream.data):
                 return False
         # The rest may never come, as in a capture of only the start of each packet.
-        self._read_head(stream.data, is_whole=False)
+        self._read_head(bytes(stream.data), is_whole=False)
         return len(stream.data) <= MAX_HELD_BYTES
 
     def _read_head(self, head: bytes, *, is_whole: bool) -> None:

@@ -6,6 +6,7 @@ from pfdf.packets.naming.packet import SYN, TCP, Packet
 from pfdf.packets.naming.tcp import TcpSide
 from pfdf.packets.naming.udp import UdpSide
 
+_HTTP_PORT = 80
 _MAX_PACKETS = 64  # A handshake with STARTTLS and a long certificate takes about 30, with the acknowledgements.
 _MAX_HTTP_PACKETS = 20_000  # A further request may follow a download. This many packets carry about 20 MB.
 
@@ -42,10 +43,18 @@ class Opening:
         self._packet_count += 1
         if packet.payload or packet.tcp_flags & SYN:
             self._side_of(packet).read(packet)
-        max_packets = _MAX_HTTP_PACKETS if findings.carries_http else _MAX_PACKETS
-        if (findings.client_is_done and findings.server_is_done) or self._packet_count >= max_packets:
+        if (findings.client_is_done and findings.server_is_done) or self._has_read_enough(packet):
             self.is_complete = True
             self._sides.clear()
+
+    def _has_read_enough(self, packet: Packet) -> bool:
+        if self._packet_count < _MAX_PACKETS:
+            return False
+        # A capture may begin in the middle of a download, where only the port shows that requests may follow.
+        may_be_http = packet.protocol == TCP and _HTTP_PORT in (packet.source_port, packet.destination_port)
+        if self._findings.carries_http or (may_be_http and self.client is None):
+            return self._packet_count >= _MAX_HTTP_PACKETS
+        return True
 
     def _side_of(self, packet: Packet) -> TcpSide | UdpSide:
         sender = (packet.source, packet.source_port)

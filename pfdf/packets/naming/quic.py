@@ -18,8 +18,6 @@ _MAX_COALESCED_PACKETS = 8  # Real datagrams have up to three, and each costs a 
 _PADDING_AND_PINGS = re.compile(rb"[\x00\x01]*")
 _ACK = 2
 _ACK_WITH_ECN = 3
-_CRYPTO = 6
-_GOOGLE_CRYPTO = 8
 
 
 class InitialPacket(NamedTuple):
@@ -79,9 +77,9 @@ class QuicReader:
     def _read_frames(self, frames: bytes, version: int) -> None:
         self._findings.client = self._sender
         with suppress(CutOffError):
-            for frame in _crypto_frames(frames, _GOOGLE_CRYPTO if version == GOOGLE_Q050 else _CRYPTO):
+            for frame in _crypto_frames(frames, VERSIONS[version].crypto_frame_type):
                 self._handshake.add(frame.offset, frame.data)
-        handshake = self._handshake.data
+        handshake = bytes(self._handshake.data)
         if version == GOOGLE_Q050:
             google_quic.read_hello(self._findings, self._sender, handshake)
         elif (message := tls.first_message(handshake)) and message.type == tls.CLIENT_HELLO:

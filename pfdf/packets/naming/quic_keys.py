@@ -11,6 +11,7 @@ class Version(NamedTuple):
     label_prefix: bytes = b"quic"
     initial_type: int = 0
     retry_type: int = 3
+    crypto_frame_type: int = 6
 
 
 GOOGLE_Q050 = int.from_bytes(b"Q050")
@@ -19,24 +20,26 @@ _DRAFT_22 = Version(bytes.fromhex("7fbcdb0e7c66bbe9193a96cd21519ebd7a02644a"))
 _DRAFT_23 = Version(bytes.fromhex("c3eef712c72ebb5a11a7d2432bb46365bef9f502"))
 _DRAFT_29 = Version(bytes.fromhex("afbfec289993d24c9e9786f19c6111e04390a899"))
 _VERSION_1 = Version(bytes.fromhex("38762cf7f55934b34d179ae6a4c80cadccbb7f0a"))
+_VERSION_2 = Version(bytes.fromhex("0dede3def700a6db819381be6e269dcbf9bd2ed9"), b"quicv2", initial_type=1, retry_type=0)
 _DRAFTS = 0xFF000000  # plus the number of the draft
 
 VERSIONS = {
     0x00000001: _VERSION_1,
-    0x6B3343CF: Version(bytes.fromhex("0dede3def700a6db819381be6e269dcbf9bd2ed9"), b"quicv2", 1, 0),  # RFC 9369
-    0x709A50C4: Version(bytes.fromhex("a707c203a59b47184a1d62ca570406ea7ae3e5d3"), b"quicv2", 1, 0),  # its draft
+    0x6B3343CF: _VERSION_2,
+    0x709A50C4: _VERSION_2._replace(salt=bytes.fromhex("a707c203a59b47184a1d62ca570406ea7ae3e5d3")),  # its draft
     _DRAFTS + 22: _DRAFT_22,
     **{_DRAFTS + draft: _DRAFT_23 for draft in range(23, 29)},
     **{_DRAFTS + draft: _DRAFT_29 for draft in range(29, 33)},
     **{_DRAFTS + draft: _VERSION_1 for draft in range(33, 35)},
+    0x0A0A0A0A: _DRAFT_29,  # Some clients send this to make the server list its versions.
     # Meta's mvfst
     0xFACEB001: _DRAFT_22,
     0xFACEB002: _DRAFT_23,
     0xFACEB00E: _DRAFT_23,
     # Google's own versions
-    GOOGLE_Q050: Version(bytes.fromhex("504574efd066fe2f9d945cfcdbd3a7f0d3b56b45")),
-    int.from_bytes(b"T050"): Version(bytes.fromhex("7ff579e5acd072915580304c43a2367c60488310")),
-    int.from_bytes(b"T051"): Version(bytes.fromhex("7a4edef4e7ccee5fa4506c19124fc8ccda6e033d")),
+    GOOGLE_Q050: Version(bytes.fromhex("504574efd066fe2f9d945cfcdbd3a7f0d3b56b45"), crypto_frame_type=8),
+    int.from_bytes(b"T050"): Version(bytes.fromhex("7ff579e5acd072915580304c43a2367c60488310"), crypto_frame_type=8),
+    int.from_bytes(b"T051"): Version(bytes.fromhex("7a4edef4e7ccee5fa4506c19124fc8ccda6e033d"), crypto_frame_type=8),
 }
 
 _SAMPLE_OFFSET = 4  # from the start of the packet number, which has at most this many bytes

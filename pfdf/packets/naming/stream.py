@@ -13,7 +13,7 @@ class Stream:
     __slots__ = ("_held", "data", "end")
 
     def __init__(self) -> None:
-        self.data = b""
+        self.data = bytearray()
         """The bytes that have not been consumed."""
         self.end = 0
         """The offset of the next byte that is expected."""
@@ -32,8 +32,8 @@ class Stream:
 
     def consume(self, count: int) -> bytes:
         """Remove and return the first bytes of `data`."""
-        consumed = self.data[:count]
-        self.data = self.data[count:]
+        consumed = bytes(self.data[:count])
+        del self.data[:count]
         return consumed
 
     def _append(self, offset: int, piece: bytes) -> None:

@@ -13,7 +13,9 @@ from pfdf.packets.naming.findings import End, Findings
 from pfdf.packets.naming.packet import SYN, Packet
 from pfdf.packets.naming.stream import MAX_HELD_BYTES, Stream, TcpStream
 
-_TOO_SHORT_TO_TELL = re.compile(rb"(?:\x16(?:\x03.{0,3})?|[A-Z]{1,20} ?(?:\*[ HTP/]{0,6}|h[tps:/]{0,6})?)?", re.DOTALL)
+_TOO_SHORT_TO_TELL = re.compile(rb"(?:\x16(?:\x03.{0,3})?|[A-Z]{1,20} *(?:\*[ HTP/]{0,6}|h[tps:/]{0,6})?)", re.DOTALL)
+"""The first few bytes of a TLS record or an HTTP request, such as `GE`."""
+
 _LEADS_TO_TLS = re.compile(
     rb"""
       (?:EHLO|HELO|LHLO|CAPA|STLS|AUTH|FEAT|OPTS|STARTTLS|PROXY)\b  # SMTP, POP3, FTP, NNTP, HAProxy
@@ -23,13 +25,15 @@ _LEADS_TO_TLS = re.compile(
     | \x20\x00\x00\x01                                              # MySQL
     | \x30.{6,20}1\.3\.6\.1\.4\.1\.1466\.20037                      # LDAP
     | \x03\x00\x00..\xe0                                            # RDP
+    | [\x80-\x83].\x01\x03[\x00-\x03]                               # a hello in the format of SSL 2, with no name
     | \x04\x01 | \x05[\x01-\x04][\x00-\x02]                         # SOCKS
     """,
     re.VERBOSE | re.DOTALL | re.IGNORECASE,
 )
 """How clients begin in protocols that may change to TLS after a few messages."""
 
-_MAX_UNPLACED_SEGMENTS = 16
+_ENOUGH_TO_TELL_BYTES = 32
+_MAX_UNPLACED_SEGMENTS = 16  # With MAX_HELD_BYTES, this bounds the memory of one end.
 
 
 class Reader(Protocol):
@@ -58,10 +62,13 @@ class TcpSide:
         self._stream: TcpStream | None = None  # None while we look for a segment with which a protocol begins
         self._reader: Reader | None = None
         self._unplaced: list[Segment] = []  # the latest segments, which may have overtaken that one
-        self._has_sent_data = False  # in a known protocol, so that a SYN which is sent again changes nothing
+        self._has_sent_data = False  # A SYN that is seen after that changes nothing.
 
     def read(self, packet: Packet) -> None:
         """Take a packet from this end."""
+        if self._findings.carries_http and self._receiver == self._findings.client:
+            self._stream = None  # Responses hold no names, and they are most of the traffic.
+            return
         sequence = packet.sequence
         if packet.tcp_flags & SYN:
             sequence += 1  # The SYN takes up one number.
@@ -88,8 +95,8 @@ class TcpSide:
                 del self._unplaced[0]
 
     def _is_request_after_gap(self, stream: TcpStream, segment: Segment) -> bool:
-        """Whether a new request begins although the end of the last one is missing from the capture."""
-        if not isinstance(self._reader, http1.Http1Reader):
+        """Whether a new request begins although the last one, or its end, is missing from the capture."""
+        if self._reader and not isinstance(self._reader, http1.Http1Reader):
             return False
         return stream.gap_before(segment.sequence) > 0 and http1.START.match(segment.payload) is not None
 
@@ -105,9 +112,10 @@ class TcpSide:
 
     def _read_stream(self, stream: TcpStream) -> None:
         if self._reader is None:
-            make_reader = _reader_for(stream.data)
+            first_bytes = bytes(stream.data)
+            make_reader = _reader_for(first_bytes)
             if make_reader is None:
-                self._read_unknown(stream.data)
+                self._read_unknown(first_bytes)
                 return
             self._reader = make_reader(self._findings, self._sender, self._receiver)
             self._has_sent_data = True
@@ -116,7 +124,7 @@ class TcpSide:
             self._stream = None
 
     def _read_unknown(self, first_bytes: bytes) -> None:
-        if _TOO_SHORT_TO_TELL.fullmatch(first_bytes):
+        if len(first_bytes) < _ENOUGH_TO_TELL_BYTES and _TOO_SHORT_TO_TELL.fullmatch(first_bytes):
             return
         self._stream = None
         self._has_sent_data = True

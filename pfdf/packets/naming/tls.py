@@ -8,13 +8,21 @@ from pfdf.packets.naming.certificates import certificate_names
 from pfdf.packets.naming.findings import End, Findings
 from pfdf.packets.naming.stream import Stream
 
-START = re.compile(rb"\x16\x03[\x00-\x04]..[\x01\x02\x0b]|\x17\x03[\x00-\x03]", re.DOTALL)
-"""A record that begins with a ClientHello, a ServerHello or a Certificate, or one with application data."""
+START = re.compile(
+    rb"""
+      \x16\x03[\x00-\x04]..[\x01\x02\x0b]  # a ClientHello, a ServerHello or a Certificate
+    | \x15\x03[\x00-\x03]\x00\x02\x01      # a warning, such as that the server does not know the name
+    | \x17\x03[\x00-\x03]                  # application data
+    """,
+    re.VERBOSE | re.DOTALL,
+)
+"""The records with which we may first see one end."""
 
-HANDSHAKE_RECORD = 22
 CLIENT_HELLO = 1
 MAX_MESSAGE_BYTES = 32_768  # A certificate with a thousand names fits.
 
+_ALERT_RECORD = 21
+_HANDSHAKE_RECORD = 22
 _RECORD_HEADER_BYTES = 5  # type, version, length
 _MESSAGE_HEADER_BYTES = 4  # type, length
 _EXTENSION_HEADER = struct.Struct("!HH")  # type, length
@@ -40,8 +48,9 @@ class TlsReader:
         self._findings = findings
         self._sender = sender
         self._receiver = receiver
-        self._handshake = b""  # the content of the handshake records, from the first message that is not yet whole
-        self._missing_bytes = 0  # of the current handshake record
+        self._handshake = bytearray()  # the content of handshake records, from the first message that is not whole
+        self._record_type = _HANDSHAKE_RECORD
+        self._missing_bytes = 0  # of the current record
         self._is_encrypted = False
 
     def read(self, stream: Stream) -> bool:
@@ -50,7 +59,8 @@ class TlsReader:
             if self._missing_bytes:
                 content = stream.consume(self._missing_bytes)
                 self._missing_bytes -= len(content)
-                self._handshake += content
+                if self._record_type == _HANDSHAKE_RECORD:
+                    self._handshake += content
             elif len(stream.data) >= _RECORD_HEADER_BYTES:
                 self._start_record(stream.consume(_RECORD_HEADER_BYTES))
             else:
@@ -61,15 +71,15 @@ class TlsReader:
         return not self._is_encrypted and len(self._handshake) <= MAX_MESSAGE_BYTES
 
     def _start_record(self, header: bytes) -> None:
-        if header[0] == HANDSHAKE_RECORD:
-            self._missing_bytes = int.from_bytes(header[3:])
-        else:
-            self._is_encrypted = True
+        self._record_type = header[0]
+        self._missing_bytes = int.from_bytes(header[3:])
+        self._is_encrypted = self._record_type not in (_HANDSHAKE_RECORD, _ALERT_RECORD)
 
     def _note_encryption(self) -> None:
-        if self._sender != self._findings.client:
+        """A client encrypts only after it has the certificate. A server's packets may be seen before the client's."""
+        if self._receiver == self._findings.client:
             self._findings.server_is_done = True
-        if self._findings.client is None or self._sender == self._findings.client:
+        else:
             self._findings.finish()
 
     def _read_messages(self) -> None:
@@ -82,7 +92,7 @@ class TlsReader:
                 self._read_certificates(message.body)
             if not message.is_whole:
                 return
-            self._handshake = self._handshake[_MESSAGE_HEADER_BYTES + len(message.body) :]
+            del self._handshake[: _MESSAGE_HEADER_BYTES + len(message.body)]
 
     def _read_server_hello(self, body: bytes) -> None:
         self._findings.client = self._receiver
@@ -102,12 +112,12 @@ class TlsReader:
         self._findings.server_is_done = True
 
 
-def first_message(handshake: bytes) -> Message | None:
+def first_message(handshake: bytes | bytearray) -> Message | None:
     """Return the message with which these bytes begin, or None if its header is not whole."""
     if len(handshake) < _MESSAGE_HEADER_BYTES:
         return None
     end = _after_vector(handshake, 1, 3)
-    return Message(handshake[0], handshake[_MESSAGE_HEADER_BYTES:end], is_whole=end <= len(handshake))
+    return Message(handshake[0], bytes(handshake[_MESSAGE_HEADER_BYTES:end]), is_whole=end <= len(handshake))
 
 
 def read_client_hello(findings: Findings, sender: End, hello: Message, *, has_cookie: bool = False) -> None:
@@ -140,7 +150,7 @@ def _extension(body: bytes, list_position: int, wanted_type: int) -> bytes | Non
     return None
 
 
-def _after_vector(data: bytes, position: int, length_bytes: int) -> int:
+def _after_vector(data: bytes | bytearray, position: int, length_bytes: int) -> int:
     """Return where a field ends that begins with its own length. That is beyond the data if the field is cut off."""
     start = position + length_bytes
     return start + int.from_bytes(data[position:start])
