@@ -51,7 +51,7 @@ class Http1Reader:
         target = line["target"]
         host = _HOST.search(head)
         if line["method"] == b"CONNECT":
-            note_request(self._findings, self._sender, b"//" + target)
+            note_request(self._findings, self._sender, b"tcp://" + target)
         elif target.lower().startswith((b"http://", b"https://")):
             # RFC 9112 clause 3.2.2: the host in an absolute URI overrides the Host header.
             note_request(self._findings, self._sender, target)

@@ -76,7 +76,7 @@ class Http2Reader:
         if b":path" in headers:
             note_request(self._findings, self._sender, request_url(authority, headers[b":path"]))
         elif headers.get(b":method") == b"CONNECT":
-            note_request(self._findings, self._sender, b"//" + authority)
+            note_request(self._findings, self._sender, b"tcp://" + authority)
 
 
 def _header_fragment(content: bytes, flags: int) -> bytes:
