@@ -10,10 +10,12 @@ ACK = 0x10
 
 _IPV4 = struct.Struct("!BxHxxHxBxx4s4s")  # version and header length, length, fragment, protocol, addresses
 _IPV6 = struct.Struct("!4xHBx16s16s")  # payload length, next header, addresses
+_IPV6_FRAGMENT = struct.Struct("!BxH4x")  # next header, offset and flags
 _TCP = struct.Struct("!HHI4xBB")  # ports, sequence number, header length, flags
 _PORTS = struct.Struct("!HH")
 _UDP_HEADER_BYTES = 8
 _FRAGMENT_OFFSET_BITS = 0x1FFF
+_IPV6_FRAGMENT_HEADER = 44
 _IPV6_OPTION_HEADERS = (0, 43, 60)  # hop-by-hop options, routing, destination options
 
 
@@ -63,6 +65,11 @@ def _parse_ipv6(data: bytes) -> Packet | None:
     while protocol in _IPV6_OPTION_HEADERS:
         protocol = rest[0]
         rest = rest[(rest[1] + 1) * 8 :]
+    if protocol == _IPV6_FRAGMENT_HEADER:
+        protocol, offset_and_flags = _IPV6_FRAGMENT.unpack_from(rest)
+        if offset_and_flags >> 3:  # Only the first fragment has the ports.
+            return None
+        rest = rest[_IPV6_FRAGMENT.size :]
     return parse_transport(source, destination, protocol, rest)
 
 

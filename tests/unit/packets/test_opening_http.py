@@ -54,6 +54,11 @@ def test_on_port_80_the_capture_may_begin_within_that_download():
     assert urls_in(*download, segment(get("/"))._replace(destination_port=80)) == ["http://a.example/"]
 
 
+def test_a_response_shows_that_requests_may_follow():
+    download = segments(RESPONSE + bytes(20_000), 100, from_server=True)
+    assert urls_in(*download, segment(get("/"))) == ["http://a.example/"]
+
+
 def test_a_body_or_a_response_is_no_request():
     body = get("/body")
     post = b"POST /1 HTTP/1.1\r\nHost: a.example\r\nContent-Length: %d\r\n\r\n" % len(body)
@@ -90,6 +95,11 @@ def test_only_so_many_requests_are_kept(path, kept):
 def test_http2_is_read(size):
     stream = http2_requests("a.example", "/1", "/2")
     assert urls_in(CLIENT_SYN, *segments(stream, size)) == ["http://a.example/1", "http://a.example/2"]
+
+
+def test_http2_connect_states_its_host():
+    headers = b"\x00\x00\x14\x01\x04\x00\x00\x00\x01" + b"\x02\x07CONNECT\x01\x09a.example"
+    assert opened(segment(http2_requests("") + headers)).evidence.stated_names == ["a.example"]
 
 
 def test_http2_headers_may_be_padded_and_continued():
