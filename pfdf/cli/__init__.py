@@ -12,8 +12,8 @@ What several commands share:
 
 The longer parts of single commands:
 - `plans` prints for `apply` and `diff`, and `findings` for `check`.
-- `traffic` does the work of `classify` and `diff --traffic`, `enforcement` that of `enforce`, and `watcher` that of
-  `watch`.
+- `traffic` does the work of `classify` and `diff --traffic`, `enforcement` and `enforcement_display` that of
+  `enforce`, and `watcher` that of `watch`.
 
 Every start of `pfdf` imports all the commands' modules. So that it starts quickly, a command imports what is slow to
 load (the server, the store, the HTTP libraries, `pfdf.packets`) inside its function, and the admin API's models are

@@ -45,8 +45,11 @@ class Matcher:
         for application_id, pfds in catalogue.items():
             self.set_application(application_id, pfds)
 
-    def set_application(self, application_id: str, pfds: Pfds) -> None:
-        """Add an application, or replace its PFDs. Without PFDs, the application is removed."""
+    def set_application(self, application_id: str, pfds: Pfds, entry_count: int | None = None) -> None:
+        """Add an application, or replace its PFDs. Without PFDs, the application is removed.
+
+        If `pfds` are only a part of the application, pass the `entry_count` of the whole.
+        """
         old_entries = self._entries.pop(application_id, set())
         new_entries = _entries_of(application_id, pfds)
         self.catalogue.pop(application_id, None)
@@ -54,7 +57,7 @@ class Matcher:
         if new_entries:
             self.catalogue[application_id] = pfds
             self._entries[application_id] = new_entries
-            self._entry_counts[application_id] = count_entries(pfds)
+            self._entry_counts[application_id] = entry_count or count_entries(pfds)
         self._stale_count += len(old_entries - new_entries)
         if self._is_index_mostly_stale():
             self._rebuild_index()

@@ -10,9 +10,9 @@ import dns.message
 import pytest
 import requests
 
-from pfdf.packets.kernel import Kernel
-from pfdf.packets.rules import Rules
-from pfdf.packets.ruleset import Layout
+from pfdf.packets.enforcing.kernel import Kernel
+from pfdf.packets.enforcing.policy import Policy
+from pfdf.packets.enforcing.rules import Rules
 from tests.support.captures import PHONE, RESOLVER, answer_to, udp
 from tests.support.checkout import ROOT
 from tests.support.listener import Listener
@@ -241,15 +241,16 @@ def test_ids_stay_text(network, start, enforce):
     running = enforce(server, "--mark", f"{keys[0]}=5")
     running.until(lambda: all(running.events("enforced", key) for key in keys))
     assert network.marks(ONE) == {5}
-    assert network.upf.run("nft list counters table inet pfdf").count("packets") == 2 * len(keys)
+    assert network.upf.run("nft list counters table inet pfdf").count("counter app_") == 2 * len(keys)
 
 
 def test_a_long_id_is_found_again_in_the_table(network):
     keys = ["\u8996\u983b" * 30, 'a"b']
-    rules = Rules(Layout("ogstun", [], {}), learns=False, floor=1)
+    rules = Rules(Policy(["ogstun"]))
     rules.change({key: {"p": flows(ONE)} for key in keys})
     Kernel().write(*rules.table(0))
-    assert Kernel().applications() == keys
+    assert Kernel().applications() == rules.numbers.by_id
+    assert list(rules.numbers.by_id) == keys
 
 
 def test_it_names_a_mark_without_an_application_and_outlives_its_reader(network, start):
@@ -290,6 +291,7 @@ def test_a_dry_run_says_what_it_cannot_enforce_and_never_widens(server):
         pfd("both", urls=["http://a.example/x"], flowDescriptions=flows("192.0.2.2")["flowDescriptions"]),
         pfd("named", domainNames=["a.example"], flowDescriptions=flows("192.0.2.3")["flowDescriptions"]),
         pfd("sni", domainNames=["b.example"], dnProtocol="TLS_SNI"),
+        pfd("dns", domainNames=["c.example"], dnProtocol="DNS_QNAME"),
         pfd("odd", flowDescriptions=["permit out 6 from 192.0.2.4 to any setup", "deny out ip from 192.0.2.5 to any"]),
         app_id=key,
     )
@@ -297,10 +299,10 @@ def test_a_dry_run_says_what_it_cannot_enforce_and_never_widens(server):
     variables = environment(url=server.url) | {"PATH": ""}  # It needs no nft.
     done = subprocess.run(command, env=variables, capture_output=True, text=True, check=True)
     assert re.findall(r"192\.0\.2\.\d+", done.stdout) == ["192.0.2.1"] * 3
-    assert re.findall(r"cannot enforce \S+ \(PFD (\w+)\)", done.stderr) == ["both", "named", "sni", "odd", "odd"]
+    assert re.findall(r"cannot enforce \S+ \(PFD (\w+)\)", done.stderr) == ["both", "dns", "odd", "odd"]
     done = run_pfdf(*command[3:-1], "--resolver", RESOLVER, "--json", url=server.url)
     left_out = [each["pfd"] for each in json.loads(done.stdout)["unenforced"] if each["application"] == key]
-    assert left_out == ["both", "sni", "odd", "odd"]
+    assert left_out == ["both", "odd", "odd"]
 
 
 @pytest.mark.parametrize(
