@@ -13,13 +13,14 @@ from pfdf.matching.check import check_catalogue
 from pfdf.matching.match import match_pfds, precedence
 from pfdf.matching.matcher import Matcher
 from pfdf.matching.traffic import Traffic, parse_traffic
-from pfdf.packets import ruleset
 from pfdf.packets.capture.files import Capture
 from pfdf.packets.capture.reading import read_flows
 from pfdf.packets.capture.summary import claimants
-from pfdf.packets.kernel import Kernel
-from pfdf.packets.lookups import Lookup
-from pfdf.packets.rules import Rules
+from pfdf.packets.enforcing import address_maps
+from pfdf.packets.enforcing.kernel import Kernel
+from pfdf.packets.enforcing.policy import Policy
+from pfdf.packets.enforcing.rules import Rules
+from pfdf.packets.naming.lookups import Lookup
 from tests.support.captures import PHONE, PHONE6, ip, lookup, pcap, tcp, udp
 from tests.support.namespaces import Network
 from tests.support.server import application, eventually, pfd, run_pfdf, unique
@@ -198,18 +199,18 @@ def test_classify_agrees_with_match(tmp_path):
         assert [next(iter(claimants(matcher, each)), None) for each in flows] == list(winners(catalogue)), catalogue
 
 
-@pytest.mark.parametrize("shard", [ruleset._SHARD, 2])
+@pytest.mark.parametrize("shard", [address_maps._INTERVALS_IN_A_SHARD, 2])
 def test_enforce_agrees_with_match(stack, monkeypatch, shard):
-    monkeypatch.setattr(ruleset, "_SHARD", shard)
+    monkeypatch.setattr(address_maps, "_INTERVALS_IN_A_SHARD", shard)
     network, marks = stack.enter_context(Network()), {key: number for number, key in enumerate(KEYS, 1)}
     network.watch_marks()
-    rules, kernel = Rules(ruleset.Layout("ogstun", ["192.0.2.53"], marks), learns=True, floor=300), Kernel()
+    rules, kernel = Rules(Policy(["ogstun"], ["192.0.2.53"], marks)), Kernel()
     won = set()
     for catalogue, changes in catalogues():
         rules.change(changes)
         kernel.write(*rules.table(0))
         for address, name in NAMED.items():
-            rules.learn(Lookup((name,), [address], 300), 0)
+            rules.learn(ip_address(PHONE).packed, Lookup((name,), [ip_address(address).packed], 300), 0)
         kernel.write(*rules.table(0))
         for side, is_down in ((network.phone, 0), (network.server, 1)):
             network.inject(side, [probe(number, is_down) for number in range(len(PROBES))])

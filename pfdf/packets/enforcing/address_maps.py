@@ -3,7 +3,7 @@
 The chains `uplink` and `downlink` first try the addresses that were learnt from DNS (`learnt.py`), and then those of
 the flow descriptions. The latter are many, and a map can only be written whole. So they are cut into shards:
 
-    uplink ─► which shard? ─► the shard's map ─► ports_…, if the claims differ by protocol or port ─► guess_<application>
+    uplink ─► which shard? ─► the shard's map ─► ports_…, if claims differ by protocol or port ─► guess_<application>
 """
 
 from collections.abc import Iterator, Mapping, Sequence

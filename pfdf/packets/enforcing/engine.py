@@ -73,7 +73,7 @@ class _KernelJob(NamedTuple):
 
 
 class Engine:
-    """Enforces the PFDs that it is given. Other threads may call `change` and `stop`, and read the public attributes."""
+    """Enforces the PFDs that it is given. Other threads may call `change` and `stop`, and read its attributes."""
 
     def __init__(self, policy: Policy, display: Display, interval_seconds: float) -> None:
         self._display = display
@@ -149,7 +149,7 @@ class Engine:
         if self._sweep is None:
             # A job that ends wakes us.
             seconds = self._interval_seconds if self._job else max(self._counting_due_at - time.monotonic(), 0)
-        readable, _, _ = select.select([self.packet_log.socket, self._wake_up], [], [], seconds)
+        readable, _, _ = select.select([self.packet_log.socket.fileno(), self._wake_up], [], [], seconds)
         if self._wake_up in readable:
             os.eventfd_read(self._wake_up)
 

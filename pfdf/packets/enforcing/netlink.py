@@ -72,7 +72,7 @@ def text_of(value: bytes) -> str:
 
 
 def dump(message: bytes) -> Iterator[Attributes]:
-    """Send a request with the flag DUMP, and yield the messages of its answer. The kernel makes them as they are read."""
+    """Send a request with the flag DUMP, and yield its answer's messages. The kernel makes them as they are read."""
     with open_socket() as channel:
         channel.send(message)
         while True:

@@ -92,7 +92,7 @@ def commands(old: Table, new: Table, additions: Table | None = None) -> list[str
     changed = {name: item for name, item in new.items() if old.get(name) != item}
     gone = {name: item for name, item in old.items() if name not in new}
 
-    steps = [f"add table {TABLE}"]
+    steps = [f"table {TABLE} {{\n}}"]
     # Everything is declared before anything refers to it.
     steps += [_add(name, item._replace(lines=())) for name, item in changed.items() if name not in old]
     # The base chains come last, so that packets enter a new table only when it is whole.
