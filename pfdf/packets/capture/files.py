@@ -8,9 +8,9 @@ import os
 import struct
 import zlib
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from io import BufferedIOBase
 from pathlib import Path
-from typing import NamedTuple
 
 from pfdf.errors import SetupError
 
@@ -35,10 +35,10 @@ _SIMPLE_PACKET_BLOCK = 3
 _PACKET_BLOCK_LAYOUTS = {2: "8xH10xI4x", 6: "8xI8xI4x"}  # The obsolete and the enhanced: interface, captured length
 
 
-class Interface(NamedTuple):
-    """A device on which frames were captured."""
+@dataclass(eq=False)
+class Interface:
+    """A device on which frames were captured. There is one object for each, and they compare by identity."""
 
-    number: int
     link_type: int
 
 
@@ -117,7 +117,7 @@ class Capture:
 def _pcap_frames(file: BufferedIOBase, byte_order: str) -> _Frames:
     """Read a pcap file, of which the first four bytes have been read."""
     (link_type,) = struct.unpack(byte_order + "16xI", _read_exactly(file, 20))
-    interface = Interface(0, link_type & _PCAP_LINK_TYPE_BITS)
+    interface = Interface(link_type & _PCAP_LINK_TYPE_BITS)
     record_header = struct.Struct(byte_order + "8xI4x")  # the captured length
     header_length = record_header.size
     while header := file.read(header_length):
@@ -145,7 +145,7 @@ def _pcapng_frames(file: BufferedIOBase) -> _Frames:
             yield interfaces[0], block[12:-4][:original_length]
         elif block_type == _INTERFACE_BLOCK:
             (link_type,) = struct.unpack_from(byte_order + "8xH", block)
-            interfaces.append(Interface(len(interfaces), link_type))
+            interfaces.append(Interface(link_type))
         elif block.startswith(_SECTION_START):
             interfaces = []
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 _IPV4 = struct.Struct("!BxHHHBBxx8s")  # version and header length, length, id, fragment, TTL, protocol, addresses
 _IPV6 = struct.Struct("!xxHHBB32s")  # most of the flow label, payload length, next header, hop limit, addresses
 _IPV6_FRAGMENT = struct.Struct("!BxHI")  # next header, offset and flag, id
-_IPV4_FIRST_BYTES = range(0x45, 0x50)  # version 4, and a header of at least five words
+_IPV4_FIRST_BYTES = frozenset(range(0x45, 0x50))  # version 4, and a header of at least five words
 _IPV4_MORE_FRAGMENTS_BIT = 0x2000
 _IPV4_OFFSET_BITS = 0x1FFF
 _IPV4_FRAGMENT_BITS = _IPV4_MORE_FRAGMENTS_BIT | _IPV4_OFFSET_BITS

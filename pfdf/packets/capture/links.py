@@ -18,13 +18,12 @@ _IP_FAMILIES = (2, 10, 23, 24, 28, 30)  # AF_INET, and the numbers that various 
 
 
 def ip_in_ethernet(frame: bytes) -> bytes | None:
-    return ip_after_ethertype(frame[12:14], frame[14:])
+    ethertype = frame[12:14]
+    return frame[14:] if ethertype in _IP_TYPES else ip_after_ethertype(ethertype, frame[14:])
 
 
 def ip_after_ethertype(ethertype: bytes, payload: bytes) -> bytes | None:
     """Find the IP packet in a payload of this type, behind any VLAN tags, MPLS labels or PPPoE header."""
-    if ethertype in _IP_TYPES:
-        return payload
     start = 0
     while ethertype in _VLAN_TYPES:
         ethertype = payload[start + 2 : start + 4]
@@ -72,7 +71,7 @@ class Link(NamedTuple):
     """How to read the frames of one link type."""
 
     find_ip: Callable[[bytes], bytes | None]
-    device_bytes: slice = slice(0)
+    device_bytes: slice | None = None
     """The part of a frame that tells on which device, and in which direction, `tcpdump -i any` saw it."""
 
 
