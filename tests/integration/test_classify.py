@@ -5,7 +5,6 @@ import json
 import re
 import subprocess
 from datetime import UTC, datetime
-from functools import cache
 
 import pytest
 from cryptography import x509
@@ -14,7 +13,10 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from pfdf.catalogue.reading import read_catalogue
 from pfdf.cli.traffic import classify_capture
+from pfdf.matching.matcher import Matcher
 from pfdf.packets.capture.files import Capture
+from pfdf.packets.capture.reading import read_flows
+from pfdf.packets.capture.summary import summary
 from tests.support import captures
 from tests.support.captures import PHONE, PHONE6, connection, fragments, get, hello, ip, lookup, on_n3, pcap, udp
 from tests.support.checkout import ROOT
@@ -59,34 +61,38 @@ def certificate(common, *alternative):
     return builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.DER)
 
 
-@cache
-def domain_lists():
-    return {
-        key: data["pfds"] for key, data in read_catalogue(reference_folder("PFDF_DOMAIN_LISTS")).applications.items()
-    }
-
-
-def test_real_captures_name_their_applications_and_add_up_to_tsharks_totals():
-    tshark = needed("tshark")
-    paths = sorted((reference_folder("PFDF_SAMPLES") / "captures").iterdir())
-    largest = {}
-    for path in paths:
-        result = classify_capture(Capture(path), domain_lists(), 10)
-        rows = [*result["applications"], result["unclassified"]]
-        command = [tshark, "-n", "-r", path, "-Y", "ip or ipv6", "-T", "fields", "-e", "ip.len", "-e", "ipv6.plen"]
-        lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
+def tshark_totals(paths, scratch_folder):
+    """The packets and IP bytes of each file, by its path. tshark is slow to start, so it reads them all as one."""
+    merged = scratch_folder / "merged.pcapng"
+    subprocess.run([needed("mergecap"), "-a", "-I", "none", "-w", merged, *paths], check=True)
+    fields = ["-e", "frame.interface_id", "-e", "ip.len", "-e", "ipv6.plen"]
+    command = [needed("tshark"), "-n", "-r", merged, "-Y", "ip or ipv6", "-T", "fields", *fields]
+    sizes = {path: [] for path in paths}
+    for line in subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines():
+        interface, ipv4_lengths, ipv6_length = line.split("\t")
+        path = paths[int(interface)]  # Each file has one interface.
         inner = -1 if "gtp" in path.name else 0  # Elsewhere, a second header is one that ICMP quotes.
-        sizes = [int(v6) + 40 if v6 else int(v4.split(",")[inner]) for v4, v6 in (line.split("\t") for line in lines)]
-        assert (sum(each["packets"] for each in rows), sum(each["bytes"] for each in rows)) == (len(sizes), sum(sizes))
+        sizes[path].append(int(ipv6_length) + 40 if ipv6_length else int(ipv4_lengths.split(",")[inner]))
+    return {path: (len(sizes[path]), sum(sizes[path])) for path in paths}
+
+
+def test_real_captures_name_their_applications_and_add_up_to_tsharks_totals(tmp_path):
+    paths = sorted((reference_folder("PFDF_SAMPLES") / "captures").iterdir())
+    lists = read_catalogue(reference_folder("PFDF_DOMAIN_LISTS")).applications
+    domain_lists = {key: data["pfds"] for key, data in lists.items()}
+    matcher = Matcher(domain_lists)
+    largest = {}
+    for path, totals in tshark_totals(paths, tmp_path).items():
+        result = summary(read_flows(Capture(path)), matcher, 10)
+        rows = [*result["applications"], result["unclassified"]]
+        assert (sum(each["packets"] for each in rows), sum(each["bytes"] for each in rows)) == totals, path
         largest[path.stem] = [each["application"] for each in result["applications"][:1]], result["contested"][:1]
     assert [largest[name][0] for name in ("zoom", "signal", "facebook")] == [["zoom"], ["signal"], ["facebook"]]
     # The lists `alphabet` and `google` include `youtube`, so all three have the same entry, and the narrowest wins.
     assert [(each["winner"], each["others"]) for each in largest["youtube_quic"][1]] == [
         ("youtube", ("alphabet", "google"))
     ]
-    alone = classify_capture(
-        Capture(paths[0].with_name("youtube_quic.pcap")), {"youtube": domain_lists()["youtube"]}, 10
-    )
+    alone = classify_capture(Capture(paths[0].with_name("youtube_quic.pcap")), {"youtube": domain_lists["youtube"]}, 10)
     assert [(each["application"], each["packets"]) for each in alone["applications"]] == [("youtube", 258)]
     quic = classify_capture(
         Capture(paths[0].with_name("quic-29.pcap")), {"a": {"p": named("localhost", "TLS_SNI")}}, 10
@@ -165,9 +171,9 @@ def test_fragments_and_icmp_errors_count_once(classify):
 
 def test_a_fragmented_tunnel_packet_counts_once_with_a_snap_length(tmp_path):
     large = udp(SERVER, CLIENT, bytes(1472))
-    (tmp_path / "full").write_bytes(pcap(fragments("172.16.0.1", "172.16.0.2", 17, captures.tunnelled(large))))
-    subprocess.run([needed("editcap"), "-s", "256", tmp_path / "full", tmp_path / "short.pcapng"], check=True)
-    rest = classify_capture(Capture(tmp_path / "short.pcapng"), {}, 10)["unclassified"]
+    pieces = fragments("172.16.0.1", "172.16.0.2", 17, captures.tunnelled(large))
+    (tmp_path / "short.pcap").write_bytes(pcap(piece[:242] for piece in pieces))
+    rest = classify_capture(Capture(tmp_path / "short.pcap"), {}, 10)["unclassified"]
     assert (rest["packets"], rest["bytes"]) == whole([large])
 
 

@@ -104,9 +104,33 @@ def frame(packet, to=bytes(6)):
 
 
 def pcap(packets):
-    frames = enumerate(map(frame, packets))
-    records = (struct.pack("<4I", 1_790_000_000 + n // 100, n % 100 * 10_000, len(f), len(f)) + f for n, f in frames)
-    return struct.pack("<IHH4I", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1) + b"".join(records)
+    """A pcap file with these IP packets on Ethernet."""
+    return pcap_of_frames(map(frame, packets))
+
+
+def pcap_of_frames(frames, link_type=1, byte_order="<", magic=0xA1B2C3D4):
+    parts = [struct.pack(byte_order + "IHH4I", magic, 2, 4, 0, 0, 65535, link_type)]
+    for number, data in enumerate(frames):
+        seconds, hundredths = divmod(number, 100)
+        parts.append(struct.pack(byte_order + "4I", 1_790_000_000 + seconds, hundredths * 10_000, len(data), len(data)))
+        parts.append(data)
+    return b"".join(parts)
+
+
+def pcapng_block(block_type, body, byte_order="<"):
+    body += bytes(-len(body) % 4)
+    length = struct.pack(byte_order + "I", len(body) + 12)
+    return struct.pack(byte_order + "I", block_type) + length + body + length
+
+
+def pcapng_section(link_types, frames, byte_order="<"):
+    """A section with one interface for each link type. Each frame is the number of its interface, and its bytes."""
+    blocks = [(0x0A0D0D0A, struct.pack(byte_order + "IHHq", 0x1A2B3C4D, 1, 0, -1))]
+    for link_type in link_types:
+        blocks.append((1, struct.pack(byte_order + "HxxI", link_type, 0)))
+    for interface, data in frames:
+        blocks.append((6, struct.pack(byte_order + "I8xII", interface, len(data), len(data)) + data))
+    return b"".join(pcapng_block(block_type, body, byte_order) for block_type, body in blocks)
 
 
 def example():

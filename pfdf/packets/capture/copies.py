@@ -31,13 +31,16 @@ class CopyFinder:
     """Compares the early packets of streams, and sets the `copies` of those that have the same."""
 
     def __init__(self) -> None:
+        self.packets_to_compare = 1
+        """How many packets of each stream `compare` is to be given. Most captures have one viewpoint, and no copies."""
         self._sightings = OrderedDict[Hashable, _Sighting]()
         self._viewpoints: set[Viewpoint] = set()
 
     def compare(self, stream: Stream, packet: IpPacket) -> None:
-        """Take a packet of a stream that `wants_comparing`."""
+        """Take one of the first packets of a stream."""
         self._viewpoints.add(stream.viewpoint)
-        stream.wants_comparing = len(self._viewpoints) > 1 and stream.packets < _COMPARED_PACKETS
+        if len(self._viewpoints) > 1:
+            self.packets_to_compare = _COMPARED_PACKETS
 
         sighting = _Sighting(stream, packet.hop_limit)
         content = _content(packet)

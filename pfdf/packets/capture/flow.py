@@ -117,8 +117,6 @@ class Stream:
     destination: End
     packets: int = 0
     bytes: int = 0
-    wants_comparing: bool = True
-    """Whether its next packet must be compared with those of other streams."""
     copies: "list[Stream] | None" = None
     """All streams that have the same packets, with this one. They share the list."""
     is_repetition: bool = False

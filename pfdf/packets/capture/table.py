@@ -55,10 +55,10 @@ class FlowTable:
         elif protocol == UDP and len(payload) > _UDP_PAYLOAD_AT and payload[_UDP_PAYLOAD_AT] >= _QUIC_LONG_HEADER:
             stream = self._follow_connection(key, stream, packet)
 
+        if stream.packets < self._copy_finder.packets_to_compare:
+            self._copy_finder.compare(stream, packet)
         stream.packets += packet.count
         stream.bytes += packet.size
-        if stream.wants_comparing:
-            self._copy_finder.compare(stream, packet)
         if stream.flow.wants_packets and not stream.is_repetition:
             self._read_names(stream, packet)
 
@@ -174,13 +174,13 @@ def _is_new_tcp_connection(flow: Flow, segment: Packet) -> bool:
 
 def _is_new_quic_connection(flow: Flow, datagram: Packet) -> bool:
     """Whether a datagram completes a handshake that states another name than its flow did. UDP has no other sign."""
-    old_names = flow.opening.evidence.server_names
-    if not old_names or flow.opening.client != (datagram.source, datagram.source_port):
+    may_be_from_client = flow.opening.client in (None, (datagram.source, datagram.source_port))
+    if not flow.opening.is_complete or not may_be_from_client:
         return False
     opening = flow.next_opening or Opening()
     opening.read(datagram)
     new_names = opening.evidence.server_names
-    if new_names and new_names != old_names:
+    if new_names and new_names != flow.opening.evidence.server_names:
         flow.next_opening = opening
         return True
     flow.next_opening = None if opening.is_complete else opening
