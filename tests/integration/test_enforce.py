@@ -10,14 +10,16 @@ import dns.message
 import pytest
 import requests
 
+from pfdf.errors import SetupError
 from pfdf.packets.enforcing.kernel import Kernel
 from pfdf.packets.enforcing.policy import Policy
 from pfdf.packets.enforcing.rules import Rules
 from tests.support.captures import PHONE, RESOLVER, answer_to, udp
 from tests.support.checkout import ROOT
+from tests.support.handshakes import quic_initial
 from tests.support.listener import Listener
 from tests.support.namespaces import ROGUE, Enforcing, Network
-from tests.support.server import PFDF, application, environment, eventually, free_port, needed, pfd, run_pfdf, unique
+from tests.support.server import PFDF, application, environment, eventually, free_port, pfd, run_pfdf, unique
 
 ONE, TWO, THREE, SIX = "198.51.100.1", "198.51.100.2", "198.51.100.3", "2001:db8::1"
 
@@ -270,18 +272,57 @@ def test_it_names_a_mark_without_an_application_and_outlives_its_reader(network,
     assert process.returncode == 0
 
 
-def test_the_how_to_limits_one_applications_rate(network, start, enforce):
-    needed("tc")
-    server, page = start(), (ROOT / "docs" / "enforce.md").read_text()
-    server.add(flows(ONE), app_id="video")
-    enforce(server, "video", "--mark", "video=7")
-    (commands,) = (block for block in re.findall(r"(?ms)^```sh\n(.*?)^```", page) if "tc qdisc add" in block)
-    network.upf.run(commands.replace("sudo ", ""))
-    for address in (ONE, TWO):
-        network.inject(network.server, [udp((address, 1), (PHONE, 1), bytes(1200))] * 3000)
-    classes = network.upf.run("tc -s class show dev ogstun")
-    dropped = {name: int(number) for name, number in re.findall(r"(?s)class htb (\S+) .*?dropped (\d+)", classes)}
-    assert dropped["1:7"] > 0 == sum(dropped.values()) - dropped["1:7"], classes
+def test_the_how_to_limits_one_application_blocks_another_and_leaves_the_rest_alone(network, start, stack):
+    page = (ROOT / "docs" / "enforce.md").read_text()
+    provision, run, undo = (block.split() for block in re.findall(r"(?ms)^   ```sh\n(.*?)^   ```", page))
+    server = start()
+    variables = environment(url=server.url)
+    subprocess.run([*PFDF, *provision[1:]], env=variables, cwd=ROOT, capture_output=True, check=True)
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+    process = stack.enter_context(subprocess.Popen([*PFDF, *run[1:]], env=variables, **options))
+    stack.callback(process.terminate)
+    awaited = {"video enforced, limit 2 Mbit/s for each UE", "school enforced, blocked"}
+    while awaited:
+        awaited.discard(next(process.stdout).strip().partition(" ")[2])
+    network.upf.run("""nft -f - <<'END'
+        table inet probe {
+            set passed { typeof ip saddr; flags dynamic; }
+            chain leaving { oifname "ogstun" meta l4proto udp update @passed { ip saddr counter }; }
+        }\nEND""")
+
+    def passed_of_1000(address):
+        network.inject(network.server, [udp((address, 443), (PHONE, port), bytes(1200))], times=1000)
+        network.exchange(THREE)  # It comes after them.
+        elements = json.loads(network.upf.run("nft -j list set inet probe passed"))["nftables"][1]["set"]["elem"]
+        return sum(each["elem"]["counter"]["packets"] for each in elements if each["elem"]["val"] == address)
+
+    port = 40_000
+    for address, name in ((ONE, "school.example.org"), (TWO, "unlisted.example")):
+        network.inject(network.phone, [udp((PHONE, port), (address, 443), quic_initial(name))])
+    next(line for line in process.stdout if "unlisted.example" in line)  # Both have their verdicts.
+    assert (passed_of_1000(ONE), passed_of_1000(TWO)) == (0, 1000)
+    assert 250 <= passed_of_1000("192.0.2.1") < 1000  # The bucket holds 257 of them.
+
+    process.terminate()
+    process.wait(30)
+    network.upf.run(" ".join(undo))
+    assert passed_of_1000(ONE) == 1000
+
+
+def test_an_application_of_which_nothing_can_be_used_is_not_called_enforced(network, start, enforce):
+    server = start()
+    server.add(pfd(urls=["http://a.example/"]), app_id="a")
+    running = enforce(server, "a")
+    running.until(lambda: running.events("unenforced", "a"))
+    assert running.events("enforced", "a") == []
+
+
+def test_an_nft_that_is_too_old_is_refused_at_start(tmp_path, monkeypatch):
+    (tmp_path / "nft").write_text("#!/bin/sh\necho 'nftables v0.9.3 (Topsy)'\n")
+    (tmp_path / "nft").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(SetupError, match=r"needs nft .* or later, and .* is v0\.9\.3"):
+        Kernel()
 
 
 def test_a_dry_run_says_what_it_cannot_enforce_and_never_widens(server):
@@ -306,7 +347,16 @@ def test_a_dry_run_says_what_it_cannot_enforce_and_never_widens(server):
 
 
 @pytest.mark.parametrize(
-    "arguments", [["--interface", 'a" b'], ["--mark", "a"], ["--mark", "a=4294967296"], ["--resolver", "dns.example"]]
+    "arguments",
+    [
+        ["--interface", 'a" b'],
+        ["--mark", "a"],
+        ["--mark", "a=4294967296"],
+        ["--resolver", "dns.example"],
+        ["--limit", "a=2"],
+        ["--limit", "a=0mbit"],
+        ["--connection-mark-mask", "0xf0f0"],
+    ],
 )
 def test_a_wrong_option_is_named(arguments):
     done = run_pfdf("enforce", "--interface", "ogstun", "--dry-run", *arguments, url=f"http://127.0.0.1:{free_port()}")
