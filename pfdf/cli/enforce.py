@@ -177,10 +177,10 @@ def enforce(remote: Remote, application_ids: tuple[str, ...], dry_run: bool, **o
       pfdf enforce --interface upfgtp --dry-run video music
     """
     from pfdf.cli.enforcement import EnforceOptions, print_ruleset, run_enforcer
-    from pfdf.packets.enforcing.policy import Policy
+    from pfdf.packets.enforcing.policy import EnforcePolicy
 
-    # click names each option as Policy or EnforceOptions names its field.
-    policy = Policy(**{field.name: other_options.pop(field.name) for field in fields(Policy)})
+    # click names each option as EnforcePolicy or EnforceOptions names its field.
+    policy = EnforcePolicy(**{field.name: other_options.pop(field.name) for field in fields(EnforcePolicy)})
     for application_id in policy.blocked:
         if application_id in policy.limits:
             raise click.UsageError(f"{application_id!r} has both --limit and --block")

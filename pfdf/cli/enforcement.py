@@ -19,7 +19,7 @@ from pfdf.client.smf import Subscriber, stop_event_on_signals
 from pfdf.packets.enforcing.enforcer import enforce_until, only_enforcer_here
 from pfdf.packets.enforcing.engine import Engine
 from pfdf.packets.enforcing.metrics import serve_metrics
-from pfdf.packets.enforcing.policy import Policy
+from pfdf.packets.enforcing.policy import EnforcePolicy
 from pfdf.packets.enforcing.rules import Rules
 from pfdf.packets.enforcing.table import TABLE, commands
 
@@ -31,7 +31,7 @@ class EnforceOptions:
     remote: Remote
     application_ids: list[str]
     """The applications to subscribe to. An empty list means all."""
-    policy: Policy
+    policy: EnforcePolicy
     interval_seconds: float
     metrics_address: str | None
     listen: str | None

@@ -8,9 +8,9 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 
 from pfdf.cli.output import count_of, discard_output, print_line, print_to_stderr
-from pfdf.packets.enforcing.applications import Application, Skipped
+from pfdf.packets.enforcing.applications import EnforcedApplication, Skipped
 from pfdf.packets.enforcing.counts import Counts, Totals, UeKey
-from pfdf.packets.enforcing.policy import Policy
+from pfdf.packets.enforcing.policy import EnforcePolicy
 
 _IMMEDIATE_REPORT_SECONDS = 3.0  # After subscribing to all, the existing applications should arrive within this time.
 _MAX_LINES_AT_ONCE = 20  # One change or one reading of the counters can concern thousands of applications.
@@ -25,7 +25,7 @@ class EnforceDisplay:
     `application_ids` are those that the command follows, at the PFDF with this `url`. An empty list means all.
     """
 
-    def __init__(self, policy: Policy, application_ids: list[str], url: str, *, as_json: bool) -> None:
+    def __init__(self, policy: EnforcePolicy, application_ids: list[str], url: str, *, as_json: bool) -> None:
         self._policy = policy
         self._application_ids = application_ids
         self._url = url
@@ -37,7 +37,7 @@ class EnforceDisplay:
         """Print a warning."""
         tell_user(line)
 
-    def enforced(self, changes: Mapping[str, Application | None]) -> None:
+    def enforced(self, changes: Mapping[str, EnforcedApplication | None]) -> None:
         """Print the applications whose rules have changed in the kernel. None stands for one that was removed."""
         if self._started_at is None:
             self._started_at = time.monotonic()
@@ -80,7 +80,7 @@ class EnforceDisplay:
             return True  # Named applications are fetched before the first rules are written.
         return time.monotonic() > self._started_at + _IMMEDIATE_REPORT_SECONDS
 
-    def _describe_change(self, application_id: str, application: Application | None) -> str:
+    def _describe_change(self, application_id: str, application: EnforcedApplication | None) -> str:
         if application is None:
             return f"{application_id} removed"
         if not application.pfds:
@@ -110,7 +110,7 @@ def describe_skipped(application_id: str, group: Sequence[Skipped]) -> str:
     return f"cannot enforce {application_id} (PFD {first.pfd}) {first.entry}{others}: {first.reason}"
 
 
-def _warn_of_skipped_entries(applications: Iterable[Application]) -> None:
+def _warn_of_skipped_entries(applications: Iterable[EnforcedApplication]) -> None:
     """Say briefly which entries cannot be enforced. Those of one PFD that have the same reason share a line."""
     lines = []
     for application in applications:
@@ -135,7 +135,7 @@ def _grown_ues(before: Totals, after: Totals) -> list[tuple[UeKey, int]]:
     return sorted(grown, key=lambda pair: pair[1], reverse=True)
 
 
-def _change_as_json(application_id: str, application: Application | None) -> _Event:
+def _change_as_json(application_id: str, application: EnforcedApplication | None) -> _Event:
     if application is None:
         return {"event": "removed", "application": application_id, "unenforced": []}
     event = "enforced" if application.pfds else "unenforced"

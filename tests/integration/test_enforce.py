@@ -12,7 +12,7 @@ import requests
 
 from pfdf.errors import SetupError
 from pfdf.packets.enforcing.kernel import Kernel
-from pfdf.packets.enforcing.policy import Policy
+from pfdf.packets.enforcing.policy import EnforcePolicy
 from pfdf.packets.enforcing.rules import Rules
 from tests.support.captures import PHONE, RESOLVER, answer_to, udp
 from tests.support.checkout import ROOT
@@ -248,7 +248,7 @@ def test_ids_stay_text(network, start, enforce):
 
 def test_a_long_id_is_found_again_in_the_table(network):
     keys = ["\u8996\u983b" * 30, 'a"b']
-    rules = Rules(Policy(["ogstun"]))
+    rules = Rules(EnforcePolicy(["ogstun"]))
     rules.change({key: {"p": flows(ONE)} for key in keys})
     Kernel().write(*rules.table(0))
     assert Kernel().applications() == rules.numbers.by_id

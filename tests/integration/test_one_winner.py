@@ -18,7 +18,7 @@ from pfdf.packets.capture.reading import read_flows
 from pfdf.packets.capture.summary import claimants
 from pfdf.packets.enforcing import address_maps
 from pfdf.packets.enforcing.kernel import Kernel
-from pfdf.packets.enforcing.policy import Policy
+from pfdf.packets.enforcing.policy import EnforcePolicy
 from pfdf.packets.enforcing.rules import Rules
 from pfdf.packets.naming.lookups import Lookup
 from tests.support.captures import PHONE, PHONE6, ip, lookup, pcap, tcp, udp
@@ -204,7 +204,7 @@ def test_enforce_agrees_with_match(stack, monkeypatch, shard):
     monkeypatch.setattr(address_maps, "_INTERVALS_IN_A_SHARD", shard)
     network, marks = stack.enter_context(Network()), {key: number for number, key in enumerate(KEYS, 1)}
     network.watch_marks()
-    rules, kernel = Rules(Policy(["ogstun"], ["192.0.2.53"], marks)), Kernel()
+    rules, kernel = Rules(EnforcePolicy(["ogstun"], ["192.0.2.53"], marks)), Kernel()
     won = set()
     for catalogue, changes in catalogues():
         rules.change(changes)

@@ -26,7 +26,7 @@ _PROTOCOLS_WITH_PORTS = sorted(protocol for protocol in PROTOCOLS_WITH_PORTS if 
 _Shard = tuple[Interval, ...]
 
 
-class Target(NamedTuple):
+class MapTarget(NamedTuple):
     """Where a map's element sends a packet, and the objects that this needs."""
 
     name: str
@@ -39,7 +39,7 @@ class AddressMaps:
     def __init__(self, layout: Layout, *, has_learnt_addresses: bool) -> None:
         self._layout = layout
         self._has_learnt_addresses = has_learnt_addresses
-        self._shards: dict[tuple[IpVersion, _Shard], Target] = {}
+        self._shards: dict[tuple[IpVersion, _Shard], MapTarget] = {}
         self.target = lru_cache(maxsize=_MAX_CACHED_TARGETS)(self._make_target)
         """Gives the chain for an address with some claims on it."""
 
@@ -67,7 +67,7 @@ class AddressMaps:
             table[direction.name] = Item("chain", "", tuple(rules))
         return table
 
-    def _make_shard(self, ip: IpVersion, shard: _Shard) -> Target:
+    def _make_shard(self, ip: IpVersion, shard: _Shard) -> MapTarget:
         table: Table = {}
         elements = []
         for first, end, claims in shard:
@@ -79,11 +79,11 @@ class AddressMaps:
         for direction in DIRECTIONS:
             rule = f"{ip.keyword} {direction.server}addr vmap @{name}_map"
             table[f"{name}_{direction.name}"] = Item("chain", "", (rule,))
-        return Target(name, table)
+        return MapTarget(name, table)
 
-    def _make_target(self, claims: Claims) -> Target:
+    def _make_target(self, claims: Claims) -> MapTarget:
         if claims[0].takes_all:
-            return Target(guess_chain_of(claims[0].application_id), {})
+            return MapTarget(guess_chain_of(claims[0].application_id), {})
         rules: list[str] = []
         for narrows_ue, run_of_claims in groupby(claims, key=lambda claim: claim.ue is not None):
             if narrows_ue:
@@ -91,7 +91,7 @@ class AddressMaps:
             else:
                 rules += self._rules_by_port(list(run_of_claims))
         name = f"ports_{digest(rules)}"
-        return Target(name, {name: Item("chain", "", tuple(rules))})
+        return MapTarget(name, {name: Item("chain", "", tuple(rules))})
 
     def _rules_by_port(self, claims: list[Claim]) -> Iterator[str]:
         """Rules for claims that differ only in the protocol and the server's ports, which maps can tell apart."""

@@ -22,7 +22,7 @@ class Skipped(NamedTuple):
 
 
 @dataclass
-class Application:
+class EnforcedApplication:
     """One application, as far as it can be enforced."""
 
     id: str
@@ -51,9 +51,9 @@ class Application:
         )
 
 
-def read_application(application_id: str, pfds: Pfds, *, watches_dns: bool) -> Application:
+def read_application(application_id: str, pfds: Pfds, *, watches_dns: bool) -> EnforcedApplication:
     """Sort an application's entries into those that can be enforced and those that cannot."""
-    application = Application(application_id, count_entries(pfds))
+    application = EnforcedApplication(application_id, count_entries(pfds))
     for pfd_id, pfd in pfds.items():
         if skipped := list(_reasons_to_skip_pfd(pfd_id, pfd, watches_dns)):
             application.skipped += skipped
@@ -73,7 +73,7 @@ def _reasons_to_skip_pfd(pfd_id: str, pfd: Pfd, watches_dns: bool) -> Iterator[S
             yield Skipped(pfd_id, name, "a name with dnProtocol DNS_QNAME needs --resolver")
 
 
-def _add_pfd(application: Application, pfd_id: str, pfd: Pfd) -> None:
+def _add_pfd(application: EnforcedApplication, pfd_id: str, pfd: Pfd) -> None:
     """Add those of a PFD's entries that can be enforced. If a list is left with none, the PFD matches nothing."""
     names = _usable_names(application, pfd_id, pfd)
     flows = _usable_flows(application, pfd_id, pfd)
@@ -96,7 +96,7 @@ def _add_pfd(application: Application, pfd_id: str, pfd: Pfd) -> None:
             blocks[block] = merged(blocks.get(block, ()), (claim,))
 
 
-def _usable_names(application: Application, pfd_id: str, pfd: Pfd) -> list[str]:
+def _usable_names(application: EnforcedApplication, pfd_id: str, pfd: Pfd) -> list[str]:
     names = []
     for name in pfd.get("domainNames", ()):
         if error := domain_pattern(name).error:
@@ -106,7 +106,7 @@ def _usable_names(application: Application, pfd_id: str, pfd: Pfd) -> list[str]:
     return names
 
 
-def _usable_flows(application: Application, pfd_id: str, pfd: Pfd) -> dict[str, Flow]:
+def _usable_flows(application: EnforcedApplication, pfd_id: str, pfd: Pfd) -> dict[str, Flow]:
     """The PFD's flow descriptions by their texts. One that has none stands for any flow."""
     flows = {}
     for text in pfd.get("flowDescriptions") or [_ANY_FLOW]:

@@ -20,7 +20,7 @@ from typing import NamedTuple, Protocol
 from pfdf.errors import PfdfError
 from pfdf.matching.pfds import Pfds
 from pfdf.packets.enforcing import counters
-from pfdf.packets.enforcing.applications import Application
+from pfdf.packets.enforcing.applications import EnforcedApplication
 from pfdf.packets.enforcing.connections import Connections
 from pfdf.packets.enforcing.conntrack import ConnectionKey, Conntrack
 from pfdf.packets.enforcing.counts import Ledger, Totals
@@ -29,7 +29,7 @@ from pfdf.packets.enforcing.kernel import Kernel
 from pfdf.packets.enforcing.layout import DNS_ANSWERS, DNS_QUERIES
 from pfdf.packets.enforcing.learnt import MAX_LOOKUPS
 from pfdf.packets.enforcing.packet_log import LoggedPacket, PacketLog
-from pfdf.packets.enforcing.policy import Policy
+from pfdf.packets.enforcing.policy import EnforcePolicy
 from pfdf.packets.enforcing.rules import Rules
 from pfdf.packets.enforcing.table import UPLINK, Table, address_text
 from pfdf.packets.naming.packet import Packet, parse_packet
@@ -50,7 +50,7 @@ class Display(Protocol):
     def remark(self, line: str) -> None:
         """Show a warning."""
 
-    def enforced(self, changes: Mapping[str, Application | None]) -> None:
+    def enforced(self, changes: Mapping[str, EnforcedApplication | None]) -> None:
         """Show the applications whose PFDs the kernel now has. None stands for one that was removed."""
 
     def counted(self, before: Totals, after: Totals) -> None:
@@ -68,14 +68,14 @@ class _KernelJob(NamedTuple):
     """A write of the table that is under way, with a reading of the counters if one was due."""
 
     future: Future[_Readings | None]
-    changes: dict[str, Application | None]
+    changes: dict[str, EnforcedApplication | None]
     is_whole: bool
 
 
 class Engine:
     """Enforces the PFDs that it is given. Other threads may call `change` and `stop`, and read its attributes."""
 
-    def __init__(self, policy: Policy, display: Display, interval_seconds: float) -> None:
+    def __init__(self, policy: EnforcePolicy, display: Display, interval_seconds: float) -> None:
         self._display = display
         self._interval_seconds = interval_seconds
         self._kernel = Kernel()
@@ -96,7 +96,7 @@ class Engine:
         self._inbox: SimpleQueue[tuple[str, Pfds]] = SimpleQueue()
         self._wake_up = os.eventfd(0, os.EFD_NONBLOCK)
         self._is_stopping = False
-        self._unwritten: dict[str, Application | None] = {}
+        self._unwritten: dict[str, EnforcedApplication | None] = {}
         self._job: _KernelJob | None = None
         self._counting_due_at = 0.0
         self._retry_at = 0.0

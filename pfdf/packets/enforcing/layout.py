@@ -18,8 +18,8 @@ from collections.abc import Iterator
 from functools import lru_cache
 from urllib.parse import quote, unquote
 
-from pfdf.packets.enforcing.applications import Application
-from pfdf.packets.enforcing.policy import Policy
+from pfdf.packets.enforcing.applications import EnforcedApplication
+from pfdf.packets.enforcing.policy import EnforcePolicy
 from pfdf.packets.enforcing.table import (
     DIRECTIONS,
     IP_VERSIONS,
@@ -97,7 +97,7 @@ def read_comments(chain: str, comments: list[str]) -> tuple[str, int] | None:
 class Layout:
     """Makes the chains that a policy calls for."""
 
-    def __init__(self, policy: Policy) -> None:
+    def __init__(self, policy: EnforcePolicy) -> None:
         self._policy = policy
         quoted_names = ", ".join(f'"{name}"' for name in policy.interfaces)
         interfaces = quoted_names if len(policy.interfaces) == 1 else f"{{ {quoted_names} }}"
@@ -136,7 +136,7 @@ class Layout:
         elements = tuple(f"{number} : goto {chain}" for number, chain in chains_by_number.items())
         return {"verdicts": Item("map", "type mark : verdict;", elements)}
 
-    def application(self, application: Application, number: int | None) -> Table:
+    def application(self, application: EnforcedApplication, number: int | None) -> Table:
         """An application's chains, counters and limits. Without a number, its connections get no verdicts."""
         chain = chain_of(application.id)
         limit_rules, limit_sets = self._limits(application.id)
@@ -193,7 +193,7 @@ class Layout:
 
     # An application's chains
 
-    def _guess_rules(self, application: Application, number: int | None) -> Iterator[str]:
+    def _guess_rules(self, application: EnforcedApplication, number: int | None) -> Iterator[str]:
         if self._policy.marks:
             # A packet that has no outgoing interface yet has come from `prerouting`, which wants only its mark.
             mark = self._policy.marks.get(application.id)

@@ -31,7 +31,7 @@ Attributes = dict[int, bytes]
 """Values by type."""
 
 
-class Message(NamedTuple):
+class NetlinkMessage(NamedTuple):
     """One message from the kernel."""
 
     kind: int
@@ -82,7 +82,7 @@ def dump(message: bytes) -> Iterator[Attributes]:
                 yield attributes
 
 
-def parse_messages(datagram: bytes) -> list[Message]:
+def parse_messages(datagram: bytes) -> list[NetlinkMessage]:
     """Split a datagram into messages. Raise OSError if one reports an error."""
     messages = []
     start = 0
@@ -94,9 +94,9 @@ def parse_messages(datagram: bytes) -> list[Message]:
             if code:
                 raise OSError(-code, os.strerror(-code))
         elif kind == _DONE:
-            messages.append(Message(kind, {}))
+            messages.append(NetlinkMessage(kind, {}))
         else:
-            messages.append(Message(kind, parse_attributes(body[_NETFILTER_HEADER.size :])))
+            messages.append(NetlinkMessage(kind, parse_attributes(body[_NETFILTER_HEADER.size :])))
         start += length + -length % 4
     return messages
 

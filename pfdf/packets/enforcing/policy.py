@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
-class Policy:
+class EnforcePolicy:
     """The options that shape the table. Applications are given by their ids."""
 
     interfaces: Sequence[str]

@@ -8,11 +8,11 @@ from pfdf.matching.matcher import Matcher
 from pfdf.matching.pfds import Pfds
 from pfdf.matching.traffic import Traffic
 from pfdf.packets.enforcing.address_maps import AddressMaps
-from pfdf.packets.enforcing.applications import Application, Numbers, read_application
+from pfdf.packets.enforcing.applications import EnforcedApplication, Numbers, read_application
 from pfdf.packets.enforcing.claims import Claims, claims_by_name, intervals, merged
 from pfdf.packets.enforcing.layout import UNRECOGNISED, Layout, chain_of
 from pfdf.packets.enforcing.learnt import LearntAddresses
-from pfdf.packets.enforcing.policy import Policy
+from pfdf.packets.enforcing.policy import EnforcePolicy
 from pfdf.packets.enforcing.table import IP_VERSIONS, Table
 from pfdf.packets.naming.lookups import Lookup, Names
 
@@ -22,9 +22,9 @@ MAX_TTL_SECONDS = 7 * 86_400
 class Rules:
     """All that is being enforced. It does no I/O. `earlier_numbers` are those that the last run left in the table."""
 
-    def __init__(self, policy: Policy, earlier_numbers: Mapping[str, int] = {}) -> None:
+    def __init__(self, policy: EnforcePolicy, earlier_numbers: Mapping[str, int] = {}) -> None:
         self.policy = policy
-        self.applications: dict[str, Application] = {}
+        self.applications: dict[str, EnforcedApplication] = {}
         self.numbers = Numbers(policy.connection_mark_mask, earlier_numbers)
         self.matcher = Matcher({})
         """It has all PFDs that can be enforced, and judges connections."""
@@ -45,7 +45,7 @@ class Rules:
         have_flows_changed = False
         for application_id, pfds in changes.items():
             new = read_application(application_id, pfds, watches_dns=bool(self.policy.resolvers))
-            old = self.applications.get(application_id) or Application(application_id, entry_count=0)
+            old = self.applications.get(application_id) or EnforcedApplication(application_id, entry_count=0)
             if new.blocks != old.blocks:
                 have_flows_changed = True
             if self.learnt.lookups.count:
@@ -75,7 +75,7 @@ class Rules:
         learnt_items, additions = self.learnt.table(now, whole=whole)
         return self._items_for_pfds | learnt_items, additions
 
-    def _set_application(self, application: Application, *, exists: bool) -> None:
+    def _set_application(self, application: EnforcedApplication, *, exists: bool) -> None:
         self.matcher.set_application(application.id, application.pfds, application.entry_count)
         self._name_matcher.set_application(application.id, application.named_pfds, application.entry_count)
         if exists:

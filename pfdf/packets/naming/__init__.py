@@ -12,7 +12,7 @@ Start with `judge.py`, which weighs what is known of a connection. That comes fr
     quic.py              reads Initial packets, which quic_keys.py decrypts; google_quic.py reads Google's older hello
     http1.py, http2.py   read requests that are sent in the clear
     findings.py          is the state that they share
-    stream.py            puts segments in order, and cursor.py reads binary fields
+    stream.py            puts segments in order, and byte_reader.py reads binary fields
 
 All bytes here come from UEs and servers, and may be anything.
 """

@@ -5,7 +5,7 @@ import struct
 from contextlib import suppress
 from typing import NamedTuple
 
-from pfdf.packets.naming.cursor import Cursor, CutOffError
+from pfdf.packets.naming.byte_reader import ByteReader, CutOffError
 from pfdf.packets.naming.lookups import Lookup
 from pfdf.packets.naming.packet import SYN, Packet
 from pfdf.packets.naming.stream import TcpStream
@@ -43,7 +43,7 @@ class Record(NamedTuple):
     owner: str
     type: int
     ttl: int
-    content: Cursor
+    content: ByteReader
     """At the start of its data, in the message up to the end of that data."""
 
 
@@ -56,11 +56,11 @@ def read_answer(message: bytes) -> Lookup | None:
         _, flags, _, answer_count = _HEADER.unpack_from(message)
         if flags & (_RESPONSE_FLAG | _OPCODE_BITS | _RESPONSE_CODE_BITS) != _RESPONSE_FLAG:
             return None
-        cursor = Cursor(message, _HEADER.size)
-        question = _read_question(cursor)
+        reader = ByteReader(message, _HEADER.size)
+        question = _read_question(reader)
         if question.record_class != _INTERNET_CLASS:
             return None
-        return _follow_chain(question, _read_records(cursor, answer_count))
+        return _follow_chain(question, _read_records(reader, answer_count))
     except (ValueError, IndexError, struct.error):
         return None
 
@@ -74,7 +74,7 @@ def answers_query(answer: bytes, query: bytes) -> bool:
             return False
         if answer_flags & _OPCODE_BITS != query_flags & _OPCODE_BITS:
             return False
-        return _read_question(Cursor(answer, _HEADER.size)) == _read_question(Cursor(query, _HEADER.size))
+        return _read_question(ByteReader(answer, _HEADER.size)) == _read_question(ByteReader(query, _HEADER.size))
     except (ValueError, IndexError, struct.error):
         return False
 
@@ -100,24 +100,24 @@ class DnsStream:
         return messages
 
 
-def _read_question(cursor: Cursor) -> Question:
-    _, _, question_count, _ = _HEADER.unpack_from(cursor.data)
+def _read_question(reader: ByteReader) -> Question:
+    _, _, question_count, _ = _HEADER.unpack_from(reader.data)
     if question_count != 1:
         raise ValueError("a message must have one question")
-    return Question(_read_name(cursor), type=cursor.number(2), record_class=cursor.number(2))
+    return Question(_read_name(reader), type=reader.number(2), record_class=reader.number(2))
 
 
-def _read_records(cursor: Cursor, count: int) -> list[Record]:
+def _read_records(reader: ByteReader, count: int) -> list[Record]:
     """Read the records that are whole. A long answer may be cut off, as in the first of its IP fragments."""
     records = []
     with suppress(CutOffError, IndexError):
         for _ in range(min(count, _MAX_ANSWERS)):
-            owner = _read_name(cursor)
-            record_type, record_class, ttl, length = _RECORD.unpack(cursor.take(_RECORD.size))
-            start = cursor.position
-            cursor.take(length)
+            owner = _read_name(reader)
+            record_type, record_class, ttl, length = _RECORD.unpack(reader.take(_RECORD.size))
+            start = reader.position
+            reader.take(length)
             if record_class == _INTERNET_CLASS:
-                content = Cursor(cursor.data[: cursor.position], start)
+                content = ByteReader(reader.data[: reader.position], start)
                 records.append(Record(owner, record_type, ttl if ttl <= _MAX_TTL else 0, content))
     return records
 
@@ -148,7 +148,7 @@ def _addresses_in(record: Record) -> list[bytes]:
     return [address] if len(address) == _ADDRESS_BYTES.get(record.type) else []
 
 
-def _address_hints(content: Cursor) -> list[bytes]:
+def _address_hints(content: ByteReader) -> list[bytes]:
     """Read an HTTPS or SVCB record (RFC 9460 clause 2.2)."""
     priority = content.number(2)
     if priority == 0:  # It is an alias, whose parameters clients ignore.
@@ -157,22 +157,22 @@ def _address_hints(content: Cursor) -> list[bytes]:
     addresses = []
     while not content.is_at_end:
         key = content.number(2)
-        value = Cursor(content.take(content.number(2)))
+        value = ByteReader(content.take(content.number(2)))
         while key in _HINT_BYTES and not value.is_at_end:
             addresses.append(value.take(_HINT_BYTES[key]))
     return addresses
 
 
-def _read_name(cursor: Cursor) -> str:
+def _read_name(reader: ByteReader) -> str:
     """Read a name, in lower case. The result is empty if it is no host name."""
-    message = cursor.data
-    position = cursor.position
+    message = reader.data
+    position = reader.position
     end = None  # of the name where it stands, which is after its first pointer
     labels: list[bytes] = []
     for _ in range(_MAX_NAME_STEPS):
         length = message[position]
         if length == 0:
-            cursor.position = end or position + 1
+            reader.position = end or position + 1
             name = b".".join(labels)
             is_host_name = len(name) <= _MAX_NAME_CHARACTERS and all(map(_LABEL.fullmatch, labels))
             return name.decode().lower() if is_host_name else ""

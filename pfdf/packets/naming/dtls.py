@@ -4,9 +4,9 @@ import re
 from contextlib import suppress
 
 from pfdf.packets.naming import tls
-from pfdf.packets.naming.cursor import Cursor, CutOffError
+from pfdf.packets.naming.byte_reader import ByteReader, CutOffError
 from pfdf.packets.naming.findings import End, Findings
-from pfdf.packets.naming.stream import MAX_HELD_BYTES, Stream
+from pfdf.packets.naming.stream import MAX_HELD_BYTES, OrderedStream
 
 START = re.compile(rb"\x16(?:\xfe[\xfc-\xff]|\x01\x00)\x00\x00")
 """A handshake record of epoch 0, which is not encrypted. Cisco's VPN uses the version 1.0 of a draft."""
@@ -20,20 +20,20 @@ class DtlsReader:
     def __init__(self, findings: Findings, sender: End) -> None:
         self._findings = findings
         self._sender = sender
-        self._hello = Stream()
+        self._hello = OrderedStream()
         self._message_number = 0
 
     def read(self, datagram: bytes) -> None:
         """Take a datagram, which may hold several records."""
-        cursor = Cursor(datagram)
+        reader = ByteReader(datagram)
         with suppress(CutOffError):
-            while START.match(datagram, cursor.position):
-                cursor.take(_RECORD_FIELDS_BEFORE_LENGTH)
-                record = Cursor(cursor.take(cursor.number(2)))
+            while START.match(datagram, reader.position):
+                reader.take(_RECORD_FIELDS_BEFORE_LENGTH)
+                record = ByteReader(reader.take(reader.number(2)))
                 while not record.is_at_end:
                     self._read_fragment(record)
 
-    def _read_fragment(self, record: Cursor) -> None:
+    def _read_fragment(self, record: ByteReader) -> None:
         message_type = record.number(1)
         message_length = record.number(3)
         message_number = record.number(2)
@@ -43,9 +43,9 @@ class DtlsReader:
             return
         if message_number != self._message_number:  # The hello is sent anew, with the server's cookie.
             self._message_number = message_number
-            self._hello = Stream()
+            self._hello = OrderedStream()
         self._hello.add(offset, fragment)
-        hello = tls.Message(message_type, bytes(self._hello.data), is_whole=self._hello.end >= message_length)
+        hello = tls.HandshakeMessage(message_type, bytes(self._hello.data), is_whole=self._hello.end >= message_length)
         tls.read_client_hello(self._findings, self._sender, hello, has_cookie=True)
         if self._findings.client_is_done or self._hello.end > MAX_HELD_BYTES:
             self._findings.finish()

@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 from pfdf.matching.traffic import Traffic, parse_traffic
 from pfdf.packets.naming.findings import End, Findings
-from pfdf.packets.naming.stream import MAX_HELD_BYTES, Stream
+from pfdf.packets.naming.stream import MAX_HELD_BYTES, OrderedStream
 
 START = re.compile(rb"[A-Z][A-Z_-]{2,19} +(?:/|\* HTTP/1|(?i:https?)://)|CONNECT [^ ]|HTTP/1\.[01] ")
 """The start of a request, with any method, or of a response."""
@@ -28,7 +28,7 @@ class Http1Reader:
         self._findings = findings
         self._sender = sender
 
-    def read(self, stream: Stream) -> bool:
+    def read(self, stream: OrderedStream) -> bool:
         """Consume what has arrived. Return whether the bytes that follow are for this reader too."""
         if stream.data.startswith(b"HTTP/"):
             self._findings.carries_http = not self._findings.client_is_done

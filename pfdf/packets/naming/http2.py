@@ -4,7 +4,7 @@ import re
 
 from pfdf.packets.naming.findings import End, Findings
 from pfdf.packets.naming.http1 import note_request, request_url
-from pfdf.packets.naming.stream import MAX_HELD_BYTES, Stream
+from pfdf.packets.naming.stream import MAX_HELD_BYTES, OrderedStream
 
 START = re.compile(rb"PRI \* HTTP/2")
 
@@ -34,7 +34,7 @@ class Http2Reader:
         findings.client = sender
         findings.carries_http = True
 
-    def read(self, stream: Stream) -> bool:
+    def read(self, stream: OrderedStream) -> bool:
         """Consume what has arrived. Return whether the bytes that follow are for this reader too."""
         from hpack import HPACKError
 
@@ -47,7 +47,7 @@ class Http2Reader:
             return False
         return True
 
-    def _read_frame(self, stream: Stream) -> bool:
+    def _read_frame(self, stream: OrderedStream) -> bool:
         """Read or skip one frame. Return False if more bytes are needed for that."""
         self._bytes_to_skip -= len(stream.consume(self._bytes_to_skip))
         if len(stream.data) < _FRAME_HEADER_BYTES:

@@ -6,10 +6,10 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from pfdf.packets.naming import google_quic, tls
-from pfdf.packets.naming.cursor import Cursor, CutOffError
+from pfdf.packets.naming.byte_reader import ByteReader, CutOffError
 from pfdf.packets.naming.findings import End, Findings
 from pfdf.packets.naming.quic_keys import GOOGLE_Q050, VERSIONS, InitialKeys
-from pfdf.packets.naming.stream import MAX_HELD_BYTES, Stream
+from pfdf.packets.naming.stream import MAX_HELD_BYTES, OrderedStream
 
 _LONG_HEADER_BIT = 0x80
 _MIN_INITIAL_DATAGRAM_BYTES = 1200  # RFC 9000 clause 14.1
@@ -53,7 +53,7 @@ class QuicReader:
         self._findings = findings
         self._sender = sender
         self._keys: InitialKeys | None = None
-        self._handshake = Stream()
+        self._handshake = OrderedStream()
 
     def read(self, datagram: bytes) -> None:
         """Take a datagram, which may hold several packets."""
@@ -71,7 +71,7 @@ class QuicReader:
         frames = keys.decrypt(packet.header, packet.protected)
         if frames:
             self._keys = keys
-            self._handshake = Stream()
+            self._handshake = OrderedStream()
         return frames
 
     def _read_frames(self, frames: bytes, version: int) -> None:
@@ -89,49 +89,49 @@ class QuicReader:
 
 
 def _initial_packets(datagram: bytes) -> Iterator[InitialPacket]:
-    cursor = Cursor(datagram)
+    reader = ByteReader(datagram)
     for _ in range(_MAX_COALESCED_PACKETS):
-        if cursor.is_at_end:
+        if reader.is_at_end:
             return
-        start = cursor.position
-        first_byte = cursor.number(1)
-        version_number = cursor.number(4)
+        start = reader.position
+        first_byte = reader.number(1)
+        version_number = reader.number(4)
         version = VERSIONS.get(version_number)
         packet_type = (first_byte >> 4) & 0x03
         if not first_byte & _LONG_HEADER_BIT or version is None or packet_type == version.retry_type:
             return
-        destination_id = cursor.take(cursor.number(1))
-        cursor.take(cursor.number(1))  # the source connection ID
+        destination_id = reader.take(reader.number(1))
+        reader.take(reader.number(1))  # the source connection ID
         if packet_type == version.initial_type:
-            cursor.take(cursor.varint())  # the token
-        length = cursor.varint()
-        header = datagram[start : cursor.position]
-        protected = cursor.take(length)
+            reader.take(reader.varint())  # the token
+        length = reader.varint()
+        header = datagram[start : reader.position]
+        protected = reader.take(length)
         if packet_type == version.initial_type:
             yield InitialPacket(version_number, destination_id, header, protected)
 
 
 def _crypto_frames(frames: bytes, crypto_type: int) -> Iterator[CryptoFrame]:
-    cursor = Cursor(frames)
+    reader = ByteReader(frames)
     while True:
-        if padding := _PADDING_AND_PINGS.match(frames, cursor.position):
-            cursor.position = padding.end()
-        if cursor.is_at_end:
+        if padding := _PADDING_AND_PINGS.match(frames, reader.position):
+            reader.position = padding.end()
+        if reader.is_at_end:
             return
-        frame_type = cursor.number(1)
+        frame_type = reader.number(1)
         if frame_type == crypto_type:
-            offset = cursor.varint()
-            yield CryptoFrame(offset, cursor.take(cursor.varint()))
+            offset = reader.varint()
+            yield CryptoFrame(offset, reader.take(reader.varint()))
         elif frame_type in (_ACK, _ACK_WITH_ECN):
-            _skip_ack(cursor, frame_type)
+            _skip_ack(reader, frame_type)
         else:
             return
 
 
-def _skip_ack(cursor: Cursor, frame_type: int) -> None:
-    cursor.varint()  # the largest packet number
-    cursor.varint()  # the delay
-    further_ranges = cursor.varint()
+def _skip_ack(reader: ByteReader, frame_type: int) -> None:
+    reader.varint()  # the largest packet number
+    reader.varint()  # the delay
+    further_ranges = reader.varint()
     ecn_counts = 3 if frame_type == _ACK_WITH_ECN else 0
     for _ in range(1 + 2 * further_ranges + ecn_counts):  # Each further range is a gap and a length.
-        cursor.varint()
+        reader.varint()

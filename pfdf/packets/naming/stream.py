@@ -7,7 +7,7 @@ _MAX_HELD_PIECES = 128  # Chrome cuts its ClientHello into a few dozen CRYPTO fr
 _SEQUENCE_NUMBERS = 1 << 32
 
 
-class Stream:
+class OrderedStream:
     """The bytes of a stream that have arrived without a gap. Of two pieces for the same place, the first counts."""
 
     __slots__ = ("_held", "data", "end")
@@ -48,7 +48,7 @@ class Stream:
             self._held[offset] = piece
 
 
-class TcpStream(Stream):
+class TcpStream(OrderedStream):
     """A stream whose pieces are placed by TCP's sequence numbers, which wrap around."""
 
     __slots__ = ("_first_sequence",)

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 from pfdf.packets.naming import http1, http2, tls
 from pfdf.packets.naming.findings import End, Findings
 from pfdf.packets.naming.packet import SYN, Packet
-from pfdf.packets.naming.stream import MAX_HELD_BYTES, Stream, TcpStream
+from pfdf.packets.naming.stream import MAX_HELD_BYTES, OrderedStream, TcpStream
 
 _TOO_SHORT_TO_TELL = re.compile(rb"(?:\x16(?:\x03.{0,3})?|[A-Z]{1,20} *(?:\*[ HTP/]{0,6}|h[tps:/]{0,6})?)", re.DOTALL)
 """The first few bytes of a TLS record or an HTTP request, such as `GE`."""
@@ -39,7 +39,7 @@ _MAX_UNPLACED_SEGMENTS = 16  # With MAX_HELD_BYTES, this bounds the memory of on
 class Reader(Protocol):
     """Reads one protocol from one end of a connection."""
 
-    def read(self, stream: Stream) -> bool:
+    def read(self, stream: OrderedStream) -> bool:
         """Consume what has arrived. Return whether the bytes that follow are for this reader too."""
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pfdf.packets.naming.certificates import certificate_names
 from pfdf.packets.naming.findings import End, Findings
-from pfdf.packets.naming.stream import Stream
+from pfdf.packets.naming.stream import OrderedStream
 
 START = re.compile(
     rb"""
@@ -33,7 +33,7 @@ _SERVER_NAME_EXTENSION = 0
 _SUPPORTED_VERSIONS_EXTENSION = 43
 
 
-class Message(NamedTuple):
+class HandshakeMessage(NamedTuple):
     """A handshake message, or as much of it as has arrived."""
 
     type: int
@@ -53,7 +53,7 @@ class TlsReader:
         self._missing_bytes = 0  # of the current record
         self._is_encrypted = False
 
-    def read(self, stream: Stream) -> bool:
+    def read(self, stream: OrderedStream) -> bool:
         """Consume what has arrived. Return whether the bytes that follow are for this reader too."""
         while stream.data and not self._is_encrypted:
             if self._missing_bytes:
@@ -112,15 +112,15 @@ class TlsReader:
         self._findings.server_is_done = True
 
 
-def first_message(handshake: bytes | bytearray) -> Message | None:
+def first_message(handshake: bytes | bytearray) -> HandshakeMessage | None:
     """Return the message with which these bytes begin, or None if its header is not whole."""
     if len(handshake) < _MESSAGE_HEADER_BYTES:
         return None
     end = _after_vector(handshake, 1, 3)
-    return Message(handshake[0], bytes(handshake[_MESSAGE_HEADER_BYTES:end]), is_whole=end <= len(handshake))
+    return HandshakeMessage(handshake[0], bytes(handshake[_MESSAGE_HEADER_BYTES:end]), is_whole=end <= len(handshake))
 
 
-def read_client_hello(findings: Findings, sender: End, hello: Message, *, has_cookie: bool = False) -> None:
+def read_client_hello(findings: Findings, sender: End, hello: HandshakeMessage, *, has_cookie: bool = False) -> None:
     """Note the server name as soon as it has arrived, even if the rest has not. Only DTLS has a cookie."""
     if findings.client_is_done:
         return

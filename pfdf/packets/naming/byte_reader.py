@@ -5,7 +5,7 @@ class CutOffError(ValueError):
     """A message ends before the field that was to be read."""
 
 
-class Cursor:
+class ByteReader:
     """A position in a message. Each method raises CutOffError if too few bytes are left."""
 
     __slots__ = ("data", "position")
