@@ -12,11 +12,12 @@ _ESCAPE = re.compile(r"%[0-9A-Fa-f]{2}")
 
 def has_unescaped_password(parts: SplitResult, *, is_unix: bool, is_sentinel: bool) -> bool:
     """Whether a URL shows signs of a password that was not escaped, be it before the host or in an option."""
-    credentials, _, _ = parts.netloc.rpartition("@")
+    credentials, _, hosts = parts.netloc.rpartition("@")
     return (
         _has_unescaped_percent(credentials)
         or _path_has_end_of_password(parts, is_unix, is_sentinel)
         or "@" in parts.fragment
+        or (hosts.startswith(":") and "@" in parts.query)  # In `redis://:57?password=x@host`, the host comes last.
         or _options_have_unescaped_password(parts)
     )
 

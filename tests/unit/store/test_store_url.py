@@ -44,6 +44,9 @@ def printed(error):
     [
         "redis://:57#secret@host:6380/0",
         "redis://:57?secret@host:6380/0",
+        "redis://:57?password=secret@host",
+        "redis://:57/0?client_name=secret@host:6380",
+        "redis+sentinel://:57/main?password=secret@a/main",
         "redis://:57?secret@host/0?db=1",
         "redis://:57/secret@host:6380/0",
         "redis://user:secret/57@host",
