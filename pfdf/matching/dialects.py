@@ -6,6 +6,7 @@ Each dialect's reading is written as an expression for RE2, which the rest of th
     [a\]|b]      POSIX         [a\\]|b]         A backslash in brackets is only a character.
     \d           POSIX         [\dd]            It is a digit to some libraries, and the letter to others.
     a+?          POSIX         a*               The `?` does not make the repeat lazy, but optional.
+    a\|b|c       GNU basic     a|b\|c           The escaped signs are the operators, and the bare ones are characters.
     [[:alpha:]]  Python        [\[:alpha:]]     There are no named classes, so the first `]` closes.
     [^]a]        JavaScript    .a]              A `]` closes even at the start.
 
@@ -21,9 +22,12 @@ from pfdf.matching.regex_syntax import RegexTooHard
 
 _QUANTIFIER = r"(?: [*+?] | \{ \d+ ,? \d* \} ) \??"
 _GROUP_OPENING = r"\( \? (?: P?<\w+> | [imsU-]* [:)] )"
+_BASIC_REPEATS = r"(?: \* | \\[+?] | \\\{ [\d,]* \\\} )+"  # In GNU's basic expressions, one may follow another.
+_BASIC_OPERATORS = frozenset((r"\|", r"\(", r"\)", r"\{", r"\}", r"\+", r"\?"))
 _COMMON_TOKEN = re.compile(
     rf"""
       {_QUANTIFIER}
+    | {_BASIC_REPEATS}
     | {_GROUP_OPENING}            # A dialect that lacks such a group refuses to compile it.
     | \\ [dDwWsSbBAztnrf]
     | \\ (?! [<>`'] ) [ -/:-@\[-`{{-~]   # Escaped punctuation, but for the four that are anchors to glibc.
@@ -76,7 +80,11 @@ class _Dialect(NamedTuple):
 def readings(source: str) -> list[Reading]:
     """Return the different readings of an expression, first that of RE2. Raises UnportableSyntax."""
     readings_by_source: dict[str, Reading] = {}
-    for dialect in _DIALECTS:
+    dialects = list(_DIALECTS)
+    # Without an escaped operator, a basic expression differs only by asking for signs that no host has, such as `(`.
+    if not _BASIC_OPERATORS.isdisjoint(_POSIX.token.findall(source)):
+        dialects.append(_GNU_BASIC)
+    for dialect in dialects:
         reading = _read(source, dialect)
         readings_by_source.setdefault(reading.source, reading)
     return list(readings_by_source.values())
@@ -112,6 +120,18 @@ def _as_posix_reads(token: str) -> str:
         return token[1]
     is_lazy_repeat = len(token) > 1 and token[0] in "+{" and token.endswith("?")
     return "*" if is_lazy_repeat else token
+
+
+def _as_gnu_basic_reads(token: str) -> str:
+    """Translate for basic expressions as glibc's `regcomp` reads them without REG_EXTENDED."""
+    operators = {r"\|": "|", r"\(": "(?:", r"\)": ")", r"\+": "+", r"\?": "?"}
+    if token in operators:
+        return operators[token]
+    if re.fullmatch(_BASIC_REPEATS, token, re.VERBOSE):
+        return "*"  # That covers any count, and any repeat of a repeat.
+    if _is_brackets(token) or token.startswith("\\"):
+        return _as_posix_reads(token)
+    return re.sub(r"[|(){}+?]", r"\\\g<0>", token)
 
 
 def _as_posix_reads_brackets(token: str) -> str:
@@ -160,9 +180,12 @@ def _tokens_with(brackets: str) -> re.Pattern[str]:
     return re.compile(rf"{brackets} | \\. | {_GROUP_OPENING} | {_QUANTIFIER} | .", re.DOTALL | re.VERBOSE)
 
 
+_POSIX_BRACKETS = r"\[ \^?+ \]?+ (?: \[:\^?\w+:\] | [^\]] )*+ \]"
+_POSIX = _Dialect("POSIX", _tokens_with(_POSIX_BRACKETS), _as_posix_reads)
+_GNU_BASIC = _Dialect("GNU basic", _tokens_with(f"{_POSIX_BRACKETS} | {_BASIC_REPEATS}"), _as_gnu_basic_reads)
 _DIALECTS = (
     _Dialect("RE2", _tokens_with(r"\[ \^?+ \]?+ (?: \[:\^?\w+:\] | \\. | [^\]\\] )*+ \]"), str),
-    _Dialect("POSIX", _tokens_with(r"\[ \^?+ \]?+ (?: \[:\^?\w+:\] | [^\]] )*+ \]"), _as_posix_reads),
+    _POSIX,
     _Dialect("Python", _tokens_with(r"\[ \^?+ \]?+ (?: \\. | [^\]\\] )*+ \]"), _as_python_reads),
     _Dialect("JavaScript", _tokens_with(r"\[ \^?+ (?: \\. | [^\]\\] )*+ \]"), _as_javascript_reads),
 )
