@@ -126,7 +126,7 @@ class ListReader:
         if list_format is not PLAIN:
             self.formats_by_file[file_place.file] = list_format
         list_format.read(file)
-        file.report()
+        file.report(is_published=list_format.is_published)
         return _ParsedList(file.statements, file.left_out_summary, has_faults=len(self._builder.faults) > faults_before)
 
     def _rules_of_file(self, path: Path) -> list[ListRule]:

@@ -17,4 +17,5 @@ The readers share `list_file.py` (a list's lines, and the reports about them) an
 
 A line becomes a filter only if all of it is understood, and never a wider one than it states. A reader raises
 NotExpressible for a line that is sound but that no PFD can express, and ValueError for one that is not understood.
+The latter is a fault in a plain or mixed list. In any other it gets a note, unless most of the file is like that.
 """

@@ -26,7 +26,8 @@ from pfdf.catalogue.place import Place
 from pfdf.matching.owners import is_registry
 from pfdf.matching.patterns import domain_pattern
 
-_SIGN_OF_A_FILE = re.compile(r"(?mi)^(\[adblock|\|\||[ \t]*@@|! ?title:|[ \t]*\|\S*[$,]badfilter)")
+_SIGN_OF_A_FILE = re.compile(r"(?mi)^(\[adblock|\|\||[ \t]*@@|[ \t]*\|\S*[$,]badfilter)")
+_TITLE = re.compile(r"(?mi)^! ?title:")
 _WHOLE_DOMAIN = re.compile(r"(@@)?\|\|(?P<name>(?:\*\.)?[\w.-]*\w)\^\|?")
 _STARTS_OF_URL_PIECES = tuple("./-_&?=")  # As in `/banner/` and `.gif`
 _DOTTED_NAME = re.compile(r"(\w[\w-]*\.)+[\w-]+")
@@ -47,13 +48,18 @@ class _Rule(NamedTuple):
 
     @property
     def whole_domain(self) -> str | None:
-        """The domain, if the rule or exception holds for all traffic to it. Any option but `important` narrows it."""
+        """The domain, if the rule or exception holds for all traffic to it. Options but these two narrow it."""
         match = _WHOLE_DOMAIN.fullmatch(self.pattern)
-        return match["name"] if match and self.options <= {"important"} else None
+        return match["name"] if match and self.options <= {"important", "all"} else None
 
 
 def is_own_file(text: str) -> bool:
     return bool(_SIGN_OF_A_FILE.search(text))
+
+
+def has_title(text: str) -> bool:
+    """Tell whether there is a line `! Title:`. It is a weaker sign, since publishers keep it in other formats too."""
+    return bool(_TITLE.search(text))
 
 
 def is_own_line(line: str) -> bool:

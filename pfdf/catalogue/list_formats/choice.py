@@ -30,6 +30,11 @@ class ListFormat(NamedTuple):
     """What a plan calls it, after the words `read as`."""
     read: Callable[[ListFile], None]
 
+    @property
+    def is_published(self) -> bool:
+        """Whether such lists come from others. The operator writes the plain and mixed ones, and can mend a typo."""
+        return self not in (PLAIN, MIXED)
+
 
 PLAIN = ListFormat("plain", "a plain list", lambda file: file.read_lines(plain.read_line))
 MIXED = ListFormat("mixed", "a list with lines of several formats", lambda file: file.read_lines(mixed.read_line))
@@ -76,9 +81,30 @@ def _guess_from_lines(file: ListFile) -> ListFormat:
         return CLASH
     if adblock.is_own_file(file.text):
         return ADBLOCK
+    if adblock.has_title(file.text) and not domain_sets.is_mostly_surge_names(lines):
+        return ADBLOCK
     if domain_sets.is_surge_file(lines):
         return SURGE
-    # For the others, all lines must agree.
+    agreed_format = _format_of_all(lines)
+    if agreed_format is not MIXED:
+        return agreed_format
+    # A broken line does not make a hosts file, say, a mixed list.
+    format_of_the_rest = _format_of_all([line for line in lines if not _fits_no_format(file, line)])
+    return format_of_the_rest if format_of_the_rest.is_published else MIXED
+
+
+def _fits_no_format(file: ListFile, line: str) -> bool:
+    if not line or _format_of_line(line) is not PLAIN:
+        return False
+    try:
+        plain.read_line(file.place, line)
+    except ValueError:
+        return True
+    return False
+
+
+def _format_of_all(lines: list[str]) -> ListFormat:
+    """Return the format on which all lines agree, or else MIXED."""
     if geofeed.is_own_file(lines):
         return GEOFEED
     if dnsmasq.is_own_file(lines):

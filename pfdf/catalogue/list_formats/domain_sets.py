@@ -21,18 +21,26 @@ from pfdf.catalogue.place import Place
 from pfdf.catalogue.trees import line_of, read_trees
 
 _CLASH_PAYLOAD = re.compile(r"(?m)^payload:\s*+(?:#.*+\s*+)*+[-\[]")  # `payload:`, perhaps comments, and a YAML list
+_EMPTY_PAYLOAD = re.compile(r"(?:\s++|#.*+|---)*+payload:\s*+(?:null|~)?(?:\s++|#.*+)*+")  # The whole of a file
 _COMMENT_IN_CLASH = re.compile(r"\s#|\s//|\s;")  # A `#` without a space before it may be part of a rule.
+_ONLY_PAYLOAD = "expected only `payload`, with a rule in each item"
 _SURGE_NAME = re.compile(r"\.?\w[\w.-]*")
 
 
 def is_clash_payload(text: str) -> bool:
     """Tell whether this is a Clash rule provider in YAML, which lists its rules under `payload`."""
-    return bool(_CLASH_PAYLOAD.search(text))
+    return bool(_CLASH_PAYLOAD.search(text) or _EMPTY_PAYLOAD.fullmatch(text))
 
 
 def is_surge_file(lines: Collection[str]) -> bool:
     """Tell whether a name has a leading dot. A list with a prefix such as `full:` is a plain one all the same."""
     return any(_is_surge_suffix(line) for line in lines) and not any(plain.has_prefix(line) for line in lines)
+
+
+def is_mostly_surge_names(lines: Collection[str]) -> bool:
+    """Tell whether this is a Surge set, and no Adblock list that has some pieces of URLs, such as `.gif` or `.ad.`."""
+    names = [line for line in lines if _SURGE_NAME.fullmatch(line) and "." in line[1:] and not line.endswith(".")]
+    return is_surge_file(names) and len(names) > len(lines) / 2
 
 
 def _is_surge_suffix(line: str) -> bool:
@@ -52,17 +60,22 @@ def read_clash(file: ListFile) -> None:
     if not is_clash_payload(file.text):
         file.read_lines(_read_clash_item, _COMMENT_IN_CLASH)
         return
+    if _EMPTY_PAYLOAD.fullmatch(file.text):
+        file.add_fault(file.place, "this is a Clash rule provider with no rules under `payload`")
+        return
     for key, value in _top_level_pairs(file):
-        is_payload = key.value == "payload"
-        nodes = value.value if is_payload and isinstance(value, SequenceNode) else [value]
+        if key.value != "payload":  # It may be an application, so it must not be left out like a faulty line.
+            file.builder.add_fault(file.place.at_line(line_of(value)), _ONLY_PAYLOAD)
+            continue
+        nodes = value.value if isinstance(value, SequenceNode) else [value]
         for node in nodes:
             place = file.place.at_line(line_of(node))
-            is_rule = is_payload and isinstance(node, ScalarNode)
+            is_rule = isinstance(node, ScalarNode)
             item = file.builder.clean_text(place, node.value) if is_rule else ""
             if item:
                 file.read_line(_read_clash_item, place, item)
             else:
-                file.add_fault(place, "expected only `payload`, with a rule in each item")
+                file.add_fault(place, _ONLY_PAYLOAD)
 
 
 def _top_level_pairs(file: ListFile) -> list[tuple[Node, Node]]:

@@ -16,13 +16,18 @@ from pfdf.catalogue.place import Place
 _NETWORK = r'"?(?P<network>(?=[^,]*[0-9][.:]|[^,]*::)[0-9a-fA-F.:/]+)"?\s*'
 _COUNTRY = r'\s*"?[a-zA-Z]{2}"?\s*'
 _REGION = r'\s*"?[a-zA-Z]{2}-[a-zA-Z0-9]{1,3}"?\s*'  # ISO 3166-2
+# Some publishers write `TX` or `Texas` for `US-TX`. A protocol in that field shows a row of a table instead.
+_NO_PROTOCOL = r'(?![\s"]*(?i:tcp|udp|sctp|icmp|icmpv6|ip|any|esp|ah|gre|quic|https?)\b)'
+_LOOSE_REGION = rf'{_NO_PROTOCOL}\s*"?([A-Z]{{2}}"?\s*|[^\W\d][^,\d]*(?=,[^,\d]*,[^,]*$))'
 _EMPTY = r'[\s"]*'
 _PORT = r"\s*[0-9]+\s*(,|$)"
 
 # Any line of a file that is known to be a geofeed
 _LINE = re.compile(rf"{_NETWORK}(,({_COUNTRY}|{_EMPTY})(,.*)?)?")
 # A line that can be nothing else. `192.0.2.0/24,,tcp,443` is none: it was cut from a table, and means one port only.
-_UNMISTAKABLE_LINE = re.compile(rf"{_NETWORK},({_COUNTRY}(,.*)?|{_EMPTY}(,({_REGION}|{_EMPTY})(,(?!{_PORT}).*)?)?)")
+_UNMISTAKABLE_LINE = re.compile(
+    rf"{_NETWORK},({_COUNTRY}(,.*)?|{_EMPTY}(,({_REGION}|{_LOOSE_REGION}|{_EMPTY})(,(?!{_PORT}).*)?)?)"
+)
 # The RFC has no header row, but some publishers write one.
 _HEADER = re.compile(r'"?(ip[ _]?)?(prefix|range|network)"?\s*,\s*"?(alpha2|country)[^.]*', re.IGNORECASE)
 # A city's name is cut off like a comment, so that its spelling and its encoding cannot be faults.

@@ -13,6 +13,7 @@ from pfdf.catalogue.members import Filter
 from pfdf.catalogue.place import Place
 
 _MAX_LEFT_OUT_KINDS_SHOWN = 6
+_MAX_UNUSABLE_LINES_SHOWN = 10  # A published list may have thousands, which would bury the plan.
 
 _COMMENT_LINE = re.compile(r"[#!;]|//|\[adblock", re.IGNORECASE)
 _COSMETIC_RULE = re.compile(r"[^\s#]*(#[@$?%]*#|\$@?\$|#[\w*]+\()")  # `example.com##.banner` and its kin
@@ -74,6 +75,7 @@ class ListFile:
         self.statements: list[Statement] = []
         self.unit = "line"
         """What the note on left-out rules counts."""
+        self._read_line_count = 0
         self._reasons_by_faulty_line: list[tuple[int, str]] = []
         self._kinds_left_out: list[tuple[int, str]] = []
 
@@ -118,6 +120,7 @@ class ListFile:
         """Keep what a line states, or else why it is left out or faulty."""
         try:
             self.statements += read_line(place, line)
+            self._read_line_count += 1
         except NotExpressible as kind:
             self.leave_out(place, str(kind))
         except ValueError as error:
@@ -129,14 +132,33 @@ class ListFile:
     def add_fault(self, place: Place, reason: str) -> None:
         self._reasons_by_faulty_line.append((place.line, reason))
 
-    def report(self) -> None:
-        """Hand the faults to the builder, and one note that counts all that was left out."""
-        self._report_faults()
+    def report(self, *, is_published: bool) -> None:
+        """Hand the faults to the builder, and one note that counts all that a PFD cannot express.
+
+        The operator cannot mend a published list, so its faulty lines only get notes, if the rest of it is sound.
+        """
+        if is_published and self._is_mostly_sound():
+            self._note_faulty_lines()
+        else:
+            self._report_faults()
         if self._kinds_left_out:
             first_number = min(number for number, _ in self._kinds_left_out)
             total = len(self._kinds_left_out)
             noun = self.unit if total == 1 else f"{self.unit}s"
             note = f"left out {total:,} {noun} that a PFD cannot express: {self.left_out_summary}"
+            self.builder.add_note(self.place.at_line(first_number), note)
+
+    def _is_mostly_sound(self) -> bool:
+        """Tell whether there is a usable rule, and at least half of the lines were understood."""
+        understood_count = self._read_line_count + len(self._kinds_left_out)
+        return bool(self.statements) and understood_count >= len(self._reasons_by_faulty_line)
+
+    def _note_faulty_lines(self) -> None:
+        for number, reason in self._reasons_by_faulty_line[:_MAX_UNUSABLE_LINES_SHOWN]:
+            self.builder.add_note(self.place.at_line(number), f"left out a {self.unit} that cannot be used: {reason}")
+        if others := self._reasons_by_faulty_line[_MAX_UNUSABLE_LINES_SHOWN:]:
+            first_number, _ = others[0]
+            note = f"left out {len(others):,} more that cannot be used, from here on"
             self.builder.add_note(self.place.at_line(first_number), note)
 
     def _report_faults(self) -> None:

@@ -10,12 +10,14 @@ from pfdf.catalogue.place import Place
 _RULE = re.compile(
     r"""
     (?P<type> [A-Z][A-Z0-9-]+
-      # Only the types that we know may be in lower case. `domain,notes` is no rule, but a table's header.
-      | (domain|host)-[a-z]+ | (domain|host)(?=\s*,[^,]*\.) | ip6?-cidr6? | ip-asn | geoip | user-agent | final
+      # Only the types that we know may be in another case. `domain,notes` is no rule, but a table's header.
+      | (?i: (domain|host)-[a-z]+ | (domain|host)(?=\s*,[^,]*\.) | ip6?-cidr6? | ip-asn | geoip | user-agent | final )
     ) \s*,\s* (?P<arguments>.*)
     """,
     re.VERBOSE,
 )
+# The first argument. A comma does not end it within quotes, or within the `{1,3}` or `[a,b]` of an expression.
+_VALUE = re.compile(r"""(?P<quote>["'])(?P<quoted>.*?)(?P=quote)\s*(?=,|$)|(?:\{\d*,\d*\}|\[[^\[\]]*+\]|[^,])*+""")
 _NETWORK_TYPES = ("IP-CIDR", "IP-CIDR6", "IP6-CIDR")
 
 # One piece of a wildcard: a set of characters such as `[0-9]` or `[!a-c]`, or any other character
@@ -31,7 +33,10 @@ def read_line(place: Place, line: str) -> list[ListRule]:
     match = _RULE.fullmatch(line)
     if not match:
         raise ValueError(f"expected a rule such as DOMAIN-SUFFIX,example.com, not {line[:80]!r}")
-    value, *options = [argument.strip() for argument in match["arguments"].split(",")]
+    arguments = match["arguments"]
+    first = next(_VALUE.finditer(arguments))
+    value = first["quoted"] or first.group().strip()
+    _, *options = [option.strip() for option in arguments[first.end() :].split(",")]
     return [ListRule(place, _filter(match["type"].upper(), value, options))]
 
 
@@ -44,14 +49,16 @@ def _filter(rule_type: str, value: str, options: list[str]) -> Filter:
             raise NotExpressible(f"{rule_type} rule with an address")
         case "DOMAIN":
             return entries.name_filter(value)
+        case "DOMAIN-SUFFIX" if value.startswith("."):
+            return entries.subdomains_filter(value.removeprefix("."))
         case "DOMAIN-SUFFIX":
             return entries.domain_filter(value)
         case "DOMAIN-KEYWORD":
             return entries.keyword_filter(value)
         case "DOMAIN-WILDCARD":
             return _wildcard_filter(value)
-        # A comma may be part of a regular expression, so it is not known where one with options ends.
-        case "DOMAIN-REGEX" if not options:
+        # A comma may be part of a regular expression, so only a `$` shows where one with options ends.
+        case "DOMAIN-REGEX" if not options or value.endswith("$"):
             return entries.expression_filter(value)
     raise NotExpressible(f"{rule_type} rule")
 

@@ -23,9 +23,10 @@ _STRING_OR_FINAL_COMMA = re.compile(r'(?P<string>"(?:[^"\\\n]++|\\.)*+")|,(?=\s*
 
 
 def _suffix_filter(suffix: str) -> Filter:
-    """Read `a.example`, which has the name itself in it, or `.a.example`, which has only its subdomains."""
-    if suffix.startswith("."):
-        return entries.subdomains_filter(entries.host_name(suffix.removeprefix(".")))
+    """Read `a.example`, which has the name itself in it, or `.a.example` or `*.a.example`, which have not."""
+    if suffix.startswith((".", "*.")):
+        _, _, name = suffix.partition(".")
+        return entries.subdomains_filter(entries.host_name(name))
     return entries.domain_filter(entries.host_name(suffix))
 
 
