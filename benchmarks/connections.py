@@ -18,8 +18,10 @@ PORTS_FOR_EACH_SERVER = 50_000
 STEADY_RATE = 1000
 STEADY_COUNT = 5000
 FLOOD_RATE = 10_000
-FLOOD_COUNT = 90_000
-"""Two such floods still fit into the kernel's default table of 262,144 connections."""
+FLOOD_COUNT = 200_000
+"""They still fit into the kernel's default table of 262,144 connections."""
+MAX_MEGABYTES = 300
+"""The process takes about 100 MB at its start, and remembers at most 200,000 connections of under 1 kB each."""
 
 # It counts marked uplink packets, and shows the mark to the server as a DSCP. Made-up packets have no TCP checksum.
 WITNESS = """echo 0 > /proc/sys/net/netfilter/nf_conntrack_checksum
@@ -115,33 +117,35 @@ def steady_arrivals(rig, network, port):
     play(network, later_steps, numbers, FLOOD_RATE)
     words = network.upf.run("nft list counter inet witness marked").split()
     marked = int(words[words.index("packets") + 1])
-    rig.judge("new TLS connections a second", round(rate), at_least=0.99 * STEADY_RATE)
+    rig.judge("new TLS connections, in thousands a second", rate / 1000, at_least=0.99)
     rig.judge(f"of these {STEADY_COUNT:,}, those without a verdict", STEADY_COUNT - marked, at_most=0)
 
 
 def flood(rig, network, port, pid):
     before = read_metrics(port)
     rig.show("memory before a flood", megabytes(pid), "MB")
-    peaks = []
-    for first in (PORTS_FOR_EACH_SERVER, PORTS_FOR_EACH_SERVER + FLOOD_COUNT):
-        rate = play(network, opening_steps, range(first, first + FLOOD_COUNT), FLOOD_RATE)
-        peaks.append(megabytes(pid, "VmHWM"))
-        rig.show(f"peak memory after {FLOOD_COUNT:,} more connections, {rate:,.0f} a second", peaks[-1], "MB")
-    rig.judge("memory after the second flood / after the first", peaks[1] / peaks[0], at_most=1.2)
+    numbers = range(PORTS_FOR_EACH_SERVER, PORTS_FOR_EACH_SERVER + FLOOD_COUNT)
+    rate = play(network, opening_steps, numbers, FLOOD_RATE)
+    rig.show(f"a flood of {FLOOD_COUNT:,} new TLS connections", rate, "a second")
+    wait_until_idle(port)
+    after = read_metrics(port)
+    rig.judge("peak memory in MB", megabytes(pid, "VmHWM"), at_most=MAX_MEGABYTES)
+    rig.show("connections remembered", after.total("connections"), "")
 
-    names = ("verdicts_total", "missed_connections_total", "missed_packets_total")
+    accounted_for = 0
+    for name in ("verdicts_total", "missed_connections_total", "missed_packets_total"):
+        growth = after.total(name) - before.total(name)
+        rig.show(f"pfdf_enforce_{name} grew by", growth, "")
+        accounted_for += growth
+    rig.judge("connections beyond the verdicts and counted misses", max(FLOOD_COUNT - accounted_for, 0), at_most=0)
 
-    def growth():
-        after = read_metrics(port)
-        return {name: after.total(name) - before.total(name) for name in names}
 
-    with suppress(AssertionError):  # The judgement below reports a gap.
-        eventually(lambda: sum(growth().values()) >= 2 * FLOOD_COUNT, within=10)
-    grown = growth()
-    for name, value in grown.items():
-        rig.show(f"pfdf_enforce_{name} grew by", value, "")
-    rig.show("connections remembered", read_metrics(port).total("connections"), "")
-    rig.judge("verdicts and counted misses / connections", sum(grown.values()) / (2 * FLOOD_COUNT), at_least=1)
+def wait_until_idle(port):
+    """Wait until half a second passes without a verdict."""
+    previous = None
+    while (verdicts := read_metrics(port).total("verdicts_total")) != previous:
+        previous = verdicts
+        time.sleep(0.5)
 
 
 def opening_steps(ue, server):

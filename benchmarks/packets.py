@@ -11,97 +11,147 @@ from ipaddress import ip_network
 from itertools import count
 
 from benchmarks.check import azure_tags
+from benchmarks.connections import judging
 from benchmarks.rig import LOAD_CORE, SERVER_CORE
-from pfdf.packets import netlink
-from pfdf.packets.ruleset import counters_of
 from tests.support.captures import PHONE, udp
-from tests.support.namespaces import Enforcing, Network
+from tests.support.namespaces import Enforcing, Network, read_metrics
 from tests.support.official import missing
-from tests.support.server import application, pfd
+from tests.support.server import application, eventually, free_port, pfd
+
+SERVER_COUNT = 1000
+PACKETS_EACH_WAY = 100
+"""For each server, in one measurement of small packets."""
+
+# Any host with NAT or a stateful firewall pays for connection tracking already.
+TRACKING_ALONE = """nft -f - <<'END'
+table inet tracking {
+    chain forward { type filter hook forward priority 0; ct state established accept; }
+}
+END"""
 
 
 def run(rig):
     if line := missing("PFDF_SAMPLES"):
-        return print(f"  Skipped: {line}")
+        print(f"  Skipped: {line}")
+        return
     if os.geteuid() or not all(map(shutil.which, ("nft", "ip"))):
-        return print("  Skipped: this needs root, nft and ip")
+        print("  Skipped: this needs root, nft and ip")
+        return
     os.sched_setaffinity(0, {SERVER_CORE, LOAD_CORE})
     rig.callback(os.sched_setaffinity, 0, {LOAD_CORE})
-    return enforcing(rig)
+    enforcing(rig)
+    judging(rig)
 
 
 def enforcing(rig):
-    bare, network = rig.enter_context(Network()), rig.enter_context(Network())
-    server, tags, numbers = rig.server(), azure_tags(), count(1)
-    _, link = server.add(pfd(domainNames=["*.probe.example"]), app_id="probe")
-    network.echo(*(f"198.51.100.{n}" for n in range(1, 50)))
+    bare = rig.enter_context(Network())
+    tracking = rig.enter_context(Network())
+    tracking.upf.run(TRACKING_ALONE)
+    network = rig.enter_context(Network())
+    network.echo(*(f"198.51.100.{number}" for number in range(1, 50)))
     network.resolver()
     network.watch_marks()
+    server = rig.server()
+    probe = Probe(network, server)
+    port = free_port()
+    arguments = ["--mark", "probe=7", "--interval", 2, "--metrics", port]
 
-    def until_marked(running, began, address):
-        running.until(lambda: network.marks(address) == {7})
+    with Enforcing(server.url, rig.path(), *arguments) as running:
+        reacting(rig, "one application", 1, running, probe)
+
+    tags = azure_tags()
+    for at in range(0, len(tags), 500):
+        server.provision(*tags[at : at + 500])
+    network.upf.run("nft delete table inet pfdf")
+    with Enforcing(server.url, rig.path(), *arguments) as running:
+        reacting(rig, "Azure's tags", 1 + len(tags), running, probe)
+        rules = [rule for tag in tags for rule in tag["pfds"]["p"]["flowDescriptions"]]
+        print(f"  Azure has {len(tags):,} tags with {len(rules):,} prefixes.")
+        network.upf.run("nft delete table inet probe")
+        prefixes = [ip_network(rule.split()[4]) for rule in rules if "." in rule]
+        forwarding(rig, {"no table": bare, "tracking alone": tracking, "Azure's tags": network}, prefixes, port)
+    server.stop()
+
+
+class Probe:
+    """An application that gains a new address on demand. Each method returns the seconds until that has the mark."""
+
+    def __init__(self, network, server):
+        self._network = network
+        self._server = server
+        self._names = pfd(domainNames=["*.probe.example"])
+        _, self._link = server.add(self._names, app_id="probe")
+        self._addresses = (f"198.51.100.{number}" for number in count(1))
+
+    def write(self):
+        address = next(self._addresses)
+        flow = pfd("flow", flowDescriptions=[f"permit out ip from {address} to assigned"])
+        self._server.expect(200, "PUT", self._link, application("probe", self._names, flow))
+        return self._seconds_until_marked(address)
+
+    def answer(self):
+        address = next(self._addresses)
+        self._network.look_up("a.probe.example", address)
+        return self._seconds_until_marked(address)
+
+    def _seconds_until_marked(self, address):
+        began = time.monotonic()
+        eventually(lambda: self._network.marks(address) == {7})
         return time.monotonic() - began
 
-    def write(running):
-        address = f"198.51.100.{next(numbers)}"
-        flow = pfd("flow", flowDescriptions=[f"permit out ip from {address} to assigned"])
-        server.expect(200, "PUT", link, application("probe", pfd(domainNames=["*.probe.example"]), flow))
-        return until_marked(running, time.monotonic(), address)
 
-    def answer(running):
-        network.look_up("a.probe.example", address := f"198.51.100.{next(numbers)}")
-        return until_marked(running, time.monotonic(), address)
-
-    for keys, catalogue in ((["probe"], "one application"), ([each["externalAppId"] for each in tags], "Azure's tags")):
-        for at in range(0, len(tags), 500) if len(keys) > 1 else ():
-            server.provision(*tags[at : at + 500])
-        network.upf.run("nft add table inet pfdf; nft delete table inet pfdf")
-        began = time.monotonic()
-        with Enforcing(server.url, rig.path(), "--mark", "probe=7", "--interval", 2) as running:
-            running.until(
-                lambda keys=keys: {counters_of(key)[0] for key in keys} <= netlink.counters("pfdf").keys(), 120
-            )
-            rig.show(f"{catalogue}: from the start of enforce until all is loaded", time.monotonic() - began, "s")
-            times = rig.medians({"write": partial(write, running), "answer": partial(answer, running)}, 7)
-            worst = max(each["write"] for each in times.rounds)
-            rig.show(f"{catalogue}: from an acknowledged write to a marked packet", times["write"] * 1000, "ms")
-            rig.judge("the worst of seven, in seconds", worst, at_most=1)
-            rig.show(f"{catalogue}: from a DNS answer to a marked packet", times["answer"] * 1000, "ms")
-    rules = [rule.split()[4] for each in tags for rule in each["pfds"]["p"]["flowDescriptions"]]
-    print(f"  Azure has {len(tags):,} tags with {len(rules):,} prefixes.")
-    network.upf.run("nft delete table inet probe")
-    server.stop()
-    forwarding(rig, bare, network, [ip_network(each) for each in rules if "." in each])
+def reacting(rig, catalogue, application_count, running, probe):
+    """Call it as soon as `running` is started."""
+    began = time.monotonic()
+    running.until(lambda: running.said.count('"enforced"') >= application_count, 120)
+    rig.show(f"{catalogue}: from the start of enforce until all is loaded", time.monotonic() - began, "s")
+    times = rig.medians({"write": probe.write, "answer": probe.answer}, 7)
+    rig.show(f"{catalogue}: from an acknowledged write to a marked packet", times["write"] * 1000, "ms")
+    rig.judge("the worst of seven, in seconds", max(each["write"] for each in times.rounds), at_most=1)
+    rig.show(f"{catalogue}: from a DNS answer to a marked packet", times["answer"] * 1000, "ms")
 
 
-def forwarding(rig, bare, loaded, prefixes):
+def forwarding(rig, networks, prefixes, metrics_port):
     """The packets have Azure's addresses, but end in the server's namespace, which has no way out."""
     chance = random.Random(1)
-    addresses = [str(each[chance.randrange(each.num_addresses)]) for each in chance.sample(prefixes, 1000)]
-    up, down = ([udp(*((PHONE, 9), (each, 443))[::way], bytes(36)) for each in addresses] for way in (1, -1))
-    for each in (bare, loaded):
-        each.server.run(f"ip addr add {addresses[0]}/32 dev lo")
+    addresses = [str(each[chance.randrange(each.num_addresses)]) for each in chance.sample(prefixes, SERVER_COUNT)]
+    addresses = list(dict.fromkeys(addresses))  # Tags overlap.
+    uplink = [udp((PHONE, 9), (address, 443), bytes(36)) for address in addresses]
+    downlink = [udp((address, 443), (PHONE, 9), bytes(36)) for address in addresses]
+    packet_count = 2 * len(addresses) * PACKETS_EACH_WAY
+
+    def exchange(network, times):
+        network.inject(network.phone, uplink, times)
+        network.inject(network.server, downlink, times)
 
     def small(network):
         began = time.monotonic()
-        network.inject(network.phone, up, 100)
-        network.inject(network.server, down, 100)
-        return 200_000 / (time.monotonic() - began)
+        exchange(network, PACKETS_EACH_WAY)
+        return packet_count / (time.monotonic() - began)
 
-    def counted():
-        return sum(packets for packets, _ in netlink.counters("pfdf").values())
+    def total(name):
+        return read_metrics(metrics_port).total(name)
 
-    before = counted()
-    small(loaded)
-    assert counted() - before >= 200_000, "not all were forwarded and counted"
+    # Establish the connections. UDP that has gone to and fro is remembered for 30 seconds at least.
+    verdicts = total("verdicts_total")
+    for network in networks.values():
+        network.server.run(f"ip addr add {addresses[0]}/32 dev lo")
+        exchange(network, 1)
+        exchange(network, 1)
+    eventually(lambda: total("verdicts_total") >= verdicts + len(addresses))
+    counted = total("packets_total")
+    small(networks["Azure's tags"])
+    eventually(lambda: total("packets_total") >= counted + packet_count, what=lambda: "not all were counted")
+
     for name, unit, measure in (
-        ("packets of 64 bytes with 1,000 servers", "a second", small),
+        ("established packets of 64 bytes", "a second", small),
         ("one TCP stream", "Mbit/s", partial(stream, addresses[0])),
     ):
-        rates = rig.medians({"no table": partial(measure, bare), "Azure's tags": partial(measure, loaded)})
+        rates = rig.medians({which: partial(measure, network) for which, network in networks.items()})
         for which, rate in rates.items():
             rig.show(f"forwarding {name}: {which}", rate, unit)
         rig.compare(f"{name}: with the tags / with no table", rates, "Azure's tags", "no table", at_least=0.8)
+        rig.compare(f"{name}: with the tags / tracking alone", rates, "Azure's tags", "tracking alone", at_least=0.8)
 
 
 def stream(address, network, size=1 << 30):
