@@ -4,6 +4,7 @@ Start with `reading.py`, which takes each packet through these steps:
 
     files.py      reads the frames of a pcap or pcapng file
     links.py      finds the IP packet in a frame
+    shortcut.py   counts it at once if it is of the usual kind, and skips the other steps
     ip.py         parses its header
     fragments.py  joins fragments
     tunnels.py    finds the IP packet inside a tunnel's packet

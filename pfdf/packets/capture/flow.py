@@ -1,7 +1,7 @@
 """A flow of a capture: its ends, how much it carried, and what names its server."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
@@ -16,6 +16,12 @@ _PRIVATE_NETWORKS = [
 ]
 
 
+@lru_cache(maxsize=4096)  # A UE's address is in many flows.
+def _is_private(packed_address: bytes) -> bool:
+    address = ip_address(packed_address)
+    return any(address in network for network in _PRIVATE_NETWORKS)
+
+
 class End(NamedTuple):
     """One end of a flow. The address has 4 or 16 bytes. Some protocols have no ports."""
 
@@ -23,8 +29,7 @@ class End(NamedTuple):
     port: int | None
 
     def is_private(self) -> bool:
-        address = ip_address(self.address)
-        return any(address in network for network in _PRIVATE_NETWORKS)
+        return _is_private(self.address)
 
 
 @dataclass(eq=False)

@@ -13,6 +13,7 @@ _IPV4_FRAGMENT_BITS = _IPV4_MORE_FRAGMENTS_BIT | _IPV4_OFFSET_BITS
 _IPV6_MORE_FRAGMENTS_BIT = 0x0001
 _IPV6_OFFSET_BITS = 0xFFF8
 _FRAGMENT_HEADER = 44
+_NO_NEXT_HEADER = 59
 _AUTHENTICATION_HEADER = 51
 _EXTENSION_HEADERS = (0, 43, 60, _AUTHENTICATION_HEADER)  # The first three: hop-by-hop, routing, destination options
 
@@ -78,6 +79,8 @@ def parse_ip(data: bytes) -> IpPacket | None:
 
 def _parse_ipv6(data: bytes) -> IpPacket:
     mark, payload_length, protocol, hop_limit, addresses = _IPV6.unpack_from(data)
+    if payload_length == 0 and protocol != _NO_NEXT_HEADER:
+        payload_length = len(data) - _IPV6.size  # as in IPv4
     size = _IPV6.size + payload_length
     packet = IpPacket(addresses, protocol, data[_IPV6.size : size], size, mark, hop_limit)
     captured_length = len(packet.payload)

@@ -9,8 +9,9 @@ from pfdf.packets.capture.flow import Flow, Viewpoint
 from pfdf.packets.capture.fragments import Fragments
 from pfdf.packets.capture.ip import IpPacket, parse_ip
 from pfdf.packets.capture.links import LINKS_BY_TYPE
+from pfdf.packets.capture.shortcut import count_usual_packet
 from pfdf.packets.capture.table import FlowTable
-from pfdf.packets.capture.tunnels import TUNNEL_PROTOCOLS, inner_packet, inner_packet_on_n3
+from pfdf.packets.capture.tunnels import TUNNEL_PROTOCOLS, inner_packet
 
 _MAX_NESTED_TUNNELS = 8  # No network has more. What is nested deeper counts as the traffic of a tunnel.
 
@@ -27,7 +28,9 @@ def read_flows(capture: Capture, advance_progress: Callable[[int], None] = lambd
             unread_counts[interface.link_type] += 1
         elif (data := link.find_ip(frame)) is not None:
             device = (interface, frame[link.device_bytes]) if link.device_bytes else interface
-            unwrapper.read(data, viewpoints[device])
+            viewpoint = viewpoints[device]
+            if not count_usual_packet(data, viewpoint, table):
+                unwrapper.read(data, viewpoint)
     unwrapper.finish()
 
     flows = table.finish()
@@ -61,9 +64,7 @@ class _Unwrapper:
 
     def read(self, data: bytes, viewpoint: Viewpoint) -> None:
         """Take the IP packet of one frame."""
-        if packet := inner_packet_on_n3(data):
-            self._add(packet, viewpoint.inside_tunnel)
-        elif packet := parse_ip(data):
+        if packet := parse_ip(data):
             self._add(packet, viewpoint)
         else:
             self.has_damaged_packets = True

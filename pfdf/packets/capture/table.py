@@ -1,6 +1,6 @@
 """Sorts IP packets into flows, and gathers what names each flow's server.
 
-Most packets need only be counted, which `FlowTable.add` does with one lookup. The rest here runs for few packets.
+Once a flow's names are known, its packets need only be counted, which takes one lookup.
 """
 
 import math
@@ -42,7 +42,17 @@ class FlowTable:
         self._awaiting_lookup = defaultdict[bytes, list[Flow]](list)
         """The flows that no DNS answer has named, by the addresses that may be their server's."""
 
+    def count_only(self, key: _StreamKey, size: int) -> bool:
+        """Count a packet that neither opens nor closes a connection. Return False if `add` must be given it instead."""
+        stream = self._current_streams.get(key)
+        if stream is None or stream.flow.wants_packets or stream.packets < self._copy_finder.packets_to_compare:
+            return False
+        stream.packets += 1
+        stream.bytes += size
+        return True
+
     def add(self, packet: IpPacket, viewpoint: Viewpoint) -> None:
+        """Count any packet, and learn from it what there is to learn."""
         protocol = packet.protocol
         payload = packet.payload
         ports = payload[:4] if protocol in _PROTOCOLS_WITH_PORTS else b""

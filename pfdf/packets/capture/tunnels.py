@@ -1,7 +1,5 @@
 """Finds the IP packet inside a packet of GTP-U, IP-in-IP, GRE, ERSPAN or VXLAN."""
 
-import re
-
 from pfdf.packets.capture.ip import IpPacket, parse_ip
 from pfdf.packets.capture.links import ip_after_ethertype, ip_in_ethernet
 from pfdf.packets.naming.packet import UDP
@@ -19,16 +17,6 @@ _GTP_VERSION_1 = 0x3  # with the bit that tells GTP from GTP'
 _GTP_USER_DATA = 255
 _GTP_OPTIONAL_FIELD_BITS = 0x07
 _GTP_EXTENSION_BIT = 0x04
-_USUAL_N3_HEADERS = re.compile(
-    rb"""
-    \x45 .{5} [\x00\x40]\x00 . \x11 .{10}   # IPv4 without options, no fragment, and UDP
-    .{2} \x08\x68 .{4}                      # to port 2152
-    (?: \x30\xff .{6}                       # user data in GTP-U, either bare
-      | \x34\xff .{9} \x85 \x01 .{2} \x00   # or with a PDU session container of one word
-    )
-    """,
-    re.VERBOSE | re.DOTALL,
-)
 
 # RFC 7348. Linux uses the second port unless it is told otherwise.
 _VXLAN_PORTS = ((4789).to_bytes(2), (8472).to_bytes(2))
@@ -61,15 +49,6 @@ def inner_packet(packet: IpPacket) -> IpPacket | None:
     except IndexError:
         return None
     return parse_ip(data) if data else None
-
-
-def inner_packet_on_n3(data: bytes) -> IpPacket | None:
-    """Do the work of `parse_ip` and `inner_packet` in half the time, for the usual packet on N3. Others give None."""
-    headers = _USUAL_N3_HEADERS.match(data)
-    if headers is None:
-        return None
-    outer_size = data[2] << 8 | data[3]
-    return parse_ip(data[headers.end() : outer_size])
 
 
 def _ip_in_gtp(message: bytes) -> bytes | None:

@@ -142,3 +142,8 @@ def test_a_file_with_random_damage_gives_a_result_or_a_clear_error(read):
         except SetupError:
             outcomes.add("error")
     assert outcomes == {"result", "note", "error"}
+
+
+def test_a_packet_that_states_no_length_counts_as_long_as_it_is(read):
+    packets = [IPV4[:2] + bytes(2) + IPV4[4:], IPV6[:4] + bytes(2) + IPV6[6:]]
+    assert read(pcap(packets)) == (2, len(IPV4 + IPV6), [])

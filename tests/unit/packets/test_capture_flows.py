@@ -9,11 +9,11 @@ import dns.rrset
 import pytest
 
 from pfdf.matching.matcher import Matcher
+from pfdf.packets.capture import reading
 from pfdf.packets.capture.files import Capture
-from pfdf.packets.capture.ip import parse_ip
 from pfdf.packets.capture.reading import read_flows
+from pfdf.packets.capture.shortcut import count_usual_packet
 from pfdf.packets.capture.summary import summary
-from pfdf.packets.capture.tunnels import inner_packet, inner_packet_on_n3
 from tests.support.captures import (
     PHONE,
     PHONE6,
@@ -292,14 +292,27 @@ def test_packets_with_random_damage_never_count_more_than_once(flows_in):
     assert len(frames) / 4 < counted <= len(frames)
 
 
-def test_the_shortcut_for_n3_gives_what_the_general_way_gives():
+def test_the_shortcut_gives_what_the_general_way_gives(flows_in, monkeypatch):
     chance = random.Random(1)
-    originals = [wrap(udp(UE, SERVER)) for name, wrap in TUNNELS.items() if "GTP-U" in name]
-    shortcuts = 0
-    for _ in range(10_000):
-        data = damaged(chance.choice(originals), chance)
-        if packet := inner_packet_on_n3(data):
-            shortcuts += 1
-            outer = parse_ip(data)
-            assert (outer.fragment, inner_packet(outer)) == (None, packet)
-    assert shortcuts > 1000
+    originals = [udp(UE, SERVER, quic_initial(name)) for name in ("video.example", "bank.example")]
+    for ue, server in ((UE, SERVER), ((PHONE6, 9), SERVER6)):
+        originals += [*download("video.example", ue, server), *[udp(ue, server, bytes(20))] * 5]
+        originals += [tcp(server, ue, bytes(20))] * 20
+    # These are no tunnel's packets, but have the same ends as some.
+    originals += [in_udp(port, bytes(20), b"") for port in (2152, 4789)]
+    originals += [TUNNELS[name](udp(OTHER_UE, SERVER, bytes(20))) for name in ("VXLAN", "GTP-U with a sequence number")]
+    packets = []
+    for _ in range(8000):
+        wrap = chance.choice([bytes, on_n3, TUNNELS["bare GTP-U"]])
+        packets.append(wrap(damaged(chance.choice(originals), chance)))
+    counted = []
+
+    def count_and_note(*arguments):
+        counted.append(count_usual_packet(*arguments))
+        return counted[-1]
+
+    monkeypatch.setattr(reading, "count_usual_packet", count_and_note)
+    with_shortcut = flows_in(packets)
+    monkeypatch.setattr(reading, "count_usual_packet", lambda *_: False)
+    assert flows_in(packets) == with_shortcut
+    assert sum(counted) > 500
