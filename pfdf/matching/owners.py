@@ -10,12 +10,12 @@ from typing import Any
 
 def has_one_owner(name: str) -> bool:
     """Whether all names below this one are one party's. That is not so of `com`, `co.uk` or `github.io`."""
-    return "." in name and not _suffix_list(only_icann=False).is_public(name)
+    return "." in name and not _is_public_suffix(name, only_icann=False)
 
 
 def is_registry(name: str) -> bool:
     """Whether this is a top-level domain, or a level below one at which anyone can register, such as `co.uk`."""
-    return bool(_suffix_list(only_icann=True).is_public(name))
+    return _is_public_suffix(name, only_icann=True)
 
 
 def is_whole_registry(domain: str) -> bool:
@@ -23,9 +23,15 @@ def is_whole_registry(domain: str) -> bool:
     return "." not in domain or is_registry(domain)
 
 
+def _is_public_suffix(name: str, *, only_icann: bool) -> bool:
+    # Putting the list's names into Punycode takes most of the time of loading it, and few catalogues need that.
+    suffixes = _suffix_list(only_icann=only_icann, with_punycode="xn--" in name.lower())
+    return bool(suffixes.is_public(name))
+
+
 @cache
-def _suffix_list(*, only_icann: bool) -> Any:
+def _suffix_list(*, only_icann: bool, with_punycode: bool) -> Any:
     """Load the list on first use, since most processes never need it. The library has no type hints."""
     from publicsuffixlist import PublicSuffixList
 
-    return PublicSuffixList(accept_unknown=False, only_icann=only_icann)
+    return PublicSuffixList(accept_unknown=False, accept_encoded_idn=with_punycode, only_icann=only_icann)

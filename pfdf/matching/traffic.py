@@ -46,8 +46,7 @@ class Traffic(NamedTuple):
 
     def filled_from(self, other: "Traffic") -> "Traffic":
         """Return a copy in which each field that is not known has the value that it has in `other`."""
-        known_fields = {name: value for name, value in self._asdict().items() if value is not None}
-        return other._replace(**known_fields)
+        return Traffic._make([fallback if own is None else own for own, fallback in zip(self, other, strict=True)])
 
 
 def parse_traffic(target: str) -> Traffic:

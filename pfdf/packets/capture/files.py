@@ -14,6 +14,7 @@ from pathlib import Path
 
 from pfdf.errors import SetupError
 
+_BUFFER_BYTES = 256 * 1024
 _GZIP_FIRST_BYTE = b"\x1f"
 _FRAMES_BETWEEN_PROGRESS_REPORTS = 10_000
 _MAX_RECORD_BYTES = 16 * 1024 * 1024  # No packet comes near this, so a greater length means damage.
@@ -59,7 +60,7 @@ class Capture:
     def __init__(self, path: Path) -> None:
         self.path = path
         try:
-            self._file = path.open("rb")
+            self._file = path.open("rb", _BUFFER_BYTES)
         except OSError as error:
             raise SetupError(f"{path}: {error.strerror}") from error
         self.size = os.fstat(self._file.fileno()).st_size
@@ -124,7 +125,13 @@ def _pcap_frames(file: BufferedIOBase, byte_order: str) -> _Frames:
         if len(header) < header_length:
             raise EOFError
         (length,) = record_header.unpack(header)
-        yield interface, _read_exactly(file, length)
+        # This is `_read_exactly`, whose call would take a twentieth of the time for a large file.
+        if length > _MAX_RECORD_BYTES:
+            raise _Damaged
+        frame = file.read(length)
+        if len(frame) < length:
+            raise EOFError
+        yield interface, frame
 
 
 def _pcapng_frames(file: BufferedIOBase) -> _Frames:

@@ -1,4 +1,4 @@
-"""Counts the usual packet in one step, in a third of the time that parsing each of its headers takes.
+"""Counts the usual packet in one step, which is much faster than parsing each of its headers.
 
 The usual packet is one from the middle of a TCP or UDP flow, bare or on N3. One regular expression recognises it, and
 picks out the key of its stream. Every other packet goes the general way, which would give the same result for these.
