@@ -251,8 +251,9 @@ def test_a_long_id_is_found_again_in_the_table(network):
     rules = Rules(EnforcePolicy(["ogstun"]))
     rules.change({key: {"p": flows(ONE)} for key in keys})
     Kernel().write(*rules.table(0))
-    assert Kernel().applications() == rules.numbers.by_id
-    assert list(rules.numbers.by_id) == keys
+    assert Kernel().applications() == [
+        (key, rules.numbers.by_id[key], rules.applications[key].fingerprint) for key in keys
+    ]
 
 
 def test_it_names_a_mark_without_an_application_and_outlives_its_reader(network, start):

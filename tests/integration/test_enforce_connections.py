@@ -1,5 +1,6 @@
 """`pfdf enforce` names each connection by itself: real downloads of two UEs from addresses that sites share."""
 
+import re
 import socket
 import time
 from collections import Counter
@@ -8,7 +9,7 @@ from contextlib import closing
 import dns.message
 import pytest
 
-from tests.support.captures import RESOLVER, udp
+from tests.support.captures import RESOLVER, get, udp
 from tests.support.downloads import Client, QuicClient, TlsClient
 from tests.support.lab import DIRECTIONS, Lab
 from tests.support.namespaces import ROGUE
@@ -413,6 +414,34 @@ def test_traffic_flows_on_after_a_kill_and_verdicts_outlast_the_restart(lab, sta
         lab.until(lambda: all(lab.enforcer.events("enforced", application_id) for application_id in lab.links))
     wait_for_mark(lab, connect(TlsClient, ue, site, "music.example"), "music")
     assert lab.marks(opened) == {MARKS["video"]}
+
+
+def test_a_change_made_while_the_process_was_away_reaches_open_connections(lab, stack, connect):
+    site = lab.new_site(stack)
+    lab.provision("changing", flows(site))
+    opened = connect(TlsClient, lab.ues[0], site, "unlisted.example")
+    wait_for_mark(lab, opened, "changing")
+    wait_for_mark(lab, connect(TlsClient, lab.ues[0], site, "video.example"), "video")  # So the first has its verdict.
+    lab.enforcer.process.terminate()
+    lab.enforcer.process.wait()
+    try:
+        lab.server.expect(200, "PUT", lab.links["changing"], application("changing", names("elsewhere.example")))
+    finally:
+        lab.enforce(*POLICY, resolver=RESOLVER)
+        lab.until(lambda: all(lab.enforcer.events("enforced", application_id) for application_id in lab.links))
+    wait_for_mark(lab, opened, None)
+
+
+def test_a_pfd_that_asks_for_a_certificate_does_not_hold_up_verdicts_on_http(lab, stack):
+    lab.provision("certified", pfd(domainNames=["certified.example"], dnProtocol="TLS_SAN"))
+    stack.callback(lab.remove, "certified")
+    name = f"{unique()}.example"
+    site = lab.new_site(stack)
+    with lab.ues[0].namespace.socket() as client:
+        client.connect((site.address, 443))
+        client.sendall(get(name, "/"))
+        verdicts = f"{client.getsockname()[1]} .* mark=65536 "  # The number for "not recognised"
+        lab.until(lambda: re.search(verdicts, lab.network.upf.run("cat /proc/self/net/nf_conntrack")))
 
 
 def test_400_applications_load_in_a_user_namespace(stack, tmp_path, connect):

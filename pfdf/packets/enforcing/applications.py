@@ -1,5 +1,6 @@
 """What can be enforced of each application's PFDs, and the number that stands for the application in the kernel."""
 
+import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, cast
@@ -9,6 +10,7 @@ from pfdf.matching.match import fits_dn_protocol
 from pfdf.matching.patterns import domain_pattern
 from pfdf.matching.pfds import Pfd, Pfds, count_entries
 from pfdf.packets.enforcing.claims import Block, Claims, claims_of_flow, merged
+from pfdf.packets.enforcing.table import digest
 
 _ANY_FLOW = "permit out ip from any to assigned"
 
@@ -31,7 +33,7 @@ class EnforcedApplication:
     pfds: dict[str, Pfd] = field(default_factory=dict)
     """Its PFDs without what is skipped."""
     blocks: dict[Block, Claims] = field(default_factory=dict)
-    """What its PFDs without names claim."""
+    """What its PFDs without names claim, by block of addresses."""
     blocks_of_named_pfds: dict[str, dict[Block, Claims]] = field(default_factory=dict)
     """By PFD id, what each PFD with names claims where one of those names leads."""
     skipped: list[Skipped] = field(default_factory=list)
@@ -40,6 +42,11 @@ class EnforcedApplication:
     def named_pfds(self) -> dict[str, Pfd]:
         """The names alone of each PFD that has any."""
         return {pfd_id: _names_alone(self.pfds[pfd_id]) for pfd_id in self.blocks_of_named_pfds}
+
+    @property
+    def fingerprint(self) -> str:
+        """A short text that changes with its PFDs."""
+        return digest(json.dumps(self.pfds, sort_keys=True))
 
     @property
     def needs_certificate(self) -> bool:

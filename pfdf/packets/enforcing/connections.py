@@ -24,7 +24,9 @@ from pfdf.packets.naming.opening import Opening
 from pfdf.packets.naming.packet import Packet
 
 _MAX_OPENING = 5_000  # Each may hold some 30 kB of a handshake.
-_MAX_JUDGED = 200_000  # Each takes under 1 kB.
+_MAX_JUDGED = 200_000  # Each takes under 1 kB as a rule, and a few kB at most.
+_KEPT_CERTIFICATE_NAMES = 4
+_NO_VERDICT = 0  # No application has this number, so a connection that is given it goes back to the kernel's guess.
 _OPENING_SECONDS = 10  # One that has not stated a name by then is not expected to.
 # Copies that were made before a verdict still arrive after it. For this long, no time is spent on asking what they are.
 _LATE_COPY_SECONDS = 0.1
@@ -134,7 +136,9 @@ class Connections:
         opening = connection.opening
         if opening.is_complete or connection.packet_count >= COPIED_PACKETS:
             return True
-        return bool(opening.evidence.stated_names) and not self._rules.needs_certificates
+        if opening.evidence.requests:  # Plain HTTP has no certificate.
+            return True
+        return bool(opening.evidence.server_names) and not self._rules.needs_certificates
 
     def _give_verdict(self, key: ConnectionKey, evidence: Evidence, guessed_number: int, now: float) -> None:
         try:
@@ -146,7 +150,7 @@ class Connections:
         if tracked.has_verdict:
             return  # It is from before a restart, and keeps that verdict.
 
-        judged = _JudgedConnection(evidence, self._known_names(key), now)
+        judged = _JudgedConnection(self._essence_of(evidence), self._known_names(key), now)
         application_id = self._winner(key, judged)
         number = self._number_of(application_id)
         if tracked.mark & self._rules.policy.connection_mark_mask:
@@ -159,6 +163,20 @@ class Connections:
             self._count_first_packets(key, stored, guessed_number, application_id)
             if application_id is None and (name := best_name(evidence, judged.known_names)):
                 self._ledger.note_unrecognised(name)
+
+    def _essence_of(self, evidence: Evidence) -> Evidence:
+        """The few names that are worth keeping. A UE can send many long URLs, and a certificate hundreds of names."""
+
+        def matches_nothing(name: str) -> bool:
+            return not self._rules.matcher.matches(Traffic(name))
+
+        alternative_names = sorted(evidence.alternative_names, key=matches_nothing)
+        return Evidence(
+            server_names=evidence.server_names[:1],
+            requests=tuple(Traffic(request.host) for request in evidence.requests[:1]),
+            common_names=evidence.common_names[:1],
+            alternative_names=tuple(alternative_names[:_KEPT_CERTIFICATE_NAMES]),
+        )
 
     def _give_up(self, key: ConnectionKey, reason: MissReason, now: float) -> None:
         """Count a connection as missed. It is remembered, so that its next packets do not count it again."""
@@ -181,15 +199,24 @@ class Connections:
     def _judge_again(self, key: ConnectionKey, tracked: Tracked, changed_ids: Collection[str]) -> None:
         present_number = tracked.mark & self._rules.policy.connection_mark_mask
         judged = self._judged.get(key)
-        if judged is None:
-            # We no longer know its name, as after a restart. Its verdict is the best we have, unless that is outdated.
-            present_id = self._rules.numbers.ids.get(present_number)
-            if present_id is not None and present_id not in changed_ids:
-                return
-            judged = _JudgedConnection(Evidence(), self._known_names(key), judged_at=0)
-        number = self._number_of(self._winner(key, judged))
-        if number is not None and number != present_number:
+        if judged:
+            number = self._number_of(self._winner(key, judged)) or _NO_VERDICT
+        elif self._is_outdated(tracked, present_number, changed_ids):
+            number = _NO_VERDICT
+        else:
+            return
+        if number != present_number:
             self._store(key, number)
+
+    def _is_outdated(self, tracked: Tracked, number: int, changed_ids: Collection[str]) -> bool:
+        """Whether a change undoes the verdict of a connection whose name we no longer know, as after a restart."""
+        if number != self._rules.numbers.unrecognised:
+            application_id = self._rules.numbers.ids.get(number)
+            return application_id is None or application_id in changed_ids
+        # A new flow description may have come for it. We do not know either which of its ends is the UE.
+        nameless = _JudgedConnection(Evidence(), KnownNames(), judged_at=0)
+        keys = (tracked.key_if_ue_began, tracked.key_if_server_began)
+        return any(self._winner(key, nameless) in changed_ids for key in keys)
 
     def _known_names(self, key: ConnectionKey) -> KnownNames:
         return self._rules.learnt.lookups.known_names(key.ue, key.server)

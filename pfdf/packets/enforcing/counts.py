@@ -16,6 +16,7 @@ from pfdf.packets.enforcing.layout import MAX_UE_COUNTERS, UE_COUNTER_SECONDS, U
 from pfdf.packets.enforcing.table import DIRECTIONS, IP_VERSIONS, Direction, address_text
 
 _MAX_UE_TALLIES = MAX_UE_COUNTERS * len(IP_VERSIONS) * len(DIRECTIONS)
+_UE_TALLY_SECONDS = UE_COUNTER_SECONDS + 60  # A tally must outlive its counter, or that would be counted again.
 _MAX_NAMES = 10_000  # A UE can make up any number of names. At this many, the rarer half is forgotten.
 _SHOWN_NAMES = 10
 
@@ -57,19 +58,24 @@ class Totals:
 class _Tally:
     """A total that follows a counter of the kernel's, with corrections. It never falls, as Prometheus requires."""
 
-    __slots__ = ("_last_reading", "correction", "total")
+    __slots__ = ("correction", "last_reading", "total")
 
     def __init__(self) -> None:
         self.total = 0
         self.correction = 0
         """What is yet to be added. If it is negative, it is set off against what the counter gains."""
-        self._last_reading = 0
+        self.last_reading = 0
 
-    def update(self, reading: int) -> int:
-        """Take in the counter's present value, and return the total."""
-        was_reset = reading < self._last_reading
-        gain = self.correction + reading - (0 if was_reset else self._last_reading)
-        self._last_reading = reading
+    def update(self, reading: int | None) -> int:
+        """Take in the counter's present value, and return the total.
+
+        None means that it was not listed. That is no reset: the kernel may skip an element while others expire.
+        """
+        if reading is None:
+            reading = self.last_reading
+        was_reset = reading < self.last_reading
+        gain = self.correction + reading - (0 if was_reset else self.last_reading)
+        self.last_reading = reading
         self.total += max(gain, 0)
         self.correction = min(gain, 0)
         return self.total
@@ -89,7 +95,7 @@ class Ledger:
     def __init__(self, *, counts_each_ue: bool) -> None:
         self._counts_each_ue = counts_each_ue
         self._by_counter: dict[str, _CounterTallies] = {}
-        self._by_ue: TTLCache[UeKey, _Tally] = TTLCache(_MAX_UE_TALLIES, UE_COUNTER_SECONDS)
+        self._by_ue: TTLCache[UeKey, _Tally] = TTLCache(_MAX_UE_TALLIES, _UE_TALLY_SECONDS)
         self._names = Counter[str]()
 
     def move(self, ue: bytes, direction: Direction, amount: Amount, guess: str | None, verdict: str | None) -> None:
@@ -128,13 +134,15 @@ class Ledger:
             for ue, number, direction, amount in ue_readings
             if number in ids_by_number
         }
-        for key in bytes_by_ue:
-            self._ue_tally(key)
+        for key, reading in bytes_by_ue.items():
+            tally = self._by_ue.get(key)
+            if tally is None or tally.last_reading != reading:
+                self._ue_tally(key)
         ue_bytes = {}
         for key, tally in list(self._by_ue.items()):
             if key.application_id not in applications:
                 self._by_ue.pop(key, None)
-            elif total := tally.update(bytes_by_ue.get(key, 0)):
+            elif total := tally.update(bytes_by_ue.get(key)):
                 ue_bytes[key] = total
         names = [NameCount(*pair) for pair in self._names.most_common(_SHOWN_NAMES)]
         return Totals(applications, ue_bytes, self._counts(None, readings), names)

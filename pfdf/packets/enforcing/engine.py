@@ -7,6 +7,7 @@
 """
 
 import os
+import re
 import select
 import time
 from collections.abc import Iterator, Mapping
@@ -40,6 +41,7 @@ _SWEPT_IN_A_TURN = 30
 _SWEEP_INTERVAL_SECONDS = 60  # When no PFD changes, a sweep only frees memory.
 _MAX_REMARKS = 1000
 _MAX_MENTIONED_RESOLVERS = 10
+_FIRST_PACKET_PREFIX = re.compile(r"(?P<direction>uplink|downlink) (?P<guessed_number>[0-9]+)")
 _DNS_PORT = 53
 _DNS_OVER_TLS_PORT = 853
 
@@ -70,6 +72,7 @@ class _KernelJob(NamedTuple):
     future: Future[_Readings | None]
     changes: dict[str, EnforcedApplication | None]
     is_whole: bool
+    """Whether it writes all of the table, and not only what differs."""
 
 
 class Engine:
@@ -79,10 +82,10 @@ class Engine:
         self._display = display
         self._interval_seconds = interval_seconds
         self._kernel = Kernel()
-        earlier_numbers = self._kernel.applications()
-        self.earlier_ids = list(earlier_numbers)
+        self._earlier = self._kernel.applications()
+        self.earlier_ids = [earlier.id for earlier in self._earlier]
         """The applications that an earlier run left in the table."""
-        self.rules = Rules(policy, earlier_numbers)
+        self.rules = Rules(policy, {earlier.id: earlier.number for earlier in self._earlier})
         self.packet_log = PacketLog()
         self._conntrack = Conntrack(policy.connection_mark_mask)
         self._ledger = Ledger(counts_each_ue=policy.counts_each_ue)
@@ -96,11 +99,12 @@ class Engine:
         self._inbox: SimpleQueue[tuple[str, Pfds]] = SimpleQueue()
         self._wake_up = os.eventfd(0, os.EFD_NONBLOCK)
         self._is_stopping = False
-        self._unwritten: dict[str, EnforcedApplication | None] = {}
+        self._unwritten: dict[str, EnforcedApplication | None] = {}  # Changes that the kernel's table still lacks.
         self._job: _KernelJob | None = None
         self._counting_due_at = 0.0
         self._retry_at = 0.0
-        self._unswept_ids: set[str] = set()
+        self._unswept_ids: set[str] = set()  # Changed applications for which no sweep has begun yet.
+        self._ids_of_sweep: set[str] = set()  # Those of the sweep that is under way.
         self._sweep: Iterator[None] | None = None
         self._sweep_due_at = 0.0
         self._remarks: set[str] = set()
@@ -130,18 +134,18 @@ class Engine:
                     self._read_packet(logged)
 
     def _take_over(self) -> None:
-        """Take up what an earlier run left. The verdicts of its open connections stay, if their applications do."""
+        """Take up what an earlier run left. Its verdicts stay, except for applications that have changed meanwhile."""
         self._take_changes()
-        for application_id in self.earlier_ids:
-            if application_id not in self.rules.applications:
-                self.rules.numbers.release(application_id)
+        for earlier in self._earlier:
+            present = self.rules.applications.get(earlier.id)
+            if present is None:
+                self.rules.numbers.release(earlier.id)
+                self._unswept_ids.add(earlier.id)
+            elif present.fingerprint == earlier.fingerprint:
+                self._unswept_ids.discard(earlier.id)
         if self.rules.policy.resolvers:
             for element in self._kernel.learnt():
                 self.rules.learnt.recall(element, time.monotonic())
-        self._unswept_ids = {application_id for application_id in self._unswept_ids if self._is_new(application_id)}
-
-    def _is_new(self, application_id: str) -> bool:
-        return application_id not in self.earlier_ids or application_id not in self.rules.applications
 
     def _wait(self) -> None:
         """Sleep until a packet or a change comes, or something is due."""
@@ -165,11 +169,10 @@ class Engine:
             lookup = self._dns_watch.answer(packet)
             if lookup and not self.rules.learn(packet.destination, lookup, time.monotonic()):
                 self._remark_once(f"More than {MAX_LOOKUPS:,} DNS answers are in force; new ones are not learnt.")
-        else:
-            direction_name, _, guessed_number = logged.prefix.partition(" ")
-            key = _connection_key(packet, is_uplink=direction_name == UPLINK.name)
+        elif prefix := _FIRST_PACKET_PREFIX.fullmatch(logged.prefix):  # Others' rules might log to our group too.
+            key = _connection_key(packet, is_uplink=prefix["direction"] == UPLINK.name)
             self._notice_other_dns(key)
-            self.connections.read(key, packet, int(guessed_number), time.monotonic())
+            self.connections.read(key, packet, int(prefix["guessed_number"]), time.monotonic())
 
     def _notice_other_dns(self, key: ConnectionKey) -> None:
         """Tell the operator of DNS from which we learn nothing."""
@@ -267,18 +270,21 @@ class Engine:
     def _continue_sweep(self) -> None:
         now = time.monotonic()
         if self._sweep is None and (self._unswept_ids or now >= self._sweep_due_at):
-            self._sweep = self.connections.sweep(self._unswept_ids, now)
+            self._ids_of_sweep |= self._unswept_ids
             self._unswept_ids = set()
+            self._sweep = self.connections.sweep(self._ids_of_sweep, now)
             self._sweep_due_at = now + _SWEEP_INTERVAL_SECONDS
         if self._sweep is None:
             return
         try:
             swept_count = len(list(islice(self._sweep, _SWEPT_IN_A_TURN)))
         except OSError as error:
-            self._remark_once(f"Open connections keep their verdicts, since they cannot be listed: {error}")
-            swept_count = 0
+            self._remark_once(f"Open connections cannot be listed, so a change reaches them late: {error}")
+            self._sweep = None  # The next sweep takes up its applications.
+            return
         if swept_count < _SWEPT_IN_A_TURN:
             self._sweep = None
+            self._ids_of_sweep = set()
 
     def _remark_once(self, line: str) -> None:
         if line not in self._remarks and len(self._remarks) < _MAX_REMARKS:

@@ -11,7 +11,7 @@ from typing import Any
 
 from pfdf.errors import PfdfError, SetupError
 from pfdf.packets.enforcing import counters
-from pfdf.packets.enforcing.layout import read_comments
+from pfdf.packets.enforcing.layout import EarlierApplication, read_comments
 from pfdf.packets.enforcing.learnt import KernelElement, map_names
 from pfdf.packets.enforcing.table import TABLE, Item, Kind, Table, commands
 
@@ -48,15 +48,15 @@ class Kernel:
         if not counters.has_rules("forward"):
             self._held = None
 
-    def applications(self) -> dict[str, int]:
-        """The applications that an earlier run left in the table, each with its number."""
+    def applications(self) -> list[EarlierApplication]:
+        """The applications that an earlier run left in the table."""
         comments_by_chain = defaultdict(list)
         for listed in self._list("--terse", "list", "table", TABLE):
             rule = listed.get("rule", {})
             if "comment" in rule:
                 comments_by_chain[rule["chain"]].append(rule["comment"])
         found = (read_comments(chain, comments) for chain, comments in comments_by_chain.items())
-        return dict(filter(None, found))
+        return list(filter(None, found))
 
     def learnt(self) -> Iterator[KernelElement]:
         """The addresses that an earlier run had learnt from DNS."""

@@ -10,12 +10,16 @@ Routing comes before `forward`, and may depend on the mark. A connection must ke
 another address midway. So with --mark, `prerouting` marks each uplink packet by what was guessed for the connection's
 first one, which a label remembers. `forward` then replaces that mark with the one of the connection's application.
 
+An application's number is the value that stands for it in the connection mark (`applications.py`). A copied packet
+comes with the number of its guess, so that the process knows where the kernel has counted it.
+
 `accept` ends only this table's part. Other tables still see the packet.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
+from typing import NamedTuple
 from urllib.parse import quote, unquote
 
 from pfdf.packets.enforcing.applications import EnforcedApplication
@@ -42,8 +46,7 @@ UNRECOGNISED = "unrecognised"
 # A label is one of 128 bits that connection tracking keeps beside the mark. Others mostly use the low ones.
 VERDICT_LABEL = 127
 """It says that the connection mark has a verdict of ours. So others' marks are never taken for one."""
-_ROUTED_LABEL = 126  # The connection's first uplink packet has passed `prerouting`.
-_ROUTE_LABELS = range(125, 63, -1)  # One for each mark that a first packet may have got there.
+_ROUTE_LABELS = range(64, VERDICT_LABEL)  # One for each mark that a first packet may have got in `prerouting`.
 
 COPIED_PACKETS = 24
 """Of a connection without a verdict, so many packets are copied to the process. Both directions count."""
@@ -85,13 +88,23 @@ def ue_counters_name(direction: Direction, ip: IpVersion) -> str:
     return f"ues_{direction.name}_{ip.keyword}"
 
 
-def read_comments(chain: str, comments: list[str]) -> tuple[str, int] | None:
-    """The id and the number in a chain's comments, if it is an application's. An older pfdf's has the number 0."""
-    numbers = [comment.removeprefix(_NUMBER_COMMENT) for comment in comments if comment.startswith(_NUMBER_COMMENT)]
+class EarlierApplication(NamedTuple):
+    """An application as an earlier run left it in the table. An older pfdf left only the id."""
+
+    id: str
+    number: int = 0
+    fingerprint: str = ""
+
+
+def read_comments(chain: str, comments: list[str]) -> EarlierApplication | None:
+    """What a chain's comments say, if it is an application's."""
     application_id = unquote("".join(comment for comment in comments if not comment.startswith(_NUMBER_COMMENT)))
     if chain_of(application_id) != chain:
         return None
-    return application_id, int(numbers[0]) if numbers else 0
+    for comment in comments:
+        if match := re.fullmatch(rf"{_NUMBER_COMMENT}(\d+) (\w+)", comment):
+            return EarlierApplication(application_id, int(match[1]), match[2])
+    return EarlierApplication(application_id)
 
 
 class Layout:
@@ -104,7 +117,7 @@ class Layout:
         self._from_ue = f"iifname {interfaces}"
         self._not_from_ue = f"iifname != {interfaces}"
         self._to_ue = f"oifname {interfaces}"
-        self._route_labels = dict(zip(sorted(set(policy.marks.values())), _ROUTE_LABELS, strict=False))
+        self._route_labels = _route_labels(policy.marks.values())
 
     def test_for(self, direction: Direction) -> str:
         """What tells a UE's packet in this direction from one in the other. Between two UEs, a packet is uplink."""
@@ -146,7 +159,7 @@ class Layout:
             *limit_rules,
             *self._ue_counting_rules(number),
             *self._counting_rules(chain),
-            *_comment_rules(application.id, number),
+            *_comment_rules(application, number),
         ]
         return {
             **_counters_of(chain),
@@ -173,8 +186,8 @@ class Layout:
     def _route_rules(self) -> Iterator[str]:
         for mark, label in self._route_labels.items():
             yield f"ct label {label} meta mark set {mark} accept"
-        yield f"ct label {_ROUTED_LABEL} accept"
-        yield f"ct label set {_ROUTED_LABEL}"
+        for way in ("original", "reply"):  # Only a connection's first packet in this direction goes on.
+            yield f"ct direction {way} ct {way} packets != 1 accept"
         yield "fib daddr type != local goto uplink"
 
     def _dns_chains(self) -> Table:
@@ -200,7 +213,7 @@ class Layout:
             if mark in self._route_labels:
                 yield f"meta oif 0 meta mark set {mark} ct label set {self._route_labels[mark]}"
             yield "meta oif 0 accept"
-        if application.id in self._policy.blocked and application.blocks_of_named_pfds:
+        if application.id in self._policy.blocked and application.named_pfds:
             # The guess may be wrong, if the address is shared. Let the connection get far enough to state its name.
             for could_state_a_name in ("meta l4proto tcp", "udp dport 443", "udp sport 443"):
                 yield f"{could_state_a_name} ct packets 1-{_PACKETS_BEFORE_A_BLOCK} goto guess_{UNRECOGNISED}"
@@ -247,6 +260,21 @@ class Layout:
         return f"{self._from_ue} counter name {uplink_counter} accept", f"counter name {downlink_counter} accept"
 
 
+def _route_labels(marks: Iterable[int]) -> dict[int, int]:
+    """Give each mark a label, as far as they last.
+
+    Open connections keep their labels through a restart, which may have other marks. So a mark's label follows from its
+    value, unless a lower mark has taken that one.
+    """
+    labels: dict[int, int] = {}
+    for mark in sorted(set(marks))[: len(_ROUTE_LABELS)]:
+        index = mark
+        while _ROUTE_LABELS[index % len(_ROUTE_LABELS)] in labels.values():
+            index += 1
+        labels[mark] = _ROUTE_LABELS[index % len(_ROUTE_LABELS)]
+    return labels
+
+
 def _hook(name: str) -> str:
     return f"type filter hook {name} priority mangle; policy accept;"
 
@@ -272,10 +300,10 @@ def _dynamic_set(key_type: str, size: int, timeout_seconds: int) -> Item:
     return Item("set", f"type {key_type}; flags dynamic, timeout; timeout {timeout_seconds}s; size {size};")
 
 
-def _comment_rules(application_id: str, number: int | None) -> Iterator[str]:
-    """Rules that no packet reaches. Their comments tell the next run the application's id and number."""
-    quoted_id = quote(application_id, safe="", errors="replace")
+def _comment_rules(application: EnforcedApplication, number: int | None) -> Iterator[str]:
+    """Rules that no packet reaches. Their comments tell the next run what `read_comments` returns."""
+    quoted_id = quote(application.id, safe="", errors="replace")
     for start in range(0, len(quoted_id), MAX_COMMENT_CHARACTERS):
         yield f'return comment "{quoted_id[start : start + MAX_COMMENT_CHARACTERS]}"'
     if number is not None:
-        yield f'return comment "{_NUMBER_COMMENT}{number}"'
+        yield f'return comment "{_NUMBER_COMMENT}{number} {application.fingerprint}"'

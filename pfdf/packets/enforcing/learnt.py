@@ -27,6 +27,8 @@ from pfdf.packets.naming.lookups import Lookups, Names, Remembered
 
 MAX_LOOKUPS = 100_000
 """So many pairs of a UE and an address are remembered."""
+_MAX_LOOKUPS_FOR_UNLISTED = MAX_LOOKUPS // 2
+_LOOKUPS_CHECKED_IN_A_SECOND = 10_000  # This keeps the search for expired ones under 1 % of the time.
 _GRACE_SECONDS = 30  # The kernel's time-out of an element is this much later than ours. It matters once we are gone.
 _ANYONE = b""  # It stands in place of a UE's address.
 
@@ -74,6 +76,7 @@ class LearntAddresses:
         self._maps: Table = {}  # As they were when they were last written whole.
         self._targets: Table = {}  # The chains to which their elements lead.
         self._version = 0
+        self._expiry_due_at = 0.0
 
     @property
     def count(self) -> int:
@@ -93,6 +96,14 @@ class LearntAddresses:
         self._outdated_addresses.add(address)
         return True
 
+    def remember_unlisted(self, ue: bytes, names: Names, address: bytes, until: float) -> None:
+        """Take in a lookup that no application matches. Most are such, so they get only a part of the room.
+
+        It matters because it keeps another UE's lookup of that address from counting for this UE.
+        """
+        if self.lookups.count < _MAX_LOOKUPS_FOR_UNLISTED or address in self._wanted:
+            self.remember(ue, names, address, until)
+
     def recall(self, element: KernelElement, now: float) -> None:
         """Take in what an earlier run had learnt."""
         *ue, address = (ip_address(text).packed for text in element.addresses)
@@ -102,7 +113,9 @@ class LearntAddresses:
 
     def expire(self, now: float) -> None:
         """Forget the lookups whose time is over."""
-        self._outdated_addresses.update(self.lookups.forget_expired(now))
+        if now >= self._expiry_due_at:
+            self._outdated_addresses.update(self.lookups.forget_expired(now))
+            self._expiry_due_at = now + self.lookups.count / _LOOKUPS_CHECKED_IN_A_SECOND
 
     def names_changed(self, is_affected: Callable[[str], bool]) -> None:
         """Take note that the applications for some names may have changed."""

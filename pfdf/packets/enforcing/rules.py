@@ -1,4 +1,4 @@
-"""Holds the applications and the DNS answers, and gives the table and the verdicts that they call for."""
+"""Holds the applications and the DNS answers, and gives the table that they call for, and a matcher for verdicts."""
 
 from collections.abc import Mapping
 from operator import itemgetter
@@ -62,8 +62,13 @@ class Rules:
     def learn(self, ue: bytes, lookup: Lookup, now: float) -> bool:
         """Take in a DNS answer to a UE. Return False if there is no room for all of it."""
         seconds = max(min(lookup.ttl, MAX_TTL_SECONDS), self.policy.min_ttl_seconds)
-        results = [self.learnt.remember(ue, lookup.names, address, now + seconds) for address in lookup.addresses]
-        return all(results)
+        has_room_for_all = True
+        for address in lookup.addresses:
+            if not self._claims_of_names(lookup.names, address):
+                self.learnt.remember_unlisted(ue, lookup.names, address, now + self.policy.min_ttl_seconds)
+            elif not self.learnt.remember(ue, lookup.names, address, now + seconds):
+                has_room_for_all = False
+        return has_room_for_all
 
     def table(self, now: float, *, whole: bool = False) -> tuple[Table, Table]:
         """Return what the kernel should hold, and the elements by which its maps merely grow since the last call.

@@ -5,12 +5,16 @@ import random
 import pytest
 
 from pfdf.matching.match import Precedence
+from pfdf.packets.enforcing import learnt
 from pfdf.packets.enforcing.applications import Numbers, read_application
 from pfdf.packets.enforcing.claims import Block, Claim, intervals, merged
 from pfdf.packets.enforcing.counters import Amount, UeCounter
 from pfdf.packets.enforcing.counts import Ledger, UeKey
-from pfdf.packets.enforcing.layout import chain_of, counter_name
+from pfdf.packets.enforcing.layout import Layout, chain_of, counter_name
+from pfdf.packets.enforcing.policy import EnforcePolicy
+from pfdf.packets.enforcing.rules import Rules
 from pfdf.packets.enforcing.table import DOWNLINK, Item, commands
+from pfdf.packets.naming.lookups import Lookup
 
 UE = bytes([10, 45, 0, 2])
 
@@ -85,3 +89,26 @@ def test_a_changed_chain_is_flushed_and_filled_in_one_step_and_before_what_it_le
     assert steps[1].startswith("flush chain inet pfdf a\n")
     assert "accept" in steps[1]
     assert steps[-1] == "delete chain inet pfdf b"
+
+
+def test_a_ue_counter_that_one_listing_skips_is_not_counted_again():
+    ledger = Ledger(counts_each_ue=True)
+    listed = [UeCounter(UE, 1, DOWNLINK, Amount(1, 1000))]
+    totals = [ledger.totals(["a"], {}, readings, {1: "a"}).ue_bytes for readings in (listed, [], listed)]
+    assert totals == [{UeKey("a", "10.45.0.2", "downlink"): 1000}] * 3
+
+
+def test_a_marks_label_stays_when_another_mark_is_added():
+    def route_rules(marks):
+        return set(Layout(EnforcePolicy(["ogstun"], marks=marks)).frame(1)["route"].lines)
+
+    assert route_rules({"video": 7}) < route_rules({"video": 7, "other": 3})
+
+
+def test_lookups_of_unlisted_names_leave_room_for_listed_ones(monkeypatch):
+    monkeypatch.setattr(learnt, "MAX_LOOKUPS", 20)
+    monkeypatch.setattr(learnt, "_MAX_LOOKUPS_FOR_UNLISTED", 10)
+    rules = Rules(EnforcePolicy(["ogstun"], ["192.0.2.53"]))
+    rules.change({"video": {"p": {"domainNames": ["video.example"]}}})
+    rules.learn(UE, Lookup(("unlisted.example",), [bytes([192, 0, 2, last]) for last in range(30)], 60), now=0)
+    assert rules.learn(UE, Lookup(("video.example",), [bytes([198, 51, 100, 1])], 60), now=0)
