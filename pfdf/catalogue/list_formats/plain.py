@@ -6,6 +6,7 @@ include:other @-cn          the rules of the list `other` that lack the attribut
 192.0.2.0/24                a network
 """
 
+import re
 from typing import NamedTuple
 
 from pfdf.catalogue.addresses import parse_networks
@@ -13,6 +14,7 @@ from pfdf.catalogue.list_formats import entries
 from pfdf.catalogue.list_formats.list_file import Inclusion, ListRule, Statement
 from pfdf.catalogue.members import Filter
 from pfdf.catalogue.place import Place
+from pfdf.matching.patterns import with_subdomains
 
 _FILTER_MAKERS_BY_KIND = {
     "domain": entries.domain_filter,
@@ -20,6 +22,9 @@ _FILTER_MAKERS_BY_KIND = {
     "keyword": entries.keyword_filter,
     "regexp": entries.expression_filter,
 }
+
+# Most lines are a short host name that needs no change, such as `cdn-1.example.com`. Reading those at once is quicker.
+_USUAL_NAME = re.compile(r"(?:[a-z0-9][a-z0-9-]{0,62}\.){1,3}[a-z]{2,20}")
 
 
 class _Line(NamedTuple):
@@ -37,6 +42,8 @@ def has_prefix(line: str) -> bool:
 
 
 def read_line(place: Place, text: str) -> list[Statement]:
+    if _USUAL_NAME.fullmatch(text):
+        return [ListRule(place, Filter("domainNames", with_subdomains(text)), frozenset(), frozenset())]
     line = _split(text)
     if line.rule.lower().startswith("include:"):
         return [_inclusion(place, line)]

@@ -9,7 +9,7 @@ import struct
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from io import BufferedIOBase
+from io import BufferedIOBase, BufferedReader, FileIO
 from pathlib import Path
 
 from pfdf.errors import SetupError
@@ -60,7 +60,7 @@ class Capture:
     def __init__(self, path: Path) -> None:
         self.path = path
         try:
-            self._file = path.open("rb", _BUFFER_BYTES)
+            self._file = BufferedReader(FileIO(path), _BUFFER_BYTES)
         except OSError as error:
             raise SetupError(f"{path}: {error.strerror}") from error
         self.size = os.fstat(self._file.fileno()).st_size
