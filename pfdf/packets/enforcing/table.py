@@ -5,7 +5,7 @@ a single element, because nft would first read all large maps back, which takes 
 """
 
 import socket
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from hashlib import sha256
 from typing import Literal, NamedTuple
 
@@ -15,6 +15,9 @@ TABLE = f"{FAMILY} {NAME}"
 MAX_COMMENT_CHARACTERS = 128  # nft's limit
 
 _ELEMENTS_IN_A_COMMAND = 500  # So many fit into one transaction even in a user namespace; see `kernel.py`.
+# nft takes about half a megabyte for each `table` block that it reads, so small objects share one. This many characters
+# also fit into one transaction in a user namespace.
+_CHARACTERS_IN_A_BLOCK = 10_000
 
 Kind = Literal["counter", "chain", "map", "set"]
 
@@ -84,6 +87,14 @@ def digest(content: object) -> str:
     return sha256(ascii(content).encode()).hexdigest()[:16]
 
 
+class _Definition(NamedTuple):
+    """The text that makes an object if it is missing, and appends rules or elements to it."""
+
+    text: str
+    flush: str | None = None
+    """The command that empties the object first. It shares the definition's step, so that no packet sees a gap."""
+
+
 def commands(old: Table, new: Table, additions: Table | None = None) -> list[str]:
     """The steps from one table to another. `additions` are further elements for maps that otherwise stay.
 
@@ -94,12 +105,11 @@ def commands(old: Table, new: Table, additions: Table | None = None) -> list[str
 
     steps = [f"table {TABLE} {{\n}}"]
     # Everything is declared before anything refers to it.
-    steps += [_add(name, item._replace(lines=())) for name, item in changed.items() if name not in old]
+    steps += _steps(_Definition(_text(name, item, lines=())) for name, item in changed.items() if name not in old)
     # The base chains come last, so that packets enter a new table only when it is whole.
-    for name, item in sorted(changed.items(), key=lambda pair: _is_base_chain(pair[1])):
-        steps += _fill(name, item, must_flush=name in old)
-    for name, item in (additions or {}).items():
-        steps += _fill(name, item, must_flush=False)
+    in_order = sorted(changed.items(), key=lambda pair: _is_base_chain(pair[1]))
+    steps += _steps(part for name, item in in_order for part in _fill(name, item, must_flush=name in old))
+    steps += _steps(part for name, item in (additions or {}).items() for part in _fill(name, item, must_flush=False))
 
     # Nothing can be deleted while something else refers to it.
     steps += [f"flush {item.kind} {TABLE} {name}" for name, item in gone.items() if item.kind in ("chain", "map")]
@@ -112,23 +122,43 @@ def _is_base_chain(item: Item) -> bool:
     return item.kind == "chain" and bool(item.head)
 
 
-def _fill(name: str, item: Item, *, must_flush: bool) -> Iterator[str]:
-    """Give a chain its rules, or a map its elements. The flush shares the first step, so that no packet sees a gap."""
+def _fill(name: str, item: Item, *, must_flush: bool) -> Iterator[_Definition]:
+    """Give a chain its rules, or a map its elements."""
     if item.kind not in ("chain", "map"):
         return
     size = _ELEMENTS_IN_A_COMMAND
-    parts = [_add(name, item._replace(lines=item.lines[at : at + size])) for at in range(0, len(item.lines), size)]
     if must_flush:
-        parts[:1] = ["\n".join([f"flush {item.kind} {TABLE} {name}", *parts[:1]])]
-    yield from parts
+        yield _Definition(_text(name, item, item.lines[:size]), flush=f"flush {item.kind} {TABLE} {name}")
+    for start in range(size if must_flush else 0, len(item.lines), size):
+        yield _Definition(_text(name, item, item.lines[start : start + size]))
 
 
-def _add(name: str, item: Item) -> str:
-    """The command that makes an object if it is missing, and appends these rules or elements to it."""
+def _text(name: str, item: Item, lines: tuple[str, ...]) -> str:
+    """An object with these rules or elements, as it stands inside a `table` block."""
     body = [item.head] if item.head else []
     if item.kind == "chain":
-        body += item.lines
-    elif item.lines:
-        body.append(f"elements = {{ {', '.join(item.lines)} }}")
-    lines = [f"table {TABLE} {{", f"\t{item.kind} {name} {{", *(f"\t\t{line}" for line in body), "\t}", "}"]
-    return "\n".join(lines)
+        body += lines
+    elif lines:
+        body.append(f"elements = {{ {', '.join(lines)} }}")
+    return "\n".join([f"\t{item.kind} {name} {{", *(f"\t\t{line}" for line in body), "\t}"])
+
+
+def _steps(definitions: Iterable[_Definition]) -> Iterator[str]:
+    """Join definitions into few `table` blocks, in their order. A large one gets a block of its own."""
+    group: list[_Definition] = []
+    character_count = 0
+    for definition in definitions:
+        if group and character_count + len(definition.text) > _CHARACTERS_IN_A_BLOCK:
+            yield _block(group)
+            group = []
+            character_count = 0
+        group.append(definition)
+        character_count += len(definition.text)
+    if group:
+        yield _block(group)
+
+
+def _block(definitions: list[_Definition]) -> str:
+    flushes = [definition.flush for definition in definitions if definition.flush]
+    texts = [definition.text for definition in definitions]
+    return "\n".join([*flushes, f"table {TABLE} {{", *texts, "}"])

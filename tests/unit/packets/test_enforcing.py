@@ -85,3 +85,10 @@ def test_a_changed_chain_is_flushed_and_filled_in_one_step_and_before_what_it_le
     assert steps[1].startswith("flush chain inet pfdf a\n")
     assert "accept" in steps[1]
     assert steps[-1] == "delete chain inet pfdf b"
+
+
+def test_small_objects_share_a_table_block_since_each_block_costs_nft_much_memory():
+    table = {f"chain{number}": Item("chain", "", (f"meta mark set {number}",)) for number in range(3000)}
+    script = "\n".join(commands({}, table))
+    assert script.count("table inet pfdf {") < 50
+    assert script.count("meta mark set") == len(table)
