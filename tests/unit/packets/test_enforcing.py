@@ -112,3 +112,10 @@ def test_lookups_of_unlisted_names_leave_room_for_listed_ones(monkeypatch):
     rules.change({"video": {"p": {"domainNames": ["video.example"]}}})
     rules.learn(UE, Lookup(("unlisted.example",), [bytes([192, 0, 2, last]) for last in range(30)], 60), now=0)
     assert rules.learn(UE, Lookup(("video.example",), [bytes([198, 51, 100, 1])], 60), now=0)
+
+
+def test_small_objects_share_a_table_block_since_each_block_costs_nft_much_memory():
+    table = {f"chain{number}": Item("chain", "", (f"meta mark set {number}",)) for number in range(3000)}
+    script = "\n".join(commands({}, table))
+    assert script.count("table inet pfdf {") < 50
+    assert script.count("meta mark set") == len(table)
