@@ -18,7 +18,7 @@ from pfdf.errors import PfdfError
 from pfdf.generated.af import PfdData
 from pfdf.matching.matcher import Catalogue, Matcher
 from pfdf.packets.capture.files import Capture
-from pfdf.packets.capture.flow import Flow
+from pfdf.packets.capture.flow import CapturedFlow
 from pfdf.packets.capture.reading import read_flows
 from pfdf.packets.capture.summary import moves, summary
 
@@ -155,7 +155,7 @@ def _internal_ids(whole_catalogue: "RemoteCatalogue", present: Mapping[str, PfdD
     return internal_ids
 
 
-def _read_capture(capture: Capture) -> list[Flow]:
+def _read_capture(capture: Capture) -> list[CapturedFlow]:
     """Read a capture's flows, and print any notes about it."""
     total_steps = capture.size or None  # A pipe has no size.
     with progress_bar("Reading the capture", total_steps) as advance_progress:

@@ -48,7 +48,7 @@ class Viewpoint:
 
 
 @dataclass(slots=True, eq=False)
-class Flow:
+class CapturedFlow:
     """One connection, or else all packets of one protocol between two ends. It has both directions."""
 
     number: int
@@ -116,7 +116,7 @@ class Flow:
 class Stream:
     """The packets of one direction of a flow, as they were seen from one viewpoint."""
 
-    flow: Flow
+    flow: CapturedFlow
     viewpoint: Viewpoint
     source: End
     destination: End

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable
 
 from pfdf.errors import SetupError
 from pfdf.packets.capture.files import Capture
-from pfdf.packets.capture.flow import Flow, Viewpoint
+from pfdf.packets.capture.flow import CapturedFlow, Viewpoint
 from pfdf.packets.capture.fragments import Fragments
 from pfdf.packets.capture.ip import IpPacket, parse_ip
 from pfdf.packets.capture.links import LINKS_BY_TYPE
@@ -16,7 +16,7 @@ from pfdf.packets.capture.tunnels import TUNNEL_PROTOCOLS, inner_packet
 _MAX_NESTED_TUNNELS = 8  # No network has more. What is nested deeper counts as the traffic of a tunnel.
 
 
-def read_flows(capture: Capture, advance_progress: Callable[[int], None] = lambda _: None) -> list[Flow]:
+def read_flows(capture: Capture, advance_progress: Callable[[int], None] = lambda _: None) -> list[CapturedFlow]:
     """Return a capture's flows in the order of their first packets. Whatever had to be left out is in its notes."""
     table = FlowTable()
     unwrapper = _Unwrapper(table)

@@ -7,7 +7,7 @@ from ipaddress import ip_address
 from typing import Any, TypeVar
 
 from pfdf.matching.matcher import Matcher
-from pfdf.packets.capture.flow import Flow
+from pfdf.packets.capture.flow import CapturedFlow
 from pfdf.packets.naming import judge
 
 _Key = TypeVar("_Key")
@@ -21,13 +21,13 @@ class _Amount:
     packets: int = 0
     bytes: int = 0
 
-    def add(self, flow: Flow) -> None:
+    def add(self, flow: CapturedFlow) -> None:
         self.flows += 1
         self.packets += flow.packets
         self.bytes += flow.bytes
 
 
-def claimants(matcher: Matcher, flow: Flow) -> list[str]:
+def claimants(matcher: Matcher, flow: CapturedFlow) -> list[str]:
     """Return the ids of the applications that match a flow. The first is the one that it counts as."""
     for server in flow.possible_servers():
         if application_ids := judge.claimants(matcher, flow.place(server), flow.opening.evidence, flow.known_names):
@@ -35,7 +35,7 @@ def claimants(matcher: Matcher, flow: Flow) -> list[str]:
     return []
 
 
-def summary(flows: Iterable[Flow], matcher: Matcher, top: int) -> dict[str, Any]:
+def summary(flows: Iterable[CapturedFlow], matcher: Matcher, top: int) -> dict[str, Any]:
     """Return what `classify --json` prints, with the `top` largest unclassified servers."""
     by_winner = defaultdict[str, _Amount](_Amount)
     by_contestants = defaultdict[tuple[str, ...], _Amount](_Amount)
@@ -62,7 +62,7 @@ def summary(flows: Iterable[Flow], matcher: Matcher, top: int) -> dict[str, Any]
     }
 
 
-def moves(flows: Iterable[Flow], before: Matcher, after: Matcher) -> list[dict[str, Any]]:
+def moves(flows: Iterable[CapturedFlow], before: Matcher, after: Matcher) -> list[dict[str, Any]]:
     """Return the traffic that a change of the catalogue gives to another application. None stands for unclassified."""
     moved = defaultdict[tuple[str | None, str | None], _Amount](_Amount)
     for flow in flows:
@@ -73,11 +73,11 @@ def moves(flows: Iterable[Flow], before: Matcher, after: Matcher) -> list[dict[s
     return [{"from": old, "to": new, **amount} for (old, new), amount in _largest_first(moved)]
 
 
-def _winner(matcher: Matcher, flow: Flow) -> str | None:
+def _winner(matcher: Matcher, flow: CapturedFlow) -> str | None:
     return next(iter(claimants(matcher, flow)), None)
 
 
-def _server_label(flow: Flow) -> str:
+def _server_label(flow: CapturedFlow) -> str:
     """The flow's best name, or else its server's address."""
     name = judge.best_name(flow.opening.evidence, flow.known_names)
     return name or str(ip_address(flow.possible_servers()[0].address))

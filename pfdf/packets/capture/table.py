@@ -8,7 +8,7 @@ import struct
 from collections import defaultdict
 
 from pfdf.packets.capture import copies
-from pfdf.packets.capture.flow import End, Flow, Stream, Viewpoint
+from pfdf.packets.capture.flow import CapturedFlow, End, Stream, Viewpoint
 from pfdf.packets.capture.ip import IpPacket
 from pfdf.packets.naming.dns import DnsStream, read_answer
 from pfdf.packets.naming.lookups import Lookups
@@ -31,15 +31,15 @@ class FlowTable:
     """The flows of a capture, while it is being read."""
 
     def __init__(self) -> None:
-        self._flows: list[Flow] = []
+        self._flows: list[CapturedFlow] = []
         self._streams: list[Stream] = []
-        self._current_flows: dict[tuple[int, frozenset[End]], Flow] = {}
+        self._current_flows: dict[tuple[int, frozenset[End]], CapturedFlow] = {}
         """The latest flow of each protocol between each two ends."""
         self._current_streams: dict[_StreamKey, Stream] = {}
-        self._stream_keys = defaultdict[Flow, list[_StreamKey]](list)
+        self._stream_keys = defaultdict[CapturedFlow, list[_StreamKey]](list)
         self._copy_finder = copies.CopyFinder()
         self._lookups = Lookups()
-        self._awaiting_lookup = defaultdict[bytes, list[Flow]](list)
+        self._awaiting_lookup = defaultdict[bytes, list[CapturedFlow]](list)
         """The flows that no DNS answer has named, by the addresses that may be their server's."""
 
     def count_only(self, key: _StreamKey, size: int) -> bool:
@@ -72,7 +72,7 @@ class FlowTable:
         if stream.flow.wants_packets and not stream.is_repetition:
             self._read_names(stream, packet)
 
-    def finish(self) -> list[Flow]:
+    def finish(self) -> list[CapturedFlow]:
         """Add up and return the flows. Those that are only copies of others are left out."""
         for stream in self._streams:
             if copies.counts(stream):
@@ -89,7 +89,7 @@ class FlowTable:
         flow_key = (packet.protocol, frozenset((source, destination)))
         flow = self._current_flows.get(flow_key)
         if flow is None:
-            flow = Flow(len(self._flows), source, destination, packet.protocol)
+            flow = CapturedFlow(len(self._flows), source, destination, packet.protocol)
             self._flows.append(flow)
             self._current_flows[flow_key] = flow
         stream = Stream(flow, viewpoint, source, destination)
@@ -116,7 +116,7 @@ class FlowTable:
             stream.flow.is_closed = True
         return stream
 
-    def _end_flow(self, flow: Flow) -> None:
+    def _end_flow(self, flow: CapturedFlow) -> None:
         """Let later packets between a flow's ends begin a new flow."""
         del self._current_flows[flow.protocol, frozenset((flow.first_sender, flow.first_receiver))]
         for key in self._stream_keys.pop(flow):
@@ -135,7 +135,7 @@ class FlowTable:
         has_opening = flow.protocol in (TCP, UDP) and not flow.opening.is_complete
         flow.wants_packets = has_opening or is_dns or flow.wants_lookup
 
-    def _find_lookups(self, flow: Flow) -> None:
+    def _find_lookups(self, flow: CapturedFlow) -> None:
         """Give a flow the DNS answers that have led to its server so far. Without any, it waits for one."""
         flow.wants_lookup = False
         called_end = flow.called_end()
@@ -149,7 +149,7 @@ class FlowTable:
         for server in servers:
             self._awaiting_lookup[server.address].append(flow)
 
-    def _learn_from_dns(self, flow: Flow, segment: Packet) -> None:
+    def _learn_from_dns(self, flow: CapturedFlow, segment: Packet) -> None:
         messages = [segment.payload]
         if segment.protocol == TCP:
             flow.dns_stream = flow.dns_stream or DnsStream()
@@ -171,7 +171,7 @@ def _transport_of(stream: Stream, packet: IpPacket) -> Packet | None:
         return None
 
 
-def _is_new_tcp_connection(flow: Flow, segment: Packet) -> bool:
+def _is_new_tcp_connection(flow: CapturedFlow, segment: Packet) -> bool:
     """Whether a segment opens another connection on a flow's ports. A SYN that is sent again does not."""
     if not segment.opens_connection:
         return False
@@ -182,7 +182,7 @@ def _is_new_tcp_connection(flow: Flow, segment: Packet) -> bool:
     return is_from_same_end and syn.sequence != segment.sequence
 
 
-def _is_new_quic_connection(flow: Flow, datagram: Packet) -> bool:
+def _is_new_quic_connection(flow: CapturedFlow, datagram: Packet) -> bool:
     """Whether a datagram completes a handshake that states another name than its flow did. UDP has no other sign."""
     may_be_from_client = flow.opening.client in (None, (datagram.source, datagram.source_port))
     if not flow.opening.is_complete or not may_be_from_client:
