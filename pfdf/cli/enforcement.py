@@ -72,7 +72,7 @@ def run_enforcer(options: EnforceOptions) -> None:
         engine = Engine(options.policy, display, options.interval_seconds)
         with closing(engine.packet_log):
             uvloop.run(_enforce_until_signalled(options, engine))
-    tell_user(f"Unsubscribed. The rules stay; `nft delete table {TABLE}` removes them.")
+    tell_user(f"Unsubscribed. The rules for addresses stay; `nft delete table {TABLE}` removes them.")
 
 
 async def _enforce_until_signalled(options: EnforceOptions, engine: Engine) -> None:
