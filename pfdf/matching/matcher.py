@@ -5,7 +5,6 @@ single entries, not to applications. A PFD is then cut down to the entries that 
 """
 
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from typing import NamedTuple, cast
 
 from pfdf.domain.flows import FlowError
@@ -103,9 +102,10 @@ class Matcher:
     def _add_to_index(self, entries: Iterable[_IndexedEntry]) -> None:
         for entry in entries:
             pfd_of_one_entry = cast(Pfd, {entry.list_name: [entry.text]})
-            # PFDs that were fetched from another PFDF may have a flow description that means nothing.
-            with suppress(FlowError, OSError, ValueError):
+            try:
                 self._index.add(entry, {entry.pfd_id: pfd_of_one_entry})
+            except (FlowError, OSError, ValueError):
+                continue  # PFDs that were fetched from another PFDF may have a flow description that means nothing.
 
 
 def _entries_of(application_id: str, pfds: Pfds) -> set[_IndexedEntry]:

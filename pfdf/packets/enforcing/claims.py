@@ -7,8 +7,10 @@ do not overlap. So `intervals` cuts them up, and gives each piece all claims tha
     intervals   10.0.0.0-10.0.255.255: A     10.1.0.0/16: B, then A     10.2.0.0-10.255.255.255: A
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from bisect import bisect_left, bisect_right
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
+from operator import attrgetter, itemgetter
 from typing import NamedTuple
 
 from pfdf.domain.flows import Flow, FlowEndpoint, Ranges
@@ -132,6 +134,38 @@ def intervals(sorted_blocks: Iterable[tuple[Block, Claims]], bits: int) -> list[
             sweep.enter(block, claims)
     sweep.advance_to(1 << bits)
     return sweep.intervals
+
+
+def updated_intervals(
+    old: Sequence[Interval], changed: Collection[Block], all_blocks: Iterable[tuple[Block, Claims]]
+) -> list[Interval]:
+    """The intervals of one IP version after the claims on some of its blocks have changed.
+
+    Only the stretch from the first of those blocks to the last is cut up anew, since all would take half a second.
+    """
+    bits = next(iter(changed)).bits
+    first = min(block.first for block in changed)
+    end = max(block.end for block in changed)
+    touching = [pair for pair in all_blocks if pair[0].bits == bits and pair[0].first < end and pair[0].end > first]
+    touching.sort(key=itemgetter(0))
+
+    updated = _clipped(old, 0, first)
+    for part in (_clipped(intervals(touching, bits), first, end), _clipped(old, end, 1 << bits)):
+        if updated and part and updated[-1].end == part[0].first and updated[-1].claims == part[0].claims:
+            part[0] = part[0]._replace(first=updated.pop().first)  # One interval goes on across the cut.
+        updated += part
+    return updated
+
+
+def _clipped(ordered: Sequence[Interval], first: int, end: int) -> list[Interval]:
+    """The parts of some intervals that lie from `first` up to `end`."""
+    start_index = bisect_right(ordered, first, key=attrgetter("end"))
+    end_index = bisect_left(ordered, end, key=attrgetter("first"))
+    within = list(ordered[start_index:end_index])
+    if within:
+        within[0] = within[0]._replace(first=max(within[0].first, first))
+        within[-1] = within[-1]._replace(end=min(within[-1].end, end))
+    return within
 
 
 class _IntervalSweep:

@@ -1,7 +1,6 @@
 """Holds the applications and the DNS answers, and gives the table that they call for, and a matcher for verdicts."""
 
 from collections.abc import Mapping
-from operator import itemgetter
 
 from pfdf.matching.index import Index
 from pfdf.matching.matcher import Matcher
@@ -9,11 +8,11 @@ from pfdf.matching.pfds import Pfds
 from pfdf.matching.traffic import Traffic
 from pfdf.packets.enforcing.address_maps import AddressMaps
 from pfdf.packets.enforcing.applications import EnforcedApplication, Numbers, read_application
-from pfdf.packets.enforcing.claims import Claims, claims_by_name, intervals, merged
+from pfdf.packets.enforcing.claims import Block, Claims, Interval, claims_by_name, merged, updated_intervals
 from pfdf.packets.enforcing.layout import UNRECOGNISED, Layout, chain_of
 from pfdf.packets.enforcing.learnt import LearntAddresses
 from pfdf.packets.enforcing.policy import EnforcePolicy
-from pfdf.packets.enforcing.table import IP_VERSIONS, Table
+from pfdf.packets.enforcing.table import IP_VERSIONS, IpVersion, Table
 from pfdf.packets.naming.lookups import Lookup, Names
 
 MAX_TTL_SECONDS = 7 * 86_400
@@ -36,25 +35,25 @@ class Rules:
         self.learnt = LearntAddresses(self._address_maps, self._claims_of_names)
         self._name_matcher = Matcher({})  # It has only the names, for DNS answers, which tell of no port.
         self._items_by_application: dict[str, Table] = {}
-        self._flow_items = self._make_flow_items()
+        self._intervals: dict[IpVersion, list[Interval]] = {ip: [] for ip in IP_VERSIONS.values()}
+        self._flow_items = self._address_maps.for_intervals(self._intervals)
         self._items_for_pfds = self._join_items_for_pfds()
 
     def change(self, changes: Mapping[str, Pfds]) -> None:
         """Take in the new PFDs of some applications. One without PFDs has been removed."""
         changed_names = Index[str]()
-        have_flows_changed = False
+        changed_blocks: set[Block] = set()
         for application_id, pfds in changes.items():
             new = read_application(application_id, pfds, watches_dns=bool(self.policy.resolvers))
             old = self.applications.get(application_id) or EnforcedApplication(application_id, entry_count=0)
-            if new.blocks != old.blocks:
-                have_flows_changed = True
+            changed_blocks.update(block for block, _ in new.blocks.items() ^ old.blocks.items())
             if self.learnt.lookups.count:
                 changed_names.add(application_id, old.named_pfds)
                 changed_names.add(application_id, new.named_pfds)
             self._set_application(new, exists=bool(pfds))
 
-        if have_flows_changed:
-            self._flow_items = self._make_flow_items()
+        if changed_blocks:
+            self._update_flow_items(changed_blocks)
         self._items_for_pfds = self._join_items_for_pfds()
         self.needs_certificates = any(application.needs_certificate for application in self.applications.values())
         self.learnt.names_changed(lambda name: any(True for _ in changed_names.candidates(Traffic(name))))
@@ -92,10 +91,12 @@ class Rules:
             self.numbers.release(application.id)
             self._items_by_application.pop(application.id, None)
 
-    def _make_flow_items(self) -> Table:
-        blocks = [pair for application in self.applications.values() for pair in application.blocks.items()]
-        blocks.sort(key=itemgetter(0))
-        return self._address_maps.for_intervals({ip: intervals(blocks, ip.bits) for ip in IP_VERSIONS.values()})
+    def _update_flow_items(self, changed_blocks: set[Block]) -> None:
+        for ip in IP_VERSIONS.values():
+            if changed := [block for block in changed_blocks if block.bits == ip.bits]:
+                all_blocks = (pair for application in self.applications.values() for pair in application.blocks.items())
+                self._intervals[ip] = updated_intervals(self._intervals[ip], changed, all_blocks)
+        self._flow_items = self._address_maps.for_intervals(self._intervals)
 
     def _join_items_for_pfds(self) -> Table:
         """All of the table but the learnt addresses."""

@@ -7,7 +7,7 @@ import pytest
 from pfdf.matching.match import Precedence
 from pfdf.packets.enforcing import learnt
 from pfdf.packets.enforcing.applications import Numbers, read_application
-from pfdf.packets.enforcing.claims import Block, Claim, intervals, merged
+from pfdf.packets.enforcing.claims import Block, Claim, intervals, merged, updated_intervals
 from pfdf.packets.enforcing.counters import Amount, UeCounter
 from pfdf.packets.enforcing.counts import Ledger, UeKey
 from pfdf.packets.enforcing.layout import Layout, chain_of, counter_name
@@ -33,6 +33,21 @@ def test_intervals_give_each_address_the_claims_of_all_blocks_around_it():
             assert [each.claims for each in found if each.first <= address < each.end] == (
                 [expected] if expected else []
             )
+
+
+def test_updating_some_blocks_gives_the_same_intervals_as_cutting_up_all():
+    chance = random.Random(2)
+    blocks = {}
+    present = []
+    for _ in range(500):
+        changed = [Block.around(32, chance.randrange(64), chance.choice([0, 26, 28, 30, 31, 32])) for _ in range(2)]
+        for block in changed:
+            order = Precedence(0, 0, 0, 0, 0, chance.choice("ab"))
+            blocks[block] = (Claim(order, protocol=chance.choice([None, 6])),)
+            if chance.random() < 0.6:
+                del blocks[block]
+        present = updated_intervals(present, changed, blocks.items())
+        assert present == intervals(sorted(blocks.items()), 32)
 
 
 def test_numbers_stay_within_the_mask_outlive_a_restart_and_are_not_soon_reused():
