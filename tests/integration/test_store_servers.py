@@ -15,7 +15,8 @@ from tests.support.certificates import Authority
 from tests.support.server import AF, Client, application, eventually, pfd, transaction
 from tests.support.stores import DURABLE, Cluster, Redis, Sentinels
 
-TIMEOUT_SECONDS = 0.3
+# Redis ends a WAIT up to a tenth of a second late. So with a much shorter time-out, we would give up before it does.
+TIMEOUT_SECONDS = 1.2
 SPIN = """
 local function now() local time = redis.call('TIME') return time[1] + time[2] / 1e6 end
 local ends_at = now() + ARGV[1]
@@ -95,9 +96,13 @@ def test_requests_wait_while_the_store_is_busy_with_an_announced_job_and_only_th
 
 def test_a_lease_with_replicas_waits_for_a_job_but_not_beyond_its_announced_time(stack, tmp_path, impatient):
     stack.enter_context(Redis(tmp_path / "replica", *DURABLE, f"replicaof 127.0.0.1 {impatient.port}"))
+    with impatient.client.client() as one_connection:  # WAIT counts only the writes of its own connection.
+        one_connection.set("in step", "yes")
+        eventually(lambda: one_connection.wait(1, 100) == 1)
     store = open_store(stack, impatient.url, TIMEOUT_SECONDS, replicas=1)
     leases = Leases(store, term=60)
-    eventually(lambda: leases.renew(["first"], ["first"]) or leases.holds("first"))
+    leases.renew(["first"], ["first"])
+    assert leases.holds("first")
 
     store.connection.timeouts.expect_job("job", 30)
     with long_job(impatient, impatient.url, 2 * TIMEOUT_SECONDS):
