@@ -105,8 +105,9 @@ class Operations:
             return None
         for pattern, operations_by_method in resources:
             operation = operations_by_method.get(method)
-            match = pattern.fullmatch(raw_path)
-            if operation and match:
+            if operation is None:
+                continue
+            if match := pattern.fullmatch(raw_path):
                 values = map(_decode_segment, match.groups())
                 return operation, dict(zip(operation.variable_names, values, strict=True))
         raise self._no_such_operation(method, raw_path, resources)

@@ -76,35 +76,36 @@ def test_a_commit_that_was_given_up_cannot_land_later(start, store, link, how):
     assert server.held([key]) == {key: {"p": pfd()}}
 
 
-def test_a_commit_that_reaches_the_store_after_its_client_gave_up_is_refused(start, store, link):
-    server = start(redis_url=through(link, store), store_timeout=30)
-    key, target = server.add()
-    caught = threading.Event()
+def hold_until_expired(link, *signs):
+    """Hold up a commit that has all these signs until a request has timed out.
 
-    def hold_until_expired(data, _near):
-        if b"delayed" in data and b"nonce" in data:
+    Return that request's headers, and an event that is set once the commit is caught.
+    """
+    caught = threading.Event()
+    sent_at = time.time()
+
+    def intercept(data, _near):
+        if all(sign in data for sign in signs):
             caught.set()
             eventually(lambda: time.time() > sent_at + 2.01)
 
-    link.intercept = hold_until_expired
-    sent_at = time.time()
-    server.expect(504, "PUT", target, application(key, pfd("delayed")), headers=timing_headers(sent_at, 2))
+    link.intercept = intercept
+    return timing_headers(sent_at, 2), caught
+
+
+def test_a_commit_that_reaches_the_store_after_its_client_gave_up_is_refused(start, store, link):
+    server = start(redis_url=through(link, store), store_timeout=30)
+    key, target = server.add()
+    headers, caught = hold_until_expired(link, b"delayed", b"nonce")
+    server.expect(504, "PUT", target, application(key, pfd("delayed")), headers=headers)
     assert caught.is_set()
     assert server.held([key]) == {key: {"p": pfd()}}
 
 
 def test_a_subscription_that_was_stored_in_time_is_never_answered_with_504(start, store, link, smf):
     server = start(redis_url=through(link, store), store_timeout=30)
-    caught = threading.Event()
-
-    def hold_its_confirmation(data, _near):
-        if b"unconfirmed" in data and b'"HDEL"' in data:
-            caught.set()
-            eventually(lambda: time.time() > sent_at + 2.01)
-
-    link.intercept = hold_its_confirmation
-    sent_at = time.time()
-    server.subscribe(smf.uri, headers=timing_headers(sent_at, 2))
+    headers, caught = hold_until_expired(link, b"unconfirmed", b'"HDEL"')  # The subscription's confirmation
+    server.subscribe(smf.uri, headers=headers)
     assert caught.is_set()
 
 

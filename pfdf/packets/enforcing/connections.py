@@ -28,7 +28,7 @@ _MAX_JUDGED = 200_000  # Each takes under 1 kB as a rule, and a few kB at most.
 _KEPT_CERTIFICATE_NAMES = 4
 _NO_VERDICT = 0  # No application has this number, so a connection that is given it goes back to the kernel's guess.
 _OPENING_SECONDS = 10  # One that has not stated a name by then is not expected to.
-# Copies that were made before a verdict still arrive after it. For this long, no time is spent on asking what they are.
+# Copies that were made before a verdict still arrive after it. For this long they are ignored unchecked.
 _LATE_COPY_SECONDS = 0.1
 
 MissReason = Literal["too_many", "mark_in_use", "not_storable"]
@@ -150,21 +150,24 @@ class Connections:
         if tracked.has_verdict:
             return  # It is from before a restart, and keeps that verdict.
 
-        judged = _JudgedConnection(self._essence_of(evidence), self._known_names(key), now)
-        application_id = self._winner(key, judged)
+        judged = _JudgedConnection(self._names_to_keep(evidence), self._known_names(key), now)
+        application_id = self._winner(key, judged.evidence, judged.known_names)
         number = self._number_of(application_id)
         if tracked.mark & self._rules.policy.connection_mark_mask:
             self._give_up(key, "mark_in_use", now)
-        elif number is None or (stored := self._store(key, number)) is None:
+            return
+        stored = None if number is None else self._store(key, number)
+        if stored is None:
             self._give_up(key, "not_storable", now)
-        else:
-            self._remember(key, judged)
-            self.verdict_count += 1
-            self._count_first_packets(key, stored, guessed_number, application_id)
-            if application_id is None and (name := best_name(evidence, judged.known_names)):
-                self._ledger.note_unrecognised(name)
+            return
 
-    def _essence_of(self, evidence: Evidence) -> Evidence:
+        self._remember(key, judged)
+        self.verdict_count += 1
+        self._count_first_packets(key, stored, guessed_number, application_id)
+        if application_id is None and (name := best_name(evidence, judged.known_names)):
+            self._ledger.note_unrecognised(name)
+
+    def _names_to_keep(self, evidence: Evidence) -> Evidence:
         """The few names that are worth keeping. A UE can send many long URLs, and a certificate hundreds of names."""
 
         def matches_nothing(name: str) -> bool:
@@ -200,7 +203,7 @@ class Connections:
         present_number = tracked.mark & self._rules.policy.connection_mark_mask
         judged = self._judged.get(key)
         if judged:
-            number = self._number_of(self._winner(key, judged)) or _NO_VERDICT
+            number = self._number_of(self._winner(key, judged.evidence, judged.known_names)) or _NO_VERDICT
         elif self._is_outdated(tracked, present_number, changed_ids):
             number = _NO_VERDICT
         else:
@@ -214,14 +217,13 @@ class Connections:
             application_id = self._rules.numbers.ids.get(number)
             return application_id is None or application_id in changed_ids
         # A new flow description may have come for it. We do not know either which of its ends is the UE.
-        nameless = _JudgedConnection(Evidence(), KnownNames(), judged_at=0)
         keys = (tracked.key_if_ue_began, tracked.key_if_server_began)
-        return any(self._winner(key, nameless) in changed_ids for key in keys)
+        return any(self._winner(key, Evidence(), KnownNames()) in changed_ids for key in keys)
 
     def _known_names(self, key: ConnectionKey) -> KnownNames:
         return self._rules.learnt.lookups.known_names(key.ue, key.server)
 
-    def _winner(self, key: ConnectionKey, judged: _JudgedConnection) -> str | None:
+    def _winner(self, key: ConnectionKey, evidence: Evidence, known_names: KnownNames) -> str | None:
         place = Traffic(
             address=ip_address(key.server),
             port=key.server_port,
@@ -229,7 +231,7 @@ class Connections:
             ue_address=ip_address(key.ue),
             ue_port=key.ue_port,
         )
-        application_ids = claimants(self._rules.matcher, place, judged.evidence, judged.known_names)
+        application_ids = claimants(self._rules.matcher, place, evidence, known_names)
         return application_ids[0] if application_ids else None
 
     def _number_of(self, application_id: str | None) -> int | None:
