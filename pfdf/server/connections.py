@@ -54,15 +54,18 @@ def spare_connections(max_connections: int) -> int:
 
 
 async def close_idle_connections(
-    port: int, idle_time: float, max_connections: int, get_busy_peers: Callable[[], Container[_PeerAddress]]
+    port: int, idle_time: float, max_connections: int, get_busy_peers: Callable[[], set[_PeerAddress]]
 ) -> None:
     """Keep closing the connections to `port` that have been idle for `idle_time` seconds, or are too many.
 
-    `get_busy_peers` gives the clients that are waiting for us. Their connections are never closed.
+    `get_busy_peers` gives the clients that are waiting for us. Their connections are never closed, and are spared by one
+    more scan after that. An answer that has just begun is not yet on the wire, so to the kernel its connection looks as
+    if it had been idle for the whole wait.
     """
     loop = asyncio.get_running_loop()
     scan_interval = idle_time / _SCANS_IN_AN_IDLE_TIME
     next_scan_at = 0.0
+    busy_at_last_scan: set[_PeerAddress] = set()
     while True:
         await asyncio.sleep(min(_MAX_COUNT_INTERVAL_SECONDS, scan_interval))
         with suppress(OSError):
@@ -71,8 +74,10 @@ async def close_idle_connections(
                 continue
             next_scan_at = loop.time() + scan_interval
             connections = await _scan(descriptor_names, port)
-            for connection in _choose_to_close(connections, get_busy_peers(), idle_time, max_connections):
+            busy_now = get_busy_peers()
+            for connection in _choose_to_close(connections, busy_now | busy_at_last_scan, idle_time, max_connections):
                 _shut_down(connection)
+            busy_at_last_scan = busy_now
 
 
 async def _scan(descriptor_names: list[str], port: int) -> list[_ClientConnection]:
