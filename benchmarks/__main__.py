@@ -12,7 +12,14 @@ SUITES = ["fetch", "pull", "delivery", "fleet", "scale", "faults", "tools", "che
 SUITES += ["classify", "packets"]
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("suites", nargs="*", help=f"of {', '.join(SUITES)}; all by default")
+parser.add_argument("suites", nargs="*", help=f"of {', '.join(SUITES)}; all by default, but none with --beside")
+parser.add_argument(
+    "--beside",
+    action="append",
+    default=[],
+    metavar="COMMIT",
+    help="install this commit and compare with it; repeatable",
+)
 parser.add_argument("--rounds", type=int, default=7, help="of which the median counts; the slow suites always have 3")
 options = parser.parse_args()
 if set(options.suites) - set(SUITES):
@@ -22,12 +29,21 @@ if not all(map(shutil.which, ("h2load", "nghttpd", "taskset"))) or len(os.sched_
     sys.exit("This needs Linux, two cores, and Debian's nghttp2-client and nghttp2-server.")
 
 rigs = import_module("benchmarks.rig")
+beside = import_module("benchmarks.beside")
+commits = [beside.short_id(name) or parser.error(f"git knows no commit {name}") for name in options.beside]
 os.sched_setaffinity(0, {rigs.LOAD_CORE})
-misses = 0
-for suite in map(import_module, (f"benchmarks.{name}" for name in options.suites or SUITES)):
+
+
+def run_suite(suite, *arguments):
+    """Run a suite on servers of its own, and return how many of its targets were missed."""
     print(f"\n{suite.__doc__}", flush=True)
     with tempfile.TemporaryDirectory() as folder, rigs.Rig(Path(folder), options.rounds) as rig:
-        suite.run(rig)
-    misses += rig.misses
+        suite.run(rig, *arguments)
+    return rig.misses
+
+
+misses = run_suite(beside, list(dict.fromkeys(commits))) if commits else 0
+for name in options.suites or ([] if commits else SUITES):
+    misses += run_suite(import_module(f"benchmarks.{name}"))
 print(f"\nTargets missed: {misses}")
 sys.exit(bool(misses))

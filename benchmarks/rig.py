@@ -20,6 +20,7 @@ from tests.support.server import AF, SERVE, SMF, Server, application, eventually
 ROOT = Path(__file__).resolve().parent.parent
 SERVER_CORE, LOAD_CORE = sorted(os.sched_getaffinity(0))[:2]
 ON_SERVER_CORE = ["taskset", "-c", str(SERVER_CORE)]
+LOAD_SECONDS = 2
 
 
 def app_id(number):
@@ -42,6 +43,15 @@ def sample(number, version=0):
     return application(app_id(number), *pfds)
 
 
+class Rate(float):
+    """Requests a second. It also knows of how many requests it was measured."""
+
+    def __new__(cls, request_count, seconds):
+        rate = super().__new__(cls, request_count / seconds)
+        rate.request_count = request_count
+        return rate
+
+
 class Medians(dict):
     def __init__(self, rounds):
         super().__init__({name: statistics.median(each[name] for each in rounds) for name in rounds[0]})
@@ -60,8 +70,8 @@ class Rig(ExitStack):
     def path(self):
         return self.folder / str(next(self._names))
 
-    def server(self, applications=0, **settings):
-        server = self.enter_context(Server(self.path(), [*ON_SERVER_CORE, *SERVE], release=None, **settings))
+    def server(self, applications=0, serve=SERVE, **settings):
+        server = self.enter_context(Server(self.path(), [*ON_SERVER_CORE, *serve], release=None, **settings))
         server.links = {}
         for first in range(0, applications, 1000):
             created = server.provision(*map(sample, range(first, min(first + 1000, applications))))
@@ -113,13 +123,18 @@ class Rig(ExitStack):
 
     def rate(self, urls, *options):
         """Requests a second over h2c with 64 in flight. Every one must succeed."""
-        command = ["h2load", "-c1", "-m64", "-D1500ms", "--warm-up-time=500ms", "-i", str(urls), *options]
+        command = ["h2load", "-c1", "-m64", f"-D{LOAD_SECONDS}s", "-i", str(urls), *options]
         output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
         assert re.search(r" 0 failed, 0 errored.*\n.* 0 3xx, 0 4xx, 0 5xx", output), output
-        return float(re.search(r"([\d.]+) req/s", output)[1])
+        return Rate(int(re.search(r"(\d+) succeeded", output)[1]), LOAD_SECONDS)
 
     def medians(self, measures, rounds=None):
-        return Medians([{name: measure() for name, measure in measures.items()} for _ in range(rounds or self.rounds)])
+        """Take each measure once in each round. Every other round runs backwards, so that none gains by its place."""
+        results = []
+        for number in range(rounds or self.rounds):
+            order = reversed(measures) if number % 2 else measures
+            results.append({name: measures[name]() for name in order})
+        return Medians(results)
 
     def show(self, name, value, unit):
         print(f"  {name:<66}{value:>12,.{0 if value >= 100 else 2}f} {unit}", flush=True)

@@ -9,12 +9,12 @@ import orjson
 import uvloop
 from pyreqwest.client import ClientBuilder
 
-from benchmarks.rig import app_id, sample
+from benchmarks.rig import LOAD_SECONDS, Rate, app_id, sample
 
 _versions = count(1_000_000)
 
 
-def put_rate(server, catalogue, seconds=2):
+def put_rate(server, catalogue, seconds=LOAD_SECONDS):
     """Changing PUTs a second. Every one must succeed."""
 
     async def write(client, chance, until):
@@ -33,6 +33,6 @@ def put_rate(server, catalogue, seconds=2):
             done = await asyncio.gather(
                 *(write(client, random.Random(next(_versions)), began + seconds) for _ in range(16))
             )
-            return sum(done) / (time.monotonic() - began)
+            return Rate(sum(done), time.monotonic() - began)
 
     return uvloop.run(all_writers())
