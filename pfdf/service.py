@@ -79,7 +79,7 @@ class Service:
 
         self.store = store
         self.mirror_sync = MirrorSync(store)
-        self.transactions = Transactions(store, self.policy, settings.tombstone_time)
+        self.transactions = Transactions(store, self.policy, settings.tombstone_time, self.mirror_sync)
         self.subscriptions = Subscriptions(store, settings.max_subscriptions, settings.max_identical_subscriptions)
         self.match_server_settings = _match_server_settings(settings, store)
 

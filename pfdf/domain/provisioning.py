@@ -108,7 +108,7 @@ class RequestedChange(NamedTuple):
     exclusive: bool = False
     """If True, the transaction's applications that `datas` leaves out are removed. Otherwise they stay as they are."""
     conditional: bool = False
-    """If True, the request's If-Match or If-None-Match was judged by the whole `StoredState`.
+    """If True, the request was judged by the whole `StoredState`, as it is for an If-Match or If-None-Match.
 
     The write must then fail if any application in that state has changed since, even one that it leaves alone.
     """

@@ -58,9 +58,9 @@ async def close_idle_connections(
 ) -> None:
     """Keep closing the connections to `port` that have been idle for `idle_time` seconds, or are too many.
 
-    `get_busy_peers` gives the clients that are waiting for us. Their connections are never closed, and are spared by one
-    more scan after that. An answer that has just begun is not yet on the wire, so to the kernel its connection looks as
-    if it had been idle for the whole wait.
+    `get_busy_peers` gives the clients that are waiting for us. Their connections are never closed, and one more scan
+    spares them after that. An answer that has just begun is not yet on the wire, so to the kernel its connection looks
+    as if it had been idle for the whole wait.
     """
     loop = asyncio.get_running_loop()
     scan_interval = idle_time / _SCANS_IN_AN_IDLE_TIME

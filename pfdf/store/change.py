@@ -270,7 +270,12 @@ class Change:
 
         try:
             result: int = connection.run_script(
-                _COMMIT, list(self._key_positions), [deadline, *arguments], replicas=replicas, records=self._workload()
+                _COMMIT,
+                list(self._key_positions),
+                [deadline, *arguments],
+                replicas=replicas,
+                records=self._workload(),
+                batched=acknowledged,
             )
         except (StoreFull, TooFewReplicas):  # The store has answered, so the commit is not on its way.
             raise

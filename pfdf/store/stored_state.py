@@ -21,6 +21,7 @@ from pfdf.store import records
 from pfdf.store.connection import Script
 from pfdf.store.connection.blocking import LONG_JOB_RECORDS
 from pfdf.store.keys import usage_fields
+from pfdf.store.mirror import Mirror
 from pfdf.store.store import Store
 
 _READ_STATE = Script("stored_state")
@@ -88,6 +89,26 @@ class StateReader:
         """Read one target. Raise NotFound if its AF has no such transaction."""
         return self._read_alone(target, member_count=0)
 
+    def guess(self, target: Target, mirror: Mirror) -> StateReading | None:
+        """Read a target for a write from a worker's mirror, which needs no round trip but may be out of date.
+
+        Return None unless the target is some applications that its transaction has, and its AF has no quota. The mirror
+        lacks the indexes and counts that any other target needs. Raise NotFound as `read` does.
+        """
+        if target.whole or target.new or self._policy.limits(target.af).has_quota:
+            return None
+        # The values are put as the script would give them. Without a quota, the AF's two counts do not matter.
+        reply: list[Any] = [mirror.transaction_records.get(target.transaction_id), None, None]
+        for external_id in set(target.external_ids):
+            entry = mirror.applications.get(self._policy.internal_id(external_id))
+            if entry is None or entry.may_be_outdated:
+                return None
+            entry.may_be_outdated = True  # The caller is about to write it.
+            internal_id = entry.id.encode()
+            reply += [external_id.encode(), internal_id, internal_id, entry.record]
+        reading = _decode_reply(target, reply)
+        return reading if all(map(reading.state.owns, target.external_ids)) else None
+
     def read_all(self, af: str) -> Iterator[StateReading]:
         """Read all of an AF's transactions whole, oldest first."""
         with self._connection.client() as client:
@@ -117,7 +138,7 @@ class StateReader:
             call = self._script_call(target, max_members=member_count + LONG_JOB_RECORDS)
             record_count = max(member_count, len(target.external_ids))
             reply: _ScriptReply = self._connection.run_script(
-                _READ_STATE, call.keys, call.arguments, records=record_count
+                _READ_STATE, call.keys, call.arguments, records=record_count, batched=True
             )
             if not isinstance(reply, int):
                 return _decode_reply(target, reply)

@@ -16,9 +16,11 @@ from pfdf.domain.provisioning import Plan, RequestedChange, StoredState, plan_wr
 from pfdf.domain.reports import Deadline
 from pfdf.domain.revisions import NEXT_REVISION
 from pfdf.domain.transaction import Transaction
+from pfdf.errors import Problem
 from pfdf.store import records
-from pfdf.store.change import Change
+from pfdf.store.change import Change, Conflict
 from pfdf.store.keys import usage_fields
+from pfdf.store.mirror.sync import MirrorSync
 from pfdf.store.outbox import queue_message
 from pfdf.store.store import Store
 from pfdf.store.stored_state import StateReader, StateReading, Target
@@ -37,10 +39,16 @@ _DELETE_ALL_COUNT = "clearings"
 
 
 class Transactions:
-    """All AFs' transactions. `tombstone_time` says for how many seconds removals are remembered."""
+    """All AFs' transactions. `tombstone_time` says for how many seconds removals are remembered.
 
-    def __init__(self, store: Store, policy: Policy, tombstone_time: float) -> None:
+    A worker passes its `mirror_sync`, which has its copy in memory of all records. That spares most writes a read.
+    """
+
+    def __init__(
+        self, store: Store, policy: Policy, tombstone_time: float, mirror_sync: MirrorSync | None = None
+    ) -> None:
         self._store = store
+        self._mirror_sync = mirror_sync
         self._keys = store.keys
         self._policy = policy
         self._tombstone_seconds = tombstone_time
@@ -81,7 +89,9 @@ class Transactions:
             reading = self._reader.read(target)
             return self._add_to_change(change, reading, edit(reading.state), author, link)
 
-        outcome = self._store.write(decide, acknowledged=True)
+        outcome = self._write_from_mirror(target, edit, author, link)
+        if outcome is None:
+            outcome = self._store.write(decide, acknowledged=True)
         _log_refusals(target.af, outcome.reports.reasons)
         return outcome
 
@@ -96,6 +106,33 @@ class Transactions:
             change.command("HINCRBY", self._keys.counts, _DELETE_ALL_COUNT, 1)
 
         self._store.write(decide, acknowledged=True)
+
+    def _write_from_mirror(
+        self, target: Target, edit: Callable[[StoredState], RequestedChange], author: str, link: str
+    ) -> Plan | None:
+        """Try a write without reading the store first. Return None, having written nothing, if that does not work out.
+
+        It takes the present state from the mirror, which may be out of date. Only a commit proves that it was not, so
+        an error or a refusal counts for nothing here, and must be decided again from the store.
+        """
+        if self._mirror_sync is None or self._mirror_sync.failure_reason:
+            return None
+        change = self._store.change()
+        try:
+            reading = self._reader.guess(target, self._mirror_sync.mirror)
+            if reading is None:
+                return None
+            requested = edit(reading.state)._replace(conditional=True)  # So that the commit checks all of the guess.
+            outcome = self._add_to_change(change, reading, requested, author, link)
+        except Problem:
+            return None
+        if outcome.refused:
+            return None
+        try:
+            change.commit(acknowledged=True)
+        except Conflict:
+            return None
+        return outcome
 
     def _targets_that_own(self, af: str, external_ids: Collection[str]) -> list[Target]:
         """Find which of an AF's transactions own these applications. Give a target for each, oldest first."""

@@ -12,7 +12,7 @@ The stages
     media.py           checks Accept and Content-Type
     fast_lane.py       answers Fetch from the mirror, with the bytes of `rendering.py`
     admission.py       bounds all other requests in number, and by `transfers.py` in memory
-    binding.py         has Connexion validate them and call their handlers, through `wsgi_bridge.py`
+    binding.py         has Connexion route them, check them (`validation.py`) and call their handlers (`wsgi_bridge.py`)
     problems.py        turns any error into problem details
     metrics.py         counts every answer
 

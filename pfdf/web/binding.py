@@ -1,15 +1,14 @@
-"""Sets up Connexion on the release's OpenAPI documents, with our validators, and binds its operations to our handlers.
+"""Sets up Connexion on the release's OpenAPI documents, and binds its operations to our handlers.
 
-A request passes Connexion's routing, then its validation layer, which calls the two validators of this file, and then
-Flask, which calls the operation's view in a thread. The console's pages are served by the same Flask application.
+A request passes Connexion's routing, then its validation layer (`validation.py`), and then Flask, which calls the
+operation's view in a thread. The console's pages are served by the same Flask application.
 
 The view finds the handler's arguments in the request's Exchange, the object that holds what the stages of `app.py` have
 learnt about a request to an API. The path variables are there from the start: `Operations.find` has decoded them.
-The two validators add the query's parameters and the body.
+The validation layer adds the query's parameters and the body.
 """
 
 from collections.abc import Callable
-from functools import partial
 from inspect import signature
 from typing import Any
 from urllib.parse import quote
@@ -17,8 +16,6 @@ from urllib.parse import quote
 import flask
 import orjson
 from connexion import FlaskApp
-from connexion.datastructures import MediaTypeDict
-from connexion.middleware.request_validation import RequestValidationMiddleware
 from connexion.middleware.routing import RoutingMiddleware
 from connexion.operations import AbstractOperation
 from connexion.resolver import Resolution, Resolver
@@ -29,11 +26,10 @@ from pfdf.errors import Problem
 from pfdf.handlers.call import Call, Reply
 from pfdf.service import Service
 from pfdf.store.expiry import commits_until
-from pfdf.web.bodies import read_body_argument
 from pfdf.web.exchange import EXCHANGE, JSON, Exchange, api_root
 from pfdf.web.media import check_content_type
 from pfdf.web.operations import Operation, Operations, paths_in_matching_order
-from pfdf.web.queries import read_query
+from pfdf.web.validation import ValidationLayer
 from pfdf.web.wsgi_bridge import WsgiBridge
 
 _FlaskView = Callable[..., flask.Response]
@@ -45,15 +41,11 @@ class ConnexionBackend:
 
     def __init__(self, service: Service, operations: Operations) -> None:
         self._strict = service.settings.strict
-        validators = {
-            "parameter": _QueryValidator,
-            "body": MediaTypeDict({"*/*": partial(_BodyValidator, self._strict)}),
-        }
         # Connexion's other layers are left out. Tokens, errors and the API docs are handled earlier in the pipeline,
         # so that they also cover the fast lane, which answers Fetch without Connexion.
-        layers = [RoutingMiddleware, RequestValidationMiddleware]
+        layers = [RoutingMiddleware, ValidationLayer]
         self._connexion = FlaskApp(
-            __name__, middlewares=layers, validator_map=validators, server_args={"static_folder": None}
+            __name__, middlewares=layers, strict_validation=self._strict, server_args={"static_folder": None}
         )
         self.flask: flask.Flask = self._connexion.app
         """The Flask application inside Connexion, to which the console adds its pages."""
@@ -86,52 +78,26 @@ class ConnexionBackend:
         middleware = self._connexion.middleware
         middleware.app, middleware.middleware_stack = middleware._build_middleware_stack()
 
-        # Connexion wraps each view to work out its arguments. Ours take them from the validators, so unwrap them.
+        # Connexion wraps each view to work out its arguments. Ours take them from the Exchange, so unwrap them.
         views: dict[str, Any] = self.flask.view_functions
         views.update({name: wrapper._fn for name, wrapper in views.items()})
 
     def _scope_for_operation(self, scope: Scope) -> Scope:
         """Check the request's Content-Type, and return a copy of the scope with only what Connexion reads correctly.
 
-        The path stays escaped, so that an escaped slash in an id is no separator. The only header is the media type
-        that the document states. Validators find the real headers in the Exchange, and handlers in their Call.
+        The path stays escaped, so that an escaped slash in an id is no separator. The copy has no headers. The
+        validation layer finds them in the Exchange, and handlers in their Call.
         """
         exchange: Exchange = scope[EXCHANGE]
-        headers = []
-        if media_type := exchange.operation.media_type:
+        if exchange.operation.media_type:
             check_content_type(exchange, self._strict)
-            headers.append((b"content-type", media_type.encode()))
         path = quote(scope["raw_path"], safe="/%").rstrip("/")
-        return {**scope, "path": path, "headers": headers, _HEADERS: RequestHeaders(scope["headers"])}
+        return {**scope, "path": path, "headers": [], _HEADERS: RequestHeaders(scope["headers"])}
 
 
 def _scope_for_console(scope: Scope) -> Scope:
     """Return a copy of the scope whose query is escaped to plain ASCII, which Flask can always decode."""
     return {**scope, "query_string": quote(scope["query_string"], safe="%&=+").encode()}
-
-
-class _QueryValidator:
-    """Takes the place of Connexion's parameter validator, and reads the query into the Exchange's arguments."""
-
-    def __init__(self, *_args: Any, **_kwargs: Any) -> None:
-        """Ignore the parameters that Connexion passes. The Exchange's operation has their compiled schemas."""
-
-    def validate(self, scope: Scope) -> None:
-        exchange: Exchange = scope[EXCHANGE]
-        exchange.arguments |= read_query(exchange.operation, scope["query_string"])
-        scope["query_string"] = b""  # So that Connexion and Flask do not parse it again.
-
-
-class _BodyValidator:
-    """Takes the place of Connexion's body validator, and reads the body into the Exchange's arguments."""
-
-    def __init__(self, strict: bool, **_kwargs: Any) -> None:
-        self._strict = strict
-
-    async def wrap_receive(self, receive: Receive, *, scope: Scope) -> tuple[Receive, Scope]:
-        """Read the body. Connexion's own would return a `receive` that replays it, but nothing reads it again."""
-        await read_body_argument(scope[EXCHANGE], receive, self._strict)
-        return receive, scope
 
 
 class _MethodAndPathResolver(Resolver):  # type: ignore[misc]
@@ -169,7 +135,9 @@ def _make_view(service: Service, operation: Operation) -> _FlaskView:
 def _flask_response(reply: Reply) -> flask.Response:
     status, body, headers = reply
     encoded_body = None if body is None else orjson.dumps(body)
-    response = flask.Response(encoded_body, status, dict(headers), content_type=JSON)
+    response = flask.Response(encoded_body, status, content_type=JSON)
+    for name, value in headers.items():
+        response.headers.add(name, value)
     if body is None:
         del response.headers["Content-Type"]  # Flask always sets one.
     return response

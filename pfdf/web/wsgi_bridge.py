@@ -14,7 +14,7 @@ from starlette.types import Message, Receive, Scope, Send
 
 from pfdf.web.exchange import EXCHANGE
 
-_THREAD_COUNT = 10  # So many handlers run at a time in each worker, as with Connexion's own bridge.
+_THREAD_COUNT = 16  # So many handlers run at a time in each worker. Their commits share round trips to the store.
 
 
 class WsgiBridge:

@@ -1,6 +1,8 @@
 """The connections to the store, which is a Redis or Valkey server. Start reading at `blocking`.
 
 - `blocking`: `Connection`, which all threads of a process share.
+- `round_trips`: sends commands, and waits for the replicas.
+- `batching`: lets the threads that serve requests share round trips.
 - `nonblocking`: `AsyncConnection`, for reads from the event loop.
 - `timeouts`: how long the store may be silent before it counts as unavailable.
 - `busy`: repeats the requests that the store refuses while it runs a long script.

@@ -8,12 +8,13 @@ from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
-import hiredis
 import redis
 
 from pfdf.errors import StoreFull, StoreUnavailable, TooFewReplicas
+from pfdf.store.connection.batching import Batcher, SendBatch
 from pfdf.store.connection.busy import repeat_while_busy
 from pfdf.store.connection.replies import BusyError
+from pfdf.store.connection.round_trips import Command, Replication, raise_if_error, round_trip
 from pfdf.store.connection.scripts import Script
 from pfdf.store.connection.timeouts import DEFAULT_TIMEOUT_SECONDS, Timeouts, travel_time
 from pfdf.store.connection.topology import Topology
@@ -22,6 +23,8 @@ from pfdf.store.keys import Keys
 
 LONG_JOB_RECORDS = 2000
 """A script over more records than this is a long job: it may keep the store from answering others in time."""
+
+_MAX_BATCHED_BYTES = 8000  # A larger request goes alone, so that on a slow link it holds up no small ones.
 
 # How long a long job is announced to take
 _JOB_BASE_SECONDS = 2
@@ -65,6 +68,7 @@ class Connection:
         self.generation = 0
         """Rises when open connections may lead to the wrong server, or nowhere. `AsyncConnection` then reconnects."""
         self._client: redis.Redis | None = None
+        self._batchers: dict[int, Batcher] = {}  # By the number of replicas, so that no read waits for a replica.
         self._locating_lock = threading.Lock()
         self._address_valid_until = 0.0
         self._fail_fast_until = 0.0
@@ -108,6 +112,7 @@ class Connection:
         """Give up all open connections. New ones may reach another server, even at the same address."""
         old_client = self._client
         self._client = None
+        self._batchers = {}  # New requests do not wait behind those that are on their way to the old server.
         self._clock_reading = None
         self.generation += 1
         if old_client:
@@ -141,23 +146,34 @@ class Connection:
             raise StoreUnavailable(_reason(error)) from error
 
     def run_script(
-        self, script: Script, keys: Sequence[str], arguments: Sequence[Any], *, replicas: int = 0, records: int = 0
+        self,
+        script: Script,
+        keys: Sequence[str],
+        arguments: Sequence[Any],
+        *,
+        replicas: int = 0,
+        records: int = 0,
+        batched: bool = False,
     ) -> Any:
         """Run a script in the store, and return its result.
 
         `replicas` is how many replicas must have what it wrote; if fewer confirm that, TooFewReplicas is raised.
         `records` is about how many records it works on; a script over many is first announced as a long job.
+        With `batched`, a small script may wait for one round trip, to share the next with other threads' scripts.
         """
+        byte_count = count_bytes(arguments)
         is_long_job = records > LONG_JOB_RECORDS
-        travel_seconds = travel_time(count_bytes(arguments)) if replicas or is_long_job else 0
+        is_batched = batched and byte_count <= _MAX_BATCHED_BYTES and not is_long_job
+        travel_seconds = travel_time(byte_count)
         announcement = self._announcing_job(records, travel_seconds) if is_long_job else nullcontext()
         with announcement, self.client() as client:
+            replication = self._replication(replicas, travel_seconds)
+            send_batch = partial(round_trip, client.connection_pool, self.timeouts, replication)
+            batcher = self._batcher_for(replicas) if is_batched else None
             try:
-                command = ("EVALSHA", script.digest, len(keys), *keys, *arguments)
-                return self._execute(client, command, replicas, travel_seconds)
+                return self._execute(("EVALSHA", script.digest, len(keys), *keys, *arguments), send_batch, batcher)
             except redis.exceptions.NoScriptError:  # This server has not seen the script yet.
-                command = ("EVAL", script.source, len(keys), *keys, *arguments)
-                return self._execute(client, command, replicas, travel_seconds)
+                return self._execute(("EVAL", script.source, len(keys), *keys, *arguments), send_batch, batcher=None)
 
     def run_script_for_each(self, script: Script, calls: Sequence[tuple[Sequence[str], Sequence[Any]]]) -> list[Any]:
         """Run a short script once for each pair of keys and arguments, in one round trip. Return the results."""
@@ -189,36 +205,24 @@ class Connection:
         elif isinstance(error, redis.ConnectionError):  # It has been replaced already, and its successor may be sound.
             failed_client.connection_pool.disconnect(inuse_connections=False)
 
-    def _execute(self, client: Any, command: tuple[Any, ...], replicas: int, travel_seconds: float) -> Any:
-        """Send one command and return its result, after waiting for that many replicas."""
-        # Every write comes this way, and `client.execute_command` would cost as much time as the script itself.
-        pool = client.connection_pool
-        connection = repeat_while_busy(self.timeouts, pool.get_connection)  # A new one may have to select a database.
-        try:
-            if replicas:
-                return self._execute_replicated(connection, command, replicas, travel_seconds)
-            return repeat_while_busy(self.timeouts, partial(_send_and_read, connection, command))
-        finally:
-            pool.release(connection)
+    def _batcher_for(self, replicas: int) -> Batcher:
+        return self._batchers.get(replicas) or self._batchers.setdefault(replicas, Batcher())
 
-    def _execute_replicated(
-        self, connection: Any, command: tuple[Any, ...], replicas: int, travel_seconds: float
-    ) -> Any:
-        """Send one command and return its result. Raise TooFewReplicas unless that many confirm its writes in time."""
-        wait_seconds = _REPLICA_WAIT_SHARE * self.timeouts.timeout
-        wait_seconds += min(travel_seconds, _MAX_REPLICA_TRAVEL_SECONDS)
-        wait_command = ("WAIT", replicas, int(1000 * wait_seconds))  # It counts only the writes of its own connection.
+    def _replication(self, replicas: int, travel_seconds: float) -> Replication | None:
+        """What to wait for after a write that takes this long to travel. None if no replica needs to confirm it."""
+        if not replicas:
+            return None
+        wait_seconds = _REPLICA_WAIT_SHARE * self.timeouts.timeout + min(travel_seconds, _MAX_REPLICA_TRAVEL_SECONDS)
+        return Replication(replicas, wait_seconds)
 
-        result, confirmed_replicas = repeat_while_busy(
-            self.timeouts, partial(_send_with_wait, connection, command, wait_command)
-        )
-        if isinstance(confirmed_replicas, BusyError):  # The write is done, so only WAIT may be repeated.
-            confirmed_replicas = repeat_while_busy(self.timeouts, partial(_send_and_read, connection, wait_command))
-        if isinstance(confirmed_replicas, Exception):
-            raise confirmed_replicas
-        if confirmed_replicas < replicas:
-            raise TooFewReplicas(f"{confirmed_replicas} of {replicas} replicas confirmed the write", result)
-        return result
+    def _execute(self, command: Command, send_batch: SendBatch, batcher: Batcher | None) -> Any:
+        """Send one command, alone or through a batcher, until the store takes it. Return its result."""
+
+        def attempt() -> Any:
+            reply = batcher.send(command, send_batch) if batcher else send_batch([command])[0]
+            return raise_if_error(reply)
+
+        return repeat_while_busy(self.timeouts, attempt)
 
     @contextmanager
     def _announcing_job(self, record_count: int, travel_seconds: float) -> Iterator[None]:
@@ -258,29 +262,6 @@ class Connection:
 def count_bytes(arguments: Sequence[Any]) -> int:
     """About how many bytes a script's arguments have. Only byte strings count, since all others are short."""
     return sum(len(argument) for argument in arguments if isinstance(argument, bytes))
-
-
-def _send_and_read(connection: Any, command: tuple[Any, ...]) -> Any:
-    connection.send_packed_command([hiredis.pack_command(command)], check_health=False)
-    return connection.read_response()
-
-
-def _send_with_wait(connection: Any, command: tuple[Any, ...], wait_command: tuple[Any, ...]) -> tuple[Any, Any]:
-    """Send both in one round trip, and return both replies. The first one's error is raised, and WAIT's returned."""
-    request = [hiredis.pack_command(command), hiredis.pack_command(wait_command)]
-    connection.send_packed_command(request, check_health=False)
-    result = _read_reply_or_error(connection)
-    wait_reply = _read_reply_or_error(connection)
-    if isinstance(result, Exception):
-        raise result
-    return result, wait_reply
-
-
-def _read_reply_or_error(connection: Any) -> Any:
-    try:
-        return connection.read_response()
-    except redis.ResponseError as error:
-        return error
 
 
 def _reason(error: Exception) -> str:

@@ -46,6 +46,8 @@ class MirrorEntry:
     """
     fast_lane_tag: Any
     """The entity tag that `pfdf.web.rendering` last made for this entry, or None. The same holds for it."""
+    may_be_outdated: bool
+    """Whether a write has started from this entry. A second one reads the store, until a new entry takes its place."""
     _timestamp: str
 
     def __init__(self, application_id: str, record: bytes) -> None:
@@ -55,6 +57,7 @@ class MirrorEntry:
         self.revision = orjson.loads(bookkeeping)["revisions"][-1] or self.written_revision
         self.fast_lane_cache = None
         self.fast_lane_tag = None
+        self.may_be_outdated = False
         self._timestamp = ""
 
     @property
@@ -77,9 +80,14 @@ class MirrorEntry:
         owner_fields = orjson.loads(bookkeeping)["owner"]
         return Owner(*owner_fields) if owner_fields else None
 
+    @property
+    def record(self) -> bytes:
+        """The whole record, as the store holds it."""
+        return self.header + b"\n" + self.body
+
     def application(self) -> Application:
         """Decode the whole application, with its PFDs."""
-        return records.decode_application(self.id, self.header + b"\n" + self.body)
+        return records.decode_application(self.id, self.record)
 
 
 class MirrorUpdate(NamedTuple):
@@ -117,6 +125,8 @@ class Mirror:
         self.live_count = 0
         """How many applications have PFDs, and so are not tombstones."""
         self.transactions: dict[str, Transaction] = {}
+        self.transaction_records: dict[str, bytes] = {}
+        """The stored bytes of each of `transactions`, on which a write that starts from the mirror depends."""
         self.subscriptions: dict[str, Subscription] = {}
         self.deadlines: dict[str, Deadline] = {}
         self.messages: dict[str, Message] = {}
@@ -142,7 +152,15 @@ class Mirror:
                     tables[kind][record_id] = value
                 else:  # A tombstone
                     tables[kind].pop(record_id, None)
+                if kind == records.TRANSACTION:
+                    self._keep_transaction_record(record_id, record)
         return MirrorUpdate(changed_ids)
+
+    def _keep_transaction_record(self, transaction_id: str, record: bytes) -> None:
+        if records.is_tombstone(record):
+            self.transaction_records.pop(transaction_id, None)
+        else:
+            self.transaction_records[transaction_id] = record
 
     def _put_application(self, entry: MirrorEntry) -> None:
         self.applications[entry.id] = entry
