@@ -76,6 +76,7 @@ class FastLane:
         self._policy = service.policy
         self._has_caching_times = bool(self._policy.caching_times) or self._policy.default_caching_time is not None
         self._renderer = EntryRenderer(self._policy)
+        self._plain_view = self._release.view(None)  # For an SMF that states no features.
         self._cached_view_for_query = lru_cache(maxsize=_MAX_CACHED_QUERIES)(self._view_for_query)
 
         self.routes = self._make_routes(operations) if service.settings.fast_fetch else {}
@@ -97,7 +98,8 @@ class FastLane:
 
     async def _fetch_one(self, scope: Scope, exchange: Exchange, _receive: Receive, send: Send) -> int:
         application_id = exchange.arguments["app_id"]
-        view = self._cached_view_for_query(exchange.operation, scope["query_string"])
+        query = scope["query_string"]
+        view = self._cached_view_for_query(exchange.operation, query) if query else self._plain_view
         preconditions = None
         if b"if-none-match" in exchange.headers or b"if-match" in exchange.headers:
             preconditions = RequestHeaders(scope["headers"]).preconditions
@@ -108,7 +110,9 @@ class FastLane:
         if not is_fresh:
             self._mirror_sync.corrections.note_version_given(application_id, entry)
 
-        tag = self._renderer.entity_tag(entry, view)
+        if entry.tagged_view is not view:
+            self._renderer.update_entity_tag(entry, view)
+        tag = entry.entity_tag
         if preconditions is not None and preconditions.is_not_modified(tag.decode()):
             await send({"type": "http.response.start", "status": 304, "headers": [(b"etag", tag)]})
             await send({"type": "http.response.body", "body": b""})
@@ -140,9 +144,10 @@ class FastLane:
         query = read_query(exchange.operation, scope["query_string"])
         view = self._release.view(query.get("supported_features"))
         is_fresh = await self._mirror_sync.refresh()
-        application_ids = meant(query["application_ids"], self._has_pfds)
-        find_entry = self._mirror_sync.mirror.applications.get
-        bodies = [entry.body for entry in map(find_entry, application_ids) if entry and entry.body]
+        mirror = self._mirror_sync.mirror
+        application_ids = meant(query["application_ids"], exists=mirror.bodies.__contains__)
+        bodies = list(filter(None, map(mirror.bodies.get, application_ids)))
+        find_entry = mirror.applications.get
         if not is_fresh:
             if len(bodies) < len(application_ids):
                 raise self._mirror_not_fresh()
@@ -164,10 +169,6 @@ class FastLane:
 
         await respond(send, 200, _join_to_array(bodies))
         return 200
-
-    def _has_pfds(self, application_id: str) -> bool:
-        entry = self._mirror_sync.mirror.applications.get(application_id)
-        return entry is not None and bool(entry.body)
 
     # POST /applications/partialpull
 
@@ -206,7 +207,7 @@ class FastLane:
         A revision is the number of a write, and a pfdTimestamp stands for one. `head_revision` is that of the latest
         write in the mirror. It gives the pfdTimestamp of an application that has never existed.
         """
-        view = self._release.view(None)  # A pull negotiates no features.
+        view = self._plain_view  # A pull negotiates no features.
         now = int(time.time())  # `view.pulled` takes the real time, and the renderer takes `rendering_now`.
         rendering_now = now if self._has_caching_times else 0
         is_as_stored = is_shown_as_stored(view, rendering_now)

@@ -22,6 +22,7 @@ _API_NAME_AND_VERSION = re.compile(rb"/[^/]+/(?P<version>v\d[^/]*)")  # Such as 
 # 3GPP names its APIs like nudm-sdm (TS 29.501 clause 5.1.2), or toward AFs like 3gpp-monitoring-event.
 _PATH_OF_A_3GPP_API = re.compile(rb"/(n[a-z0-9]+|3gpp)-[a-z0-9-]+/v\d[^/]*(/|$)", re.IGNORECASE)
 _PATH_VARIABLE = re.compile(r"\{(\w+)\}")
+_PERCENT_SIGN = ord("%")  # Python finds a number in bytes several times as fast as it finds bytes in bytes.
 
 
 @dataclass(frozen=True)
@@ -188,7 +189,7 @@ def _path_pattern(path: str) -> re.Pattern[bytes]:
 
 
 def _decode_segment(segment: bytes) -> str:
-    if b"%" in segment:  # Most have no escapes, and are spared the call.
+    if _PERCENT_SIGN in segment:  # Most have no escapes, and are spared the call.
         segment = unquote_to_bytes(segment)
     try:
         return segment.decode()

@@ -42,16 +42,6 @@ class _Rendering:
     """The `now` for which the ending is right, or None until an ending has been made."""
 
 
-@dataclass(slots=True)
-class _Tag:
-    """An application's entity tag for the view in which it was last fetched alone. It is kept in the mirror's entry."""
-
-    view: View
-    value: bytes
-    pfds_digest: str
-    """The digest of the entry's bytes. It is the slow part of a tag, and serves for every view."""
-
-
 class EntryRenderer:
     """Renders the mirror's entries for a view, and keeps the last result with each entry."""
 
@@ -72,15 +62,13 @@ class EntryRenderer:
             rendering.ending_made_at = now
         return memoryview(rendering.body)[:-1], rendering.ending
 
-    def entity_tag(self, entry: MirrorEntry, view: View) -> bytes:
-        """Return the value of the ETag header for a Fetch of this application alone."""
-        last_tag: _Tag | None = entry.fast_lane_tag
-        if last_tag is not None and last_tag.view is view:
-            return last_tag.value
-        pfds_digest = last_tag.pfds_digest if last_tag else digest(entry.body)
-        value = fetch_tag(pfds_digest, entry.revision, view, self._policy.caching_time(entry.id)).encode()
-        entry.fast_lane_tag = _Tag(view, value, pfds_digest)
-        return value
+    def update_entity_tag(self, entry: MirrorEntry, view: View) -> None:
+        """Put into the entry the value of the ETag header for a Fetch of this application alone."""
+        if not entry.body_digest:
+            entry.body_digest = digest(entry.body)
+        caching_time = self._policy.caching_time(entry.id)
+        entry.entity_tag = fetch_tag(entry.body_digest, entry.revision, view, caching_time).encode()
+        entry.tagged_view = view
 
 
 def _without_hidden_members(entry: MirrorEntry, view: View) -> bytes:

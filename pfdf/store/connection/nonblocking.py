@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+import hiredis
 import redis
 import redis.asyncio
 from redis.asyncio.connection import DefaultParser
@@ -207,5 +208,5 @@ def _parser_class_that_calls(on_data: Callable[[], None]) -> type:
 
 
 async def _send_and_read(connection: redis.asyncio.Connection, command: _Command) -> Any:
-    await connection.send_command(*command)
+    await connection.send_packed_command([hiredis.pack_command(command)], check_health=False)
     return await connection.read_response()

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import orjson
 
 from pfdf.domain.application import Application, Owner
+from pfdf.domain.fetching import View
 from pfdf.domain.reports import Deadline, Message
 from pfdf.domain.revisions import timestamp
 from pfdf.domain.subscription import Subscription
@@ -42,10 +43,14 @@ class MirrorEntry:
     fast_lane_cache: Any
     """What `pfdf.web.rendering` has derived from `body` to answer Fetch quickly, or None.
 
-    Only that module fills it in and reads it. It is kept here so that it ends with the entry.
+    Only that module fills it in. It is kept here so that it ends with the entry.
     """
-    fast_lane_tag: Any
-    """The entity tag that `pfdf.web.rendering` last made for this entry, or None. The same holds for it."""
+    entity_tag: bytes
+    """The ETag with which the application was last fetched alone. That module fills in this and the next two, too."""
+    tagged_view: View | None
+    """The view for which `entity_tag` is right. SMFs with different features have different views."""
+    body_digest: str
+    """The slow part of making a tag, which serves for every view. It is empty until it is first needed."""
     may_be_outdated: bool
     """Whether a write has started from this entry. A second one reads the store, until a new entry takes its place."""
     _timestamp: str
@@ -56,7 +61,9 @@ class MirrorEntry:
         self.written_revision, bookkeeping = records.split(self.header)
         self.revision = orjson.loads(bookkeeping)["revisions"][-1] or self.written_revision
         self.fast_lane_cache = None
-        self.fast_lane_tag = None
+        self.entity_tag = b""
+        self.tagged_view = None
+        self.body_digest = ""
         self.may_be_outdated = False
         self._timestamp = ""
 
@@ -122,8 +129,8 @@ class Mirror:
         """The revision of that head."""
         self.applications: OrderedDict[str, MirrorEntry] = OrderedDict()
         """In the order in which they were written, oldest first. Unlike the other tables, it keeps tombstones."""
-        self.live_count = 0
-        """How many applications have PFDs, and so are not tombstones."""
+        self.bodies: dict[str, bytes] = {}
+        """The `body` of each application that has PFDs. A Fetch of many finds them here without a Python loop."""
         self.transactions: dict[str, Transaction] = {}
         self.transaction_records: dict[str, bytes] = {}
         """The stored bytes of each of `transactions`, on which a write that starts from the mirror depends."""
@@ -131,6 +138,11 @@ class Mirror:
         self.deadlines: dict[str, Deadline] = {}
         self.messages: dict[str, Message] = {}
         self._tombstone_revisions: OrderedDict[str, int] = OrderedDict()  # By application id, oldest first.
+
+    @property
+    def live_count(self) -> int:
+        """How many applications have PFDs, and so are not tombstones."""
+        return len(self.bodies)
 
     def apply(self, changes: Iterable[tuple[str, bytes]]) -> MirrorUpdate:
         """Take in pairs of a record's name and its new bytes, in the order of the change log."""
@@ -166,9 +178,11 @@ class Mirror:
         self.applications[entry.id] = entry
         self.applications.move_to_end(entry.id)
         self._tombstone_revisions.pop(entry.id, None)
-        if not entry.body:
+        if entry.body:
+            self.bodies[entry.id] = entry.body
+        else:
+            self.bodies.pop(entry.id, None)
             self._tombstone_revisions[entry.id] = entry.written_revision
-        self.live_count = len(self.applications) - len(self._tombstone_revisions)
 
     def drop_tombstones_before(self, pruned_revision: int) -> None:
         """Drop the tombstones that the store has dropped. It may still hold some of `pruned_revision` itself."""
