@@ -7,7 +7,7 @@ and have left the operation, its path variables and the headers in the request's
 With PFDF_FAST_FETCH off, Connexion and `handlers/fetch.py` answer instead. A test holds the two ways equal: both read
 the query with `queries.py`, and both follow the rules of `pfdf.domain.fetching`.
 
-Each Fetch first waits until the mirror is fresh, which means that it has all that the store had when the Fetch came.
+Each Fetch first waits until the mirror is fresh, which means that it has what the store had when the Fetch came.
 If the store is away, a GET is answered from what the mirror last had, and the mirror sync is told. If that version
 proves outdated, it has the subscribed SMFs notified again. But an SMF takes a missing application for a removed one, so
 a mirror that is not fresh and lacks one gives 503. A partial pull always needs a fresh mirror. A 304 confirms the
@@ -103,7 +103,7 @@ class FastLane:
         preconditions = None
         if b"if-none-match" in exchange.headers or b"if-match" in exchange.headers:
             preconditions = RequestHeaders(scope["headers"]).preconditions
-        is_fresh = await self._mirror_sync.refresh()
+        is_fresh = await self._mirror_sync.refresh((application_id,))
         entry = self._mirror_sync.mirror.applications.get(application_id)
         if entry is None or not entry.body:  # The entry of a removed application has no body.
             raise no_such_application() if is_fresh else self._mirror_not_fresh()
@@ -143,7 +143,7 @@ class FastLane:
     async def _fetch_many(self, scope: Scope, exchange: Exchange, _receive: Receive, send: Send) -> int:
         query = read_query(exchange.operation, scope["query_string"])
         view = self._release.view(query.get("supported_features"))
-        is_fresh = await self._mirror_sync.refresh()
+        is_fresh = await self._mirror_sync.refresh(query["application_ids"])
         mirror = self._mirror_sync.mirror
         application_ids = meant(query["application_ids"], exists=mirror.bodies.__contains__)
         bodies = list(filter(None, map(mirror.bodies.get, application_ids)))

@@ -21,13 +21,13 @@ from pfdf.errors import StoreUnavailable
 from pfdf.store.connection.blocking import Connection
 from pfdf.store.connection.busy import BUSY_PAUSE_SECONDS, BusyWait
 from pfdf.store.connection.replies import BusyError, parse_error
+from pfdf.store.connection.round_trips import Command
 from pfdf.store.connection.scripts import Script
 from pfdf.store.connection.timeouts import DEFAULT_TIMEOUT_SECONDS, Timeouts
 
 TICK_SECONDS = 0.25
 
-_Command = tuple[str | bytes | int, ...]
-_ONLY_CHECK_ROLE: _Command = ()  # In place of a command: only check that the server is still the primary.
+_ONLY_CHECK_ROLE: Command = ()  # In place of a command: only check that the server is still the primary.
 
 # With these errors a primary refuses writes, because its disk fails or it lacks replicas. Its reads are still right.
 _WRITE_ONLY_ERRORS = ("MISCONF", "NOREPLICAS")
@@ -47,7 +47,7 @@ class AsyncConnection:
         self._silence_timer = _SilenceTimer(connection.timeouts)
         self._parser_class = _parser_class_that_calls(self._silence_timer.data_arrived)
 
-    async def execute(self, command: _Command, max_silent_ticks: int) -> Any:
+    async def execute(self, command: Command, max_silent_ticks: int) -> Any:
         """Send a command and return the reply.
 
         Raises StoreUnavailable if the store fails, or sends no byte for `max_silent_ticks`. That limit holds for the
@@ -94,7 +94,7 @@ class AsyncConnection:
         """The open connection, unless a failure or a failover has been noticed since it was opened."""
         return self._redis_connection if self._generation == self._blocking.generation else None
 
-    async def _exchange(self, command: _Command) -> Any:
+    async def _exchange(self, command: Command) -> Any:
         """Send a command on the open connection or else on a new one, and return the reply."""
         if not self._blocking.is_located:
             await asyncio.to_thread(self._blocking.locate_if_needed)
@@ -207,6 +207,6 @@ def _parser_class_that_calls(on_data: Callable[[], None]) -> type:
     return ReportingParser
 
 
-async def _send_and_read(connection: redis.asyncio.Connection, command: _Command) -> Any:
+async def _send_and_read(connection: redis.asyncio.Connection, command: Command) -> Any:
     await connection.send_packed_command([hiredis.pack_command(command)], check_health=False)
     return await connection.read_response()

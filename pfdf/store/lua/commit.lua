@@ -33,6 +33,7 @@ local LOCKED = -3 -- A restore has locked all other writers out.
 
 local ARGUMENTS_BEFORE_CONTENTS = 2
 local MAX_LOCK_MILLISECONDS = 60000 -- A lock that seems to run for longer dates from before the clock was set back.
+local MAX_QUEUED_ARGUMENTS = 500 -- Well within the 8,000 that Lua's stack takes.
 local SPARE_TRIM_STEPS = 5000 -- Bounds the time that one write spends on history that others left beyond the budget.
 
 local meta_key = KEYS[1]
@@ -90,6 +91,26 @@ local function append_to_log(head)
   end
 end
 
+-- A large write keeps the store from answering anyone, and few long commands are much quicker than many short ones.
+-- So `queue` joins the arguments of like commands for one key, and `send_queued` runs what has been joined.
+local queued_by_key = {}
+
+local function send_queued(key)
+  if queued_by_key[key] then redis.call(unpack(queued_by_key[key])) end
+  queued_by_key[key] = nil
+end
+
+local function queue(command_name, key, first_argument, second_argument)
+  local command = queued_by_key[key]
+  if not command or command[1] ~= command_name or #command >= MAX_QUEUED_ARGUMENTS then
+    send_queued(key)
+    command = {command_name, key}
+    queued_by_key[key] = command
+  end
+  command[#command + 1] = first_argument
+  command[#command + 1] = second_argument -- If it is nil, this adds nothing.
+end
+
 -- Stores the puts. In a full store they lose their histories, since removals are the way to make room.
 local function store_records(first_revision, is_full)
   for index, put in ipairs(plan.puts) do
@@ -108,14 +129,17 @@ local function store_records(first_revision, is_full)
       end
     end
 
-    local is_new = redis.call('HSET', records_key, name, revision .. ' ' .. content) == 1
-    redis.call('ZADD', changed_key, revision, name)
+    queue('HSET', records_key, name, revision .. ' ' .. content)
+    queue('ZADD', changed_key, revision, name)
     if is_tombstone then
-      redis.call('ZADD', removed_key, revision, name)
-    elseif not is_new then
-      redis.call('ZREM', removed_key, name)
+      queue('ZADD', removed_key, revision, name)
+    else
+      queue('ZREM', removed_key, name)
     end
   end
+  send_queued(records_key)
+  send_queued(changed_key)
+  send_queued(removed_key)
 end
 
 local function replace_histories()

@@ -12,7 +12,7 @@ which is what makes Fetch fast. Between requests, `follow_log` asks for a refres
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from pfdf.domain.timeline import Timeline
@@ -21,6 +21,8 @@ from pfdf.store.connection.nonblocking import TICK_SECONDS, AsyncConnection
 from pfdf.store.log import READ_LOG_PAGE, LogReader, revision_of
 from pfdf.store.mirror.corrections import Corrections
 from pfdf.store.mirror.tables import Mirror, MirrorUpdate
+from pfdf.store.mirror.unchanged import READ_REVISIONS, UnchangedCheck, Waiter
+from pfdf.store.records import NameAndRecord
 from pfdf.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -40,6 +42,8 @@ _LOOP_TURNS_BEFORE_READ = 2  # In these, requests that have already arrived get 
 
 _HEAD_OF_EMPTY_STORE = b"0-0"
 _ONLY_NEW_ENTRIES = b"$"  # For XREAD, in place of the id after which to read.
+
+_Waiters = dict[Waiter, Sequence[str] | None]
 
 
 class MirrorSync:
@@ -64,8 +68,9 @@ class MirrorSync:
         self._wake_connection = AsyncConnection(store.connection)  # It is blocked for most of the time.
         self._listeners: list[Callable[[MirrorUpdate], None]] = []
         self._refresh_task: asyncio.Task[None] | None = None
-        self._present_waiters: list[asyncio.Future[bool]] = []  # They wait for the refresh that is under way.
-        self._next_waiters: list[asyncio.Future[bool]] = []  # They came after it began, and need the next one.
+        # Each waiter has the ids that its Fetch asks for, or None if it needs the whole mirror.
+        self._present_waiters: _Waiters = {}  # They wait for the refresh that is under way.
+        self._next_waiters: _Waiters = {}  # They came after it began, and need the next one.
         self._known_current_at = float("-inf")  # When the last successful refresh began, by the monotonic clock.
 
     # For those who read the mirror
@@ -75,14 +80,15 @@ class MirrorSync:
         """For how many seconds the mirror has not been known to be current. In an idle worker, that is up to one."""
         return time.monotonic() - self._known_current_at
 
-    def refresh(self) -> asyncio.Future[bool]:
+    def refresh(self, asked_ids: Sequence[str] | None = None) -> Waiter:
         """Ask for a refresh. Await the result: True if the mirror has all that the store had at the time of this call.
 
         False means that the store is unavailable, and the mirror holds the last known state.
+        A Fetch passes the application ids that it asks for. True then holds for those alone, and may come sooner.
         Every Fetch calls this, so it is a plain function that makes one future, and not a coroutine.
         """
         waiter = self._loop.create_future()
-        self._next_waiters.append(waiter)
+        self._next_waiters[waiter] = asked_ids
         if self.failure_reason:
             self._loop.call_later(TICK_SECONDS, self._give_up_if_unavailable, waiter)
         if self._refresh_task is None:
@@ -197,14 +203,14 @@ class MirrorSync:
             for _ in range(_LOOP_TURNS_BEFORE_READ):
                 await asyncio.sleep(0)
             self._present_waiters = self._next_waiters
-            self._next_waiters = []
+            self._next_waiters = {}
             try:
                 await self._catch_up()
             except StoreUnavailable as error:
                 self._mark_unavailable(error.reason)
                 # Those who came during the failed read get its result too. Another timeout would double their wait.
-                self._present_waiters += self._next_waiters
-                self._next_waiters = []
+                self._present_waiters |= self._next_waiters
+                self._next_waiters = {}
             except Exception:
                 log.exception("the store's records cannot be read")
                 self.failure_reason = "the store's records cannot be read"
@@ -215,7 +221,7 @@ class MirrorSync:
                     waiter.set_result(is_current)
         self._refresh_task = None
 
-    def _give_up_if_unavailable(self, waiter: asyncio.Future[bool]) -> None:
+    def _give_up_if_unavailable(self, waiter: Waiter) -> None:
         """End one wait, since nobody waits long for a store that is unavailable. The attempt to reach it goes on."""
         if self.failure_reason and not waiter.done():
             waiter.set_result(False)
@@ -259,8 +265,11 @@ class MirrorSync:
             await self._reload(is_rewound=False)
             return
         # The pages are collected and applied in one step, so that no request sees half of a write.
-        changes: list[tuple[str, bytes]] = []
-        reading = await self._read_log(self.mirror.head, changes.extend)
+        reading = LogReader(self._keys, self.mirror.head)
+        changes = await self._read_page(reading)
+        while reading.state == "more":
+            await self._release_unaffected_fetches()
+            changes += await self._read_page(reading)
         if reading.state == "done":
             update = self.mirror.apply(changes)
             self._finish_update(reading, update)
@@ -271,7 +280,9 @@ class MirrorSync:
         """Read all records into a new mirror, and only then put it in the old one's place."""
         while True:
             new_mirror = Mirror()
-            reading = await self._read_log(b"", new_mirror.apply)
+            reading = LogReader(self._keys)
+            while reading.state == "more":
+                new_mirror.apply(await self._read_page(reading))
             if reading.state == "done":  # Otherwise the log was trimmed or rewound while we read it.
                 break
         if is_rewound:
@@ -280,15 +291,29 @@ class MirrorSync:
         self.mirror = new_mirror
         self._finish_update(reading, MirrorUpdate({}, reloaded=True, rewound=is_rewound))
 
-    async def _read_log(self, after_head: bytes, take_page: Callable[[list[tuple[str, bytes]]], object]) -> LogReader:
-        """Read the log after a head, or all of it after b"". Give each page's names and records to `take_page`."""
-        reading = LogReader(self._keys, after_head)
-        while reading.state == "more":
-            reply = await self._read_connection.run_script(
-                READ_LOG_PAGE, reading.keys, reading.arguments, _PAGE_READ_TICKS
-            )
-            take_page(reading.take_page(reply))
-        return reading
+    async def _read_page(self, reading: LogReader) -> list[NameAndRecord]:
+        """Read the next page of the log."""
+        reply = await self._read_connection.run_script(READ_LOG_PAGE, reading.keys, reading.arguments, _PAGE_READ_TICKS)
+        return reading.take_page(reply)
+
+    async def _release_unaffected_fetches(self) -> None:
+        """Between two pages of changes, end the wait of each Fetch whose applications the mirror has as they are."""
+        waiters = self._present_waiters | self._next_waiters
+        check = UnchangedCheck({waiter: ids for waiter, ids in waiters.items() if ids and not waiter.done()})
+        if not check.record_names:
+            return
+        keys = [self._keys.changed]
+        revisions = await self._read_connection.run_script(READ_REVISIONS, keys, check.record_names, _PAGE_READ_TICKS)
+        for waiter in check.unaffected_waiters(revisions, self.mirror):
+            if not waiter.done():
+                waiter.set_result(True)
+        # The others must wait to the end, so no later look needs to cover them.
+        for waiter in check.ids_by_waiter:
+            queue = self._present_waiters if waiter in self._present_waiters else self._next_waiters
+            if waiter.done():
+                del queue[waiter]
+            else:
+                queue[waiter] = None
 
     def _finish_update(self, reading: LogReader, update: MirrorUpdate) -> None:
         """Move the mirror's head to where a reading has ended, and tell the listeners."""

@@ -1,0 +1,49 @@
+"""Finds the Fetches that need not wait for the mirror, because nothing that they ask for has changed.
+
+The mirror is a worker's copy in memory of all records. It takes a while to read a large write, and meanwhile it lacks
+that write. It is still current in all other applications, and one look at their revisions in the store proves that.
+"""
+
+import asyncio
+from collections.abc import Mapping, Sequence
+
+from pfdf.domain.fetching import spellings
+from pfdf.store import records
+from pfdf.store.connection import Script
+from pfdf.store.mirror.tables import Mirror
+
+READ_REVISIONS = Script("revisions")
+
+Waiter = asyncio.Future[bool]
+"""What a request awaits. Its result says whether the mirror is current."""
+
+_MAX_IDS = 2000  # The store looks up so many in a few milliseconds. A Fetch of more waits for the whole mirror.
+
+
+class UnchangedCheck:
+    """One look at the store, for some waiting Fetches. It does no I/O.
+
+    `asked_ids` has the values that each Fetch has given as application ids. Run READ_REVISIONS on `record_names`, and
+    pass its reply to `unaffected_waiters`.
+    """
+
+    def __init__(self, asked_ids: Mapping[Waiter, Sequence[str]]) -> None:
+        self.ids_by_waiter: dict[Waiter, list[str]] = {}
+        """The Fetches that this look covers, with every id that each could mean."""
+        self._all_ids: list[str] = []
+        for waiter, values in asked_ids.items():
+            if len(self._all_ids) + len(values) <= _MAX_IDS:
+                self.ids_by_waiter[waiter] = spellings(values)
+                self._all_ids += self.ids_by_waiter[waiter]
+        self.record_names = [records.APPLICATION + application_id for application_id in self._all_ids]
+
+    def unaffected_waiters(self, stored_revisions: Sequence[bytes | None], mirror: Mirror) -> list[Waiter]:
+        """The Fetches for which the mirror has just what the store has."""
+        changed_ids = set()
+        for application_id, stored_revision in zip(self._all_ids, stored_revisions, strict=True):
+            entry = mirror.applications.get(application_id)
+            mirrored = entry.written_revision if entry else None
+            stored = float(stored_revision) if stored_revision else None  # The store may write it with an exponent.
+            if stored != mirrored:
+                changed_ids.add(application_id)
+        return [waiter for waiter, ids in self.ids_by_waiter.items() if changed_ids.isdisjoint(ids)]
