@@ -12,6 +12,7 @@ from benchmarks.writers import put_rate
 from tests.support.server import children
 
 SIZE = 10_000
+ROUNDS_FACTOR = 3  # A difference of a few percent takes more rounds to show than the other suites have.
 THIS = "this checkout"
 FETCH_ONE = "Fetch of one application"
 FETCH_MANY = "Fetch of 50 applications"
@@ -50,7 +51,8 @@ def compare(rig, load_name, servers, measures):
         processor_times[name].append(used / rate.request_count)
         return rate
 
-    rates = rig.medians({name: partial(measure_with_processor_time, name) for name in servers})
+    timed_measures = {name: partial(measure_with_processor_time, name) for name in servers}
+    rates = rig.medians(timed_measures, rounds=ROUNDS_FACTOR * rig.rounds, backwards_too=True)
     print(f"  {load_name}")
     for name in servers:
         rig.show(f"  {name}", rates[name], "requests/s")

@@ -128,11 +128,11 @@ class Rig(ExitStack):
         assert re.search(r" 0 failed, 0 errored.*\n.* 0 3xx, 0 4xx, 0 5xx", output), output
         return Rate(int(re.search(r"(\d+) succeeded", output)[1]), LOAD_SECONDS)
 
-    def medians(self, measures, rounds=None):
-        """Take each measure once in each round. Every other round runs backwards, so that none gains by its place."""
+    def medians(self, measures, rounds=None, backwards_too=False):
+        """Take each measure once in each round. `backwards_too` reverses every other round, so no place is better."""
         results = []
         for number in range(rounds or self.rounds):
-            order = reversed(measures) if number % 2 else measures
+            order = reversed(measures) if backwards_too and number % 2 else measures
             results.append({name: measures[name]() for name in order})
         return Medians(results)
 

@@ -1,6 +1,5 @@
 """How long a Fetch waits beside long work, and how a listing grows."""
 
-import json
 import random
 import statistics
 import subprocess
@@ -8,8 +7,10 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import orjson
+
 from benchmarks.check import command, written
-from benchmarks.rig import app_id, sample
+from benchmarks.rig import Medians, app_id, sample
 from tests.support.server import AF, SMF, application, pfd, transaction
 
 SIZE, FINDINGS = 10_000, "/pfdf-admin/v1/findings"
@@ -18,8 +19,10 @@ SIZE, FINDINGS = 10_000, "/pfdf-admin/v1/findings"
 def run(rig):
     server = rig.server(SIZE)
     during_a_check(rig, server)
-    during_the_largest_write(rig, server)
     server.stop()
+    longest_wait = during_the_largest_write(rig, usual_application, rig.rounds)
+    rig.judge("seconds of the longest wait", longest_wait, at_most=0.5)
+    during_the_largest_write(rig, smallest_application, rounds=1)
     listing(rig)
 
 
@@ -63,34 +66,57 @@ def during_a_check(rig, server):
     rig.compare("during a check / quiet", times, *reversed(times), at_most=2)
 
 
-def during_the_largest_write(rig, server):
-    """16 MB, of the usual applications and of the smallest."""
-    kinds = {
-        "usual": lambda number: sample(SIZE + number),
-        "smallest": lambda n: application(f"{n:05x}", pfd(urls=["u"])),
-    }
-    for name, make in kinds.items():
-        text = partial(json.dumps, separators=(",", ":"))
-        count = 15_990_000 // (
-            len(text(transaction(make(0), make(1)))) - len(text(transaction(make(0)))) + 8 * (name == "usual")
-        )
-        (body := rig.path()).write_text(text(transaction(*map(make, range(count)))))
-        post = [
-            "h2load",
-            "-n1",
-            "-d",
-            body,
-            "-H",
-            "content-type: application/json",
-            f"{server.url}{AF}/{name}/transactions",
-        ]
+def usual_application(number):
+    return sample(SIZE + number)
+
+
+def smallest_application(number):
+    return application(f"{number:05x}", pfd(urls=["u"]))
+
+
+def largest_body(make_application):
+    """A transaction with as many applications as fit into 16 MB: its text, and their ids."""
+    applications = []
+    size = 0
+    while True:
+        data = make_application(len(applications))
+        size += len(orjson.dumps({data["externalAppId"]: data})) - 1  # A comma takes the place of the two braces.
+        if size > 15_990_000:
+            return orjson.dumps(transaction(*applications)), [data["externalAppId"] for data in applications]
+        applications.append(data)
+
+
+def fetch_during_a_post(rig, body_file, last_id):
+    """On a new server, fetch other applications until one of the POST's can be fetched too."""
+    server = rig.server(SIZE)
+    url = f"{server.url}{AF}/large/transactions"
+
+    def post_and_fetch():
         began = time.monotonic()
-        with subprocess.Popen(post, stdout=subprocess.PIPE, text=True) as writing:
-            times = fetch_times(rig, server, lambda writing=writing: writing.poll() is None)
-            assert " 1 2xx" in writing.stdout.read()
-        rig.show(f"a POST of {count:,} applications, {body.stat().st_size / 1e6:.1f} MB", time.monotonic() - began, "s")
-        rig.show("  Fetch's 99th percentile meanwhile", percentile(times, 99) * 1000, "ms")
-        rig.show("  its worst wait", max(times) * 1000, "ms")
+        command = ["h2load", "-n1", "-d", body_file, "-H", "content-type: application/json", url]
+        assert " 1 2xx" in subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        seconds = time.monotonic() - began
+        assert server.fetch(last_id)
+        return seconds
+
+    with ThreadPoolExecutor() as pool:
+        posting = pool.submit(post_and_fetch)
+        times = fetch_times(rig, server, lambda: not posting.done())
+    server.stop()
+    return {"POST": posting.result(), "99th percentile": percentile(times, 99), "longest": max(times)}
+
+
+def during_the_largest_write(rig, make_application, rounds):
+    """Show how long Fetch waits during a POST of 16 MB. Return the median of the rounds' longest waits."""
+    body, ids = largest_body(make_application)
+    body_file = rig.path()
+    body_file.write_bytes(body)
+    seconds = Medians([fetch_during_a_post(rig, body_file, ids[-1]) for _ in range(rounds)])
+    rig.show(f"a POST of {len(ids):,} applications, {len(body) / 1e6:.1f} MB", seconds["POST"], "s")
+    rig.show("  Fetch's 99th percentile meanwhile", seconds["99th percentile"] * 1000, "ms")
+    rig.show("  its longest wait", seconds["longest"] * 1000, "ms")
+    rig.show("  the same in the worst round", max(each["longest"] for each in seconds.rounds) * 1000, "ms")
+    return seconds["longest"]
 
 
 def listing(rig):

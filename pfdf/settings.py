@@ -32,7 +32,7 @@ from pfdf.errors import SetupError
 from pfdf.files import marked_encoding
 from pfdf.matching.confinement import Confines
 from pfdf.matching.names import wire_name
-from pfdf.matching.vetting import REFUSABLE, Vetting
+from pfdf.matching.vetting import DEFAULT_CHECK_SECONDS, REFUSABLE, Vetting
 
 T = TypeVar("T")
 _DAY = 86400  # seconds
@@ -186,6 +186,7 @@ class Settings(BaseSettings):
     max_applications: WholeNumber | None = None
     max_pfds: WholeNumber | None = None
     refuse: WordList[Annotated[str, AfterValidator(_refusable_kind)]] = []
+    claim_check_time: PositiveNumber = DEFAULT_CHECK_SECONDS
     afs: dict[str, AfSettings] = {}
     internal_ids: dict[str, Annotated[str, Field(min_length=1)]] = {}
 
@@ -295,8 +296,10 @@ class Settings(BaseSettings):
             af_limits[af] = default_limits._replace(**own_limits)
             if confines := af_settings.confines:
                 af_confines[af] = confines
+        vetting = Vetting(af_confines, self.refuse, self.claim_check_time)
         return Policy(
-            objection=Vetting(af_confines, self.refuse).reason_to_refuse,
+            objection=vetting.reason_to_refuse,
+            objection_budget=vetting.budget,
             default_limits=default_limits,
             af_limits=af_limits,
             default_caching_time=self.caching_time,

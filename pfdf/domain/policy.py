@@ -1,6 +1,7 @@
 """The operator's choices that bear on provisioning and fetching. `pfdf.settings` makes them from the settings."""
 
 from collections.abc import Callable, Collection, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -24,6 +25,10 @@ def _no_objection(_af_ids: Collection[str], _pfds: Mapping[str, AnyPfd]) -> None
     return None
 
 
+def _no_budget(_af_ids: Collection[str]) -> AbstractContextManager[None]:
+    return nullcontext()
+
+
 @dataclass(frozen=True)
 class Policy:
     """What the operator allows AFs to provision, and how their applications are offered to SMFs."""
@@ -43,6 +48,8 @@ class Policy:
 
     It is given the AFs that answer for the write, which are the owner and the token's subject, and the PFDs by id.
     """
+    objection_budget: Callable[[Collection[str]], AbstractContextManager[None]] = _no_budget
+    """Given the same AFs, returns a context in which the calls of `objection` for one request share a limit on time."""
 
     def limits(self, af: str) -> AfLimits:
         return self.af_limits.get(af, self.default_limits)

@@ -26,6 +26,7 @@ Checking:
 Limiting what an AF may provision:
 
 - `vetting` decides. `confinement` proves that a PFD stays within the AF's own, with a `domain_automaton`.
+- `budget` limits the time that this may take for one request.
 - `dialects` has other engines' readings of an expression, and `repairs` guesses what a refused entry should have been.
 
 Regular expressions:

@@ -19,6 +19,7 @@ from collections.abc import Callable, Hashable
 from functools import lru_cache
 from typing import Generic, Literal, TypeVar
 
+from pfdf.matching.budget import check_budget
 from pfdf.matching.regex_syntax import RegexNode, RegexTooHard, characters_matching, parse_regex
 
 State = TypeVar("State", bound=Hashable)
@@ -39,6 +40,7 @@ def final_states(source: str, start: State, step: Step[State]) -> set[State]:
 
     It may return too many, but never too few. Raises RegexTooHard.
     """
+    check_budget()
     found_anywhere = RegexNode("sequence", (_ANY_TEXT, parse_regex(source), _ANY_TEXT))
     first_places: _Places[State] = frozenset({(start, "beginning")})
     last_places = _TreeWalk(step).after(found_anywhere, first_places)
@@ -90,6 +92,7 @@ class _TreeWalk(Generic[State]):
 @lru_cache(maxsize=8192)
 def _after_character(step: Step[State], places: _Places[State], allowed_characters: str) -> _Places[State]:
     """Return the places after any one of these characters. This is the costly step, and expressions share most."""
+    check_budget()
     states_before = [state for state, position in places if position != "end"]
     states_after = {step(state, character) for state in states_before for character in allowed_characters}
     return frozenset((state, "middle") for state in states_after if state is not None)

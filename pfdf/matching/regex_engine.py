@@ -9,6 +9,8 @@ from typing import Any
 
 import re2
 
+from pfdf.matching.budget import check_budget
+
 SIMPLE_REGEX = re.compile(
     r"""
     (?:\(\?i\))? \^?
@@ -52,6 +54,9 @@ def found_in(source: str, text: str) -> bool:
 @lru_cache(maxsize=1024)
 def _program_or_reason(source: str) -> Any:
     """Compile an expression, or return as a string why that fails. An exception would not be cached."""
+    check_budget()
+    if len(source) > _OPTIONS.max_mem:  # RE2 would take seconds to find that out.
+        return "pattern too large"
     try:
         return re2.compile(source, _OPTIONS)
     except re2.error as error:

@@ -4,7 +4,9 @@ A finding is a fault that `pfdf check` would report, such as an invalid or overl
 """
 
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 
+from pfdf.matching.budget import BudgetUsedUp, analysis_budget
 from pfdf.matching.confinement import Confines, OutsideEntry
 from pfdf.matching.findings import UPFS, Finding
 from pfdf.matching.pfds import Pfds
@@ -12,6 +14,9 @@ from pfdf.matching.rule_findings import rule_findings
 
 REFUSABLE = ("broad", "invalid", "unanchored", *(f"upf:{upf}" for upf in UPFS))
 """What `PFDF_REFUSE` may name: a kind of finding, or `upf:<product>` for flow descriptions that this UPF rejects."""
+
+DEFAULT_CHECK_SECONDS = 5.0
+"""The default of PFDF_CLAIM_CHECK_TIME. It suffices for some thousands of ordinary expressions."""
 
 # A reason goes into an answer and into the log, so it quotes only the start of what the AF has sent.
 _MAX_QUOTED_ID_CHARACTERS = 40
@@ -24,11 +29,21 @@ class Vetting:
     """Refuses PFDs that claim what is not their AF's own, or that have a finding of a kind that the operator refuses.
 
     `confines` has the domains and networks of each AF that is limited to some. `refused` has values of REFUSABLE.
+    `check_seconds` is the processor time after which no more patterns of such an AF's request are checked.
     """
 
-    def __init__(self, confines: Mapping[str, Confines], refused: Collection[str]) -> None:
+    def __init__(
+        self, confines: Mapping[str, Confines], refused: Collection[str], check_seconds: float = DEFAULT_CHECK_SECONDS
+    ) -> None:
         self._confines = confines
         self._refused = frozenset(refused)
+        self._check_seconds = check_seconds
+
+    def budget(self, af_ids: Collection[str]) -> AbstractContextManager[None]:
+        """The context in which to check all applications of one request. Only a confined AF has a limit."""
+        if self._confines.keys().isdisjoint(af_ids):
+            return nullcontext()
+        return analysis_budget(self._check_seconds)
 
     def reason_to_refuse(self, af_ids: Collection[str], pfds: Pfds) -> str | None:
         """Return why an application's PFDs are refused, or None.
@@ -36,7 +51,13 @@ class Vetting:
         `af_ids` are the AF that owns the application, and the token's subject if that acts for it. The limits of both
         apply.
         """
-        return self._why_outside(af_ids, pfds) or self._why_faulty(pfds)
+        try:
+            return self._why_outside(af_ids, pfds) or self._why_faulty(pfds)
+        except BudgetUsedUp:
+            return (
+                f"not checked: this request's patterns take more than the {self._check_seconds:g} s allowed "
+                "(PFDF_CLAIM_CHECK_TIME); send fewer regular expressions and URLs in one request, or simpler ones"
+            )
 
     def _why_outside(self, af_ids: Collection[str], pfds: Pfds) -> str | None:
         for af_id in af_ids:

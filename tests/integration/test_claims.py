@@ -158,3 +158,14 @@ def test_a_wrong_setting_is_named(tmp_path, setting, expected):
     done = run_pfdf("backup", tmp_path / "backup", data_dir=tmp_path / "data", **setting)
     assert done.returncode == 2
     assert expected in done.stderr
+
+
+def test_patterns_beyond_the_time_for_a_request_are_refused_with_the_reason(start):
+    server = start(afs={"own": OWN}, claim_check_time=1e-9)
+    body = transaction(application("costly", pfd(domainNames=[r"^v\d+\.a\.example$"])))
+    body["pfdDatas"]["plain"] = application("plain", pfd(domainNames=["a.example"]))
+    answer = server.request("POST", f"{AF}/own/transactions", body)
+    assert (answer.status_code, list(answer.json()["pfdDatas"])) == (201, ["plain"])
+    ((refused_id, reason),) = parse_qsl(answer.headers["Pfdf-Reasons"])
+    assert refused_id == "costly"
+    assert "PFDF_CLAIM_CHECK_TIME" in reason
