@@ -138,12 +138,14 @@ def plan_write(before: StoredState, requested: RequestedChange, policy: Policy, 
 
     planner = _WritePlanner(before, requested, policy, stamp, removes_applications=None in wanted.values())
     # What needs room goes last, so that the order within the request decides nothing about a quota.
-    for external_id in sorted(wanted, key=needs_room):
-        data = wanted[external_id]
-        if data is None:
-            planner.remove(external_id, growths[external_id])
-        else:
-            planner.provision(external_id, data, growths[external_id])
+    ordered_ids = sorted(wanted, key=needs_room)
+    with policy.objection_budget(planner.responsible_afs):
+        for external_id in ordered_ids:
+            data = wanted[external_id]
+            if data is None:
+                planner.remove(external_id, growths[external_id])
+            else:
+                planner.provision(external_id, data, growths[external_id])
     return planner.finish()
 
 
@@ -175,7 +177,7 @@ class _WritePlanner:
         self._removes_applications = removes_applications
         self._limits = policy.limits(requested.transaction.af)
         # One AF may write for another. The operator's rules for both then apply.
-        self._responsible_afs = {requested.transaction.af, stamp.author}
+        self.responsible_afs = {requested.transaction.af, stamp.author}
 
         self._applications = dict(before.applications)
         self._application_count = before.usage.applications
@@ -201,7 +203,7 @@ class _WritePlanner:
             return
 
         pfds = {pfd_id: with_wire_spelling(pfd) for pfd_id, pfd in data["pfds"].items()}
-        objection = self._policy.objection(self._responsible_afs, data["pfds"])
+        objection = self._policy.objection(self.responsible_afs, data["pfds"])
         if objection and not self._only_removes(old.provisioned, pfds):
             self._failed_ids.setdefault("OTHER_REASON", []).append(external_id)
             self._reasons[external_id] = objection

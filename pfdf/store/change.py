@@ -140,7 +140,10 @@ class Change:
         self._checks.append((self._key_position(key), field, digest))
 
     def put(self, value: records.Value, *, keep_history: bool = False) -> None:
-        """Store a value. With `keep_history`, the record that it replaces goes into the history."""
+        """Store a value. With `keep_history`, the record that it replaces goes into the history.
+
+        That is the record from before this change, so put each value only once.
+        """
         is_tombstone = isinstance(value, Application) and not value.pfds
         self._add_put(records.name_of(value), records.encode(value), is_tombstone, keep_history)
 

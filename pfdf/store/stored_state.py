@@ -137,8 +137,9 @@ class StateReader:
         while True:
             call = self._script_call(target, max_members=member_count + LONG_JOB_RECORDS)
             record_count = max(member_count, len(target.external_ids))
+            # A whole transaction may have megabytes, for which the others in a batch would have to wait.
             reply: _ScriptReply = self._connection.run_script(
-                _READ_STATE, call.keys, call.arguments, records=record_count, batched=True
+                _READ_STATE, call.keys, call.arguments, records=record_count, batched=not target.whole
             )
             if not isinstance(reply, int):
                 return _decode_reply(target, reply)

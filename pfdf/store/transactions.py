@@ -89,10 +89,9 @@ class Transactions:
             reading = self._reader.read(target)
             return self._add_to_change(change, reading, edit(reading.state), author, link)
 
-        with self._policy.objection_budget((target.af, author)):
-            outcome = self._write_from_mirror(target, edit, author, link)
-            if outcome is None:
-                outcome = self._store.write(decide, acknowledged=True)
+        outcome = self._write_from_mirror(target, edit, author, link)
+        if outcome is None:
+            outcome = self._store.write(decide, acknowledged=True)
         _log_refusals(target.af, outcome.reports.reasons)
         return outcome
 

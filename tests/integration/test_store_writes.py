@@ -1,6 +1,7 @@
 """Rare turns of the store's writes, against a real Redis and without a server."""
 
 import asyncio
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
@@ -14,6 +15,7 @@ from pfdf.store import outbox, records
 from pfdf.store.backup import take_snapshot
 from pfdf.store.change import WriteSettings
 from pfdf.store.connection import Connection
+from pfdf.store.connection.round_trips import round_trip
 from pfdf.store.leases import Leases
 from pfdf.store.lock import write_lock
 from pfdf.store.mirror.sync import MirrorSync
@@ -21,7 +23,7 @@ from pfdf.store.progress import DELIVERY, ProgressStore
 from pfdf.store.restore import restore
 from pfdf.store.store import Store
 from pfdf.store.subscriptions import Subscriptions, reinstate_subscriptions
-from tests.support.server import pfd, unique
+from tests.support.server import eventually, pfd, unique
 from tests.support.stores import Redis
 
 REPORT = {"externalAppIds": ["video"], "failureCode": "OTHER_REASON"}
@@ -245,3 +247,25 @@ def test_the_details_of_progress_are_dropped_after_an_older_node_has_led(store):
         client.hset(store.keys.meta, "sending", "an older node")
         assert ProgressStore(leases).open()
         assert not client.exists(store.keys.progress_details)
+
+
+def test_a_commit_that_waits_for_its_turn_is_not_sent_once_the_primary_is_in_doubt(store, monkeypatch):
+    def commit(field):
+        change = store.change()
+        change.command("HSET", store.keys.notes, field, "written")
+        change.commit(acknowledged=True)
+
+    def round_trip_during_a_failover(*arguments):
+        monkeypatch.undo()
+        second_commits.append(pool.submit(commit, "second"))
+        eventually(lambda: any(len(batcher._requests) == 2 for batcher in store.connection._batchers.values()))
+        store.connection.reset()
+        return round_trip(*arguments)
+
+    commit("loads the script")
+    second_commits = []
+    monkeypatch.setattr("pfdf.store.connection.blocking.round_trip", round_trip_during_a_failover)
+    with ThreadPoolExecutor() as pool:
+        commit("first")
+    assert isinstance(second_commits[0].exception(), StoreUnavailable)
+    assert (store.read_note("first"), store.read_note("second")) == ("written", None)

@@ -65,7 +65,7 @@ class Batcher:
         try:
             replies = send_batch([request.command for request in batch])
         except BaseException as error:  # Whatever it is, no thread may be left asleep.
-            # Those that came meanwhile fail too. Sending them to a store that hangs would double their wait.
+            # Those that came meanwhile fail too, since the store may hang, and another try would double their wait.
             with self._lock:
                 batch = list(self._requests)
             replies = [error] * len(batch)

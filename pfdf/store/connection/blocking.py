@@ -68,7 +68,8 @@ class Connection:
         self.generation = 0
         """Rises when open connections may lead to the wrong server, or nowhere. `AsyncConnection` then reconnects."""
         self._client: redis.Redis | None = None
-        self._batchers: dict[int, Batcher] = {}  # By the number of replicas, so that no read waits for a replica.
+        # By client, so that none gets another's commands, and by number of replicas, so that no read waits for those.
+        self._batchers: dict[tuple[redis.Redis, int], Batcher] = {}
         self._locating_lock = threading.Lock()
         self._address_valid_until = 0.0
         self._fail_fast_until = 0.0
@@ -112,7 +113,7 @@ class Connection:
         """Give up all open connections. New ones may reach another server, even at the same address."""
         old_client = self._client
         self._client = None
-        self._batchers = {}  # New requests do not wait behind those that are on their way to the old server.
+        self._batchers = {}
         self._clock_reading = None
         self.generation += 1
         if old_client:
@@ -168,8 +169,8 @@ class Connection:
         announcement = self._announcing_job(records, travel_seconds) if is_long_job else nullcontext()
         with announcement, self.client() as client:
             replication = self._replication(replicas, travel_seconds)
-            send_batch = partial(round_trip, client.connection_pool, self.timeouts, replication)
-            batcher = self._batcher_for(replicas) if is_batched else None
+            send_batch = partial(self._send_batch, client, self.generation, replication)
+            batcher = self._batcher_for(client, replicas) if is_batched else None
             try:
                 return self._execute(("EVALSHA", script.digest, len(keys), *keys, *arguments), send_batch, batcher)
             except redis.exceptions.NoScriptError:  # This server has not seen the script yet.
@@ -205,8 +206,17 @@ class Connection:
         elif isinstance(error, redis.ConnectionError):  # It has been replaced already, and its successor may be sound.
             failed_client.connection_pool.disconnect(inuse_connections=False)
 
-    def _batcher_for(self, replicas: int) -> Batcher:
-        return self._batchers.get(replicas) or self._batchers.setdefault(replicas, Batcher())
+    def _batcher_for(self, client: redis.Redis, replicas: int) -> Batcher:
+        key = (client, replicas)
+        return self._batchers.get(key) or self._batchers.setdefault(key, Batcher())
+
+    def _send_batch(
+        self, client: redis.Redis, generation: int, replication: Replication | None, commands: Sequence[Command]
+    ) -> list[Any]:
+        """Send commands, unless they have waited since `generation` and their server may no longer be the primary."""
+        if generation != self.generation:
+            raise redis.ConnectionError("the connection was given up while the request waited for its turn")
+        return round_trip(client.connection_pool, self.timeouts, replication, commands)
 
     def _replication(self, replicas: int, travel_seconds: float) -> Replication | None:
         """What to wait for after a write that takes this long to travel. None if no replica needs to confirm it."""

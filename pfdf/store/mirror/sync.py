@@ -307,7 +307,7 @@ class MirrorSync:
         for waiter in check.unaffected_waiters(revisions, self.mirror):
             if not waiter.done():
                 waiter.set_result(True)
-        # The others must wait to the end, so no later look needs to cover them.
+        # The others need what is being read. From now on they wait for the whole mirror, and no later look covers them.
         for waiter in check.ids_by_waiter:
             queue = self._present_waiters if waiter in self._present_waiters else self._next_waiters
             if waiter.done():

@@ -52,7 +52,10 @@ class MirrorEntry:
     body_digest: str
     """The slow part of making a tag, which serves for every view. It is empty until it is first needed."""
     may_be_outdated: bool
-    """Whether a write has started from this entry. A second one reads the store, until a new entry takes its place."""
+    """Whether a write has started from this entry. Later ones then read the store, until a new entry takes its place.
+
+    The writer's own thread sets it. It only saves a try that would probably fail, so nothing is lost if it is wrong.
+    """
     _timestamp: str
 
     def __init__(self, application_id: str, record: bytes) -> None:

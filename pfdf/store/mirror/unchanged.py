@@ -32,9 +32,13 @@ class UnchangedCheck:
         """The Fetches that this look covers, with every id that each could mean."""
         self._all_ids: list[str] = []
         for waiter, values in asked_ids.items():
-            if len(self._all_ids) + len(values) <= _MAX_IDS:
-                self.ids_by_waiter[waiter] = spellings(values)
-                self._all_ids += self.ids_by_waiter[waiter]
+            room = _MAX_IDS - len(self._all_ids)
+            if len(values) > room:  # This spares a large Fetch the next step.
+                continue
+            application_ids = spellings(values)
+            if len(application_ids) <= room:
+                self.ids_by_waiter[waiter] = application_ids
+                self._all_ids += application_ids
         self.record_names = [records.APPLICATION + application_id for application_id in self._all_ids]
 
     def unaffected_waiters(self, stored_revisions: Sequence[bytes | None], mirror: Mirror) -> list[Waiter]:
