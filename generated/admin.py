@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 
 class ApplicationSummary(TypedDict):
@@ -123,6 +123,7 @@ class MatchResult(TypedDict):
 class Status(TypedDict):
     instanceId: str
     aefId: str
+    version: NotRequired[str]
     drainingTo: str | None
     store: StoreStatus
     applications: int

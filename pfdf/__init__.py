@@ -10,6 +10,8 @@ import warnings
 
 from pfdf.moved import OldNameFinder
 
+__version__ = "1.0.0"  # The only place that states it: pyproject.toml reads it from here.
+
 sys.meta_path.insert(0, OldNameFinder())  # It keeps the module and class names of earlier releases working.
 
 # Connexion imports a test client that we never use, and Starlette would warn about it on every start.

@@ -128,6 +128,7 @@ components:
       properties:
         instanceId: *text
         aefId: *text
+        version: {type: string, description: The version of pfdf on the node that answers. Nodes before 1.0.0 send none.}
         drainingTo: *maybe-text
         store: {$ref: '#/components/schemas/StoreStatus'}
         applications: *count

@@ -13,6 +13,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 
+from pfdf import __version__
 from pfdf.admin.backlogs import Backlog, Backlogs
 from pfdf.admin.stalls import DeliveryState, has_delivered_lately, stall_reason
 from pfdf.domain.progress import Progress
@@ -58,6 +59,7 @@ def status(service: Service) -> admin.Status:
     return {
         "instanceId": service.identity.instance_id,
         "aefId": service.identity.aef_id,
+        "version": __version__,
         "drainingTo": service.settings.drain_to,
         "store": {"kind": store_kind, "address": str(topology), "error": store_error, "revision": mirror.revision},
         "applications": mirror.live_count,

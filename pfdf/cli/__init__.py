@@ -29,6 +29,7 @@ import sys
 
 import click
 
+from pfdf import __version__
 from pfdf.cli.apply import apply, diff
 from pfdf.cli.check import check
 from pfdf.cli.classify import classify
@@ -73,7 +74,7 @@ _GC_THRESHOLDS = (50_000, 20, 20)
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
-@click.version_option(package_name="pfdf")
+@click.version_option(__version__)
 def pfdf() -> None:
     """Run and manage a Packet Flow Description Function (PFDF) for a 5G core.
 

@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 def status(remote: Remote, as_json: bool) -> None:
     """Show the state of the store, the peers and the subscribers.
 
-    For each subscriber, it shows how far behind it is, and its last error.
+    It shows the version of the node that answers. For each subscriber, it shows how far behind it is, and its last
+    error.
 
     The exit status is 1 if the PFDF cannot use its store.
 
@@ -87,6 +88,7 @@ def _print_overview(pfdf_status: Status) -> None:
     transactions = count_of(pfdf_status["transactions"], "transaction")
     rows = [
         ["Instance", f"{pfdf_status['instanceId']} (AEF {pfdf_status['aefId']})"],
+        ["Version", pfdf_status.get("version", "older than 1.0.0")],
         ["Store", _describe_store(pfdf_status["store"])],
         ["Catalogue", f"{applications} in {transactions}"],
     ]

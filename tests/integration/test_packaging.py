@@ -9,6 +9,7 @@ from importlib.metadata import distribution, distributions
 import pytest
 from packaging.requirements import Requirement
 
+from pfdf import __version__
 from tests.support.checkout import copy_checkout
 
 
@@ -46,6 +47,7 @@ def test_an_installed_pfdf_does_the_main_job(tmp_path, start, smf, source):
     options = ["--no-deps", "--no-index", "--no-build-isolation", "--target", site]
     run(sys.executable, "-m", "pip", "install", *options, requirement)
     checkout.rename(tmp_path / "gone")
+    assert next(distributions(path=[str(site)])).version == __version__
 
     # -S leaves out this environment. Of its packages, only those that pfdf declares come through the path.
     (declared := tmp_path / "declared").mkdir()
