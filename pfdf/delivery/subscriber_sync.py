@@ -72,7 +72,8 @@ class SubscriberSync:
         """Work until this worker is no longer the leader."""
         leader = self._leader
         while leader.may_send():
-            await leader.wait_for_turn()
+            if not self.state.is_up_to_date:
+                await leader.wait_for_turn()
             self._woken.clear()
             cursor = self.state.cursor
             was_overloaded = self.state.is_overloaded

@@ -81,6 +81,8 @@ class ChangeLog:
         """The index of the first entry that may be due."""
         index = 0
         if not cursor.is_replaying(subscription):
+            if not self._in_order or self._in_order[-1].revision <= cursor.revision:
+                return len(self._in_order)  # Every subscriber ends up here after each change, so it skips the search.
             passed_revision = max(cursor.revision, subscription.earliest_start)
             index = self._in_order.bisect_left(LogEntry(passed_revision + 1, "", 0))
         if cursor.bookmark:

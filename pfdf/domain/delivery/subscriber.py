@@ -144,6 +144,11 @@ class SubscriberState:
         )
 
     @property
+    def is_up_to_date(self) -> bool:
+        """Whether the cursor is at the end of the log and nothing is pending. `next_step` then has no work to do."""
+        return self.cursor.revision >= self._log.head and not self.pending.by_id
+
+    @property
     def _paused_until(self) -> float:
         """Until when nothing at all is sent."""
         return max(self.health.all_paused_until, self._overload.paused_until)
@@ -205,6 +210,8 @@ class SubscriberState:
         from_log = self._request(self._log.backlog(self.subscription, self.cursor), now, max_bytes, is_retry=False)
         if from_log is None:
             self._complete_backlog(self._log.head)
+        if not self.pending.by_id and self.health.failing_since is None:
+            return from_log  # This is the usual case: there is nothing to retry, and no need for a probe.
 
         is_turn_of_log = self._last_request is None or self._last_request.is_retry
         if now < self.health.paused_until:

@@ -9,6 +9,7 @@ The first says when the request was made, and the second for how many millisecon
 import math
 import re
 from email.utils import formatdate, parsedate_to_datetime
+from functools import lru_cache
 
 SENDER_TIMESTAMP = "3gpp-Sbi-Sender-Timestamp"
 MAX_RSP_TIME = "3gpp-Sbi-Max-Rsp-Time"
@@ -34,12 +35,16 @@ def timing_headers(now: float, timeout_seconds: float) -> dict[str, str]:
     A wait that is too long for the grammar is not stated, since a shorter one would have the request dropped too soon.
     """
     seconds, milliseconds = divmod(int(now * 1000), 1000)
-    date = formatdate(seconds, usegmt=True).removesuffix(" GMT")
-    headers = {SENDER_TIMESTAMP: f"{date}.{milliseconds:03} GMT"}
+    headers = {SENDER_TIMESTAMP: f"{_format_date(seconds)}.{milliseconds:03} GMT"}
     timeout_milliseconds = math.ceil(timeout_seconds * 1000)
     if timeout_milliseconds <= _MAX_MILLISECONDS:
         headers[MAX_RSP_TIME] = str(timeout_milliseconds)
     return headers
+
+
+@lru_cache(maxsize=1)  # Thousands of notifications may leave within one second.
+def _format_date(seconds: int) -> str:
+    return formatdate(seconds, usegmt=True).removesuffix(" GMT")
 
 
 def _parse_timestamp(text: str) -> float | None:
