@@ -1,14 +1,29 @@
-# Untested: this file has not been run.
-# A lab set-up, whose unguarded APIs are published on the host's loopback alone:
-#   PFDF_ADMIN_TOKEN=$(openssl rand -hex 32) REDIS_PASSWORD=$(openssl rand -hex 32) docker compose -f deploy/compose.yaml up
+# pfdf with a Redis server of its own, for a lab. Its unguarded APIs are published only on the host's loopback.
+# docs/install.md has the steps.
+#
+# Untested with Docker: `docker compose up` has not been run. `docker compose config` accepts this file, and the tests
+# run both services' commands and health checks, outside containers, against a real redis-server.
+#
+# Both scripts keep REDIS_PASSWORD out of every command line. They spell each of its bytes in hexadecimal, so it may
+# have any character. Compose turns $$ into $.
 
 services:
   pfdf:
     build: {context: .., dockerfile: deploy/Dockerfile}
+    # The store's URL goes into a file, so that `docker compose exec pfdf pfdf backup` finds it too.
+    entrypoint:
+      - sh
+      - -ec
+      - |
+        escaped=$$(printf %s "$$REDIS_PASSWORD" | od -An -v -tx1 | tr -d '\n' | tr ' ' %)
+        (umask 077; printf 'redis_url = "redis://:%s@redis:6379"\n' "$$escaped" > "$$PFDF_CONFIG")
+        exec pfdf "$$@"
+      - pfdf
     command: [serve, --insecure]
     environment:
-      PFDF_REDIS_URL: redis://:${REDIS_PASSWORD:?set REDIS_PASSWORD}@redis:6379
+      PFDF_CONFIG: /tmp/pfdf.toml
       PFDF_ADMIN_TOKEN: ${PFDF_ADMIN_TOKEN:?set PFDF_ADMIN_TOKEN}
+      REDIS_PASSWORD: ${REDIS_PASSWORD:?set REDIS_PASSWORD}
     ports: ["127.0.0.1:8080:8080"]
     depends_on:
       redis: {condition: service_healthy}
@@ -20,11 +35,25 @@ services:
 
   redis:
     image: redis:7
-    command: [--appendonly, "yes", --appendfsync, always, --maxmemory-policy, noeviction, --requirepass, "${REDIS_PASSWORD}"]
+    user: redis  # The image leaves root by itself only if the command is redis-server.
+    # `redis-server -` reads its configuration from standard input.
+    command:
+      - sh
+      - -ec
+      - |
+        escaped=$$(printf %s "$$REDIS_PASSWORD" | od -An -v -tx1 | tr -d '\n' | sed 's/ /\\x/g')
+        exec redis-server - <<END
+        port 6379
+        appendonly yes
+        appendfsync always
+        maxmemory-policy noeviction
+        requirepass "$$escaped"
+        END
     environment:
-      REDISCLI_AUTH: ${REDIS_PASSWORD}
+      REDIS_PASSWORD: ${REDIS_PASSWORD:?set REDIS_PASSWORD}
+      REDISCLI_AUTH: ${REDIS_PASSWORD:?set REDIS_PASSWORD}  # redis-cli reads the password from here.
     healthcheck:
-      test: [CMD-SHELL, "redis-cli ping | grep -q PONG"]
+      test: [CMD-SHELL, "redis-cli -p 6379 ping | grep -q PONG"]
       interval: 2s
     volumes: [store:/data]
     restart: unless-stopped
