@@ -1,8 +1,7 @@
-"""The manual says what the product does."""
+"""The manual says what the product does. `test_guides.py` runs the README, the tutorial and the guides."""
 
 import os
 import re
-import shlex
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -16,9 +15,11 @@ from pfdf.domain.features import AfFeature, SmfFeature
 from pfdf.generated.operations import OPERATIONS
 from pfdf.settings import Settings
 from tests.support.checkout import ROOT
-from tests.support.server import PFDF, Server, environment, eventually
+from tests.support.server import Server, environment, eventually
 
-PAGES = {path: path.read_text() for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
+PAGES = {
+    path: path.read_text() for path in (ROOT / "README.md", ROOT / "CONTRIBUTING.md", *(ROOT / "docs").glob("*.md"))
+}
 
 
 def page(name):
@@ -27,23 +28,6 @@ def page(name):
 
 def blocks(text, language):
     return re.findall(rf"(?ms)^```{language}\n(.*?)^```", text)
-
-
-def test_the_readmes_first_screen_works(start):
-    server, tools = start(), Path(sys.executable).parent
-    run, watch, *rest = blocks(PAGES[ROOT / "README.md"], "sh")
-    assert run == "make run\n"
-    script = "".join(rest).replace("http://127.0.0.1:8080", server.url).replace(".venv/bin", str(tools))
-    options = {"env": environment(url=server.url) | {"no_proxy": "*"}, "cwd": ROOT, "text": True}
-    with subprocess.Popen([*PFDF, *shlex.split(watch)[1:]], stdout=subprocess.PIPE, **options) as watching:
-        try:
-            done = subprocess.run(["sh", "-ec", script], capture_output=True, **options)
-            assert done.returncode == 0, done.stderr
-            assert any("+ zoom added" in line for line in watching.stdout)
-        finally:
-            watching.terminate()
-    assert '{"applicationId":"zoom","pfds":[{' in done.stdout
-    assert "video  (PFD domains)" in done.stdout
 
 
 def test_the_guarded_node_of_the_security_page_works(tmp_path):
