@@ -66,6 +66,8 @@ def make_server(
         backpressure=max_connections,
         http2_settings=http2_settings,
         log_enabled=False,
+        # Unless it is incremental, Granian's set-up of logging closes all log handlers that the process already has.
+        log_dictconfig={"incremental": True, "handlers": {}},
         ssl_cert=Path(cert) if cert else None,
         ssl_key=Path(key) if key else None,
         ssl_ca=Path(client_ca) if client_ca else None,

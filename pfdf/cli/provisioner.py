@@ -9,22 +9,19 @@ between the two requests. With a PFDF that sends no ETag, only that moment stays
 since a PFDF refuses to add an application that exists.
 """
 
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
-from urllib.parse import parse_qsl
+from collections.abc import Callable, Iterator, Mapping
 
 import click
 import orjson
 
 from pfdf.catalogue.plan import CataloguePlan
-from pfdf.client.remote import AF_ROOT, Refusal, Remote, RemoteAnswer
+from pfdf.client import AfClient, ApplicationsRefused, PreconditionFailed, ResourceNotFound
+from pfdf.client.ids import id_in_link
+from pfdf.client.remote import Remote
 from pfdf.domain.differences import differences
 from pfdf.domain.features import AfFeature, mask
 from pfdf.domain.headers.conditions import WEAK_PREFIX
-from pfdf.domain.provisioning import REASONS_HEADER
-from pfdf.errors import PfdfError
-from pfdf.generated.af import FailureCode, PfdData, PfdManagement, PfdReport
-from pfdf.links import escape
+from pfdf.generated.af import FailureCode, PfdData, PfdManagement
 
 af_option = click.option("--af", required=True, metavar="ID", help="The AF (scsAsId) that owns the applications.")
 
@@ -42,22 +39,20 @@ class Provisioner:
     """Acts as one AF towards a PFDF. All application ids here are the AF's own (externalAppId)."""
 
     def __init__(self, remote: Remote, af: str) -> None:
-        self._remote = remote
-        self._transactions_path = f"{AF_ROOT}/{escape(af)}/transactions"
-        self._application_paths: dict[str, str] = {}  # `read_applications` fills it in, by application id.
+        self._client = AfClient.for_command(remote, af)
+        # By application id: the id of its transaction, and the id in its link. `read_applications` fills this in.
+        self._locations: dict[str, tuple[str, str]] = {}
         self.refusal_reasons: dict[str, str] = {}
         """Why the PFDF refused each application, for those where it has said so. Each write adds to this."""
 
     def read_applications(self) -> dict[str, PfdData]:
-        """Return the AF's applications by id, and remember the path of each for `apply_plan`."""
+        """Return the AF's applications by id, and remember where each is for `apply_plan`."""
         applications: dict[str, PfdData] = {}
-        try:
-            transactions: list[PfdManagement] = self._remote.call("GET", self._transactions_path).body
-            for transaction in transactions:
-                self._remember_paths(transaction)
-                applications.update(transaction["pfdDatas"])
-        except (TypeError, KeyError, AttributeError):
-            raise PfdfError(f"{self._remote.url} did not answer with a list of transactions: is it a PFDF?") from None
+        for transaction in self._client.transactions():
+            for application_id, application in transaction.applications.items():
+                linked_id = id_in_link(application["self"]) if "self" in application else application_id
+                self._locations[application_id] = (transaction.id, linked_id)
+                applications[application_id] = application
         return applications
 
     def apply_plan(
@@ -77,118 +72,74 @@ class Provisioner:
         Removals go last, so that the traffic of a renamed application is recognised throughout. `small_batches` is
         slower, but gets the reason for every refusal.
         """
-        reports: list[PfdReport] = []
+        failures: dict[str, FailureCode] = {}
         additions = {}
         for application_id in plan.to_add:
             if application_id in expected:  # Someone has removed it.
-                reports.append(_changed_meanwhile(application_id))
+                failures[application_id] = CHANGED_MEANWHILE
             else:
                 additions[application_id] = wanted[application_id]
 
         max_count = _MAX_SMALL_BATCH_APPLICATIONS if small_batches else _MAX_BATCH_APPLICATIONS
         for batch in _batches(additions, max_count):
-            reports += self._add(batch)
+            failures |= self._add(batch)
             advance_progress(len(batch))
         for application_id in plan.to_change:
-            reports += self._replace(application_id, wanted[application_id], expected.get(application_id))
+            failures |= self._replace(application_id, wanted[application_id], expected.get(application_id))
             advance_progress(1)
         for application_id in plan.to_remove:
-            reports += self._remove(application_id, expected.get(application_id))
+            failures |= self._remove(application_id, expected.get(application_id))
             advance_progress(1)
+        return failures
 
-        failure_codes = {}
-        for report in reports:
-            for application_id in report["externalAppIds"]:
-                failure_codes[application_id] = report["failureCode"]
-        return failure_codes
-
-    def _remember_paths(self, transaction: PfdManagement) -> None:
-        """Work out the paths of a transaction's applications.
-
-        Only the last segment of each link is used, since a link may name an address that this host cannot reach.
-        """
-        transaction_path = f"{self._transactions_path}/{_last_segment(transaction['self'])}"
-        for application_id, application in transaction["pfdDatas"].items():
-            segment = _last_segment(application["self"]) if "self" in application else escape(application_id)
-            self._application_paths[application_id] = f"{transaction_path}/applications/{segment}"
-
-    def _add(self, applications: dict[str, PfdData]) -> list[PfdReport]:
-        """Create one transaction with these applications, and return the reports on those that were refused."""
+    def _add(self, applications: dict[str, PfdData]) -> Mapping[str, FailureCode]:
+        """Create one transaction with these applications, and return the failure codes of those that were refused."""
         request: PfdManagement = {"supportedFeatures": mask(AfFeature.DomainNameProtocol), "pfdDatas": applications}
-        answer = self._write("POST", self._transactions_path, request, report_statuses=[500])
-        if answer.status == 500:  # TS 29.122 answers so when all were refused, with the reports as the body.
-            return list(answer.body)
-        transaction: PfdManagement = answer.body
-        return list(transaction.get("pfdReports", {}).values())
-
-    def _replace(self, application_id: str, application: PfdData, expected: PfdData | None) -> list[PfdReport]:
-        """Replace one application if it is still as expected, and return the report on it if that was not done."""
-        path = self._application_paths[application_id]
         try:
-            with _noticing_changes():
-                condition = self._condition_for_write(path, expected)
-                answer = self._write("PUT", path, application, report_statuses=[403, 409, 500], headers=condition)
-        except _NotAsExpected:
-            return [_changed_meanwhile(application_id)]
-        return [answer.body] if answer.status >= 400 else []
+            self._client.create(request)
+        except ApplicationsRefused as refusal:
+            self.refusal_reasons.update(refusal.reasons)
+            return refusal.failures
+        return {}
 
-    def _remove(self, application_id: str, expected: PfdData | None) -> list[PfdReport]:
-        """Remove one application if it is still as expected, and return the report on it if that was not done."""
-        path = self._application_paths[application_id]
+    def _replace(
+        self, application_id: str, application: PfdData, expected: PfdData | None
+    ) -> Mapping[str, FailureCode]:
+        """Replace one application if it is still as expected, and return its failure code if that was not done."""
+        transaction_id, linked_id = self._locations[application_id]
         try:
-            with _noticing_changes():
-                condition = self._condition_for_write(path, expected)
-                self._remote.call("DELETE", path, headers=condition)
-        except _NotAsExpected:
-            return [_changed_meanwhile(application_id)]
-        return []
+            etag = self._etag_if_as_expected(transaction_id, linked_id, expected)
+            self._client.replace_application(transaction_id, linked_id, application, if_match=etag)
+        except (_NotAsExpected, ResourceNotFound, PreconditionFailed):
+            return {application_id: CHANGED_MEANWHILE}
+        except ApplicationsRefused as refusal:
+            self.refusal_reasons.update(refusal.reasons)
+            return refusal.failures
+        return {}
 
-    def _condition_for_write(self, path: str, expected: PfdData | None) -> dict[str, str]:
-        """Read an application, and return the If-Match header for that version. Raise _NotAsExpected if it differs."""
-        answer = self._remote.call("GET", path)
-        if expected is None or differences(expected, answer.body):
+    def _remove(self, application_id: str, expected: PfdData | None) -> Mapping[str, FailureCode]:
+        """Remove one application if it is still as expected, and return its failure code if that was not done."""
+        transaction_id, linked_id = self._locations[application_id]
+        try:
+            etag = self._etag_if_as_expected(transaction_id, linked_id, expected)
+            self._client.delete_application(transaction_id, linked_id, if_match=etag)
+        except (_NotAsExpected, ResourceNotFound, PreconditionFailed):
+            return {application_id: CHANGED_MEANWHILE}
+        return {}
+
+    def _etag_if_as_expected(self, transaction_id: str, linked_id: str, expected: PfdData | None) -> str | None:
+        """Read an application, and return its ETag if that is fit for If-Match. Raise _NotAsExpected if it differs."""
+        present = self._client.read_application(transaction_id, linked_id)
+        if expected is None or differences(expected, present.data):
             raise _NotAsExpected
-        tag = answer.headers.get("ETag")
         # If-Match never accepts a weak tag. A proxy that compresses answers may have made ours weak.
-        if tag is None or tag.startswith(WEAK_PREFIX):
-            return {}
-        return {"If-Match": tag}
-
-    def _write(
-        self,
-        method: str,
-        path: str,
-        body: PfdManagement | PfdData,
-        report_statuses: Collection[int],
-        headers: Mapping[str, str] = {},
-    ) -> RemoteAnswer:
-        """Send a write, and note the reasons for any refusals. `report_statuses` are those that bring PfdReports."""
-        answer = self._remote.call(method, path, body, also=report_statuses, headers=headers)
-        self.refusal_reasons.update(parse_qsl(answer.headers.get(REASONS_HEADER, "")))
-        return answer
+        if present.etag is None or present.etag.startswith(WEAK_PREFIX):
+            return None
+        return present.etag
 
 
 class _NotAsExpected(Exception):
     """An application is no longer the version on which the plan was based."""
-
-
-@contextmanager
-def _noticing_changes() -> Iterator[None]:
-    """Raise _NotAsExpected if the PFDF answers that an application is gone (404) or has another version (412)."""
-    try:
-        yield
-    except Refusal as refusal:
-        if refusal.status in (404, 412):
-            raise _NotAsExpected from None
-        raise
-
-
-def _changed_meanwhile(application_id: str) -> PfdReport:
-    return {"externalAppIds": [application_id], "failureCode": CHANGED_MEANWHILE}
-
-
-def _last_segment(link: str) -> str:
-    return link.rpartition("/")[2]
 
 
 def _batches(applications: Mapping[str, PfdData], max_count: int) -> Iterator[dict[str, PfdData]]:

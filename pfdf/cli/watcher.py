@@ -7,6 +7,7 @@ from datetime import datetime
 import click
 
 from pfdf.cli.output import COLOUR_OF_SIGN, discard_output, print_line, print_to_stderr
+from pfdf.client import PfdChange
 from pfdf.client.remote import Remote
 from pfdf.client.smf import Pfds, Subscriber, stop_event_on_signals
 from pfdf.domain.differences import differences
@@ -35,38 +36,30 @@ class Watcher:
         print_to_stderr("Unsubscribed.")
 
     def _on_change(self, application_id: str, old_pfds: Pfds, new_pfds: Pfds) -> None:
+        change = PfdChange(application_id, old_pfds, new_pfds)
         try:
             if self._as_json:
-                _print_change_as_json(application_id, old_pfds, new_pfds)
+                _print_change_as_json(change)
             else:
-                _print_change(application_id, old_pfds, new_pfds)
+                _print_change(change)
         except BrokenPipeError:  # The reader has gone away, as in `pfdf watch | head`.
             discard_output(sys.stdout)
             self._stop.set()
 
 
-def _event_name(old_pfds: Pfds, new_pfds: Pfds) -> str:
-    """Name a change. An application that does not exist, before or after, is given as having no PFDs."""
-    if not old_pfds:
-        return "added"
-    if not new_pfds:
-        return "removed"
-    return "changed"
+def _print_change_as_json(change: PfdChange) -> None:
+    line = {"applicationId": change.application_id, "event": change.event, "pfds": list(change.new.values())}
+    click.echo(json.dumps(line))
 
 
-def _print_change_as_json(application_id: str, old_pfds: Pfds, new_pfds: Pfds) -> None:
-    event = _event_name(old_pfds, new_pfds)
-    click.echo(json.dumps({"applicationId": application_id, "event": event, "pfds": list(new_pfds.values())}))
-
-
-def _print_change(application_id: str, old_pfds: Pfds, new_pfds: Pfds) -> None:
-    event = _event_name(old_pfds, new_pfds)
+def _print_change(change: PfdChange) -> None:
+    event = change.event
     sign = _SIGN_OF_EVENT[event]
-    print_line(f"{datetime.now():%H:%M:%S} {sign} {application_id} {event}", COLOUR_OF_SIGN[sign])
+    print_line(f"{datetime.now():%H:%M:%S} {sign} {change.application_id} {event}", COLOUR_OF_SIGN[sign])
     if event == "removed":
         return
 
-    pfd_differences = differences({"pfds": old_pfds}, {"pfds": new_pfds})
+    pfd_differences = differences({"pfds": change.old}, {"pfds": change.new})
     max_count = _MAX_LINES_FOR_NEW_APPLICATION if event == "added" else len(pfd_differences)
     for difference in pfd_differences[:max_count]:
         print_line(f"    {difference}", COLOUR_OF_SIGN[difference.sign])

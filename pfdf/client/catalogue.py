@@ -4,22 +4,20 @@ from __future__ import annotations
 
 import asyncio
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
-from pfdf.client.remote import SMF_ROOT, Remote
+from pfdf.client.remote import Remote
 from pfdf.client.smf import Pfds, Subscriber, pfds_by_id
+from pfdf.client.smf_client import SmfClient
+from pfdf.domain.features import SmfFeature, mask
 from pfdf.errors import PfdfError
-from pfdf.links import escape
 
 if TYPE_CHECKING:
     from pfdf.generated.admin import ApplicationPage
-    from pfdf.generated.smf import PfdDataForApp
 
 _APPLICATIONS_PER_PAGE = 1000
-# A query ends with the id that brings it to this length or beyond. Many servers refuse a URL of more than 8 kB.
-_FULL_QUERY_CHARACTERS = 6000
 
 # Nothing marks the last notification of an immediate report, so silence for this long is taken as its end.
 _FIRST_NOTIFICATION_TIMEOUT_SECONDS = 5.0
@@ -84,22 +82,9 @@ def _list_applications(admin_remote: Remote) -> dict[str, str | None]:
 
 def _fetch_in_bulk(remote: Remote, application_ids: list[str]) -> dict[str, Pfds]:
     """Fetch applications as an SMF does, many in each request."""
-    applications: list[PfdDataForApp] = []
-    for query in _fetch_queries(reversed(application_ids)):
-        applications += remote.call("GET", f"{SMF_ROOT}/applications?{query}").body
-    return {application["applicationId"]: pfds_by_id(application) for application in applications}
-
-
-def _fetch_queries(application_ids: Iterable[str]) -> Iterator[str]:
-    """Spread the ids over queries that are each short enough for a URL."""
-    query = ""
-    for application_id in application_ids:
-        query += f"&application-ids={escape(application_id)}"
-        if len(query) >= _FULL_QUERY_CHARACTERS:
-            yield query.removeprefix("&")
-            query = ""
-    if query:
-        yield query.removeprefix("&")
+    with SmfClient.for_command(remote) as smf:
+        applications = smf.fetch_many(reversed(application_ids), features=mask(SmfFeature.DomainNameProtocol))
+    return {application_id: pfds_by_id(application) for application_id, application in applications.items()}
 
 
 def _read_one_by_one(admin_remote: Remote, application_ids: list[str]) -> dict[str, Pfds]:

@@ -3,16 +3,27 @@
 from __future__ import annotations
 
 import functools
+import os
+import ssl
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 from urllib.parse import urlsplit
 
 import orjson
 
-from pfdf.errors import PfdfError, SetupError
+from pfdf.client.advice import FOR_COMMANDS, FOR_SCRIPTS, Advice
+from pfdf.client.errors import (
+    BadArgument,
+    PfdfUnreachable,
+    PreconditionFailed,
+    RequestRefused,
+    ResourceNotFound,
+    UnexpectedAnswer,
+)
+from pfdf.generated.af import ProblemDetails
 from pfdf.links import escape
 
 if TYPE_CHECKING:
@@ -23,21 +34,16 @@ AF_ROOT = "/3gpp-pfd-management/v1"  # TS 29.122
 SMF_ROOT = "/nnef-pfdmanagement/v1"  # TS 29.551
 ADMIN_ROOT = "/pfdf-admin/v1"  # Only pfdf has this API.
 
+Token = str | Callable[[], str]
+"""A bearer token, or a function that returns the current one."""
+File = str | os.PathLike[str]
+
+TIMEOUT_SECONDS = 120.0  # A request about a large catalogue can take long to answer.
+BUSY_TIMEOUT_SECONDS = 30.0
 _CONNECT_TIMEOUT_SECONDS = 5
-_READ_TIMEOUT_SECONDS = 120  # A request about a large catalogue can take long to answer.
-_BUSY_STATUSES = (429, 503)
-_RETRY_WHILE_BUSY_SECONDS = 30.0
 _DEFAULT_RETRY_AFTER_SECONDS = 1.0
 
-_GENERAL_ADVICE = "Is `pfdf serve` running, and is --url or PFDF_URL right?"
-_TLS_ADVICE = {
-    "\x15\x03": "It speaks TLS: start the URL with https://.",  # These are the first bytes of a TLS alert.
-    "wrong_version": "It does not speak TLS: start the URL with http://.",
-    "alert": "It wants a client certificate of its CA: give --cert and --key.",
-    "issuer": "Name its CA with --ca.",
-    "self-signed": "Name its CA with --ca.",
-}
-"""What to tell the user when a connection error contains one of these texts. The first that fits is used."""
+_ERROR_OF_STATUS = {404: ResourceNotFound, 412: PreconditionFailed}
 
 
 class RemoteAnswer(NamedTuple):
@@ -49,45 +55,40 @@ class RemoteAnswer(NamedTuple):
     headers: Mapping[str, str] = {}
 
 
-class Refusal(PfdfError):
-    """The PFDF answered a request with an error of this `status`."""
-
-    def __init__(self, message: str, status: int) -> None:
-        super().__init__(message)
-        self.status = status
-
-
 @dataclass
 class Remote:
     """A PFDF that a command talks to. Making one checks the URL and the token, but sends nothing."""
 
     url: str
     """The root of its APIs. Without a scheme, `http://` is assumed."""
-    token: str | None = field(repr=False)
-    """The bearer token to send."""
+    token: Token | None = field(repr=False)
     ca: Path | None
     """The CA that signed the PFDF's certificate, if that is not a public one."""
     cert: Path | None
     """The client's certificate, for mutual TLS."""
     key: Path | None
     """The private key of `cert`, unless the same file holds both."""
+    timeout_seconds: float = field(default=TIMEOUT_SECONDS, init=False)
+    """How long to wait for an answer."""
+
+    advice: ClassVar[Advice] = FOR_COMMANDS
+    repeats_unconfirmed_writes: ClassVar[bool] = True
+    """Whether a write is sent again after a 503, although it may have been applied. `pfdf apply` allows for that."""
 
     def __post_init__(self) -> None:
         if "://" not in self.url:
             self.url = f"http://{self.url}"
         self.url = self.url.rstrip("/")
         if not _is_usable_url(self.url):
-            raise SetupError("--url or PFDF_URL: expected something like http://127.0.0.1:8080")
-
-        if self.token:
-            self.token = self.token.strip()
-            if not (self.token.isascii() and self.token.isprintable()):
-                raise SetupError("the token must be one line of ASCII")
+            raise BadArgument(f"{self.advice.url_name}: expected something like http://127.0.0.1:8080")
+        if self.token and not callable(self.token):
+            self.token = _checked_token(self.token)
 
     @property
     def headers(self) -> dict[str, str]:
-        """The headers that every request to this PFDF needs."""
-        return {"Authorization": f"Bearer {self.token}"} if self.token else {}
+        """The headers that the next request to this PFDF needs."""
+        token = _checked_token(self.token()) if callable(self.token) else self.token
+        return {"Authorization": f"Bearer {token}"} if token else {}
 
     def call(
         self,
@@ -97,26 +98,29 @@ class Remote:
         *,
         also: Collection[int] = (),
         headers: Mapping[str, str] = {},
-        patience: float = _RETRY_WHILE_BUSY_SECONDS,
+        patience: float = BUSY_TIMEOUT_SECONDS,
         **query: Any,
     ) -> RemoteAnswer:
-        """Send a request, with `body` as JSON and `query` as its query parameters. Raise PfdfError if it fails.
+        """Send a request, with `body` as JSON and `query` as its query parameters. Raise ClientError if it fails.
 
         It fails if the status is 300 or more, except for the statuses in `also`, whose answers the caller wants to
         read. An error whose body is a ProblemDetails fails even then.
         `headers` are sent besides those that every request has.
-        `patience` is for how many seconds the request is retried while the PFDF answers 429 or 503.
+        `patience` is for how many seconds the request is retried while the PFDF is busy; see `wait_to_repeat`.
         """
         response = self._send_until_not_busy(method, path, body, query, headers, patience)
         status = response.status_code
         try:
             content = orjson.loads(response.content or b"null")
         except orjson.JSONDecodeError:
-            raise PfdfError(f"{self.url} answered {status} with something other than JSON: is it a PFDF?") from None
+            message = f"{self.url} answered {status} with something other than JSON: is it a PFDF?"
+            raise UnexpectedAnswer(message, status) from None
 
         is_problem_details = "problem" in response.headers.get("Content-Type", "")
         if status >= 300 and (is_problem_details or status not in also):
-            raise refusal(status, content)
+            raise self.refused(status, content, _retry_after(response))
+        if response.request.method != method:  # A 301, 302 or 303 has turned the write into a GET.
+            raise UnexpectedAnswer(f"{self.url} redirected a {method} to {response.url}: is the URL right?", status)
         return RemoteAnswer(status, content, response.headers)
 
     def admin(self, method: str, *segments: str, body: object = None, **query: Any) -> Any:
@@ -127,9 +131,48 @@ class Remote:
         path = "/".join([ADMIN_ROOT, *map(escape, segments)])
         return self.call(method, path, body, **query).body
 
-    def unreachable(self, reason: str) -> PfdfError:
+    def close(self) -> None:
+        """Close the open connections. A later request opens a new one."""
+        self._session.close()
+
+    def wait_to_repeat(
+        self, status: int | None, retry_after: float | None, deadline: float, *, only_reads: bool
+    ) -> bool:
+        """If a request that got this status should be sent again before `deadline`, wait until then and return True.
+
+        A 429 means that the PFDF did nothing. A 503 does not: its store may have taken a write and not confirmed it.
+        """
+        may_repeat_after_503 = only_reads or self.repeats_unconfirmed_writes
+        should_repeat = status == 429 or (status == 503 and may_repeat_after_503)
+        pause_seconds = _DEFAULT_RETRY_AFTER_SECONDS if retry_after is None else retry_after
+        if not should_repeat or time.monotonic() + pause_seconds > deadline:
+            return False
+        time.sleep(pause_seconds)
+        return True
+
+    def unreachable(self, reason: str) -> PfdfUnreachable:
         """Make the error for a failed connection to this PFDF, with advice that fits the reason."""
-        return PfdfError(f"cannot reach {self.url}: {reason}. {_advice_for(reason)}")
+        return PfdfUnreachable(f"cannot reach {self.url}: {reason}. {self.advice.for_failed_connection(reason)}")
+
+    def unexpected(self, expected: str, status: int) -> UnexpectedAnswer:
+        """Make the error for an answer that lacks what was `expected`, such as "a transaction"."""
+        return UnexpectedAnswer(f"{self.url} did not answer with {expected}: is it a PFDF?", status)
+
+    @classmethod
+    def refused(cls, status: int, content: object, retry_after: float | None = None) -> RequestRefused:
+        """Make the error for a refused request. `content` is the answer's JSON, usually a ProblemDetails."""
+        problem = content if isinstance(content, dict) else {}
+        reason = problem.get("detail") or problem.get("cause") or problem.get("title") or "no reason given"
+        message = f"the PFDF answered {status}: {reason}"
+        if status == 401:
+            message += f" {cls.advice.bad_token}"
+        elif status == 403 and (forbidden_places := _places_in(problem.get("invalidParams"))):
+            message += f" ({', '.join(forbidden_places)})"
+
+        error = _ERROR_OF_STATUS.get(status, RequestRefused)(message, status)
+        error.problem = cast(ProblemDetails, problem)
+        error.retry_after = retry_after
+        return error
 
     @functools.cached_property
     def _session(self) -> requests.Session:
@@ -137,7 +180,6 @@ class Remote:
 
         session = requests.Session()
         session.trust_env = False  # Proxy variables and ~/.netrc are not meant for the PFDF.
-        session.headers.update(self.headers)
         if self.ca:
             session.verify = str(self.ca)
         if self.cert:
@@ -157,13 +199,9 @@ class Remote:
         deadline = time.monotonic() + max_seconds
         while True:
             response = self._send(method, path, body, query, headers)
-            if response.status_code not in _BUSY_STATUSES:
+            only_reads = method == "GET"
+            if not self.wait_to_repeat(response.status_code, _retry_after(response), deadline, only_reads=only_reads):
                 return response
-            retry_after = response.headers.get("Retry-After", "")
-            pause_seconds = float(retry_after) if retry_after.isdecimal() else _DEFAULT_RETRY_AFTER_SECONDS
-            if time.monotonic() + pause_seconds > deadline:
-                return response
-            time.sleep(pause_seconds)
 
     def _send(
         self, method: str, path: str, body: object, query: Mapping[str, Any], extra_headers: Mapping[str, str]
@@ -171,29 +209,97 @@ class Remote:
         import requests
 
         data = None
-        headers = dict(extra_headers)
+        headers = {**self.headers, **extra_headers}
         if body is not None:
-            data = orjson.dumps(body)
-            headers["Content-Type"] = "application/json"
-        timeouts = (_CONNECT_TIMEOUT_SECONDS, _READ_TIMEOUT_SECONDS)
+            data = encode(body)
+            headers.setdefault("Content-Type", "application/json")
+        timeouts = (min(_CONNECT_TIMEOUT_SECONDS, self.timeout_seconds), self.timeout_seconds)
         try:
-            return self._session.request(
-                method, self.url + path, params=query, data=data, headers=headers, timeout=timeouts
-            )
+            request = requests.Request(method, self.url + path, headers, data=data, params=query)
+            prepared = self._session.prepare_request(request)
+            prepared.url = _with_dots_escaped(prepared.url or "")
+            return self._session.send(prepared, timeout=timeouts)
         except (requests.RequestException, OSError) as error:
             raise self.unreachable(_root_cause(error)) from error
 
 
-def refusal(status: int, content: object) -> Refusal:
-    """Make the error for a request that the PFDF refused. `content` is the answer's JSON, usually a ProblemDetails."""
-    problem = content if isinstance(content, dict) else {}
-    reason = problem.get("detail") or problem.get("cause") or problem.get("title") or "no reason given"
-    message = f"the PFDF answered {status}: {reason}"
-    if status == 401:
-        message += " Give a valid one with --token."
-    elif status == 403 and (forbidden_places := _places_in(problem.get("invalidParams"))):
-        message += f" ({', '.join(forbidden_places)})"
-    return Refusal(message, status)
+class _ScriptRemote(Remote):
+    """A PFDF that a script talks to."""
+
+    advice = FOR_SCRIPTS
+    repeats_unconfirmed_writes = False
+
+
+def script_remote(
+    url: str, token: Token | None, ca: File | None, cert: File | None, key: File | None, timeout_seconds: float
+) -> Remote:
+    """Make the `Remote` for a client's arguments. Raise BadArgument now for a file that would fail a request later."""
+    remote = _ScriptRemote(
+        url, token, _existing_file("ca", ca), _existing_file("cert", cert), _existing_file("key", key)
+    )
+    remote.timeout_seconds = timeout_seconds
+    if ca or cert or key:
+        _check_tls_files(remote)
+    return remote
+
+
+def refusal(status: int, content: object) -> RequestRefused:
+    """Make the error for a request that the PFDF refused, with the advice for a command's user."""
+    return Remote.refused(status, content)
+
+
+def encode(body: object) -> bytes:
+    """Write a request's body as JSON."""
+    try:
+        return orjson.dumps(body)
+    except orjson.JSONEncodeError as error:
+        raise BadArgument(f"the request cannot be written as JSON: {error}") from None
+
+
+def _existing_file(argument: str, file: File | None) -> Path | None:
+    if file is None:
+        return None
+    path = Path(file)
+    if not path.is_file():
+        raise BadArgument(f"{argument}: there is no file {path}")
+    return path
+
+
+def _check_tls_files(remote: Remote) -> None:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    if remote.key and not remote.cert:
+        raise BadArgument("key: it is of no use without `cert`")
+    try:
+        if remote.ca:
+            context.load_verify_locations(remote.ca)
+    except OSError as error:
+        raise BadArgument(f"ca: cannot read a PEM certificate from {remote.ca}") from error
+    try:
+        if remote.cert:
+            context.load_cert_chain(remote.cert, remote.key, password="")  # With None, OpenSSL would prompt for one.
+    except OSError as error:
+        raise BadArgument("cert and key: cannot read a PEM certificate and its unencrypted key from them") from error
+
+
+def _checked_token(token: object) -> str:
+    if not isinstance(token, str):
+        raise BadArgument(f"the token must be a string, not {type(token).__name__}")
+    token = token.strip()
+    if not (token.isascii() and token.isprintable()):
+        raise BadArgument("the token must be one line of ASCII")
+    return token
+
+
+def _with_dots_escaped(url: str) -> str:
+    """Escape the ids `.` and `..` again. `requests` unescapes them, and a proxy would then take them for steps."""
+    before_query, separator, query = url.partition("?")
+    segments = [escape(segment) if segment in (".", "..") else segment for segment in before_query.split("/")]
+    return "/".join(segments) + separator + query
+
+
+def _retry_after(response: requests.Response) -> float | None:
+    seconds = response.headers.get("Retry-After", "")
+    return float(seconds) if seconds.isdecimal() else None
 
 
 def _places_in(invalid_params: object) -> list[str]:
@@ -211,13 +317,6 @@ def _is_usable_url(url: str) -> bool:
     except ValueError:
         return False
     return parts.scheme in ("http", "https") and bool(parts.hostname) and port != 0 and "@" not in url
-
-
-def _advice_for(reason: str) -> str:
-    for symptom, advice in _TLS_ADVICE.items():
-        if symptom in reason.lower():
-            return advice
-    return _GENERAL_ADVICE
 
 
 def _root_cause(error: BaseException) -> str:

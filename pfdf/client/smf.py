@@ -10,19 +10,20 @@ import time
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
 from itertools import islice
-from typing import cast
 
 import orjson
 from starlette.types import Receive, Scope, Send
 
 from pfdf.asgi.bodies import read_body
 from pfdf.asgi.granian import make_server
+from pfdf.client.errors import ClientError, ResourceNotFound
 from pfdf.client.remote import SMF_ROOT, Remote
 from pfdf.client.smf_network import SmfNetwork
+from pfdf.client.smf_operations import SmfOperations, subscription_body, subscription_path
 from pfdf.domain.features import SmfFeature, mask, negotiate
 from pfdf.errors import PfdfError, Problem
 from pfdf.generated.smf import PfdChangeNotification, PfdContent, PfdDataForApp, PfdSubscription
-from pfdf.links import authority, escape
+from pfdf.links import authority
 
 Pfds = dict[str, PfdContent]
 """One application's PFDs, by their ids. It is empty for an application that does not exist."""
@@ -77,11 +78,13 @@ class Subscriber:
         self._on_change = changed
         self._tell_user = remark
         self._network = SmfNetwork(remote, scp)
+        self._operations = SmfOperations(remote, self._network)
 
         self._notify_root = ""  # `listening` sets it, once the port is known.
         self._notify_path = _new_notify_path()
-        self._subscription_path: str | None = None  # None while there is no subscription.
+        self._subscription_id: str | None = None  # None while there is no subscription.
         self._can_update_subscription = False
+        self._resubscribe_at = 0.0
         self._ids_to_fetch: dict[str, None] = {}  # A set that keeps its order.
         # Fetches and notifications take turns, so that an old answer never overwrites a newer notification.
         self._update_lock = asyncio.Lock()
@@ -133,6 +136,7 @@ class Subscriber:
                 self._tell_user("This PFDF lacks immRep, so only changes will show. Name applications to fetch them.")
             self._ids_to_fetch = dict.fromkeys(self._application_ids or [*self.pfds_by_application, *known])
             await self._fetch_pending()
+        self._resubscribe_at = time.monotonic() + _RESUBSCRIBE_INTERVAL_SECONDS
 
     async def stay_subscribed(self, known: Iterable[str] = ()) -> None:
         """Subscribe, and keep the subscription alive until cancelled. `known` means the same as for `subscribe`.
@@ -140,14 +144,12 @@ class Subscriber:
         It keeps trying while the PFDF is unreachable, and subscribes again if the PFDF has lost the subscription.
         """
         last_error = ""  # Empty unless the last round failed. It also keeps one error from being shown twice in a row.
-        resubscribe_at = 0.0
         while True:
             try:
-                should_resubscribe = bool(last_error) or time.monotonic() > resubscribe_at
+                should_resubscribe = bool(last_error) or time.monotonic() > self._resubscribe_at
                 await self._check_subscription(should_resubscribe)
-                if not self._subscription_path:
+                if not self._subscription_id:
                     await self.subscribe(known)
-                    resubscribe_at = time.monotonic() + _RESUBSCRIBE_INTERVAL_SECONDS
                 async with self._update_lock:
                     await self._fetch_pending()
             except PfdfError as error:
@@ -169,30 +171,24 @@ class Subscriber:
 
     # The subscription
 
-    def _subscription_body(self) -> PfdSubscription:
-        body: PfdSubscription = {
-            "notifyUri": self._notify_root + self._notify_path,
-            "supportedFeatures": _SUPPORTED_FEATURES,
-        }
-        if self._application_ids:
-            body["applicationIds"] = self._application_ids
-        return body
+    def _subscription_body(self, *, immediate_report: bool = False) -> PfdSubscription:
+        notify_uri = self._notify_root + self._notify_path
+        return subscription_body(
+            notify_uri, self._application_ids, _SUPPORTED_FEATURES, immediate_report=immediate_report
+        )
 
     async def _create_subscription(self) -> None:
-        """Ask the PFDF for a subscription, and note its path and what the PFDF agreed to."""
-        body = self._subscription_body()
-        if not self._application_ids:
-            body["immRep"] = True  # No Fetch returns all applications, so they must come as notifications.
-        answer = await self._network.send("POST", "/subscriptions", body)
-        if not answer.location:
-            raise PfdfError("the PFDF subscribed us without a Location")
-        subscription_id = answer.location.rpartition("/")[2]
-        self._subscription_path = f"/subscriptions/{subscription_id}"
+        """Ask the PFDF for a subscription, and note its id and what the PFDF agreed to."""
+        # No Fetch returns all applications, so they must come as notifications.
+        body = self._subscription_body(immediate_report=not self._application_ids)
+        try:
+            subscription = await self._operations.subscribe(body)
+        except ClientError:
+            self._forget_subscription()  # It may exist all the same, and must not be heard beside the next one.
+            raise
+        self._subscription_id = subscription.id
 
-        # Another product's answer may be empty or malformed. The subscription exists all the same.
-        agreed = answer.json()
-        if not isinstance(agreed, dict):
-            agreed = {}
+        agreed = subscription.data
         with suppress(ValueError):
             features = negotiate(_OFFERED_FEATURES, str(agreed.get("supportedFeatures", "")))
             self._can_update_subscription = SmfFeature.PfdChgSubsUpdate in features
@@ -204,27 +200,29 @@ class Subscriber:
         TS 29.551 has no way to read a subscription, but an update that changes nothing shows whether it exists.
         If the PFDF lacks updates, the only way to be sure is to replace it, which `should_resubscribe` asks for.
         """
-        if not self._subscription_path:
+        if not self._subscription_id:
             return
         if self._can_update_subscription:
-            body = self._subscription_body()
-            answer = await self._network.send("PUT", self._subscription_path, body, allow_not_found=True)
-            if not answer.ok:
+            try:
+                await self._operations.update(self._subscription_id, self._subscription_body())
+            except ResourceNotFound:
                 self._forget_subscription()
         elif should_resubscribe:
             await self._unsubscribe()
 
     async def _unsubscribe(self) -> None:
-        if self._subscription_path:
+        if self._subscription_id:
             try:
-                await self._network.send("DELETE", self._subscription_path, allow_not_found=True)
-            except PfdfError as error:
-                url = f"{self._remote.url}{SMF_ROOT}{self._subscription_path}"
-                raise PfdfError(f"the subscription {url} remains: {error}") from error
+                with suppress(ResourceNotFound):
+                    await self._operations.unsubscribe(self._subscription_id)
+            except ClientError as error:
+                url = self._remote.url + SMF_ROOT + subscription_path(self._subscription_id)
+                error.args = (f"the subscription {url} remains: {error}",)  # It keeps its class and its attributes.
+                raise
         self._forget_subscription()
 
     def _forget_subscription(self) -> None:
-        self._subscription_path = None
+        self._subscription_id = None
         # Whatever the old subscription still sends is outdated. With a new path, it gets a 404.
         self._notify_path = _new_notify_path()
 
@@ -251,25 +249,11 @@ class Subscriber:
 
     async def _fetch_one(self, application_id: str) -> Pfds:
         """Fetch one application's PFDs, without changing the copy. They are empty if the PFDF has no such id."""
-        if self._network.uses_scp:
-            # Open5GS's SCP fails on some ids in a path, but takes any id in a query.
-            path = f"/applications?application-ids={escape(application_id)}&supported-features={_SUPPORTED_FEATURES}"
-        else:
-            path = f"/applications/{escape(application_id)}?supported-features={_SUPPORTED_FEATURES}"
-        answer = await self._network.send("GET", path, allow_not_found=True)
-        if not answer.ok:
+        try:
+            application = await self._operations.fetch(application_id, _SUPPORTED_FEATURES)
+        except ResourceNotFound:
             return {}
-
-        content = answer.json()
-        if isinstance(content, dict):
-            return pfds_by_id(cast(PfdDataForApp, content))
-        if not isinstance(content, list):
-            # Taking this for "there is no such application" would remove its PFDs.
-            raise PfdfError(f"{self._remote.url} answered a Fetch with something other than PFDs: is it a PFDF?")
-        for application in content:
-            if isinstance(application, dict) and application.get("applicationId") == application_id:
-                return pfds_by_id(cast(PfdDataForApp, application))
-        return {}
+        return pfds_by_id(application)
 
     # Notifications
 

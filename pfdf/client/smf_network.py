@@ -1,12 +1,11 @@
-"""How the small SMF of `pfdf.client.smf` sends requests to a PFDF, and where it listens for notifications."""
+"""How an SMF sends requests to a PFDF, and where it listens for notifications."""
 
 import socket
 import uuid
 from urllib.parse import urlsplit
 
-import orjson
-
-from pfdf.client.remote import SMF_ROOT, Remote, refusal
+from pfdf.client.errors import BadArgument
+from pfdf.client.remote import SMF_ROOT, Remote, encode
 from pfdf.domain.callbacks import CallbackRule
 from pfdf.errors import SetupError, Unreachable
 from pfdf.outbound.http import Answer, HttpClient, Request
@@ -23,43 +22,47 @@ _DISCARD_PORT = 9  # Finding a route needs a port, and any would do.
 class SmfNetwork:
     """An SMF's way to a PFDF and back: HTTP/2 requests, perhaps through an SCP, and a socket for notifications."""
 
-    def __init__(self, remote: Remote, scp_url: str | None) -> None:
+    def __init__(self, remote: Remote, scp_url: str | None, timeout_seconds: float = _TIMEOUT_SECONDS) -> None:
         self._remote = remote
-        configure_tls = client_tls("--ca", remote.ca, remote.cert, remote.key or remote.cert)
+        self._option_prefix = remote.advice.option_prefix
         try:
+            configure_tls = client_tls(f"{self._option_prefix}ca", remote.ca, remote.cert, remote.key or remote.cert)
             self._scp_root = api_root(scp_url) if scp_url else None
+        except SetupError as error:
+            raise BadArgument(str(error)) from error
         except ValueError as error:
-            raise SetupError(f"--scp: {error}") from error
+            raise BadArgument(f"{self._option_prefix}scp: {error}") from error
         # The user chose the address, so it needs none of the limits that the server puts on callback addresses.
         resolver = Resolver(CallbackRule(private=True), trusting=True)
-        self._http = HttpClient(resolver, _TIMEOUT_SECONDS, configure_tls, scp=self._scp_root)
+        self._http = HttpClient(resolver, timeout_seconds, configure_tls, scp=self._scp_root)
         # TS 29.500 has the User-Agent begin with the type of the network function.
-        self._headers = {**remote.headers, "User-Agent": f"SMF-{uuid.uuid4()}"}
+        self._user_agent = f"SMF-{uuid.uuid4()}"
 
     @property
     def uses_scp(self) -> bool:
         return self._scp_root is not None
 
-    async def send(self, method: str, path: str, body: object = None, *, allow_not_found: bool = False) -> Answer:
-        """Send a request to a path of the TS 29.551 API, with `body` as JSON. Raise PfdfError if it fails.
+    async def send(self, method: str, path: str, body: object = None, *, only_once: bool = False) -> Answer:
+        """Send a request to a path of the TS 29.551 API, with `body` as JSON. Raise ClientError unless it succeeds.
 
-        With `allow_not_found`, a 404 is returned too. It is the only answer returned whose `ok` is false.
+        If the connection breaks, the request is sent again, unless it must be applied `only_once`.
         """
-        headers = dict(self._headers)
+        headers = {**self._remote.headers, "User-Agent": self._user_agent}
         content = None
         if body is not None:
             headers["Content-Type"] = "application/json"
-            content = orjson.dumps(body)
-        request = Request(method, self._remote.url + SMF_ROOT + path, content, headers, _MAX_ANSWER_BYTES)
+            content = encode(body)
+        url = self._remote.url + SMF_ROOT + path
+        request = Request(method, url, content, headers, _MAX_ANSWER_BYTES, only_once=only_once)
 
         try:
             answer = await self._http.send(request)
         except Unreachable as error:
             reason = f"{error} (through {self._scp_root})" if self.uses_scp else str(error)
             raise self._remote.unreachable(reason) from error
-        if answer.ok or (allow_not_found and answer.status == 404):
-            return answer
-        raise refusal(answer.status, answer.json())
+        if not answer.ok:
+            raise self._remote.refused(answer.status, answer.json(), answer.retry_after or None)
+        return answer
 
     def open_listener(self, address: str | None) -> socket.socket:
         """Listen on `address`, given as HOST:PORT, or else on a free port of the address that faces the PFDF."""
@@ -72,7 +75,8 @@ class SmfNetwork:
             family = socket.AF_INET6 if ":" in host else socket.AF_INET
             listener = socket.create_server((host, port), family=family)
         except (OSError, ValueError) as error:
-            raise SetupError(f"--listen: {getattr(error, 'strerror', None) or error}") from error
+            reason = getattr(error, "strerror", None) or error
+            raise BadArgument(f"{self._option_prefix}listen: {reason}") from error
         listener.setblocking(False)
         return listener
 

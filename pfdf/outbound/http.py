@@ -154,7 +154,8 @@ class HttpClient:
             try:
                 answer = await self._try_versions(request, route, limit)
             except Unreachable as error:
-                if untried and isinstance(error.__cause__, ConnectError):
+                may_repeat = not (request.only_once and isinstance(error, NoAnswer))
+                if untried and may_repeat and isinstance(error.__cause__, ConnectError):
                     if isinstance(error, NoAnswer):
                         may_have_arrived = True
                     continue
@@ -180,6 +181,10 @@ class HttpClient:
                     raise
                 if _NEVER_CONNECTED not in _causes_of(error):
                     may_have_arrived = True
+                if may_have_arrived and request.only_once:
+                    # Only a peer that lacks HTTP/2 is sure not to have read the request.
+                    may_repeat = HTTP_1 in untried and await self._lacks_http2(request, route, limit)
+                    untried = [HTTP_1] if may_repeat else []
                 if untried:
                     continue
                 route.version = None
@@ -191,6 +196,15 @@ class HttpClient:
             if may_have_arrived and HTTP_2 in (version, previous_version):
                 return answer._replace(repeated=True)
             return answer
+
+    async def _lacks_http2(self, request: Request, route: Route, limit: _TimeLimit) -> bool:
+        """Find out whether a peer speaks only HTTP/1.1, by a request that changes nothing."""
+        probe = request._replace(method="OPTIONS", body=None, only_once=False)
+        try:
+            await self._try_versions(probe, route, limit)
+        except Unreachable:
+            return False
+        return route.version == HTTP_1
 
     async def _exchange(self, request: Request, connection: PooledConnection, limit: _TimeLimit) -> Answer:
         """Send a request once on a connection, and read its whole answer."""

@@ -41,6 +41,8 @@ class Request(NamedTuple):
     """The names of the headers that the caller wants in `Answer.headers`."""
     other_scp: str | None = None
     """The API root of the SCP to use instead of the client's own. The client sets it when it follows a redirect."""
+    only_once: bool = False
+    """Whether `send` raises NoAnswer after a try that may have arrived, and does not send the request again."""
 
 
 class Answer(NamedTuple):

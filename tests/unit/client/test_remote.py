@@ -59,7 +59,7 @@ def pfdf_with(application_ids, *, serves_smfs):
         target = urlsplit(request.target)
         query = parse_qs(target.query)
         if target.path == f"{SMF}/applications":
-            found = [{"applicationId": name, "pfds": [pfd()]} for name in query["application-ids"]]
+            found = [{"applicationId": name, "pfds": [pfd()]} for name in query["application-ids"][0].split(",")]
             return (200, found) if serves_smfs else (403, {"detail": "For SMFs only."})
         if "offset" in query:
             rest = application_ids[int(query["offset"][0]) :]

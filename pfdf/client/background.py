@@ -1,0 +1,46 @@
+"""Runs coroutines for blocking code."""
+
+import asyncio
+import threading
+from collections.abc import Coroutine
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+
+class BackgroundLoop:
+    """An event loop in a thread of its own. Any other thread can use it, even one that runs a loop, as notebooks do."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.new_event_loop()
+        self._closing = asyncio.Event()
+        # Python waits for any thread but a daemon before it runs the exit handlers, which close this loop.
+        self._thread = threading.Thread(target=self._run_until_closed, name="pfdf-client", daemon=True)
+        self._thread.start()
+
+    def start(self, coroutine: Coroutine[Any, Any, Result]) -> Future[Result]:
+        """Start a coroutine, and return without waiting for it."""
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop)
+
+    def run(self, coroutine: Coroutine[Any, Any, Result]) -> Result:
+        """Run a coroutine, and return its result or raise its error."""
+        future = self.start(coroutine)
+        try:
+            return future.result()
+        finally:
+            future.cancel()  # This has an effect only if Ctrl-C has ended the wait.
+
+    def set(self, event: asyncio.Event) -> None:
+        """Set an event for which one of this loop's coroutines waits."""
+        self._loop.call_soon_threadsafe(event.set)
+
+    def close(self) -> None:
+        """Cancel what still runs, and end the thread."""
+        self.set(self._closing)
+        if threading.current_thread() is not self._thread:  # The garbage collector may call this from any thread.
+            self._thread.join()
+
+    def _run_until_closed(self) -> None:
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            runner.run(self._closing.wait())
