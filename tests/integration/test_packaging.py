@@ -38,6 +38,7 @@ def test_an_installed_pfdf_does_the_main_job(tmp_path, start, smf, source):
         (requirement,) = tmp_path.glob("*.whl")
         with zipfile.ZipFile(requirement) as wheel:
             assert {name.split("/")[0] for name in wheel.namelist() if "dist-info" not in name} == {"pfdf"}
+            assert "pfdf/py.typed" in wheel.namelist()
     else:
         identity = ["-c", "user.name=test", "-c", "user.email=test@example.com"]
         for arguments in (["init"], ["add", "."], [*identity, "commit", "-m", "All"]):

@@ -26,3 +26,8 @@ class Issuer:
 
     def af(self, **claims):
         return self.sign({"sub": "af", "aud": AEF, "scope": "3gpp-pfd-management"} | claims)
+
+
+def bearer_token(headers):
+    """The bare token in the headers that an `Issuer` returns."""
+    return headers["Authorization"].removeprefix("Bearer ")
