@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import click
 
-from pfdf.cli.output import json_option, print_to_stderr
+from pfdf.cli.output import count_of, json_option, print_to_stderr
 from pfdf.cli.settings_options import FlagValue, config_option, data_dir_option, put_flags_in_environment
 from pfdf.errors import SetupError, StoreUnavailable, Unavailable
 
@@ -174,4 +174,4 @@ def _record_counts(snapshot: Snapshot) -> dict[str, int]:
 
 
 def _describe_counts(counts: Mapping[str, int]) -> str:
-    return ", ".join(f"{count} {name}" for name, count in counts.items())
+    return ", ".join(count_of(count, plural.removesuffix("s")) for plural, count in counts.items())

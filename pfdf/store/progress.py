@@ -129,10 +129,14 @@ class ProgressStore:
 
 def read_progress(store: Store) -> dict[str, Progress]:
     """The saved progress of all subscribers, by subscription id."""
-    with store.connection.client() as client:
-        pipeline = client.pipeline().hgetall(store.keys.progress).hgetall(store.keys.progress_details)
-        summaries, details = pipeline.execute()
+    replies = store.read_together(("HGETALL", store.keys.progress), ("HGETALL", store.keys.progress_details))
+    summaries, details = map(_as_dict, replies)
     return {key.decode(): decode_progress(summary, details.get(key)) for key, summary in summaries.items()}
+
+
+def _as_dict(reply: list[bytes]) -> dict[bytes, bytes]:
+    """Turn the raw reply to HGETALL, in which each field is followed by its value, into a dict."""
+    return dict(zip(reply[::2], reply[1::2], strict=True))
 
 
 def delete_progress(change: Change, subscription_id: str) -> None:

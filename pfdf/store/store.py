@@ -8,18 +8,24 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
 
+import orjson
 import redis
 
 from pfdf.domain.application import Application
-from pfdf.errors import SetupError
+from pfdf.errors import Problem, SetupError
 from pfdf.store import history_account, records
 from pfdf.store.change import Change, WriteSettings, retry_on_conflict
-from pfdf.store.connection import Connection
+from pfdf.store.connection import Connection, Script
 from pfdf.store.connection.version import check_version
 from pfdf.store.keys import FORMAT
 from pfdf.store.log import revision_of
 
 T = TypeVar("T")
+
+_READS = Script("reads")
+# A client that repeats a write after a 503 gets one of these if its first try was applied: the resource is gone, or has
+# another ETag.
+_STATUSES_AFTER_AN_APPLIED_TRY = (404, 412)
 
 
 class Store:
@@ -82,11 +88,27 @@ class Store:
 
         def attempt() -> T:
             change = self.change()
-            result = decide(change)
+            try:
+                result = decide(change)
+            except Problem as refusal:
+                if acknowledged and refusal.status in _STATUSES_AFTER_AN_APPLIED_TRY:
+                    # The client will take this as proof that its first try is safe, so the replicas must have that.
+                    self.change().commit(acknowledged=True)
+                raise
             change.commit(acknowledged=acknowledged)
             return result
 
         return retry_on_conflict(attempt)
+
+    def read_together(self, *commands: tuple[str, ...]) -> list[Any]:
+        """Run reading commands at one instant, and return their raw replies. Each has a name, a key and its arguments.
+
+        This takes a script and not MULTI, because a full Redis refuses every command after MULTI, even a read.
+        """
+        keys = [key for _name, key, *_arguments in commands]
+        commands_as_json = [orjson.dumps([name, *arguments]) for name, _key, *arguments in commands]
+        replies: list[Any] = self.connection.run_script(_READS, keys, commands_as_json)
+        return replies
 
     def revision(self) -> int:
         """The revision of the latest write, or 0 in an empty store."""
@@ -107,11 +129,10 @@ class Store:
     def history(self, application_id: str) -> list[Application]:
         """An application's present version and its earlier ones, newest first."""
         name = records.APPLICATION + application_id
-        with self.connection.client() as client:
-            pipeline = client.pipeline()
-            pipeline.hget(self.keys.records, name)
-            pipeline.lrange(self.keys.history(name), 0, -1)
-            current, earlier = pipeline.execute()
+        current, earlier = self.read_together(
+            ("HGET", self.keys.records, name),
+            ("LRANGE", self.keys.history(name), "0", "-1"),
+        )
         return [records.decode_application(application_id, record) for record in (current, *earlier) if record]
 
     def restate(self, application_ids: Iterable[str], after_revision: int) -> None:

@@ -30,7 +30,7 @@ def test_everything_moves_from_the_embedded_store_to_an_external_one_and_back(st
     link, agent = before["self"].replace("http://pfdf.example", ""), smf.wait().headers["user-agent"]
     smf.stop()
     before = server.expect(200, "PATCH", link, {"pfdDatas": {"removed": None, "kept": application("kept", pfd("q"))}})
-    assert "1 applications, 1 transactions, 1 subscriptions" in succeed("backup", file, **server.settings)
+    assert "1 application, 1 transaction, 1 subscription." in succeed("backup", file, **server.settings)
     assert file.stat().st_mode & 0o077 == 0
     histories = read_backup(file).histories
     server.stop()

@@ -48,7 +48,7 @@ def test_root_backs_up_and_restores_a_stopped_services_store_and_leaves_it_the_s
         os.chown(path, 61234, 61234)
     for command in (["backup", tmp_path / "file"], ["restore", tmp_path / "file", "--yes"]):
         done = run_pfdf(*command, data_dir=data)
-        assert (done.returncode, "1 applications" in done.stdout) == (0, True), done.stderr
+        assert (done.returncode, ": 1 application," in done.stdout) == (0, True), done.stderr
         assert {path.stat().st_uid for path in data.rglob("*")} == {61234}
     (data / "link").symlink_to(tmp_path / "file")
     assert "root must not follow" in run_pfdf("backup", tmp_path / "again", data_dir=data).stderr

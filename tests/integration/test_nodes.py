@@ -57,6 +57,31 @@ def test_a_write_is_acknowledged_only_once_a_replica_has_it(start, stack, tmp_pa
         server.expect(503, "PUT", link, application(key, pfd("new")))
 
 
+def test_a_repeat_is_not_refused_on_account_of_a_first_try_that_no_replica_has(start, stack, store, smf, tmp_path):
+    """A client would take such a 404 or 412 as proof that its first try is safe. `pfdf apply` did."""
+    replica_lines = [*DURABLE, f"replicaof 127.0.0.1 {store.port}"]
+    server = start(redis_url=store.url, wait_replicas=1)
+    with Redis(tmp_path / "replica", *replica_lines):
+        eventually(lambda: server.request("DELETE", f"{AF}/af/transactions").ok)
+        key, changed_link = server.add()
+        _, removed_link = server.add()
+        subscription_link = server.subscribe(smf.uri)
+    if_match = {"If-Match": server.request("GET", changed_link).headers["ETag"]}
+
+    def statuses():
+        return [
+            server.request("PUT", changed_link, application(key, pfd("new")), headers=if_match).status_code,
+            server.request("DELETE", removed_link).status_code,
+            server.request("DELETE", subscription_link).status_code,
+        ]
+
+    assert statuses() == [503, 503, 503]
+    assert statuses() == [503, 503, 503]
+    stack.enter_context(Redis(tmp_path / "new replica", *replica_lines))
+    eventually(lambda: server.request("DELETE", f"{AF}/another/transactions").ok)
+    assert statuses() == [412, 404, 404]
+
+
 def test_the_log_is_bounded_and_revisions_rise_whatever_the_clock_does(stack, tmp_path):
     server = stack.enter_context(Redis(tmp_path / "redis"))
     store = Store(Connection(server.url), WriteSettings(log_length=5))

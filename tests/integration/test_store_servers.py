@@ -12,7 +12,8 @@ from pfdf.store.connection import Connection, blocking
 from pfdf.store.leases import Leases
 from pfdf.store.store import Store
 from tests.support.certificates import Authority
-from tests.support.server import AF, Client, application, eventually, pfd, transaction
+from tests.support.parties import Smf
+from tests.support.server import AF, Client, application, eventually, needed, pfd, transaction
 from tests.support.stores import DURABLE, Cluster, Redis, Sentinels
 
 # Redis ends a WAIT up to a tenth of a second late. So with a much shorter time-out, we would give up before it does.
@@ -130,6 +131,22 @@ def test_a_full_store_drops_history_to_take_a_write(start, stack, store):
     with pytest.raises(StoreFull):
         open_store(stack, store.url).set_note("name", "value")
     server.expect(204, "DELETE", link)
+
+
+def test_a_node_that_starts_on_a_full_redis_delivers_and_shows_status_and_history(start, stack, tmp_path):
+    """A full Redis 7.0 refuses every command after MULTI, even one that only reads."""
+    store = stack.enter_context(Redis(tmp_path / "redis", *DURABLE, binary=needed("redis-server")))
+    server = start(redis_url=store.url)
+    late_smf = Smf()
+    server.subscribe(late_smf.uri)
+    key, _ = server.add()
+    store.ask("CONFIG", "SET", "maxmemory", 1)
+    assert server.status()["store"]["error"] is None
+    assert server.expect(200, "GET", f"/pfdf-admin/v1/applications/{key}/history")
+
+    server.restart()
+    stack.enter_context(late_smf)
+    eventually(lambda: key in late_smf.held)
 
 
 def by_name(url):

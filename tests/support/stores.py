@@ -18,8 +18,9 @@ GUARDED = [f"requirepass {PASSWORD}", f"masterauth {PASSWORD}"]
 
 
 class Redis:
-    def __init__(self, folder, *lines, sentinel=False, tls=None):
+    def __init__(self, folder, *lines, sentinel=False, tls=None, binary=None):
         self.folder, self.port, self.sentinel, self.tls = folder, free_port(), sentinel, tls
+        self.binary = binary or (needed("redis-server") if tls else get_binary_path())  # The embedded one has no TLS.
         self.public = self.port
         self.url = f"redis://{LOGIN}127.0.0.1:{self.port}"
         folder.mkdir(parents=True)
@@ -33,9 +34,8 @@ class Redis:
         )
 
     def start(self):
-        binary = needed("redis-server") if self.tls else get_binary_path()  # The embedded one has no TLS.
         self.process = subprocess.Popen(
-            [binary, self.folder / "redis.conf", *(["--sentinel"] if self.sentinel else [])]
+            [self.binary, self.folder / "redis.conf", *(["--sentinel"] if self.sentinel else [])]
         )
         eventually(lambda: self.ask("PING"), what=lambda: (self.folder / "log").read_text())
         return self
