@@ -194,9 +194,10 @@ def test_unread_changes_are_merged_and_a_scripts_edits_do_not_reach_later_ones(a
     name = unique()
     transaction = af.create([pfd_data(name, pfd("a"), pfd("b"), pfd("c"))])
     with smf_client.follow([name]) as changes:
-        next(changes).new["a"]["domainNames"].clear()
+        next(changes)
         af.patch_application(transaction.id, name, {"pfds": {"b": None}})
         eventually(lambda: "b" not in changes.pfds[name])
+        changes.pfds[name]["a"]["domainNames"].clear()  # The next notification is a delta, which leaves "a" out.
         af.patch_application(transaction.id, name, {"pfds": {"c": None}})
         eventually(lambda: "c" not in changes.pfds[name])
         (change,) = iter(lambda: changes.get(timeout=0), None)
