@@ -17,7 +17,6 @@ The `pfdf` commands use the same code. The server never imports it.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from pfdf.client.af import AfApplication, AfClient, AfTransaction, pfd_data
 from pfdf.client.errors import (
     ApplicationsRefused,
     BadArgument,
@@ -48,15 +47,20 @@ __all__ = [
     "pfd_data",
 ]
 
-# Every command imports this package, and the HTTP/2 libraries are slow to import. So these names load at first use.
+# Every command imports this package, and the clients are slow to import. So these names load at first use.
 _MODULE_OF_LAZY_NAME = {
+    "AfApplication": "pfdf.client.af",
+    "AfClient": "pfdf.client.af",
+    "AfTransaction": "pfdf.client.af",
     "Follower": "pfdf.client.follower",
     "PfdChange": "pfdf.client.follower",
     "SmfClient": "pfdf.client.smf_client",
     "SmfSubscription": "pfdf.client.smf_operations",
+    "pfd_data": "pfdf.client.af",
 }
 
 if TYPE_CHECKING:
+    from pfdf.client.af import AfApplication, AfClient, AfTransaction, pfd_data
     from pfdf.client.follower import Follower, PfdChange
     from pfdf.client.smf_client import SmfClient
     from pfdf.client.smf_operations import SmfSubscription

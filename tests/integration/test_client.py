@@ -234,7 +234,7 @@ def test_an_error_in_the_token_function_ends_the_loop_over_the_changes(server, q
 CARELESS_SCRIPT = """
 import logging, sys
 import pfdf.cli
-assert "pyreqwest" not in sys.modules and "requests" not in sys.modules, "the commands would start slowly"
+assert sys.modules.keys().isdisjoint(["pyreqwest", "requests", "pfdf.client.af"]), "the commands would start slowly"
 from pfdf.client import SmfClient
 logging.basicConfig(filename=sys.argv[2], filemode="w")
 changes = SmfClient(sys.argv[1]).follow(["anything"])
