@@ -69,7 +69,7 @@ def test_the_conformance_page_has_each_operation_and_feature_and_names_real_test
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
 def test_links_lead_somewhere(path):
-    links = re.findall(r"\]\(([^)]+)\)", PAGES[path])
+    links = re.findall(r"\]\((?!https://)([^)]+)\)", PAGES[path])  # Tests stay off the internet.
     for file, _, anchor in (link.partition("#") for link in links):
         target = (path.parent / file).resolve() if file else path
         assert target.exists(), file
