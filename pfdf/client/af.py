@@ -265,10 +265,12 @@ def _transaction_body(content: Iterable[PfdData] | PfdManagement) -> dict[str, A
     """Make the body of a POST or PUT. What was read can be written back, since read-only members are left out."""
     if not isinstance(content, Mapping):
         body: dict[str, Any] = {"pfdDatas": _keyed_by("externalAppId", content)}
-    elif "pfdDatas" in content:
+    elif isinstance(content.get("pfdDatas"), Mapping):
         body = _without(content, "pfdReports")
     else:
-        raise BadArgument("content: expected a list of applications, or a PfdManagement with `pfdDatas`")
+        raise BadArgument(
+            "content: expected a list of applications, or a PfdManagement whose `pfdDatas` has them by their ids"
+        )
     body["pfdDatas"] = {
         application_id: _without(application, "cachingTime") for application_id, application in body["pfdDatas"].items()
     }

@@ -2,11 +2,14 @@
 
 import asyncio
 import atexit
+import os
 import threading
 import time
 from collections.abc import Coroutine
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from typing import Any, TypeVar
+
+from pfdf.client.errors import BadArgument
 
 Result = TypeVar("Result")
 
@@ -21,14 +24,23 @@ class BackgroundLoop:
     """An event loop in a thread of its own. Any other thread can use it, even one that runs a loop, as notebooks do."""
 
     def __init__(self) -> None:
+        self._process_id = os.getpid()
         self._loop = asyncio.new_event_loop()
         self._closing = asyncio.Event()
         # Python waits for any thread but a daemon before it runs the exit handlers, which close this loop.
         self._thread = threading.Thread(target=self._run_until_closed, name="pfdf-client", daemon=True)
         self._thread.start()
 
+    @property
+    def is_inherited(self) -> bool:
+        """Whether this process is a fork of the one that made the loop. The loop's thread does not exist here."""
+        return os.getpid() != self._process_id
+
     def start(self, coroutine: Coroutine[Any, Any, Result]) -> Future[Result]:
         """Start a coroutine, and return without waiting for it."""
+        if self.is_inherited:
+            coroutine.close()
+            raise BadArgument("an SmfClient does not work after a fork: start other processes with `spawn`")
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop)
 
     def run(self, coroutine: Coroutine[Any, Any, Result]) -> Result:
@@ -36,6 +48,8 @@ class BackgroundLoop:
         future = self.start(coroutine)
         try:
             return future.result()
+        except CancelledError:
+            raise BadArgument("this SmfClient was closed while the request was under way") from None
         finally:
             future.cancel()  # This has an effect only if Ctrl-C has ended the wait.
 
@@ -45,6 +59,8 @@ class BackgroundLoop:
 
     def close(self) -> None:
         """Cancel what still runs, and end the thread."""
+        if self.is_inherited:
+            return
         self.set(self._closing)
         if threading.current_thread() is not self._thread:  # The garbage collector may call this from any thread.
             self._thread.join()

@@ -4,10 +4,12 @@ import asyncio
 import atexit
 import logging
 import threading
+from collections.abc import Mapping
 from copy import deepcopy
 from typing import NamedTuple, Self
 
 from pfdf.client.background import BackgroundLoop
+from pfdf.client.errors import ClientError
 from pfdf.client.remote import Remote
 from pfdf.client.smf import Pfds, Subscriber
 
@@ -41,12 +43,21 @@ class Follower:
     """
 
     def __init__(
-        self, remote: Remote, application_ids: list[str], scp: str | None, listen: str | None, notify_root: str | None
+        self,
+        remote: Remote,
+        application_ids: list[str],
+        held: Mapping[str, Pfds],
+        scp: str | None,
+        listen: str | None,
+        notify_root: str | None,
     ) -> None:
+        followed_ids = application_ids or held
+        held = {application_id: held[application_id] for application_id in followed_ids if held.get(application_id)}
         self._subscriber = Subscriber(remote, application_ids, self._on_change, remark=_log.warning, scp=scp)
+        self._subscriber.pfds_by_application = deepcopy(held)
 
         self._condition = threading.Condition()  # It guards the four attributes below.
-        self._pfds: dict[str, Pfds] = {}
+        self._pfds = deepcopy(held)
         self._unread: dict[str, PfdChange] = {}  # By application id, the oldest first.
         self._has_subscribed = False
         self._has_ended = False
@@ -60,15 +71,17 @@ class Follower:
         try:
             with self._condition:
                 self._condition.wait_for(lambda: self._has_subscribed or self._has_ended)
-        finally:
-            if not self._has_subscribed:
-                self.close()  # It raises the error that kept us from subscribing.
+        except KeyboardInterrupt:
+            self._close_beside_another_error()
+            raise
+        if not self._has_subscribed:
+            self.close()  # It raises the error that kept us from subscribing.
 
     @property
     def pfds(self) -> dict[str, Pfds]:
         """The PFDs as they are now, by application id and then by PFD id. Later changes do not alter the result."""
         with self._condition:
-            return dict(self._pfds)
+            return deepcopy(self._pfds)
 
     @property
     def in_sync(self) -> bool:
@@ -89,6 +102,8 @@ class Follower:
 
     def close(self) -> None:
         """Unsubscribe and stop listening. A `with` block does this at its end. A loop over the changes then ends."""
+        if self._loop.is_inherited:
+            return  # The subscription is the parent process's.
         with self._close_lock:
             if self._is_closed:
                 return
@@ -112,41 +127,55 @@ class Follower:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        if error_type is None:
+            self.close()
+        else:
+            self._close_beside_another_error()
+
+    def _close_beside_another_error(self) -> None:
+        """Close, but only log a failure to unsubscribe, so that it does not take the place of the error in flight."""
+        try:
+            self.close()
+        except ClientError as error:
+            _log.warning("%s", error)
 
     # The methods below run in the background thread.
 
     async def _follow(self, listen: str | None, notify_root: str | None) -> None:
         try:
             async with self._subscriber.listening(listen, notify_root):
-                await self._subscriber.subscribe()
-                self._subscriber.in_sync.set()
-                with self._condition:
-                    self._has_subscribed = True
-                    self._condition.notify_all()
-                await self._stay_subscribed_until_stopped()
+                await self._work_until_stopped()
         finally:
             with self._condition:
                 self._has_ended = True
                 self._condition.notify_all()
 
-    async def _stay_subscribed_until_stopped(self) -> None:
-        staying = asyncio.create_task(self._subscriber.stay_subscribed())
+    async def _work_until_stopped(self) -> None:
+        working = asyncio.create_task(self._subscribe_and_stay_subscribed())
         stopping = asyncio.create_task(self._stop.wait())
-        ended, _ = await asyncio.wait([staying, stopping], return_when=asyncio.FIRST_COMPLETED)
-        staying.cancel()
+        ended, _ = await asyncio.wait([working, stopping], return_when=asyncio.FIRST_COMPLETED)
+        working.cancel()
         stopping.cancel()
-        await asyncio.wait([staying, stopping])
-        if staying in ended:
-            staying.result()  # It ends only by an error that is not the PFDF's, such as one in the token function.
+        await asyncio.wait([working, stopping])
+        if working in ended:
+            working.result()  # It raises the error that ended the work.
+
+    async def _subscribe_and_stay_subscribed(self) -> None:
+        """Run until cancelled. Once subscribed, it fails only by an error that is not the PFDF's."""
+        await self._subscriber.subscribe()
+        self._subscriber.in_sync.set()
+        with self._condition:
+            self._has_subscribed = True
+            self._condition.notify_all()
+        await self._subscriber.stay_subscribed()
 
     def _on_change(self, application_id: str, old_pfds: Pfds, new_pfds: Pfds) -> None:
-        # The script may alter what it gets. That must not reach the subscriber's copy, to which deltas are applied.
+        # The script may alter what it gets. That must not reach our copy, to which deltas are applied.
         change = PfdChange(application_id, deepcopy(old_pfds), deepcopy(new_pfds))
         with self._condition:
             if change.new:
-                self._pfds[application_id] = change.new
+                self._pfds[application_id] = new_pfds
             else:
                 del self._pfds[application_id]
 

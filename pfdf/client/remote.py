@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import os
 import ssl
+import sys
 import time
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
@@ -119,7 +120,7 @@ class Remote:
         is_problem_details = "problem" in response.headers.get("Content-Type", "")
         if status >= 300 and (is_problem_details or status not in also):
             raise self.refused(status, content, _retry_after(response))
-        if response.request.method != method:  # A 301, 302 or 303 has turned the write into a GET.
+        if response.request.method != method.upper():  # A 301, 302 or 303 has turned the write into a GET.
             raise UnexpectedAnswer(f"{self.url} redirected a {method} to {response.url}: is the URL right?", status)
         return RemoteAnswer(status, content, response.headers)
 
@@ -214,13 +215,14 @@ class Remote:
             data = encode(body)
             headers.setdefault("Content-Type", "application/json")
         timeouts = (min(_CONNECT_TIMEOUT_SECONDS, self.timeout_seconds), self.timeout_seconds)
+        callers_error = sys.exception()  # The caller may be inside an `except` block.
         try:
             request = requests.Request(method, self.url + path, headers, data=data, params=query)
             prepared = self._session.prepare_request(request)
             prepared.url = _with_dots_escaped(prepared.url or "")
             return self._session.send(prepared, timeout=timeouts)
         except (requests.RequestException, OSError) as error:
-            raise self.unreachable(_root_cause(error)) from error
+            raise self.unreachable(_root_cause(error, callers_error)) from error
 
 
 class _ScriptRemote(Remote):
@@ -238,6 +240,9 @@ def script_remote(
         url, token, _existing_file("ca", ca), _existing_file("cert", cert), _existing_file("key", key)
     )
     remote.timeout_seconds = timeout_seconds
+    for api_path in (AF_ROOT, SMF_ROOT):
+        if remote.url.endswith(api_path):  # Otherwise every application would seem to be missing.
+            raise BadArgument(f"url: leave out {api_path}, since the client adds it")
     if ca or cert or key:
         _check_tls_files(remote)
     return remote
@@ -287,6 +292,8 @@ def _checked_token(token: object) -> str:
     token = token.strip()
     if not (token.isascii() and token.isprintable()):
         raise BadArgument("the token must be one line of ASCII")
+    if token.startswith("Bearer "):
+        raise BadArgument("give the token without the word Bearer")
     return token
 
 
@@ -319,9 +326,14 @@ def _is_usable_url(url: str) -> bool:
     return parts.scheme in ("http", "https") and bool(parts.hostname) and port != 0 and "@" not in url
 
 
-def _root_cause(error: BaseException) -> str:
-    """Describe the innermost exception in a few words. `requests` wraps it in several long-winded ones."""
+def _root_cause(error: BaseException, callers_error: BaseException | None = None) -> str:
+    """Describe the innermost exception in a few words. `requests` wraps it in several long-winded ones.
+
+    Python chains the exception that the caller was handling behind it, and the search stops before that one.
+    """
     while inner_error := error.__cause__ or error.__context__:
+        if inner_error is callers_error:
+            break
         error = inner_error
     certificate_message = getattr(error, "verify_message", None)
     system_message = getattr(error, "strerror", None)

@@ -38,6 +38,8 @@ _RETRY_INTERVAL_SECONDS = 1.0  # How soon to try again after a failure.
 # The interval is long, since all applications are then fetched again.
 _RESUBSCRIBE_INTERVAL_SECONDS = 60.0
 _SERVER_STOP_TIMEOUT_SECONDS = 1
+# This answer makes the PFDF end a subscription that an earlier run has left at our port (TS 29.500 clause 6.2.3).
+_NO_SUCH_SUBSCRIPTION = orjson.dumps({"status": 404, "cause": "SUBSCRIPTION_NOT_FOUND"})
 
 
 def stop_event_on_signals() -> asyncio.Event:
@@ -261,10 +263,14 @@ class Subscriber:
         """Answer one request to the listener. This is the ASGI application that receives notifications."""
         if scope["type"] == "http" and scope["method"] == "POST" and scope["path"] == self._notify_path:
             status = await self._receive_notifications(receive)
+            headers = []
+            body = b""
         else:
             status = 404
-        await send({"type": "http.response.start", "status": status, "headers": []})
-        await send({"type": "http.response.body", "body": b""})
+            headers = [(b"content-type", b"application/problem+json")]
+            body = _NO_SUCH_SUBSCRIPTION
+        await send({"type": "http.response.start", "status": status, "headers": headers})
+        await send({"type": "http.response.body", "body": body})
 
     async def _receive_notifications(self, receive: Receive) -> int:
         """Apply the notifications in a request's body, and return the status to answer with."""

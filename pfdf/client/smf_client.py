@@ -11,6 +11,7 @@ from pfdf.client.errors import BadArgument, RequestRefused
 from pfdf.client.follower import Follower
 from pfdf.client.ids import distinct_ids, ids_to_subscribe_to
 from pfdf.client.remote import BUSY_TIMEOUT_SECONDS, TIMEOUT_SECONDS, File, Remote, Token, script_remote
+from pfdf.client.smf import Pfds
 from pfdf.client.smf_network import SmfNetwork
 from pfdf.client.smf_operations import SmfOperations, SmfSubscription, subscription_body
 from pfdf.domain.features import SmfFeature, mask
@@ -63,16 +64,17 @@ class SmfClient:
 
     def close(self) -> None:
         """Close this client's followers and its thread. A `with` block does this at its end."""
-        with ExitStack() as closing:  # It closes everything, even if one follower cannot unsubscribe.
-            closing.callback(self._close_loop)
-            for follower in self._followers:
-                closing.callback(follower.close)
+        self.__exit__(None, None, None)
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, *error_in_flight: Any) -> None:
+        closing = ExitStack()  # It closes everything, even if one follower cannot unsubscribe.
+        closing.callback(self._close_loop)
+        for follower in self._followers:
+            closing.push(follower)
+        closing.__exit__(*error_in_flight)
 
     def fetch(self, application_id: str, *, features: str = _FETCH_FEATURES) -> PfdDataForApp:
         """Fetch one application. Raise ResourceNotFound if the PFDF has none with this id."""
@@ -93,18 +95,24 @@ class SmfClient:
         return self._run(lambda: self._operations.partial_pull(timestamps), only_reads=True)
 
     def follow(
-        self, application_ids: Iterable[str] | None = None, *, listen: str | None = None, notify_root: str | None = None
+        self,
+        application_ids: Iterable[str] | None = None,
+        *,
+        held: Mapping[str, Pfds] = {},
+        listen: str | None = None,
+        notify_root: str | None = None,
     ) -> Follower:
         """Subscribe to these applications, or to all, and receive their changes until the follower is closed.
 
         The applications that exist already come first, as added. Once this has returned, the follower outlasts any
         outage of the PFDF.
 
+        `held` is what an earlier follower had in `pfds`. You then get only what has changed since, removals included.
         `listen` is the HOST:PORT on which to receive notifications; by default a free port of the address that faces
         the PFDF. `notify_root` is the URL by which the PFDF reaches that port, if not directly and by plain HTTP.
         """
         self._check_is_open()
-        follower = Follower(self._remote, ids_to_subscribe_to(application_ids), self._scp, listen, notify_root)
+        follower = Follower(self._remote, ids_to_subscribe_to(application_ids), held, self._scp, listen, notify_root)
         self._followers.add(follower)
         return follower
 

@@ -142,3 +142,5 @@ class SubscriberSync:
             log.info("subscriber %s answers again", name)
         elif error and not had_error:
             log.warning("subscriber %s did not take all that it was sent, and will be retried: %s", name, error)
+        elif had_error and not error:
+            log.info("subscriber %s has taken all that had failed", name)

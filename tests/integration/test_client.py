@@ -1,6 +1,7 @@
 """`AfClient` and `SmfClient` against a real pfdf."""
 
 import asyncio
+import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -20,8 +21,9 @@ from pfdf.client import (
     pfd_data,
 )
 from pfdf.client import smf as smf_module
+from pfdf.client.remote import Remote
 from tests.support.certificates import Authority
-from tests.support.server import Server, eventually, free_port, pfd, unique
+from tests.support.server import AF, Server, eventually, free_port, pfd, unique
 from tests.support.tokens import AEF, Issuer, bearer_token
 
 WAIT_SECONDS = 20  # It only keeps a failing test from hanging.
@@ -253,6 +255,125 @@ def test_a_script_that_closes_nothing_keeps_its_log_unsubscribes_and_ends_cleanl
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
     assert "still logging" in (tmp_path / "log").read_text()
     eventually(lambda: subscription_ids() <= before)
+
+
+def test_a_follower_that_is_given_what_was_held_reports_only_what_changed_meanwhile(start):
+    server = start()
+    for name in ("kept", "changed", "added"):
+        server.add(app_id=name)
+    held = {"kept": {"p": pfd()}, "changed": {"old": pfd("old")}, "removed": {"p": pfd()}}
+    with SmfClient(server.url) as smf, smf.follow(held=held) as changes:
+        eventually(lambda: "added" in changes.pfds)
+        events = {change.application_id: change.event for change in iter(lambda: changes.get(timeout=0), None)}
+        with smf.follow(["kept"], held=held) as narrow:
+            assert (list(narrow.pfds), narrow.get(timeout=0)) == (["kept"], None)
+
+    assert events == {"changed": "changed", "removed": "removed", "added": "added"}
+
+
+def test_a_follower_disowns_the_subscription_of_a_crashed_one_at_its_port(start):
+    server = start()
+    address = f"127.0.0.1:{free_port()}"
+    server.subscribe(f"http://{address}/crashed")
+    with SmfClient(server.url) as smf, smf.follow(listen=address):
+        server.add()
+        eventually(lambda: len(server.status()["subscribers"]) == 1, 30)
+
+
+def test_editing_a_change_does_not_edit_the_followers_copy(server, smf_client):
+    name, _ = server.add()
+    with smf_client.follow([name]) as changes:
+        next(changes).new.clear()
+        changes.pfds[name].clear()
+        assert changes.pfds == {name: {"p": pfd()}}
+
+
+def test_failing_to_unsubscribe_does_not_hide_why_the_block_ended(start, caplog):
+    server = start()
+    with pytest.raises(LookupError), SmfClient(server.url) as smf, smf.follow(), smf.follow():
+        smf.follow()
+        server.stop()
+        raise LookupError
+    assert "remains" in caplog.text
+
+
+def test_closing_a_client_ends_another_threads_call_with_a_client_error():
+    with socket.create_server(("127.0.0.1", 0)) as silent, ThreadPoolExecutor() as threads:
+        with SmfClient(f"http://127.0.0.1:{silent.getsockname()[1]}") as smf:
+            fetching = threads.submit(smf.fetch, "a")
+            connection, _ = silent.accept()
+        with connection, pytest.raises(BadArgument, match="closed"):
+            fetching.result(WAIT_SECONDS)
+
+
+INTERRUPTED_SCRIPT = """
+import os, signal, socket, threading
+from pfdf.client import SmfClient, smf_network
+smf_network.SmfNetwork.__init__.__defaults__ = (1000,)  # So the script ends only if Ctrl-C ends the request.
+silent = socket.create_server(("127.0.0.1", 0))
+connections = []
+def press_ctrl_c():
+    connections.append(silent.accept())
+    os.kill(os.getpid(), signal.SIGINT)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+threading.Thread(target=press_ctrl_c).start()
+try:
+    SmfClient(f"http://127.0.0.1:{silent.getsockname()[1]}").follow()
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+
+FORKING_SCRIPT = """
+import os, sys
+from pfdf.client import BadArgument, SmfClient
+smf = SmfClient(sys.argv[1])
+changes = smf.follow(["anything"])
+if os.fork() == 0:
+    try:
+        smf.fetch("anything")
+    except BadArgument as error:
+        sys.exit(print("spawn" in str(error)))
+print(os.wait()[1], changes.in_sync)
+"""
+
+
+@pytest.mark.parametrize(
+    ("script", "output"),
+    [(INTERRUPTED_SCRIPT, "interrupted\n"), (FORKING_SCRIPT, "True\n0 True\n")],
+    ids=["^C", "fork"],
+)
+def test_a_script_does_not_hang(server, script, output):
+    done = subprocess.run([sys.executable, "-c", script, server.url], capture_output=True, text=True, timeout=40)
+
+    assert done.stdout == output, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("mistake", "advice"),
+    [
+        (lambda: AfClient("http://127.0.0.1:1", "af").create({"pfdDatas": [pfd_data("a", pfd())]}), "by their ids"),
+        (lambda: AfClient("http://127.0.0.1:1", "af", token="Bearer abc"), "without the word Bearer"),
+        (lambda: AfClient("http://127.0.0.1:1/3gpp-pfd-management/v1", "af"), "leave out /3gpp-pfd-management/v1"),
+        (lambda: SmfClient("http://127.0.0.1:1/nnef-pfdmanagement/v1/"), "leave out /nnef-pfdmanagement/v1"),
+    ],
+)
+def test_a_newcomers_mistake_gets_advice(mistake, advice):
+    with pytest.raises(BadArgument, match=advice):
+        mistake()
+
+
+def test_the_reason_for_a_failed_connection_is_not_taken_from_the_callers_exception():
+    try:
+        raise LookupError("the script's own trouble")
+    except LookupError:
+        with pytest.raises(PfdfUnreachable, match="Connection refused"):
+            AfClient(f"http://127.0.0.1:{free_port()}", "af").transactions()
+
+
+def test_the_released_remote_takes_a_method_in_lower_case(server):
+    remote = Remote(server.url, None, None, None, None)
+
+    assert remote.call("delete", f"{AF}/{unique()}/transactions").status == 204
 
 
 # Tokens and TLS

@@ -102,6 +102,17 @@ def test_any_server_error_for_one_application_holds_up_no_other(start, stack, st
     eventually(lambda: len(smf.held) == 20)
 
 
+def test_the_log_says_when_a_failed_application_has_been_taken(start, stack):
+    server = start()
+    smf = stack.enter_context(Smf(refusing("poison")))
+    server.subscribe(smf.uri)
+    server.add(app_id="poison")
+    eventually(lambda: "did not take all" in server.log)
+    assert "has taken all" not in server.log
+    smf.behave = refusing()
+    eventually(lambda: "has taken all that had failed" in server.log)
+
+
 def test_an_smf_that_cannot_take_one_application_is_not_removed_as_dead(start, stack):
     server, smf = start(dead_subscriber_time=0.2), stack.enter_context(Smf(refusing("poison")))
     link = server.subscribe(smf.uri)

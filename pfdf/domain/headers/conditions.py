@@ -48,7 +48,7 @@ class Preconditions(NamedTuple):
         if present_tag is None or present_tag.startswith(WEAK_PREFIX):
             raise _failed("If-Match", "This resource has no strong entity tag, so If-Match can only be *.")
         if present_tag not in self.if_match:
-            raise _failed("If-Match", "The resource has changed since the version that If-Match names.")
+            raise _failed("If-Match", "If-Match does not name the present version of this resource.")
 
     def _client_has(self, present_tag: str | None) -> bool:
         """If-None-Match compares weakly: `"1a2b"` and `W/"1a2b"` match each other."""

@@ -8,6 +8,7 @@ from pfdf.cli.output import progress_bar
 from pfdf.cli.plans import print_plan
 from pfdf.cli.storage import _warn_of_notifications
 from pfdf.cli.watcher import _print_change
+from pfdf.client import PfdChange
 from tests.support.server import pfd
 
 
@@ -45,8 +46,8 @@ def test_a_search_that_stopped_early_says_so_even_if_all_that_it_found_is_meant(
 
 def test_watch_cuts_a_new_application_short_and_gives_a_removal_one_line(capsys):
     pfds = {"p": pfd(domainNames=names(12))}
-    _print_change("video", {}, pfds)
-    _print_change("video", pfds, {})
+    _print_change(PfdChange("video", {}, pfds))
+    _print_change(PfdChange("video", pfds, {}))
 
     *_, end_of_addition, removal = capsys.readouterr().out.splitlines()
     assert end_of_addition == "    ... and 2 more"
