@@ -1,11 +1,13 @@
 """Rare turns of the store's writes, against a real Redis and without a server."""
 
 import asyncio
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
 
+from pfdf.delivery.waiting import cancel_and_wait
 from pfdf.domain.application import Application, Stamp
 from pfdf.domain.reports import MAX_QUEUED_MESSAGES, Deadline
 from pfdf.domain.subscription import Subscription
@@ -207,11 +209,38 @@ def test_applications_that_overfill_a_page_are_restated_in_several_writes(store,
     async def restate_both(sync):
         sync.corrections.restate_later("a", [0])
         sync.corrections.restate_later("b", [0])
-        await sync.corrections.write_due(sync.mirror)
+        await sync.corrections.write_due(sync.mirror, time.monotonic())
 
     with_mirror(store, restate_both)
     first, second = sorted(application.revision for application in stored(store, records.APPLICATION))
     assert before < first < second
+
+
+def test_a_version_that_was_given_while_a_refresh_was_held_up_is_not_judged_by_that_refresh(store):
+    put(store, suggested_application("a"))
+
+    async def scenario(sync):
+        catch_up = sync._catch_up
+        changed_at = []
+
+        async def catch_up_whose_answer_comes_late():
+            await catch_up()
+            if not changed_at:
+                put(store, store.applications(["a"])["a"].suggest({}, Stamp("nwdaf")))
+                changed_at.append(store.revision())
+                sync.corrections.note_version_given("a", sync.mirror.applications["a"])
+
+        sync._catch_up = catch_up_whose_answer_comes_late
+        put(store, suggested_application("wakes the mirror"))
+        following = asyncio.create_task(sync.follow_log())
+        try:
+            await asyncio.to_thread(eventually, lambda: changed_at and store.revision() > changed_at[0])
+        finally:
+            await cancel_and_wait([following])
+        return changed_at[0]
+
+    changed_at = with_mirror(store, scenario)
+    assert store.applications(["a"])["a"].revision > changed_at
 
 
 def test_a_record_that_cannot_be_read_fails_the_refresh_and_does_not_leave_it_waiting(store, caplog):

@@ -74,9 +74,13 @@ class Corrections:
             len(self._lost_subscriptions),
         )
 
-    async def write_due(self, mirror: Mirror) -> None:
-        """Write the corrections that are due, given a mirror that is current. What fails is left for the next call."""
-        self._run_due_checks(mirror)
+    async def write_due(self, mirror: Mirror, current_at: float) -> None:
+        """Write the corrections that are due. What fails is left for the next call.
+
+        The mirror has all that the store had at `current_at`, by the monotonic clock. Checks that became due after that
+        must wait: a slow refresh may have left the mirror as outdated as the version that they are about.
+        """
+        self._run_due_checks(mirror, current_at)
         with suppress(Problem):
             while self._ids_to_restate or self._lost_subscriptions or self._lost_revision:
                 await self._write_batch(mirror)
@@ -85,10 +89,9 @@ class Corrections:
         for delay in accumulate(waits):
             self._check_due_times[_VersionCheck(application_id, version, delay)] = time.monotonic() + delay
 
-    def _run_due_checks(self, mirror: Mirror) -> None:
-        now = time.monotonic()
+    def _run_due_checks(self, mirror: Mirror, current_at: float) -> None:
         for check, due_time in self._check_due_times.copy().items():  # A copy, since threads may add checks.
-            if due_time <= now:
+            if due_time <= current_at:
                 del self._check_due_times[check]
                 if _version(mirror.applications.get(check.application_id)) != check.version:
                     self._ids_to_restate.add(check.application_id)

@@ -136,7 +136,7 @@ class MirrorSync:
                     await asyncio.sleep(pause)
                 last_refresh_at = time.monotonic()
                 if await self.refresh():
-                    await self.corrections.write_due(self.mirror)
+                    await self.corrections.write_due(self.mirror, self._known_current_at)
         finally:
             if self._refresh_task:
                 self._refresh_task.cancel()
