@@ -4,7 +4,9 @@ A delta holds only the PFDs that changed after a revision, the number of a write
 `delta_base` of None means that the application is sent whole.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from weakref import WeakValueDictionary
 
 import orjson
@@ -15,7 +17,7 @@ from pfdf.domain.notifications import notification
 from pfdf.store.mirror import MirrorEntry
 
 _MAX_CACHED_BYTES = 24_000_000
-_BYTES_OF_A_CACHE_SLOT = 200
+_BYTES_OF_A_CACHE_SLOT = 400  # A delta may need a dict of its own.
 
 
 class Body:
@@ -31,36 +33,45 @@ class NotificationBodies:
     """Encodes each application once for each form in which SMFs need it, and joins bodies from those parts."""
 
     def __init__(self) -> None:
-        # By the application's record, the members of a PFD that are left out, and the revision that a delta is from.
-        self._parts: dict[tuple[MirrorEntry, frozenset[str], int | None], bytes] = {}
+        # By the members of a PFD that are left out and the revision that a delta is from, and then by the record.
+        self._parts = defaultdict[tuple[frozenset[str], int | None], dict[MirrorEntry | None, bytes]](dict)
         self._cached_bytes = 0
         self._in_use = WeakValueDictionary[tuple[bytes, ...], Body]()
 
     def body(self, request: Send, applications: Sequence[MirrorEntry | None], hidden: frozenset[str]) -> Body:
         """The array of PfdChangeNotifications for a request. `hidden` are the members that its SMF does not get."""
+        parts = self._parts_of(request, applications, hidden)
+        body = self._in_use.get(parts)
+        if body is None:
+            body = self._in_use[parts] = Body(b"[%b]" % b",".join(parts))
+        return body
+
+    def _parts_of(
+        self, request: Send, applications: Sequence[MirrorEntry | None], hidden: frozenset[str]
+    ) -> tuple[bytes, ...]:
         may_have_deltas = request.may_have_deltas
+        if not may_have_deltas:
+            # When a catalogue goes to a fleet, all but the first subscriber find every part here, with no Python loop.
+            with suppress(KeyError):
+                return tuple(map(self._parts[hidden, None].__getitem__, applications))
+
         parts = []
         for entry, application in zip(request.entries, applications, strict=True):
             if application is None:
                 parts.append(orjson.dumps(notification(entry.application_id, Delta([]), hidden)))
                 continue
             delta_base = request.delta_base(entry) if may_have_deltas else None
-            part = self._parts.get((application, hidden, delta_base))
+            part = self._parts[hidden, delta_base].get(application)
             parts.append(part or self._add_part(application, hidden, delta_base))
-
-        key = tuple(parts)
-        body = self._in_use.get(key)
-        if body is None:
-            body = self._in_use[key] = Body(b"[%b]" % b",".join(parts))
-        return body
+        return tuple(parts)
 
     def _add_part(self, application: MirrorEntry, hidden: frozenset[str], delta_base: int | None) -> bytes:
         if self._cached_bytes > _MAX_CACHED_BYTES:
             # Subscribers need the same applications at about the same time, so little of value is lost.
-            self._parts = {}
+            self._parts.clear()
             self._cached_bytes = 0
         part = _encode(application, hidden, delta_base)
-        self._parts[application, hidden, delta_base] = part
+        self._parts[hidden, delta_base][application] = part
         self._cached_bytes += len(application.body) + _BYTES_OF_A_CACHE_SLOT  # The key keeps the record alive.
         return part
 

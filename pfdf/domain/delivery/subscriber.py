@@ -319,7 +319,8 @@ class SubscriberState:
             last = request.entries[-1]
             self.cursor = self.cursor._replace(bookmark=LogPosition(last.revision, last.application_id))
         if outcome.result is Result.ACCEPTED and self.cursor.bookmark:
-            accepted_revision = max(self.cursor.accepted_revision, max(request.entries).revision)
+            newest = max(request.entries) if request.is_retry else request.entries[-1]  # The log is in order.
+            accepted_revision = max(self.cursor.accepted_revision, newest.revision)
             self.cursor = self.cursor._replace(accepted_revision=accepted_revision)
 
     def _complete_backlog(self, head: int) -> None:
