@@ -211,8 +211,8 @@ class Dispatcher:
     # Following the mirror
 
     def _mirror_changed(self, update: MirrorUpdate) -> None:
-        if update.reloaded:
-            return  # `may_send` is False from now on, and the next leader starts from what the store holds.
+        if self._mirror_sync.mirror is not self._mirror:
+            return  # It has been reloaded. `may_send` is False, and the next leader starts from what the store holds.
         changed_ids = update.ids.get(records.APPLICATION, [])
         entries = (log_entry(self._mirror.applications[application_id]) for application_id in changed_ids)
         self._log.extend(entries, self._mirror.revision)

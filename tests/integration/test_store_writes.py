@@ -7,12 +7,17 @@ from dataclasses import replace
 
 import pytest
 
+from pfdf.delivery.dispatcher import Dispatcher
+from pfdf.delivery.leader_health import LeaderHealth
 from pfdf.delivery.waiting import cancel_and_wait
 from pfdf.domain.application import Application, Stamp
 from pfdf.domain.reports import MAX_QUEUED_MESSAGES, Deadline
 from pfdf.domain.subscription import Subscription
 from pfdf.domain.transaction import Transaction
 from pfdf.errors import StoreUnavailable, Unavailable
+from pfdf.openapi.release import Release
+from pfdf.service import Service
+from pfdf.settings import Settings
 from pfdf.store import outbox, records
 from pfdf.store.backup import take_snapshot
 from pfdf.store.change import WriteSettings
@@ -241,6 +246,27 @@ def test_a_version_that_was_given_while_a_refresh_was_held_up_is_not_judged_by_t
 
     changed_at = with_mirror(store, scenario)
     assert store.applications(["a"])["a"].revision > changed_at
+
+
+def test_a_leader_whose_mirror_was_replaced_ignores_later_changes_until_it_has_stopped(store):
+    service = Service(Settings(), Release.load(None), store)
+    sync = service.mirror_sync
+    leases = Leases(store, "node", 60)
+    leases.renew([DELIVERY], [DELIVERY])
+
+    async def scenario():
+        await sync.start()
+        leading = asyncio.create_task(Dispatcher(service, leases, {}, LeaderHealth(sync, 60)).run())
+        try:
+            await asyncio.to_thread(eventually, lambda: sync._listeners)
+            await sync._reload(is_rewound=True)
+            put(store, suggested_application("only in the new mirror"))
+            return await sync.refresh()
+        finally:
+            await cancel_and_wait([leading])
+            await sync._read_connection.close()
+
+    assert asyncio.run(scenario()), sync.failure_reason
 
 
 def test_a_record_that_cannot_be_read_fails_the_refresh_and_does_not_leave_it_waiting(store, caplog):
