@@ -19,6 +19,7 @@ _context.set_forkserver_preload(
     [
         *("pfdf.cli", "pfdf.peers.announcements", "pfdf.server.node", "pfdf.server.worker"),
         *("gunicorn.app.wsgiapp", "gunicorn.glogging", "rich.progress"),
+        "tests.support.validated_specs",
     ]
 )
 _lock = threading.Lock()  # An exit status can be read only once.
