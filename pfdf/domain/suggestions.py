@@ -32,6 +32,7 @@ def apply_suggestions(
         pfds.pop(pfd_id, None)  # Even a replacement is removed first, so that it counts as the newest.
 
         members = {_PFD_MEMBERS[name]: value for name, value in suggestion.items() if name in _PFD_MEMBERS}
+        # The dnProtocol TLS_SCN must be sent as TSL_SCN, which is how the standard spells it.
         pfd = with_wire_spelling({"pfdId": pfd_id, **members, "sourceNfType": "NWDAF"})
         is_confident = suggestion.get("pfdConfidence", 0) >= min_confidence
         if is_confident and not any(pfd_faults(pfd_id, pfd)):

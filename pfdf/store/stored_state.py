@@ -94,6 +94,9 @@ class StateReader:
 
         Return None unless the target is some applications that its transaction has, and its AF has no quota. The mirror
         lacks the indexes and counts that any other target needs. Raise NotFound as `read` does.
+
+        It marks the mirror's entries as possibly outdated, so that further writes read the store until the mirror has
+        replaced them.
         """
         if target.whole or target.new or self._policy.limits(target.af).has_quota:
             return None
@@ -105,7 +108,8 @@ class StateReader:
                 return None
             entry.may_be_outdated = True  # The caller is about to write it.
             internal_id = entry.id.encode()
-            reply += [external_id.encode(), internal_id, internal_id, entry.record]
+            owner_entry = internal_id  # This is what the hash `owners` has for an application that is owned.
+            reply += [external_id.encode(), owner_entry, internal_id, entry.record]
         reading = _decode_reply(target, reply)
         return reading if all(map(reading.state.owns, target.external_ids)) else None
 
@@ -137,7 +141,7 @@ class StateReader:
         while True:
             call = self._script_call(target, max_members=member_count + LONG_JOB_RECORDS)
             record_count = max(member_count, len(target.external_ids))
-            # A whole transaction may have megabytes, for which the others in a batch would have to wait.
+            # A whole transaction may have megabytes, so it shares its round trip with no other request.
             reply: _ScriptReply = self._connection.run_script(
                 _READ_STATE, call.keys, call.arguments, records=record_count, batched=not target.whole
             )

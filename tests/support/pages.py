@@ -272,4 +272,4 @@ class Reader(ExitStack):
         text = text.replace(f"{self._folder}/home/", "/home/you/")
         for shown, own in self._own_ports.items():
             text = re.sub(rf"\b{own}\b", shown, text)
-        return text
+        return text.replace("pfdf watch --url http://127.0.0.1:8080", "pfdf watch")  # The default URL needs no flag.

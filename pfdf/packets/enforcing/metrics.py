@@ -47,13 +47,19 @@ class _EnforceCollector(Collector):
             "pfdf_enforce_learnt_addresses", "Addresses learnt from DNS.", engine.rules.learnt.count
         )
         yield GaugeMetricFamily("pfdf_enforce_connections", "Connections that we remember.", connections.judged_count)
-        yield CounterMetricFamily("pfdf_enforce_verdicts", "Connections that got a verdict.", connections.verdict_count)
+        yield CounterMetricFamily(
+            "pfdf_enforce_verdicts",
+            "Connections that got a verdict, which says to which application they belong.",
+            connections.verdict_count,
+        )
         yield CounterMetricFamily(
             "pfdf_enforce_missed_packets",
             "First packets that we did not read in time.",
             engine.packet_log.missed_count(),
         )
-        missed = CounterMetricFamily("pfdf_enforce_missed_connections", "Those without a verdict.", labels=["reason"])
+        missed = CounterMetricFamily(
+            "pfdf_enforce_missed_connections", "Connections that got no verdict.", labels=["reason"]
+        )
         for reason in MISS_REASONS:
             missed.add_metric([reason], connections.missed[reason])
         yield missed

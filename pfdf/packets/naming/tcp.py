@@ -1,5 +1,7 @@
 """Finds out which protocol one end of a TCP connection speaks, and hands its bytes to that protocol's reader.
 
+The readers look for the server's name, and put what they find into the connection's `Findings`.
+
 A protocol is known by its first bytes, on any port. They are expected right after the SYN. Where the SYN was not seen,
 or after something that needs no reading, such as the body of a request, they may be at the start of any segment.
 """
@@ -61,7 +63,7 @@ class TcpSide:
         self._receiver = receiver
         self._stream: TcpStream | None = None  # None while we look for a segment with which a protocol begins
         self._reader: Reader | None = None
-        self._unplaced: list[Segment] = []  # the latest segments, which may have overtaken that one
+        self._unplaced: list[Segment] = []  # They may have arrived before the protocol's first segment.
         self._has_sent_data = False  # A SYN that is seen after that changes nothing.
 
     def read(self, packet: Packet) -> None:
