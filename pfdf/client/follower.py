@@ -52,12 +52,16 @@ class Follower:
         notify_root: str | None,
     ) -> None:
         followed_ids = application_ids or held
-        held = {application_id: held[application_id] for application_id in followed_ids if held.get(application_id)}
+        starting_pfds = {
+            application_id: deepcopy(held[application_id])
+            for application_id in followed_ids
+            if held.get(application_id)
+        }
         self._subscriber = Subscriber(remote, application_ids, self._on_change, remark=_log.warning, scp=scp)
-        self._subscriber.pfds_by_application = deepcopy(held)
+        self._subscriber.pfds_by_application = dict(starting_pfds)
 
         self._condition = threading.Condition()  # It guards the four attributes below.
-        self._pfds = deepcopy(held)
+        self._pfds = starting_pfds
         self._unread: dict[str, PfdChange] = {}  # By application id, the oldest first.
         self._has_subscribed = False
         self._has_ended = False

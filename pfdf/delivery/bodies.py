@@ -19,6 +19,11 @@ from pfdf.store.mirror import MirrorEntry
 _MAX_CACHED_BYTES = 24_000_000
 _BYTES_OF_A_CACHE_SLOT = 400  # A delta may need a dict of its own.
 
+_Form = tuple[frozenset[str], int | None]
+"""How an SMF needs an application: the members of a PFD that are left out, and the `delta_base`."""
+_PartsByRecord = dict[MirrorEntry | None, bytes]
+"""The encoded applications of one form. None, which stands for a forgotten removal, is looked up but never stored."""
+
 
 class Body:
     """The bytes of one notification. Requests with the same content share it for as long as any of them holds it."""
@@ -33,8 +38,7 @@ class NotificationBodies:
     """Encodes each application once for each form in which SMFs need it, and joins bodies from those parts."""
 
     def __init__(self) -> None:
-        # By the members of a PFD that are left out and the revision that a delta is from, and then by the record.
-        self._parts = defaultdict[tuple[frozenset[str], int | None], dict[MirrorEntry | None, bytes]](dict)
+        self._parts: dict[_Form, _PartsByRecord] = defaultdict(dict)
         self._cached_bytes = 0
         self._in_use = WeakValueDictionary[tuple[bytes, ...], Body]()
 
@@ -49,11 +53,13 @@ class NotificationBodies:
     def _parts_of(
         self, request: Send, applications: Sequence[MirrorEntry | None], hidden: frozenset[str]
     ) -> tuple[bytes, ...]:
+        """The encoded PfdChangeNotification of each application of a request."""
         may_have_deltas = request.may_have_deltas
         if not may_have_deltas:
             # When a catalogue goes to a fleet, all but the first subscriber find every part here, with no Python loop.
+            whole_parts = self._parts[hidden, None]
             with suppress(KeyError):
-                return tuple(map(self._parts[hidden, None].__getitem__, applications))
+                return tuple(map(whole_parts.__getitem__, applications))
 
         parts = []
         for entry, application in zip(request.entries, applications, strict=True):

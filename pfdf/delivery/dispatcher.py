@@ -101,7 +101,7 @@ class Dispatcher:
         return time.monotonic() + self._clock_offset
 
     def may_send(self) -> bool:
-        return self._leases.holds(DELIVERY) and self._mirror_sync.mirror is self._mirror
+        return self._leases.holds(DELIVERY) and not self._is_mirror_replaced()
 
     def share_of_bytes(self) -> int:
         return max(1, BYTES_IN_FLIGHT // len(self._running))
@@ -188,7 +188,7 @@ class Dispatcher:
     async def _hand_over(self) -> None:
         """Leave what the next leader needs. It may be this same worker."""
         self.health.stopped_trying()
-        if self._mirror_sync.mirror is not self._mirror:
+        if self._is_mirror_replaced():
             self._restate_pending()
             return
         if not self._leases.holds(DELIVERY):
@@ -210,9 +210,13 @@ class Dispatcher:
 
     # Following the mirror
 
+    def _is_mirror_replaced(self) -> bool:
+        """Whether the worker has reloaded its mirror. This term's state rests on the old one, so the term must end."""
+        return self._mirror_sync.mirror is not self._mirror
+
     def _mirror_changed(self, update: MirrorUpdate) -> None:
-        if self._mirror_sync.mirror is not self._mirror:
-            return  # It has been reloaded. `may_send` is False, and the next leader starts from what the store holds.
+        if self._is_mirror_replaced():
+            return  # `may_send` is False from now on, and the next leader starts from what the store holds.
         changed_ids = update.ids.get(records.APPLICATION, [])
         entries = (log_entry(self._mirror.applications[application_id]) for application_id in changed_ids)
         self._log.extend(entries, self._mirror.revision)

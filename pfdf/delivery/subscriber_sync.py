@@ -72,7 +72,7 @@ class SubscriberSync:
         """Work until this worker is no longer the leader."""
         leader = self._leader
         while leader.may_send():
-            if not self.state.is_up_to_date:
+            if not self.state.is_up_to_date:  # Turns spread out the work, and an up-to-date subscriber has none.
                 await leader.wait_for_turn()
             self._woken.clear()
             cursor = self.state.cursor

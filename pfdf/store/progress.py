@@ -19,6 +19,7 @@ import orjson
 
 from pfdf.domain.progress import Cursor, LogPosition, MissingApplication, Progress
 from pfdf.store.change import Change
+from pfdf.store.connection.replies import as_dict
 from pfdf.store.leases import Leases
 from pfdf.store.store import Store
 
@@ -130,13 +131,8 @@ class ProgressStore:
 def read_progress(store: Store) -> dict[str, Progress]:
     """The saved progress of all subscribers, by subscription id."""
     replies = store.read_together(("HGETALL", store.keys.progress), ("HGETALL", store.keys.progress_details))
-    summaries, details = map(_as_dict, replies)
+    summaries, details = map(as_dict, replies)
     return {key.decode(): decode_progress(summary, details.get(key)) for key, summary in summaries.items()}
-
-
-def _as_dict(reply: list[bytes]) -> dict[bytes, bytes]:
-    """Turn the raw reply to HGETALL, in which each field is followed by its value, into a dict."""
-    return dict(zip(reply[::2], reply[1::2], strict=True))
 
 
 def delete_progress(change: Change, subscription_id: str) -> None:

@@ -28,7 +28,7 @@ class _Amount:
 
 
 def claimants(matcher: Matcher, flow: CapturedFlow) -> list[str]:
-    """Return the ids of the applications that match a flow, the most specific first. It counts as that one."""
+    """Return the ids of the applications that match a flow. The flow counts as the first, the most specific."""
     for server in flow.possible_servers():
         if application_ids := judge.claimants(matcher, flow.place(server), flow.opening.evidence, flow.known_names):
             return application_ids

@@ -63,7 +63,7 @@ class TcpSide:
         self._receiver = receiver
         self._stream: TcpStream | None = None  # None while we look for a segment with which a protocol begins
         self._reader: Reader | None = None
-        self._unplaced: list[Segment] = []  # They may have arrived before the protocol's first segment.
+        self._unplaced: list[Segment] = []  # Kept in case they have overtaken a protocol's first segment.
         self._has_sent_data = False  # A SYN that is seen after that changes nothing.
 
     def read(self, packet: Packet) -> None:

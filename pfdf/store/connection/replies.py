@@ -1,4 +1,4 @@
-"""Turns the store's error replies into exceptions, alike for every version of the server.
+"""Reads the store's raw replies. Above all, it turns errors into exceptions, alike for every version of the server.
 
 redis-py picks the exception by the reply's first word, such as OOM or READONLY. Before Redis 7.0, the error of a
 command inside a script does not start with that word:
@@ -38,3 +38,8 @@ class ReplyParser(DefaultParser):  # type: ignore[misc, valid-type]
     """redis-py's parser for blocking connections, with our reading of errors."""
 
     parse_error = staticmethod(parse_error)
+
+
+def as_dict(names_and_values: list[bytes]) -> dict[bytes, bytes]:
+    """Turn a reply of the form [name, value, name, value, ...] into a dict."""
+    return dict(zip(names_and_values[::2], names_and_values[1::2], strict=True))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import redis
 
+from pfdf.store.connection.replies import as_dict
 from pfdf.store.connection.url import StoreAddress
 
 _WAIT_AFTER_MAJORITY_SECONDS = 0.05  # The others are still heard, but one that hangs must not hold us up.
@@ -118,14 +119,9 @@ class Sentinels:
             sentinel_id=sentinel_id,
             sentinel_address=address,
             primary=StoreAddress(host.decode(), int(port)),
-            epoch=int(_as_dict(master_state)[b"config-epoch"]),
-            other_sentinels=[_address_of(_as_dict(sentinel)) for sentinel in other_sentinels],
+            epoch=int(as_dict(master_state)[b"config-epoch"]),
+            other_sentinels=[_address_of(as_dict(sentinel)) for sentinel in other_sentinels],
         )
-
-
-def _as_dict(names_and_values: list[bytes]) -> dict[bytes, bytes]:
-    """Turn a reply of the form [name, value, name, value, ...] into a dict."""
-    return dict(zip(names_and_values[::2], names_and_values[1::2], strict=True))
 
 
 def _address_of(sentinel: dict[bytes, bytes]) -> StoreAddress:

@@ -12,7 +12,7 @@ from redis.retry import Retry
 
 from pfdf.errors import SetupError
 from pfdf.store.connection.busy import WaitingClient
-from pfdf.store.connection.replies import ReplyParser
+from pfdf.store.connection.replies import ReplyParser, as_dict
 from pfdf.store.connection.sentinels import Sentinels
 from pfdf.store.connection.timeouts import DEFAULT_TIMEOUT_SECONDS, Timeouts
 from pfdf.store.connection.tls_names import AsyncTlsConnection, TlsConnection, TlsNames
@@ -191,7 +191,7 @@ def _parse_cluster_node(entry: list[Any], asked_node: StoreAddress) -> _ClusterN
     """Read `[host, port, id, details]`. The details, `[name, value, ...]`, exist from Redis 7.0 on."""
     host, port, *rest = entry
     names_and_values = rest[1] if len(rest) > 1 else []
-    details = dict(zip(names_and_values[::2], names_and_values[1::2], strict=True))
+    details = as_dict(names_and_values)
     if host == b"?":  # The Cluster is set to give hostnames, and this node has none.
         host = details.get(b"ip")
     address = StoreAddress(host.decode() if host else asked_node.host, port)  # No host means that of the asked node.
