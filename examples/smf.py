@@ -80,3 +80,4 @@ async def main():
 
 
 asyncio.run(main())
+os._exit(0)  # The HTTP libraries' threads may still call into Python, and would abort a normal exit.
