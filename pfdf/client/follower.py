@@ -14,6 +14,9 @@ from pfdf.client.remote import Remote
 from pfdf.client.smf import Pfds, Subscriber
 
 _log = logging.getLogger("pfdf.client")
+# A signal that reaches another thread, or comes just before a wait begins, does not end that wait. Python handles it
+# only once the wait is over, so Ctrl-C needs short waits.
+_SIGNAL_CHECK_SECONDS = 0.1
 
 
 class PfdChange(NamedTuple):
@@ -74,7 +77,8 @@ class Follower:
         atexit.register(self.close)
         try:
             with self._condition:
-                self._condition.wait_for(lambda: self._has_subscribed or self._has_ended)
+                while not (self._has_subscribed or self._has_ended):
+                    self._condition.wait(_SIGNAL_CHECK_SECONDS)
         except KeyboardInterrupt:
             self._close_beside_another_error()
             raise

@@ -307,14 +307,14 @@ def test_closing_a_client_ends_another_threads_call_with_a_client_error():
 
 
 INTERRUPTED_SCRIPT = """
-import os, signal, socket, threading
+import signal, socket, threading
 from pfdf.client import SmfClient, smf_network
 smf_network.SmfNetwork.__init__.__defaults__ = (1000,)  # So the script ends only if Ctrl-C ends the request.
 silent = socket.create_server(("127.0.0.1", 0))
 connections = []
 def press_ctrl_c():
     connections.append(silent.accept())
-    os.kill(os.getpid(), signal.SIGINT)
+    signal.pthread_kill(threading.get_ident(), signal.SIGINT)  # The kernel may give it to any thread.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 threading.Thread(target=press_ctrl_c).start()
 try:
