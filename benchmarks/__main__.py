@@ -8,8 +8,8 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-SUITES = ["fetch", "pull", "delivery", "fleet", "scale", "faults", "tools", "check", "waits", "console"]
-SUITES += ["classify", "packets"]
+SUITES = ["fetch", "pull", "delivery", "fleet", "backlogs", "scale", "faults", "tools", "check", "waits"]
+SUITES += ["console", "classify", "packets"]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("suites", nargs="*", help=f"of {', '.join(SUITES)}; all by default, but none with --beside")

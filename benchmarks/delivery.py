@@ -55,5 +55,5 @@ def run(rig):
     times = rig.medians({clean: partial(fan_out, 0), hanging: partial(fan_out, 100)}, rounds=5 * rig.rounds)
     for name, seconds in (loops | times).items():
         rig.show(name, seconds * 1000, "ms")
-    rig.judge("1,000 subscribers / the faster loop", times[clean] / min(loops.values()), at_most=3)
+    rig.judge("1,000 subscribers / the faster loop", times[clean] / min(loops.values()), at_most=2)
     rig.compare("with / without those that hang", times, hanging, clean, at_most=1.2)

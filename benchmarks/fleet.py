@@ -53,6 +53,7 @@ def run(rig):
 
     large = load(rig, sink, 2000)
     rig.show("2,000 subscribers: until all have all", large.seconds, "s")
+    rig.judge("  that / the time for 200", large.seconds / typical.seconds, at_most=15)
     rig.show("  Fetch's 99th percentile", large.fetch_99th * 1000, "ms")
     rig.judge("  the worker's growth, in MB", large.growth, at_most=300)
     rig.judge("  leases lost", large.lost_leases, at_most=0)
