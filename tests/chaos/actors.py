@@ -10,7 +10,8 @@ from urllib.parse import urlsplit
 
 import requests
 
-from tests.support.listener import DROP, HANG
+from tests.chaos.delivery import ALLOWED_DELAY
+from tests.support.listener import DROP, HANG, Listener
 from tests.support.parties import PullingSmf
 from tests.support.server import AF, SMF, Client, application, pfd, transaction
 
@@ -75,8 +76,9 @@ class Af:
             del self.links[key]
 
     def write(self, method, key, ids):
-        data = application(key, *map(pfd, ids))
-        body = {"POST": transaction(data), "DELETE": None}.get(method, data)
+        data = application(key, *map(pfd, ids), allowedDelay=ALLOWED_DELAY)
+        reporting = {"supportedFeatures": "2", "notificationDestination": self.world.inbox.url}
+        body = {"POST": transaction(data, **reporting), "DELETE": None}.get(method, data)
         answer = self.client.attempt(method, self.links.get(key, f"{AF}/{self.name}/transactions"), body)
         event = {"kind": "write", "key": key, "ids": ids, "state": [], **self.client.last}
         if answer and method != "DELETE":
@@ -86,6 +88,20 @@ class Af:
         self.doubtful = key if not answer and key in self.links else None
         self.world.acknowledged += bool(answer)
         self.world.history.append(event)
+
+
+class Inbox(Listener):
+    """Takes the reports to all AFs."""
+
+    def __init__(self, world):
+        super().__init__(self._record)
+        self.world = world
+
+    def _record(self, request):
+        now = time.monotonic()
+        keys = [key for report in request.body for key in report["externalAppIds"]]
+        self.world.history.append({"kind": "report", "keys": keys, "began": now, "ended": now})
+        return 204
 
 
 class Reader:
@@ -104,7 +120,10 @@ class Reader:
 
 
 class ChaosSmf(PullingSmf):
-    """`mood` is None, "slow" or "late". A late one applies a request seconds after it let the sender down."""
+    """`mood` is None, "slow", "late" or "choosy".
+
+    A late one applies a request seconds after it let the sender down. A choosy one refuses a tenth of the applications.
+    """
 
     def __init__(self, world, name, features):
         super().__init__(Balancer(world, timeout=3), features, release=None)
@@ -120,8 +139,8 @@ class ChaosSmf(PullingSmf):
                 0.1
             ):
                 self.sure_of_one_subscription &= answer is not None
-                self.world.history.append({"kind": "subscribe", **client.last})
-        self.world.history.append({"kind": "subscribe", **client.last})
+                self.world.history.append({"kind": "subscribe", "smf": self.name, **client.last})
+        self.world.history.append({"kind": "subscribe", "smf": self.name, **client.last})
         return bool(answer)
 
     def step(self):
@@ -140,6 +159,20 @@ class ChaosSmf(PullingSmf):
 
     def _answer(self, request):
         self.received.clear()
+        is_push = "/notifypush" in request.target
+        if is_push:
+            keys = [key for push in request.body for key in push["appIds"]]
+        else:
+            keys = [entry["applicationId"] for entry in request.body]
+        event = {"kind": "request", "smf": self.name, "is_push": is_push, "began": time.monotonic()}
+        status = self._answer_in_mood(request, keys)
+        states = {key: ids_of(self.held.get(key, {}).values()) for key in keys}
+        self.world.history.append({**event, "states": states, "status": status, "ended": time.monotonic()})
+        return status
+
+    def _answer_in_mood(self, request, keys):
+        if self.mood == "choosy" and any(key.endswith("0") for key in keys):
+            return 500
         if self.mood == "slow":
             time.sleep(min(2, 0.2 + 0.1 * len(request.body)))
         if self.mood == "late" and self.chance.random() < 0.6:

@@ -7,6 +7,8 @@ at a time. A write without a final answer may or may not count, until the next o
 from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
 
+from tests.chaos.delivery import false_reports, missing_reports, owed_reports, unfair_waits
+
 GONE = frozenset()
 RECOVERY = 4.0  # seconds after an outage within which a node may still answer from what it last knew
 LATENESS = 15.0  # seconds after a fault within which requests that it held up may still land
@@ -73,6 +75,10 @@ def judge(history):
         counts["deltas that an SMF could not apply"] += 1
         if not during(event, delaying, LATENESS):
             violations.append(f"an SMF could not apply a notification, though none was late: {event}")
+
+    counts["applications reported"] = len({key for event in events["report"] for key in event["keys"]})
+    counts["applications that had to be reported"] = len(owed_reports(history))
+    violations += unfair_waits(history) + false_reports(history) + missing_reports(history)
 
     for event in events["rest"]:
         truth = next(iter(event["nodes"].values()))

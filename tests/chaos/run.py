@@ -12,7 +12,8 @@ from functools import partial
 
 import requests
 
-from tests.chaos.actors import Af, ChaosSmf, Reader, ids_of
+from tests.chaos.actors import Af, ChaosSmf, Inbox, Reader, ids_of
+from tests.chaos.delivery import ALLOWED_DELAY, NOTIFY_TIMEOUT, TAKEOVER, missing_reports
 from tests.chaos.faults import FAULTS
 from tests.support.links import Network
 from tests.support.server import SERVE, Server, eventually
@@ -20,7 +21,13 @@ from tests.support.stores import Cluster, Sentinels
 
 SETUPS = {"sentinel": Sentinels, "cluster": partial(Cluster, failover=True)}
 # Shorter than the defaults. The waits before a resend must add up to more than any fault holds a request up.
-SETTINGS = {"lease_time": 2, "notify_timeout": 1, "resend_times": "2,10", "notify_mode": "push", "wait_replicas": 1}
+SETTINGS = {
+    "lease_time": 2,
+    "notify_timeout": NOTIFY_TIMEOUT,
+    "resend_times": "2,10",
+    "notify_mode": "push",
+    "wait_replicas": 1,
+}
 FEATURES = {"whole": 0, "deltas": 0x01, "all but push": 0x5F, "retrieves": 0x20, "pulls": 0x31}
 
 
@@ -32,6 +39,7 @@ class World(ExitStack):
         self.deck = []
 
     def set_up(self, folder, setup):
+        self.inbox = self.enter_context(Inbox(self))
         self.stores = self.enter_context(SETUPS[setup](folder / "stores", network=self.network))
         for name in ("node1", "node2"):
             url = f"{self.stores.url}&client_name={name}"
@@ -92,7 +100,14 @@ class World(ExitStack):
         fault.inflict(self, target, chance)
         cuts_off = {"store": list(self.nodes), "link": [target]}.get(fault.target, [])
         event = {"kind": "fault", "name": name, "target": target, "cuts_off": cuts_off, "delays": fault.delays}
+        event["may_hit_leader"] = fault.target != "smf"
         self.history.append({**event, "began": began, "ended": time.monotonic()})
+
+    def refuse_some_applications(self):
+        """One SMF does so while nothing else is wrong. Only then can no fault excuse a report that does not come."""
+        self.smfs["whole"].mood = "choosy"
+        time.sleep(TAKEOVER + ALLOWED_DELAY)
+        self.smfs["whole"].mood = None
 
     def come_to_rest(self):
         """Each SMF must be equal to the nodes once no request can be on its way any more."""
@@ -112,6 +127,8 @@ class World(ExitStack):
 
         with suppress(AssertionError):
             eventually(lambda: time.sleep(1) or equal(), 60)
+        with suppress(AssertionError):
+            eventually(lambda: time.sleep(1) or not missing_reports(list(self.history)), 30)
         found = Counter(each["address"] for each in self.nodes["node1"].status()["subscribers"])
         counts = {smf.uri: found[smf.uri] for smf in self.smfs.values() if smf.sure_of_one_subscription}
         self.history.append({"kind": "rest", **seen, "subscriptions": counts})
@@ -140,6 +157,7 @@ def chaos(folder, setup, faults, seed, say=lambda _: None):
                 enough, done = world.acknowledged + world.chance.randint(10, 120), done + len(names)
                 eventually(lambda enough=enough: world.acknowledged >= enough, 120, lambda: "writes succeed again")
                 say(f"{done:5} faults {world.acknowledged:7} writes  {', '.join(names)}")
+            world.refuse_some_applications()
             world.come_to_rest()
 
     world.reporting(run)
