@@ -13,6 +13,7 @@ back in time: it has lost its latest writes, by a failover or because old files 
 import random
 import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from hashlib import sha1
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,7 +21,7 @@ import orjson
 
 from pfdf.domain.application import Application
 from pfdf.errors import StoreFull, StoreUnavailable, TooFewReplicas, Unavailable
-from pfdf.store import expiry, records
+from pfdf.store import expiry, history_account, records
 from pfdf.store.connection import Connection, Script
 from pfdf.store.connection.blocking import count_bytes
 from pfdf.store.connection.timeouts import travel_time
@@ -32,7 +33,6 @@ T = TypeVar("T")
 RESTORE_UNDER_WAY = "A restore is under way."
 
 _COMMIT = Script("commit")
-_MAKE_ROOM = Script("room")
 
 # What the commit script returns in place of a revision when it has written nothing.
 _CHECK_FAILED = -1
@@ -101,8 +101,8 @@ class Change:
         """The token from `lock.py`, which a restore sets here once it has locked all other writers out."""
 
         # A script is given its keys as a list, and the plan refers to them by position, counted from 1.
-        # `lua/commit.lua` expects these five first, in this order.
-        script_keys = (self.keys.meta, self.keys.records, self.keys.changed, self.keys.removed, self.keys.log)
+        # `lua/commit.lua` expects these first, in this order.
+        script_keys = (*self.keys.history_account, self.keys.records, self.keys.removed, self.keys.log)
         self._key_positions = {key: position for position, key in enumerate(script_keys, 1)}
 
         # The parts of the plan, as the top of `lua/commit.lua` describes them.
@@ -156,6 +156,7 @@ class Change:
 
     def set_history(self, name: str, versions: Iterable[bytes]) -> None:
         """Replace the whole history of the record of this name by these earlier records, newest first."""
+        self._declare_history(name)
         self._histories.append([name, *(version.decode() for version in versions)])
 
     def command(self, name: str, key: str, *arguments: str | int) -> None:
@@ -212,7 +213,8 @@ class Change:
             try:
                 return self._run_script(arguments, replicas, acknowledged)
             except StoreFull:
-                if not self._make_room(count_bytes(arguments)):
+                wanted_bytes = 2 * count_bytes(arguments) + _SPARE_ROOM_BYTES
+                if not history_account.make_room(self._connection, wanted_bytes):
                     raise
 
     def _encode_plan(self, takes_revision: bool, acknowledged: bool) -> bytes:
@@ -272,7 +274,7 @@ class Change:
         sent_at = time.monotonic()
 
         try:
-            result: int = connection.run_script(
+            reply: tuple[int, int] = connection.run_script(
                 _COMMIT,
                 list(self._key_positions),
                 [deadline, *arguments],
@@ -292,6 +294,7 @@ class Change:
                 time.sleep(max(0, sent_at + timeout - time.monotonic()))
             raise
 
+        result, needs_trim = reply
         if result == _CHECK_FAILED:
             raise Conflict
         if result == _TOO_LATE:
@@ -300,17 +303,15 @@ class Change:
             raise Conflict("The store is too slow at present.")
         if result == _LOCKED:
             raise Conflict(RESTORE_UNDER_WAY)
+        if needs_trim:
+            with suppress(StoreUnavailable):  # The write has succeeded, and the background task trims too.
+                history_account.trim_once(connection, self._write_settings.history_bytes)
         return result
 
     def _workload(self) -> int:
         """How busy the commit will keep the store, as a number of records."""
         command_count = len(self._checks) + len(self._commands)
         return len(self._puts) + len(self._histories) + command_count // _COMMANDS_PER_RECORD
-
-    def _make_room(self, write_bytes: int) -> bool:
-        """Drop history from a full store, for a write of this size. Return whether there was any to drop."""
-        wanted_bytes = 2 * write_bytes + _SPARE_ROOM_BYTES
-        return bool(self._connection.run_script(_MAKE_ROOM, [self.keys.meta], [wanted_bytes]))
 
     def _add_put(self, name: str, content: bytes, is_tombstone: bool, keep_history: bool) -> None:
         if self._records_in_revision >= PAGE_RECORDS or self._bytes_in_revision >= PAGE_BYTES:
@@ -321,6 +322,12 @@ class Change:
         self._bytes_in_revision += len(content)
         self._puts.append((name, is_tombstone, keep_history, self._revision_offset))
         self._contents.append(content)
+        if keep_history:
+            self._declare_history(name)
+
+    def _declare_history(self, name: str) -> None:
+        """Add the history of the record of this name to the script's keys."""
+        self._key_position(self.keys.history(name))
 
     def _key_position(self, key: str) -> int:
         """The position of a key among the script's keys, to which it is added if it is new."""

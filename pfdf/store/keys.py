@@ -30,6 +30,7 @@ class Keys:
     """The keys of one PFDF, which all start with `{name}:`.
 
     The braces make that a hash tag, so a Redis Cluster keeps the keys together and one script may use them all.
+    A script must still declare each key that it touches.
     """
 
     def __init__(self, name: str) -> None:
@@ -68,6 +69,18 @@ class Keys:
         """A hash of the subscriptions whose SMFs may not have got their 201, by the subscription's fingerprint."""
         self.notices = self.prefix + "notices"
         """A stream that announces the start and the end of each job that keeps the store busy."""
+        self.history_sizes = self.prefix + "history-sizes"
+        """A hash of the bytes in each application's history. `lua/history.lua` describes this account."""
+        self.history_ages = self.prefix + "history-ages"
+        """A sorted set of the applications that have a history, each scored by its revision at the last count."""
+        self.absent = self.prefix + "absent"
+        """A key that never exists. A script that declares it is refused whole while a Cluster moves our slot.
+
+        During a move, the server starts a script only if it has all the declared keys. But it also refuses each command
+        in the script whose key it lacks by then. So a script that empties a set and fills it again would stop halfway.
+        """
+        self.history_account = (self.meta, self.changed, self.history_sizes, self.history_ages, self.absent)
+        """The first keys of each script that includes `lua/history.lua`, in the order that it expects."""
 
     def members(self, transaction_id: str) -> str:
         """The set of the external ids of a transaction's applications."""
@@ -78,7 +91,7 @@ class Keys:
         return f"{self.prefix}transactions:{af}"
 
     def history(self, record_name: str) -> str:
-        """The list of an application's earlier records, newest first. See `lua/history.lua` for keys that count it."""
+        """The list of an application's earlier records, newest first."""
         return f"{self.prefix}history:{record_name}"
 
     def resends(self, subscription_id: str) -> str:

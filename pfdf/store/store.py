@@ -46,7 +46,7 @@ class Store:
         stored_format = int(self._set_default("format", str(FORMAT)))
         if stored_format > FORMAT:
             raise SetupError(f"the store has format {stored_format}, and this pfdf knows only {FORMAT}: upgrade pfdf")
-        history_account.count_all_once(self.connection, self.write_settings.history_bytes)
+        history_account.count_all_once(self.connection)
 
     def identity(self, name: str) -> str:
         """The UUID of this name, which the first node to ask makes and all nodes then share."""

@@ -1,4 +1,4 @@
-"""The background task that keeps the store's account of history correct.
+"""The background task that keeps the store's account of history correct, and history within its budget.
 
 The store counts the bytes of each application's earlier versions, to keep them all within a budget. A node of an older
 release writes history without counting it, so whatever has changed must be checked.

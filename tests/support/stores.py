@@ -187,6 +187,27 @@ class Cluster(Servers):
 
         eventually(moved, 90)
 
+    @contextmanager
+    def moving_slot(self):
+        """Move pfdf's slot to the first node, as a resharding does. The block runs before the move is completed.
+
+        It is given a function that moves some keys. Those that are left move when the block ends.
+        """
+        source, target = self.primary(), self.nodes[0]
+        slot = source.ask("CLUSTER", "KEYSLOT", "{pfdf}:meta")
+        target_id = target.ask("CLUSTER", "MYID")
+
+        def move(*keys):
+            source.ask("MIGRATE", "127.0.0.1", target.port, "", 0, 5000, "AUTH", PASSWORD, "KEYS", *keys)
+
+        target.ask("CLUSTER", "SETSLOT", slot, "IMPORTING", source.ask("CLUSTER", "MYID"))
+        source.ask("CLUSTER", "SETSLOT", slot, "MIGRATING", target_id)
+        yield move
+        while keys := source.ask("CLUSTER", "GETKEYSINSLOT", slot, 100):
+            move(*keys)
+        for node in (target, source):
+            node.ask("CLUSTER", "SETSLOT", slot, "NODE", target_id)
+
 
 @contextmanager
 def down(store):

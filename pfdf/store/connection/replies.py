@@ -16,6 +16,7 @@ _SCRIPT_PREFIX = re.compile(r"^(ERR Error running script \(call to \w+\): )?(@us
 # Inside a script, no version starts an ACL's refusal with NOPERM. The second wording is that of later ones.
 _ACL_REFUSAL = re.compile(r"^(ERR )?(?=The user executing the script can't|ACL failure in script)")
 _BUSY_PREFIXES = ("BUSY ", "EXECABORT Transaction discarded because of: BUSY ")
+_SLOT_MOVING_PREFIXES = ("ASK ", "TRYAGAIN ")  # The server lacks all of a request's keys, or some of them.
 _QUOTED_ARGUMENTS = ", with args beginning with"  # It follows "unknown command". Those of AUTH are the password.
 
 
@@ -30,6 +31,8 @@ def parse_error(reply: str) -> Exception:
     reply, _, _ = reply.partition(_QUOTED_ARGUMENTS)
     if reply.startswith(_BUSY_PREFIXES):
         return BusyError(reply)
+    if reply.startswith(_SLOT_MOVING_PREFIXES):
+        return redis.ResponseError("the Cluster is moving pfdf's slot to another server")
     error: Exception = DefaultParser.parse_error(reply)  # type: ignore[no-untyped-call]
     return error
 

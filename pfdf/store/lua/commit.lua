@@ -5,9 +5,11 @@
 -- A revision is the rising number of a write, and a head is a write's id, '<revision>-<nonce>'. The stream `log` has
 -- the latest heads. A tombstone is the record that marks a removal.
 --
--- KEYS: the five that are named below, then others to which the plan refers by position.
+-- KEYS: the five of history.lua, the three that are named below, and then the histories that the plan changes and the
+--       keys to which it refers by position.
 -- ARGV: the time in milliseconds at which the writer gives up; the plan as JSON; then the content of each put.
--- Returns the write's last revision, 0 if it took none, or one of the three refusals below.
+-- Returns a pair. First comes the write's last revision, 0 if it took none, or one of the three refusals below. Then
+-- comes 1 if the write has added to history and left it beyond its budget, and otherwise 0.
 --
 -- The plan's members:
 --   checks          {key's position, field, SHA-1 of the value or '' for none} for each hash field that was read
@@ -25,7 +27,7 @@
 --   format          the version of the store's layout
 --   log_length, history_length, history_budget: how many heads, versions of an application and bytes of history to keep
 --
--- history.lua gives history_of, remember, recount, drop_history, settle and grown.
+-- history.lua gives meta_key, changed_key, history_of, remember, recount, drop_history, save_sum and grown.
 -- include history
 local CHECK_FAILED = -1
 local TOO_LATE = -2 -- The writer may already have told its client that the write failed.
@@ -34,18 +36,15 @@ local LOCKED = -3 -- A restore has locked all other writers out.
 local ARGUMENTS_BEFORE_CONTENTS = 2
 local MAX_LOCK_MILLISECONDS = 60000 -- A lock that seems to run for longer dates from before the clock was set back.
 local MAX_QUEUED_ARGUMENTS = 500 -- Well within the 8,000 that Lua's stack takes.
-local SPARE_TRIM_STEPS = 5000 -- Bounds the time that one write spends on history that others left beyond the budget.
 
-local meta_key = KEYS[1]
-local records_key = KEYS[2]
-local changed_key = KEYS[3]
-local removed_key = KEYS[4]
-local log_key = KEYS[5]
+local records_key = KEYS[6]
+local removed_key = KEYS[7]
+local log_key = KEYS[8]
 
 local time = redis.call('TIME') -- {seconds, microseconds}
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 local deadline = tonumber(ARGV[1])
-if now > deadline then return TOO_LATE end
+if now > deadline then return {TOO_LATE, 0} end
 
 local plan = cjson.decode(ARGV[2])
 local meta = redis.call('HMGET', meta_key, 'head', 'trimmed', 'locked_by', 'locked_until')
@@ -151,14 +150,6 @@ local function replace_histories()
   end
 end
 
--- Saves the account of history's bytes. A write that has added to history also drops what is beyond the budget,
--- unless it brings whole histories, as a restore does.
-local function settle_history()
-  local max_steps = 0
-  if grown > 0 and #plan.histories == 0 then max_steps = 2 * #plan.puts + SPARE_TRIM_STEPS end
-  settle(plan.history_budget, max_steps)
-end
-
 local function run_commands()
   for _, command in ipairs(plan.commands) do
     local name = command[1]
@@ -167,8 +158,8 @@ local function run_commands()
   end
 end
 
-if plan.takes_revision and is_locked_by_another() then return LOCKED end
-if has_lost(plan.ancestor) or not all_checks_pass() then return CHECK_FAILED end
+if plan.takes_revision and is_locked_by_another() then return {LOCKED, 0} end
+if has_lost(plan.ancestor) or not all_checks_pass() then return {CHECK_FAILED, 0} end
 
 local last_revision = 0
 if plan.takes_revision then
@@ -189,6 +180,7 @@ if plan.takes_revision then
   store_records(first_revision, is_full)
 end
 replace_histories()
-settle_history()
+local history_sum = save_sum()
 run_commands()
-return last_revision
+local needs_trim = grown > 0 and history_sum > plan.history_budget
+return {last_revision, needs_trim and 1 or 0}

@@ -1,5 +1,5 @@
 -- Applications' earlier versions, and the account of the bytes that they take. Other scripts include this.
--- KEYS[1] is meta. All keys share its hash tag, so those of a history need not be declared.
+-- KEYS: first the five of Keys.history_account in ../keys.py, and anywhere after them each history that is touched.
 --
 -- The account has three parts:
 --   history-sizes   a hash of the bytes in each history
@@ -7,40 +7,47 @@
 --   history_bytes   the sum of the sizes, in meta
 -- A node of an earlier release writes history without counting it. Its write gives the application a revision (the
 -- write's number) that differs from the one in history-ages. The history is then counted again before its size is used.
-local prefix = string.sub(KEYS[1], 1, -5)
-local sizes, ages, changed = prefix .. 'history-sizes', prefix .. 'history-ages', prefix .. 'changed'
-local grown = 0 -- By how many bytes this script has changed the sum. `settle` writes that to meta.
+local meta_key = KEYS[1]
+local changed_key = KEYS[2]
+local sizes_key = KEYS[3]
+local ages_key = KEYS[4]
+-- KEYS[5] is Keys.absent, which is only declared.
 
-local function history_of(name) return prefix .. 'history:' .. name end
+local MAX_TRIM_STEPS = 5000 -- Bounds a script's time.
+
+local history_prefix = string.sub(meta_key, 1, -#'meta' - 1) .. 'history:'
+local grown = 0 -- By how many bytes this script has changed the sum. `save_sum` writes that to meta.
+
+local function history_of(name) return history_prefix .. name end
 
 -- The bytes that one version takes, with an estimate of the store's overhead.
 local function weight(name, version) return #version + 3 * #name + 100 end
 
 local function drop_account(name)
-  local size = redis.call('HGET', sizes, name)
+  local size = redis.call('HGET', sizes_key, name)
   if size then
     grown = grown - size
-    redis.call('HDEL', sizes, name)
-    redis.call('ZREM', ages, name)
+    redis.call('HDEL', sizes_key, name)
+    redis.call('ZREM', ages_key, name)
   end
 end
 
 local function charge(name, bytes, revision)
   grown = grown + bytes
-  redis.call('HINCRBY', sizes, name, bytes)
-  if revision then redis.call('ZADD', ages, revision, name) end
+  redis.call('HINCRBY', sizes_key, name, bytes)
+  if revision then redis.call('ZADD', ages_key, revision, name) end
 end
 
 local function recount(name)
   drop_account(name)
   local bytes = 0
   for _, version in ipairs(redis.call('LRANGE', history_of(name), 0, -1)) do bytes = bytes + weight(name, version) end
-  if bytes > 0 then charge(name, bytes, redis.call('ZSCORE', changed, name) or 0) end
+  if bytes > 0 then charge(name, bytes, redis.call('ZSCORE', changed_key, name) or 0) end
 end
 
 -- Counts a history again if its application has been written since the last count. Returns whether it did.
 local function correct_account(name)
-  local is_outdated = redis.call('ZSCORE', ages, name) ~= (redis.call('ZSCORE', changed, name) or '0')
+  local is_outdated = redis.call('ZSCORE', ages_key, name) ~= (redis.call('ZSCORE', changed_key, name) or '0')
   if is_outdated then recount(name) end
   return is_outdated
 end
@@ -63,18 +70,25 @@ local function remember(name, version, revision, max_length)
   for _ = max_length + 1, length do drop_oldest(name) end
 end
 
-local function history_bytes() return tonumber(redis.call('HGET', KEYS[1], 'history_bytes') or 0) + grown end
+local function history_bytes() return tonumber(redis.call('HGET', meta_key, 'history_bytes') or 0) + grown end
 
--- Drops versions while the sum is beyond the budget, in at most `max_steps` steps, and saves the sum. A script that
--- changes history must call this once, after those changes. The application that has been left alone for
--- longest loses versions first.
-local function settle(budget, max_steps)
-  if grown == 0 and max_steps == 0 then return end
-  local stored = history_bytes() - grown
-  for _ = 1, max_steps do
-    local name = stored + grown > budget and redis.call('ZRANGE', ages, 0, 0)[1]
-    if not name then break end
+-- A script that changes history must call this once, after those changes. Returns the sum.
+local function save_sum()
+  if grown == 0 then return history_bytes() end
+  return redis.call('HINCRBY', meta_key, 'history_bytes', grown)
+end
+
+-- Drops versions while the sum is beyond `max_bytes`. The application that has been left alone for longest loses
+-- versions first. It stops early at a history that is not among KEYS.
+local function trim(max_bytes)
+  local is_declared = {}
+  for _, key in ipairs(KEYS) do is_declared[key] = true end
+
+  local saved_sum = history_bytes() - grown
+  for _ = 1, MAX_TRIM_STEPS do
+    if saved_sum + grown <= max_bytes then return end
+    local name = redis.call('ZRANGE', ages_key, 0, 0)[1]
+    if not name or not is_declared[history_of(name)] then return end
     if not correct_account(name) then drop_oldest(name) end
   end
-  if grown ~= 0 then redis.call('HINCRBY', KEYS[1], 'history_bytes', grown) end
 end

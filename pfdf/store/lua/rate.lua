@@ -18,6 +18,7 @@ used_before = math.min(used_before, allowance) -- It seems to be more if the clo
 local used = used_before + cost
 if used > allowance + ROUNDING_TOLERANCE then return math.ceil(used - allowance) end
 
-redis.call('DEL', rate_key) -- Lets the script into a full store: see Change.allow_when_full.
+-- Lets the script into a full store: see Change.allow_when_full. It must not delete the key: see Keys.absent.
+redis.call('PERSIST', rate_key)
 redis.call('SET', rate_key, string.format('%.3f', now + used), 'PX', math.ceil(used))
 return 0

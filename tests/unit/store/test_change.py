@@ -22,7 +22,7 @@ class RecordingConnection(Connection):
 
     def run_script(self, script, keys, arguments, **options):
         self.plan = json.loads(arguments[1])
-        return 1
+        return [1, 0]
 
 
 @pytest.fixture
@@ -58,7 +58,7 @@ def test_the_command_that_opens_a_full_store_comes_first(connection, change):
     change.command("DEL", "other")
     change.allow_when_full()
     change.commit()
-    assert connection.plan["commands"] == [["HDEL", 1, ""], ["DEL", 6]]
+    assert connection.plan["commands"] == [["HDEL", 1, ""], ["DEL", 9]]
 
 
 def test_a_long_command_is_split_between_pairs(connection, change):
