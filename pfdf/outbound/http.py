@@ -128,16 +128,16 @@ class HttpClient:
 
     async def _send_in_time(self, request: Request) -> Answer:
         """Send a request to its destination or to the SCP. The lookup and all tries share one time limit."""
-        destination = parse_target(request.uri)
+        destination = self.resolver.destination_of(request.uri)
         timeout_seconds = self._timeout * request.timeout_factor
         limit = _TimeLimit(timeout_seconds, ends_at=time.monotonic() + timeout_seconds)
         try:
             async with asyncio.timeout(timeout_seconds):
+                resolver = self.resolver if request.other_scp else self._next_hop_resolver
                 next_hop = destination
                 if scp := self._scp_for(request):
                     await self.resolver.check_for_scp(destination)
-                    next_hop = parse_target(scp)
-                resolver = self.resolver if request.other_scp else self._next_hop_resolver
+                    next_hop = resolver.destination_of(scp)
                 addresses = await resolver.allowed_addresses(next_hop)
                 return await self._try_addresses(request, next_hop, addresses, limit)
         except TimeoutError as error:

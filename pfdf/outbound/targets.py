@@ -18,7 +18,7 @@ from pfdf.domain.callbacks import CallbackRule
 from pfdf.domain.pfds import INCORRECT
 from pfdf.errors import BadRequest, Fault, Unreachable
 
-_MAX_URI_CHARACTERS = 4096
+_MAX_CALLBACK_CHARACTERS = 4096
 _CACHE_ENTRIES = 16384  # Every notification parses its URI and checks its address, so both results are cached.
 _LOOKUP_THREADS = 32  # They only wait for name servers.
 _LOOKUP_WAIT_SECONDS = 0.25  # for which a request that gives us a callback URI waits for a name server
@@ -37,21 +37,29 @@ class Destination(NamedTuple):
     """Whether the host is a name that must be resolved."""
 
 
-@lru_cache(maxsize=_CACHE_ENTRIES)
 def parse_target(uri: str) -> Destination:
     """Find the server that a URI leads to. Raises Unreachable if it is no URI that we can call.
 
     This uses the HTTP library's own parser, so the host that we check is the one that it calls, however it is spelt.
     """
+    if len(uri) > _MAX_CALLBACK_CHARACTERS:  # Such URIs would make the cache large.
+        return _parse_destination(uri)
+    return _parse_destination_cached(uri)
+
+
+def _parse_destination(uri: str) -> Destination:
     url = _parse_url(uri)
     if url is None or not url.host_str or not _is_plainly_written(uri):
-        raise Unreachable(f"not an absolute http or https URI of at most {_MAX_URI_CHARACTERS} characters")
+        raise Unreachable("not an absolute http or https URI")
     return Destination(
         origin=url.origin_ascii,
         is_https=url.scheme == "https",
         host=url.host_str.strip("[]"),
         is_name=url.domain is not None,
     )
+
+
+_parse_destination_cached = lru_cache(maxsize=_CACHE_ENTRIES)(_parse_destination)
 
 
 def _parse_url(uri: str) -> Url | None:
@@ -63,9 +71,9 @@ def _parse_url(uri: str) -> Url | None:
 
 
 def _is_plainly_written(uri: str) -> bool:
-    """Whether a URI is short enough, and free of the faults that the HTTP library would silently repair."""
+    """Whether a URI is free of the faults that the HTTP library would silently repair."""
     has_scheme = uri.lower().startswith(("http://", "https://"))
-    return has_scheme and uri.isprintable() and " " not in uri and len(uri) <= _MAX_URI_CHARACTERS
+    return has_scheme and uri.isprintable() and " " not in uri
 
 
 class _CachedLookup(NamedTuple):
@@ -79,16 +87,22 @@ class _CachedLookup(NamedTuple):
 class Resolver:
     """Resolves host names, and lets through only the addresses that a callback rule allows.
 
-    `trusting` is for URIs that come from the settings or the NRF. With it, `check_for_scp` lets a host name pass
-    without resolving it, since perhaps only the SCP can resolve it. It changes nothing else: an IP address in a
-    URI, and every address that we connect to ourselves, must still satisfy `rule`.
+    `trusting` is for URIs that come from the settings or the NRF, and so are not callbacks. They may have any length.
+    And `check_for_scp` lets a host name pass without resolving it, since perhaps only the SCP can resolve it. An IP
+    address in a URI, and every address that we connect to ourselves, must still satisfy `rule`.
     """
 
     def __init__(self, rule: CallbackRule, *, trusting: bool = False) -> None:
-        self._trusts_names = trusting
+        self._is_trusting = trusting
         self._objection_to = lru_cache(maxsize=_CACHE_ENTRIES)(rule.objection)
         self._threads = ThreadPoolExecutor(_LOOKUP_THREADS, "resolver")  # A slow name server must hold up nothing else.
         self._lookups: dict[str, _CachedLookup] = {}
+
+    def destination_of(self, uri: str) -> Destination:
+        """Find the server that a URI leads to. Raises Unreachable if it is malformed, or too long for a callback."""
+        if len(uri) > _MAX_CALLBACK_CHARACTERS and not self._is_trusting:
+            raise Unreachable(f"a callback URI may have at most {_MAX_CALLBACK_CHARACTERS} characters")
+        return parse_target(uri)
 
     def check_given(self, uri: str, place: str, cause: str = INCORRECT) -> None:
         """Raise BadRequest with this `cause` if a client gives us a callback URI that we may not call.
@@ -97,7 +111,7 @@ class Resolver:
         is checked when we connect. This blocks, so it is for handlers and not for the event loop.
         """
         try:
-            destination = parse_target(uri)
+            destination = self.destination_of(uri)
             with suppress(OSError, UnicodeError):  # OSError includes the time-out.
                 if destination.is_name:
                     addresses = self._start_lookup(destination.host).result(_LOOKUP_WAIT_SECONDS)
@@ -112,7 +126,7 @@ class Resolver:
 
         A `trusting` resolver lets any host name pass.
         """
-        if self._trusts_names and destination.is_name:
+        if self._is_trusting and destination.is_name:
             return
         for address in await self._resolve(destination):
             self._only_allowed([address])

@@ -14,7 +14,7 @@ _API_VERSIONS = "v2", "v1"  # free5GC up to 3.4.5 serves only v1, whatever its p
 _NO_SUCH_API_CAUSES = "INVALID_API", "RESOURCE_URI_STRUCTURE_NOT_FOUND"
 _REDIRECT_STATUSES = 301, 302, 303, 307, 308
 # With these the UDR objects to one application. Any other error is taken for a failure of the UDR as a whole.
-_OBJECTION_STATUSES = *_REDIRECT_STATUSES, 400, 404, 409, 413, 414, 422
+_OBJECTION_STATUSES = *_REDIRECT_STATUSES, 400, 404, 409, 413, 414, 422, 431
 
 _MAX_APPLICATION_BYTES = 20_000_000  # in the answer to a PUT, which repeats the application
 _MAX_CATALOGUE_BYTES = 1_000_000_000  # in the answer that lists all applications
@@ -119,7 +119,7 @@ def _objection_in(answer: Answer, is_removal: bool) -> str | None:
     if answer.ok:
         return None
     is_redirect = answer.status in _REDIRECT_STATUSES
-    if is_removal and (answer.status == 404 or is_redirect):
+    if is_removal and (answer.status in (404, 414) or is_redirect):
         return None  # What has no URI of its own there was never stored, so there is nothing to remove.
     if is_redirect:
         return f"it answered {answer.status}, and would have it stored under another id"

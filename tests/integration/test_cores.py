@@ -8,7 +8,7 @@ from email.utils import formatdate
 import pytest
 
 from tests.support.cores import SCPS, Free5gcNrf, Free5gcUdr, Open5gsNrf, Open5gsUdr, watch_once
-from tests.support.listener import HANG, Listener
+from tests.support.listener import DROP, GARBAGE, HANG, Listener
 from tests.support.parties import Af, Smf
 from tests.support.peers import Capif, Nrf, Nwdaf, Udr
 from tests.support.server import PFDF, SMF, application, environment, eventually, pfd, run_pfdf, unique
@@ -173,6 +173,57 @@ def test_any_trouble_of_one_application_at_the_udr_is_its_own(start, stack, trou
         server.add(app_id=key)
     eventually(lambda: udr.items.keys() == {"a", "b"} and server.status()["subscribers"][0]["failed"].keys() == {"bad"})
     assert peer(server, "UDR")["state"] == "working"
+
+
+LONG_ID = "é" * 1024  # The longest id that pfdf takes. It has 6,144 characters in a URI.
+
+
+def test_the_udr_gets_an_application_whose_uri_is_longer_than_a_callback_may_be(start, stack):
+    udr = stack.enter_context(Udr())
+    server = start(udr_url=udr.url)
+    _, link = server.add(app_id=LONG_ID)
+    server.add(app_id="later")
+    eventually(lambda: udr.items.keys() == {LONG_ID, "later"}, what=server.status)
+    server.expect(204, "DELETE", link)
+    eventually(lambda: udr.items.keys() == {"later"})
+
+
+@pytest.mark.parametrize("trouble", [414, 431, 502, DROP, GARBAGE], ids=str)
+def test_a_uri_that_is_too_long_for_the_udr_is_that_applications_failure(start, stack, trouble):
+    udr = stack.enter_context(Udr())
+    serve = udr.serve
+    udr.serve = lambda request, key: trouble if key == LONG_ID else serve(request, key)
+    server = start(udr_url=udr.url)
+    server.add(app_id="earlier")
+    eventually(lambda: peer(server, "UDR")["state"] == "working")
+    server.add(app_id=LONG_ID)
+    eventually(lambda: server.status()["subscribers"][0]["failed"].keys() == {LONG_ID})
+    if trouble in (414, 431):  # Without an answer of its own, the UDR counts as failing until it stores another.
+        assert peer(server, "UDR")["state"] == "working"
+    server.add(app_id="later")
+    eventually(lambda: "later" in udr.items and peer(server, "UDR")["state"] == "working")
+    assert server.status()["subscribers"][0]["failed"].keys() == {LONG_ID}
+
+
+def test_an_application_whose_uri_is_too_long_for_the_udr_stops_failing_once_it_is_removed(start, stack):
+    udr = stack.enter_context(Udr())
+    udr.trouble = 414
+    server = start(udr_url=udr.url)
+    _, link = server.add(app_id=LONG_ID)
+    eventually(lambda: server.status()["subscribers"][0]["failed"])
+    server.expect(204, "DELETE", link)
+    server.wait_until_delivered()
+
+
+def test_a_callback_uri_is_limited_whether_it_is_given_or_comes_in_a_redirect(start, stack, smf):
+    long_uri = f"{smf.uri}?{'x' * 4096}"
+    redirecting = stack.enter_context(Smf(lambda _: (308, {}, {"Location": long_uri})))
+    server = start()
+    server.expect(400, "POST", f"{SMF}/subscriptions", {"notifyUri": long_uri, "supportedFeatures": "0"})
+    server.subscribe(redirecting.uri)
+    server.add()
+    eventually(lambda: "4096 characters" in (server.status()["subscribers"][0]["lastError"] or ""))
+    assert smf.received == []
 
 
 def test_a_udr_that_stores_nothing_is_failing_and_gets_nothing_delivered(start, stack):

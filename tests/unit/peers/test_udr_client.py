@@ -28,6 +28,12 @@ def test_an_id_that_is_a_step_in_a_path_is_never_sent(application_id):
     udr.peer.call.assert_not_called()
 
 
+def test_a_removal_that_gets_431_is_not_taken_for_done():
+    """The cause may be our token and not the id, and then the UDR still has the application."""
+    udr = udr_that_answers(Answer(431, b"", None))
+    assert asyncio.run(udr.write(Application("video"))).objection == "it answered 431"
+
+
 def test_the_other_version_is_tried_if_the_udr_says_that_it_has_no_such_api():
     no_such_api = Answer(400, b'{"cause": "INVALID_API"}', None)
     udr = udr_that_answers(no_such_api, Answer(204, b"", None))
