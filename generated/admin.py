@@ -64,9 +64,14 @@ class Rollback(TypedDict):
 
 
 class StoreStatus(TypedDict):
+    """
+    The store is working if both `error` and `writeError` are null.
+    """
+
     kind: str
     address: str
     error: str | None
+    writeError: NotRequired[str | None]
     revision: int
 
 

@@ -140,11 +140,13 @@ components:
         stalled: {type: string, nullable: true, description: Why deliveries make no progress; null if they do.}
     StoreStatus:
       type: object
+      description: The store is working if both `error` and `writeError` are null.
       required: [kind, address, error, revision]
       properties:
         kind: *text
         address: *text
         error: *maybe-text
+        writeError: {type: string, nullable: true, description: Why a store that can be read refuses writes. Older nodes send none.}
         revision: *count
     Peer:
       type: object

@@ -26,6 +26,7 @@ from pfdf.service import Service
 from pfdf.store.leases import current_leases
 from pfdf.store.mirror import Mirror
 from pfdf.store.progress import DELIVERY, read_progress, seconds_since_delivery
+from pfdf.store.write_probe import write_error
 
 _MAX_SHOWN_FAILURES = 100  # for one subscriber
 _PRESENCE_PREFIX = "present "  # Leases with such a name only show that a node is there, and belong to no task.
@@ -41,8 +42,11 @@ class _StoredStatus:
     deliveries: DeliveryState
 
 
-def status(service: Service) -> admin.Status:
-    """The whole status. While the store is away, it has what this worker still knows."""
+def status(service: Service, *, tries_write: bool = True) -> admin.Status:
+    """The whole status. While the store is away, it has what this worker still knows.
+
+    A caller that does not show the store's state can turn `tries_write` off. `writeError` is then always None.
+    """
     mirror, is_current = service.mirror_sync.current()
     store_error = service.mirror_sync.failure_reason
     stored = None
@@ -61,7 +65,13 @@ def status(service: Service) -> admin.Status:
         "aefId": service.identity.aef_id,
         "version": __version__,
         "drainingTo": service.settings.drain_to,
-        "store": {"kind": store_kind, "address": str(topology), "error": store_error, "revision": mirror.revision},
+        "store": {
+            "kind": store_kind,
+            "address": str(topology),
+            "error": store_error,
+            "writeError": write_error(service.store) if tries_write and not store_error else None,
+            "revision": mirror.revision,
+        },
         "applications": mirror.live_count,
         "transactions": len(mirror.transactions),
         "pendingReports": len(mirror.messages),
@@ -80,7 +90,7 @@ def stall(service: Service) -> str | None:
     with suppress(StoreUnavailable):
         if has_delivered_lately(service.settings, seconds_since_delivery(service.store)):
             return None
-    return status(service)["stalled"]
+    return status(service, tries_write=False)["stalled"]
 
 
 def all_subscriptions(service: Service) -> list[Subscription]:

@@ -29,7 +29,7 @@ def status(remote: Remote, as_json: bool) -> None:
     It shows the version of the node that answers. For each subscriber, it shows how far behind it is, and its last
     error.
 
-    The exit status is 1 if the PFDF cannot use its store.
+    The exit status is 1 if the PFDF cannot use its store, or the store refuses writes.
 
     \b
     Examples:
@@ -43,7 +43,8 @@ def status(remote: Remote, as_json: bool) -> None:
         _print_overview(pfdf_status)
         print_line()
         _print_subscribers(pfdf_status["subscribers"])
-    sys.exit(1 if pfdf_status["store"]["error"] else 0)
+    store = pfdf_status["store"]
+    sys.exit(1 if store["error"] or store.get("writeError") else 0)
 
 
 @click.command()
@@ -102,7 +103,12 @@ def _print_overview(pfdf_status: Status) -> None:
 
 
 def _describe_store(store: StoreStatus) -> str:
-    state = f"FAILING: {store['error']}" if store["error"] else "working"
+    if store["error"]:
+        state = f"FAILING: {store['error']}"
+    elif write_error := store.get("writeError"):
+        state = f"REFUSES WRITES: {write_error}"
+    else:
+        state = "working"
     return f"{store['kind']} at {store['address']}: {state}"
 
 

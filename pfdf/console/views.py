@@ -94,7 +94,7 @@ def rollback() -> ResponseReturnValue:
 
 def subscribers() -> str:
     """The subscribers: first those with an error, and then those that lag most."""
-    rows = status(current_service())["subscribers"]
+    rows = status(current_service(), tries_write=False)["subscribers"]
     rows.sort(key=lambda subscriber: (not subscriber["lastError"], -subscriber["lagSeconds"]))
     return render_template("subscribers.html", rows=_rows_of_this_page(rows), paging=_paging(len(rows)))
 
@@ -106,7 +106,7 @@ def unsubscribe() -> ResponseReturnValue:
         ended = subscriptions.unsubscribe(current_service(), subscription_id)
         flask.flash(f"Ended the subscription for {ended.address}.")
         return redirect_to(".subscribers")
-    for subscriber in status(current_service())["subscribers"]:
+    for subscriber in status(current_service(), tries_write=False)["subscribers"]:
         if subscriber["id"] == subscription_id:
             return render_template("unsubscribe.html", subscriber=subscriber)
     raise no_such_subscription()

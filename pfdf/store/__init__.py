@@ -9,6 +9,7 @@ What each kind of request reads and writes:
 - `subscriptions.py`: SMFs' subscriptions, and what retrieval pulls remember.
 - `suggestions.py`: the PFDs that an NWDAF suggests.
 - `rates.py`: the rate limit that all nodes share.
+- `write_probe.py`: whether the store takes writes, for the status.
 
 What work in the background needs:
 

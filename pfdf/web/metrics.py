@@ -99,9 +99,11 @@ def _status_gauges(status: admin.Status) -> list[Metric]:
     backlog = sum(subscriber["behind"] or 0 for subscriber in subscribers)
     worst_lag_seconds = max((subscriber["lagSeconds"] for subscriber in subscribers), default=0)
     store_up = 0 if status["store"]["error"] else 1
+    store_writable = 0 if status["store"].get("writeError") else store_up
     stalled = 1 if status["stalled"] else 0
     return [
         GaugeMetricFamily("pfdf_store_up", "Whether the store answers.", store_up),
+        GaugeMetricFamily("pfdf_store_writable", "Whether the store takes writes.", store_writable),
         GaugeMetricFamily("pfdf_applications", "Applications that have PFDs.", status["applications"]),
         GaugeMetricFamily("pfdf_transactions", "Transactions of AFs.", status["transactions"]),
         GaugeMetricFamily("pfdf_subscribers", "Subscriptions, and the UDR.", len(subscribers)),

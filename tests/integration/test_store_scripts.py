@@ -146,6 +146,7 @@ def use_every_script(server, store, redis_server):
     server.expect(200, "GET", f"/pfdf-admin/v1/applications/{key}/history")
     server.provision(*(application(f"app{number}") for number in range(LONG_JOB_RECORDS + 1)))
     count_request(store, "client", 1, 1)
+    server.status()
     store.connection.run_script(READ_REVISIONS, [store.keys.changed], [f"a:{key}"])
 
     backup = take_snapshot(store)
