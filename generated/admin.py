@@ -87,6 +87,7 @@ class Subscriber(TypedDict):
     applications: int | None
     behind: int | None
     lagSeconds: float
+    lastTaken: str | None
     lastError: str | None
     failed: dict[str, str]
 

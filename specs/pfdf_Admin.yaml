@@ -159,7 +159,7 @@ components:
     Subscriber:
       type: object
       description: A subscription, or the UDR.
-      required: [id, address, consumer, features, applications, behind, lagSeconds, lastError, failed]
+      required: [id, address, consumer, features, applications, behind, lagSeconds, lastTaken, lastError, failed]
       properties:
         id: *text
         address: {type: string, description: Its `notifyUri` without user or query.}
@@ -168,6 +168,7 @@ components:
         applications: {type: integer, nullable: true, description: How many it names; null for all.}
         behind: {type: integer, nullable: true, description: How many applications it lacks; null if unknown.}
         lagSeconds: {type: number, description: The age of the oldest change that it still lacks.}
+        lastTaken: {type: string, nullable: true, description: When it last took something; null if unknown.}
         lastError: *maybe-text
         failed: {type: object, additionalProperties: *text, description: Causes that it reported; 100 at most.}
 

@@ -56,7 +56,7 @@ def detail(service: Service, application_id: str) -> admin.ApplicationDetail:
     application = service.store.applications([application_id])[application_id]
     if not application.revisions:
         raise no_such_application()
-    progress = read_progress(service.store)
+    progress = read_progress(service.store, [application_id])
     service.mirror_sync.current()  # So that the mirror has the latest subscriptions.
     holders = [
         _holder(subscription, progress.get(subscription.id, Progress()), application)

@@ -14,9 +14,11 @@ from dataclasses import dataclass
 from itertools import islice
 
 from pfdf import __version__
-from pfdf.admin.backlogs import Backlog, Backlogs
+from pfdf.admin.backlogs import Backlog, find_backlogs
 from pfdf.admin.stalls import DeliveryState, has_delivered_lately, stall_reason
 from pfdf.domain.progress import Progress
+from pfdf.domain.reports import SubscriberProgress
+from pfdf.domain.revisions import timestamp
 from pfdf.domain.subscription import Subscription, subscription_to_everything
 from pfdf.domain.timeline import Timeline
 from pfdf.errors import StoreUnavailable
@@ -25,7 +27,7 @@ from pfdf.peers.health import last_known_health
 from pfdf.service import Service
 from pfdf.store.leases import current_leases
 from pfdf.store.mirror import Mirror
-from pfdf.store.progress import DELIVERY, read_progress, seconds_since_delivery
+from pfdf.store.progress import DELIVERY, read_sampled_progress, seconds_since_delivery
 from pfdf.store.write_probe import write_error
 
 _MAX_SHOWN_FAILURES = 100  # for one subscriber
@@ -109,20 +111,19 @@ def _read_stored_status(service: Service) -> _StoredStatus:
         name: worker for name, worker in current_leases(service.store).items() if not name.startswith(_PRESENCE_PREFIX)
     }
     peers = list(_peers(service))
-    deliveries = DeliveryState(read_progress(service.store), DELIVERY in leaders, quiet_seconds)
+    progress = read_sampled_progress(service.store, _MAX_SHOWN_FAILURES)
+    deliveries = DeliveryState(progress, DELIVERY in leaders, quiet_seconds)
     return _StoredStatus(leaders, peers, deliveries)
 
 
 def _subscribers(service: Service, mirror: Mirror, progress: Mapping[str, Progress] | None) -> list[admin.Subscriber]:
     """A row for each subscriber. `progress` is None while the store is away, and then backlogs are unknown."""
-    backlogs = Backlogs(mirror)
+    subscriptions = all_subscriptions(service)
+    if progress is None:
+        return [_subscriber(subscription, Progress(), behind=None, lag_seconds=0.0) for subscription in subscriptions]
+    subscribers = [SubscriberProgress(each, progress.get(each.id) or Progress()) for each in subscriptions]
     rows = []
-    for subscription in all_subscriptions(service):
-        if progress is None:
-            rows.append(_subscriber(subscription, Progress(), behind=None, lag_seconds=0.0))
-            continue
-        its_progress = progress.get(subscription.id, Progress())
-        backlog = backlogs.of(subscription, its_progress)
+    for (subscription, its_progress), backlog in zip(subscribers, find_backlogs(mirror, subscribers), strict=True):
         lag_seconds = _lag_seconds(subscription, its_progress, backlog, service.mirror_sync.timeline)
         rows.append(_subscriber(subscription, its_progress, backlog.size, lag_seconds))
     return rows
@@ -134,7 +135,7 @@ def _lag_seconds(subscription: Subscription, progress: Progress, backlog: Backlo
         return 0.0
     due_since_revision = max(backlog.oldest_revision, subscription.replay or 0)
     age = timeline.age_seconds(due_since_revision, time.monotonic())
-    # The log keeps only an application's last change, so one that keeps changing would never look old by itself.
+    # A record lists only an application's latest changes, so one that keeps changing would never look very old.
     failing_seconds = time.time() - progress.failing_since if progress.failing_since else 0.0
     return max(0.0, age, failing_seconds)
 
@@ -150,6 +151,7 @@ def _subscriber(
         "applications": None if subscription.others else len(subscription.named),
         "behind": behind,
         "lagSeconds": round(lag_seconds, 1),
+        "lastTaken": timestamp(int(progress.last_taken_at * 1000)) if progress.last_taken_at else None,
         "lastError": progress.last_error,
         "failed": dict(islice(progress.failed_applications().items(), _MAX_SHOWN_FAILURES)),
     }

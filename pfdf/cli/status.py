@@ -131,7 +131,7 @@ def _print_subscribers(subscribers: Sequence[Subscriber]) -> None:
     if not subscribers:
         print_line("No SMF has subscribed.")
         return
-    rows = [["Subscriber", "Consumer", "Covers", "Behind", "Lag", "Id", "Last error"]]
+    rows = [["Subscriber", "Consumer", "Covers", "Behind", "Lag", "Last took", "Id", "Last error"]]
     for subscriber in subscribers:
         rows.append(
             [
@@ -140,6 +140,7 @@ def _print_subscribers(subscribers: Sequence[Subscriber]) -> None:
                 str(subscriber["applications"]) if subscriber["applications"] else "all",
                 "?" if subscriber["behind"] is None else str(subscriber["behind"]),
                 f"{subscriber['lagSeconds']:g} s",
+                subscriber.get("lastTaken") or "-",  # An older node does not say.
                 subscriber["id"],
                 subscriber["lastError"] or "-",
             ]

@@ -2,9 +2,9 @@
 
 All of it runs in background tasks, each of which has one leader among all workers (`background_tasks.py`).
 
-For changes, start with `subscriber_sync.py`. It is the loop that asks a subscriber's state machine
-(`pfdf.domain.delivery`) what to do, and does it through a channel (`smf.py`, `udr.py`). `dispatcher.py` keeps one
-such loop running for each subscription, and `saver.py` stores their progress.
+For changes, start with `subscriber_sync.py`. It asks a subscriber's state machine (`pfdf.domain.delivery`) what to do,
+and does it through a channel (`smf.py`, `udr.py`). `dispatcher.py` gives each subscriber its turns, and
+`saver.py` stores their progress.
 
 For reports, `deadlines.py` sees which changes came too late, and `af.py` tells the AFs.
 """

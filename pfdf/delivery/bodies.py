@@ -7,7 +7,7 @@ A delta holds only the PFDs that changed after a revision, the number of a write
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from weakref import WeakValueDictionary
+from weakref import WeakValueDictionary, finalize
 
 import orjson
 
@@ -41,6 +41,8 @@ class NotificationBodies:
         self._parts: dict[_Form, _PartsByRecord] = defaultdict(dict)
         self._cached_bytes = 0
         self._in_use = WeakValueDictionary[tuple[bytes, ...], Body]()
+        self.bytes_in_use = 0
+        """The size of all bodies that requests hold. One that many share counts once."""
 
     def body(self, request: Send, applications: Sequence[MirrorEntry | None], hidden: frozenset[str]) -> Body:
         """The array of PfdChangeNotifications for a request. `hidden` are the members that its SMF does not get."""
@@ -48,7 +50,12 @@ class NotificationBodies:
         body = self._in_use.get(parts)
         if body is None:
             body = self._in_use[parts] = Body(b"[%b]" % b",".join(parts))
+            self.bytes_in_use += len(body.content)
+            finalize(body, self._release, len(body.content))
         return body
+
+    def _release(self, size: int) -> None:
+        self.bytes_in_use -= size
 
     def _parts_of(
         self, request: Send, applications: Sequence[MirrorEntry | None], hidden: frozenset[str]

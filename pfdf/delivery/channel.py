@@ -34,7 +34,7 @@ def outcome_of(error: Unreachable) -> Outcome:
     if isinstance(error, NoAnswer):
         return Outcome(Result.NO_ANSWER, str(error), timed_out=error.timed_out)
     if not isinstance(error, Rejected):
-        return Outcome(Result.UNAVAILABLE, str(error), retry_after=error.retry_after)
+        return Outcome(Result.UNREACHABLE, str(error), retry_after=error.retry_after)
     if error.status in _REFUSING_STATUSES or (error.status >= 500 and not error.retry_after):
         implied_cause = "INSUFFICIENT_RESOURCES" if error.status == 413 else UNSPECIFIED_CAUSE
         return Outcome(Result.REFUSED, str(error), error.cause or implied_cause, was_repeated=error.repeated)

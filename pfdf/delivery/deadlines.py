@@ -1,10 +1,13 @@
 """When an allowed delay runs out, sees which SMFs lack the change, and queues a report for the AF.
 
 A deadline is a record that an AF's write leaves if the AF wants reports. It is met if no SMF lacks the write's changes.
-The mirror is this worker's copy in memory of all records, which the mirror sync keeps current.
+
+Only progress that was saved after a deadline can show that it was missed. The leader of deliveries saves as soon as one
+is due. If no such save comes, as when no node delivers, the verdict rests on older progress in the end.
 """
 
 import asyncio
+import math
 import random
 import time
 from collections.abc import Mapping, Sequence
@@ -21,7 +24,7 @@ from pfdf.generated import af
 from pfdf.service import Service
 from pfdf.store import outbox, records
 from pfdf.store.mirror import MirrorUpdate
-from pfdf.store.progress import read_progress
+from pfdf.store.progress import read_progress, seconds_since_save
 
 _MAX_JUDGED_AT_ONCE = 200
 # Deadlines that are far off would pile up in the store. So we look at them early, and drop those that are already met.
@@ -41,6 +44,9 @@ async def watch_deadlines(service: Service) -> None:
     """Judge each deadline when it falls due, until cancelled."""
     added = asyncio.Event()
     next_early_look = 0.0
+    # This is time for a new leader of deliveries to be elected, and to try each subscriber.
+    longest_wait = 2 * service.settings.lease_time + seconds_to_try_again(service)
+    began_at = time.monotonic()  # An outage of the store ends this task, so the store has worked since then.
 
     def mirror_changed(update: MirrorUpdate) -> None:
         if update.concerns(records.DEADLINE):
@@ -50,13 +56,14 @@ async def watch_deadlines(service: Service) -> None:
         while True:
             now = time.monotonic()
             countdowns = _countdowns(service, now)
-            due = [countdown.deadline for countdown in countdowns if countdown.seconds_left <= 0]
-            far_off = [countdown.deadline for countdown in countdowns if countdown.seconds_left > _FAR_OFF_SECONDS]
+            due = [countdown for countdown in countdowns if countdown.seconds_left <= 0]
+            far_off = [countdown for countdown in countdowns if countdown.seconds_left > _FAR_OFF_SECONDS]
             if due:
-                await _settle(service, due[:_MAX_JUDGED_AT_ONCE], are_due=True)
+                has_waited = now > began_at + longest_wait
+                await _settle(service, due[:_MAX_JUDGED_AT_ONCE], longest_wait if has_waited else math.inf)
             elif far_off and now >= next_early_look:
                 sample = random.sample(far_off, min(len(far_off), _MAX_JUDGED_AT_ONCE))
-                settled_count = await _settle(service, sample, are_due=False)
+                settled_count = await _settle(service, sample, longest_wait)
                 if settled_count < _MAX_JUDGED_AT_ONCE:
                     next_early_look = now + _EARLY_LOOK_SECONDS
             elif countdowns:
@@ -64,6 +71,21 @@ async def watch_deadlines(service: Service) -> None:
             else:
                 await wait_for_event(added, None)
             await asyncio.sleep(_PAUSE_SECONDS)
+
+
+def seconds_to_try_again(service: Service) -> float:
+    """For how long after a takeover the progress does not count: an SMF may have taken more than was saved.
+
+    Within this time a change gets to each SMF that takes it, even if it first goes with an application that hangs.
+    """
+    return 1.5 * service.settings.notify_timeout
+
+
+def is_any_due(service: Service) -> bool:
+    """Whether some deadline waits for its verdict."""
+    age_seconds = partial(service.mirror_sync.timeline.age_seconds, now=time.monotonic())
+    deadlines = service.mirror_sync.mirror.deadlines.values()
+    return any(age_seconds(deadline.revision) >= deadline.wait_seconds for deadline in deadlines)
 
 
 def _countdowns(service: Service, now: float) -> list[_Countdown]:
@@ -78,9 +100,15 @@ def _countdowns(service: Service, now: float) -> list[_Countdown]:
     return sorted(countdowns, key=lambda countdown: countdown.seconds_left)
 
 
-async def _settle(service: Service, deadlines: Sequence[Deadline], *, are_due: bool) -> int:
-    """End deadlines, and queue their reports. One that is not due ends only if it is met. Return how many ended."""
-    progress = await asyncio.to_thread(read_progress, service.store)
+async def _settle(service: Service, countdowns: Sequence[_Countdown], longest_wait: float) -> int:
+    """End the deadlines that are met, and with a report those that are known to be missed. Return how many ended.
+
+    One that has been due for `longest_wait` seconds is judged even by old progress.
+    """
+    progress_age = await asyncio.to_thread(seconds_since_save, service.store)
+    needed_seconds = min(longest_wait, math.inf if progress_age is None else max(0, progress_age))
+    application_ids = {each for countdown in countdowns for each in countdown.deadline.external_ids}
+    progress = await asyncio.to_thread(read_progress, service.store, application_ids)
     if not await service.mirror_sync.refresh():
         return 0
     subscribers = [
@@ -88,12 +116,13 @@ async def _settle(service: Service, deadlines: Sequence[Deadline], *, are_due: b
         for subscription in service.mirror_sync.mirror.subscriptions.values()
     ]
     reports_by_deadline = {}
-    for deadline in deadlines:
+    for seconds_left, deadline in countdowns:
         reports = _reports_for(service, deadline, subscribers)
-        if are_due or not reports:
+        if not reports or -seconds_left >= needed_seconds:
             reports_by_deadline[deadline.id] = reports
-    await asyncio.to_thread(outbox.settle_deadlines, service.store, reports_by_deadline)
-    await service.mirror_sync.refresh()
+    if reports_by_deadline:
+        await asyncio.to_thread(outbox.settle_deadlines, service.store, reports_by_deadline)
+        await service.mirror_sync.refresh()
     return len(reports_by_deadline)
 
 

@@ -1,21 +1,17 @@
-"""The background task that delivers changes: it keeps a loop running for each subscriber, and trims the log.
+"""The background task that delivers changes: it gives each subscriber its turns, and trims the log.
 
-A subscriber is an SMF or the UDR, which pfdf keeps up to date alike. The task runs in one worker of all nodes, the
-leader, for as long as that holds the lease, a time-limited claim in the store.
-
-The mirror is this worker's copy in memory of all records, which the mirror sync keeps current. From it this task fills
-the log, which lists the applications by their last change. Trimming drops old tombstones, the records that mark
-removals.
+From the worker's mirror it fills the change log. Trimming drops old tombstones, the records that mark removals.
 """
 
 import asyncio
 import random
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Coroutine, Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any
 
 from pfdf.delivery.channel import Channel
+from pfdf.delivery.deadlines import is_any_due, seconds_to_try_again
 from pfdf.delivery.leader_health import LeaderHealth
 from pfdf.delivery.saver import ProgressSaver
 from pfdf.delivery.smf import SmfChannel, replace_subscription
@@ -23,7 +19,7 @@ from pfdf.delivery.subscriber_sync import SubscriberSync
 from pfdf.domain.delivery.change_log import ChangeLog, LogEntry
 from pfdf.domain.delivery.steps import GiveUp, Send
 from pfdf.domain.delivery.subscriber import SubscriberState
-from pfdf.domain.progress import Progress
+from pfdf.domain.progress import Progress, place_of
 from pfdf.domain.subscription import Subscription, subscription_to_everything
 from pfdf.errors import StoreUnavailable
 from pfdf.service import Service
@@ -32,21 +28,17 @@ from pfdf.store.change import Conflict
 from pfdf.store.leases import Leases
 from pfdf.store.log import revision_of
 from pfdf.store.mirror import MirrorEntry, MirrorUpdate
-from pfdf.store.progress import DELIVERY, ProgressStore, read_progress
+from pfdf.store.progress import DELIVERY, ProgressStore, read_whole_progress
 
-# All requests in flight together hold at most this much. Each subscriber has an equal share and never more, so those
-# that hang take nothing from the others. An application that is larger than a share is sent from one shared copy.
+# Each subscriber has an equal share of this, so those that hang take nothing from the others.
 BYTES_IN_FLIGHT = 32_000_000
+# In a large fleet an equal share would make requests tiny. But subscribers at the same place share one body. So while
+# the bodies themselves stay within BYTES_IN_FLIGHT, a request may hold this much, or so many shares if that is less.
+_EFFICIENT_BYTES = 160_000
+_MAX_SHARES = 10
 # This many subscribers make a request in each round of the event loop. Fetches are answered between the rounds.
-_TURNS_IN_A_ROUND = 16
+_TURNS_IN_A_ROUND = 8
 _RETRY_SECONDS = 0.1
-
-
-class _Running(NamedTuple):
-    """A subscriber's loop, and the task that runs it."""
-
-    sync: SubscriberSync
-    task: asyncio.Task[None]
 
 
 class Dispatcher:
@@ -66,11 +58,12 @@ class Dispatcher:
         self._configured = configured
         self._smf_channel = SmfChannel(service)
         self._progress_store = ProgressStore(leases)
-        self._saver = ProgressSaver(self._progress_store, lambda: self._mirror.head)
+        self._saver = ProgressSaver(self._progress_store, self._mirror_head)
         self._log = ChangeLog()
-        self._running: dict[str, _Running] = {}
+        self._running: dict[str, SubscriberSync] = {}
         self._tasks = asyncio.TaskGroup()
-        self._turns = asyncio.Semaphore(_TURNS_IN_A_ROUND)
+        self._woken: dict[SubscriberSync, None] = {}  # A set that keeps its order
+        self._has_woken = asyncio.Event()
         self._clock_offset = time.time() - time.monotonic()
         self._replicated_revision = 0
         self._asking_replicas = asyncio.Lock()
@@ -81,21 +74,23 @@ class Dispatcher:
             await asyncio.sleep(_RETRY_SECONDS)
         self._mirror = self._mirror_sync.mirror
         after_takeover = await asyncio.to_thread(self._progress_store.open)
-        saved = await asyncio.to_thread(read_progress, self._service.store)
-        resend_ids = await asyncio.to_thread(self._progress_store.resend_ids, list(saved))
+        saved = await asyncio.to_thread(read_whole_progress, self._service.store)
+        pending_ids = await asyncio.to_thread(self._progress_store.pending_ids, list(saved))
         if not await self._mirror_sync.refresh() or not self.may_send():
             return
         try:
             async with self._tasks:
-                self._start_all(saved, resend_ids, after_takeover)
-                self._tasks.create_task(self._saver.run())
+                self._start_all(saved, pending_ids, after_takeover)
+                self._tasks.create_task(self._give_turns())
+                unsure_seconds = seconds_to_try_again(self._service) if after_takeover else 0
+                self._tasks.create_task(self._saver.run(unsure_seconds, lambda: is_any_due(self._service)))
                 self._tasks.create_task(self._remove_surplus_subscriptions())
                 with self._mirror_sync.listening(self._mirror_changed):
                     await self._trim_log_while_leader()
         finally:
             await self._hand_over()
 
-    # What the subscribers' loops use. `subscriber_sync.Leader` describes each method.
+    # What the subscribers use. `subscriber_sync.Leader` describes each method.
 
     def now(self) -> float:
         return time.monotonic() + self._clock_offset
@@ -104,11 +99,17 @@ class Dispatcher:
         return self._leases.holds(DELIVERY) and not self._is_mirror_replaced()
 
     def share_of_bytes(self) -> int:
-        return max(1, BYTES_IN_FLIGHT // len(self._running))
+        share = max(1, BYTES_IN_FLIGHT // len(self._running))
+        if share < _EFFICIENT_BYTES and self._smf_channel.bodies.bytes_in_use < BYTES_IN_FLIGHT:
+            return min(_EFFICIENT_BYTES, _MAX_SHARES * share)
+        return share
 
-    async def wait_for_turn(self) -> None:
-        async with self._turns:
-            await asyncio.sleep(0)
+    def wake(self, sync: SubscriberSync) -> None:
+        self._woken[sync] = None
+        self._has_woken.set()
+
+    def start_task(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        return self._tasks.create_task(work)
 
     def applications_of(self, request: Send) -> list[MirrorEntry | None]:
         find = self._mirror.applications.get
@@ -133,6 +134,13 @@ class Dispatcher:
         if state.subscription.id in self._running:
             self._saver.state_changed(state, delivered=delivered)
 
+    async def save_now(self) -> None:
+        while self.may_send():
+            with suppress(StoreUnavailable):
+                await self._saver.save()
+                return
+            await asyncio.sleep(_RETRY_SECONDS)
+
     def lease_lapsed_during(self, request: Send, applications: Sequence[MirrorEntry | None]) -> None:
         for entry, application in zip(request.entries, applications, strict=True):
             self._mirror_sync.corrections.note_version_given(
@@ -148,11 +156,13 @@ class Dispatcher:
 
     # Starting and ending
 
-    def _start_all(self, saved: dict[str, Progress], resend_ids: Mapping[str, list[str]], after_takeover: bool) -> None:
+    def _start_all(
+        self, saved: dict[str, Progress], pending_ids: Mapping[str, list[str]], after_takeover: bool
+    ) -> None:
         self._log.extend(map(log_entry, self._mirror.applications.values()), self._mirror.revision)
         subscriptions = [*map(subscription_to_everything, self._configured), *self._mirror.subscriptions.values()]
         for subscription in subscriptions:
-            self._start(subscription, saved.get(subscription.id), resend_ids.get(subscription.id, ()), after_takeover)
+            self._start(subscription, saved.get(subscription.id), pending_ids.get(subscription.id, ()), after_takeover)
         for subscription_id in saved.keys() - self._running.keys():
             self._saver.subscription_ended(subscription_id)
 
@@ -160,7 +170,7 @@ class Dispatcher:
         self,
         subscription: Subscription,
         saved: Progress | None = None,
-        resend_ids: Iterable[str] = (),
+        pending_ids: Iterable[str] = (),
         after_takeover: bool = False,
     ) -> None:
         channel = self._configured.get(subscription.id, self._smf_channel)
@@ -170,12 +180,26 @@ class Dispatcher:
             channel.limits,
             random.uniform,
             self.now(),
-            saved=saved,
-            resend_ids=resend_ids,
+            saved=saved or Progress(),
+            pending_ids=pending_ids,
             after_takeover=after_takeover,
         )
-        sync = SubscriberSync(state, channel, self)
-        self._running[subscription.id] = _Running(sync, self._tasks.create_task(sync.run()))
+        sync = self._running[subscription.id] = SubscriberSync(state, channel, self)
+        self.wake(sync)
+
+    async def _give_turns(self) -> None:
+        """Let each subscriber that has been woken start its requests, in the order in which they were woken."""
+        while await self._has_woken.wait():
+            self._has_woken.clear()
+            woken = self._woken
+            self._woken = {}
+            turn_count = 0
+            for sync in woken:
+                is_subscribed = self._running.get(sync.state.subscription.id) is sync
+                if is_subscribed and self.may_send() and sync.take_turn():
+                    turn_count += 1
+                    if turn_count % _TURNS_IN_A_ROUND == 0:
+                        await asyncio.sleep(0)
 
     async def _remove_surplus_subscriptions(self) -> None:
         """Each subscribe removes its own surplus. This finds what older nodes, or a failure, have left."""
@@ -183,20 +207,18 @@ class Dispatcher:
         await asyncio.to_thread(self._service.subscriptions.remove_surplus, subscriptions)
 
     def _states(self) -> list[SubscriberState]:
-        return [running.sync.state for running in self._running.values()]
+        return [sync.state for sync in self._running.values()]
 
     async def _hand_over(self) -> None:
         """Leave what the next leader needs. It may be this same worker."""
         self.health.stopped_trying()
+        for sync in self._running.values():
+            sync.stop()
         if self._is_mirror_replaced():
             self._restate_pending()
             return
-        if not self._leases.holds(DELIVERY):
-            for state in self._states():
-                self._saver.save_in_full(state)
-        is_all_known = not any(state.after_takeover for state in self._states())
         with suppress(StoreUnavailable, Conflict):
-            await self._saver.save(closing=is_all_known)
+            await self._saver.save_for_successor(self._states())
 
     def _restate_pending(self) -> None:
         """Have each application that needs resends written again later, which makes it due to every subscriber.
@@ -209,6 +231,9 @@ class Dispatcher:
                     self._mirror_sync.corrections.restate_later(application_id, self._service.settings.resend_times)
 
     # Following the mirror
+
+    def _mirror_head(self) -> bytes:
+        return self._mirror.head
 
     def _is_mirror_replaced(self) -> bool:
         """Whether the worker has reloaded its mirror. This term's state rests on the old one, so the term must end."""
@@ -227,25 +252,25 @@ class Dispatcher:
 
     def _subscription_changed(self, subscription_id: str) -> None:
         subscription = self._mirror.subscriptions.get(subscription_id)
-        running = self._running.get(subscription_id)
-        if running is None:
+        sync = self._running.get(subscription_id)
+        if sync is None:
             if subscription:
                 self._start(subscription)
         elif subscription is None:
             del self._running[subscription_id]
-            running.task.cancel()
+            sync.stop()
             self._saver.subscription_ended(subscription_id)
             self.health.stopped_trying()
-        elif subscription != running.sync.state.subscription:
-            running.sync.state.subscription_changed(subscription, self.now())
-            self._saver.state_changed(running.sync.state)
-            running.sync.wake()
+        elif subscription != sync.state.subscription:
+            sync.state.subscription_changed(subscription, self.now())
+            self._saver.state_changed(sync.state)
+            self.wake(sync)
 
     def _wake_those_concerned(self, changed_ids: set[str]) -> None:
-        for running in self._running.values():
-            subscription = running.sync.state.subscription
+        for sync in self._running.values():
+            subscription = sync.state.subscription
             if subscription.others or not subscription.named.keys().isdisjoint(changed_ids):
-                running.sync.wake()
+                self.wake(sync)
 
     # Trimming the log
 
@@ -273,10 +298,10 @@ class Dispatcher:
             for name, record in expired
             if name.startswith(records.APPLICATION)
         ]
-        for running in self._running.values():
-            if running.sync.state.removals_expire(removals, self.now()):
-                self._saver.state_changed(running.sync.state)
-                running.sync.wake()
+        for sync in self._running.values():
+            if sync.state.removals_expire(removals, self.now()):
+                self._saver.state_changed(sync.state)
+                self.wake(sync)
         for removal in removals:
             self._log.forget(removal)
         await self._saver.save()
@@ -286,4 +311,5 @@ class Dispatcher:
 
 def log_entry(application: MirrorEntry) -> LogEntry:
     """What the state machines need to know of an application's record."""
-    return LogEntry(application.revision, application.id, len(application.body), tuple(application.revisions))
+    place = place_of(application.id)
+    return LogEntry(application.revision, application.id, place, len(application.body), tuple(application.revisions))

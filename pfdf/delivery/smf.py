@@ -5,6 +5,7 @@ import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
@@ -16,6 +17,7 @@ from pfdf.domain.delivery.steps import Outcome, Result, Send
 from pfdf.domain.delivery.subscriber import DeliveryLimits
 from pfdf.domain.features import SmfFeature
 from pfdf.domain.headers.notification import ANSWER_HEADERS, notification_headers, read_answer_headers
+from pfdf.domain.headers.oci import Oci
 from pfdf.domain.notifications import (
     PushedApplication,
     disowns_subscription,
@@ -26,6 +28,7 @@ from pfdf.domain.notifications import (
 from pfdf.domain.revisions import NEXT_REVISION
 from pfdf.domain.subscription import Subscription
 from pfdf.errors import Problem, Rejected, Unreachable
+from pfdf.openapi.release import Release
 from pfdf.outbound.http import Answer, Request
 from pfdf.service import Service
 from pfdf.store.mirror import MirrorEntry
@@ -45,6 +48,21 @@ class _Callback(NamedTuple):
 
 _NOTIFICATION = _Callback("Nnef_PFDmanagement_PfdChangeNotification", "")
 _PUSH = _Callback("Nnef_PFDmanagement_NotificationPush", "/notifypush")
+_TAKEN = Outcome(Result.ACCEPTED)
+
+
+class _Dialect(NamedTuple):
+    """What follows from the features of an SMF's subscription, under the release that we serve."""
+
+    features: SmfFeature
+    hidden: frozenset[str]
+    """The members of a PFD that it does not get."""
+    takes_pushes: bool
+
+
+def _dialect_of(release: Release, negotiated: SmfFeature) -> _Dialect:
+    features = negotiated & release.smf_features
+    return _Dialect(features, release.hidden(features), SmfFeature.NotificationPush in features)
 
 
 class SmfChannel:
@@ -52,7 +70,8 @@ class SmfChannel:
 
     def __init__(self, service: Service) -> None:
         self._service = service
-        self._bodies = NotificationBodies()
+        self.bodies = NotificationBodies()
+        self._dialect = cache(partial(_dialect_of, service.release))
         self.limits = DeliveryLimits(
             max_count=_MAX_APPLICATIONS,
             timeout=service.settings.notify_timeout,
@@ -62,10 +81,9 @@ class SmfChannel:
 
     async def send(self, request: Send, applications: Sequence[MirrorEntry | None]) -> Outcome:
         """Send the applications themselves, or tell an SMF that has NotificationPush to fetch them."""
-        release = self._service.release
-        features = request.subscription.features & release.smf_features
-        body = self._bodies.body(request, applications, release.hidden(features))
-        if SmfFeature.NotificationPush in features and self._prefers_push(len(body.content)):
+        features, hidden, takes_pushes = self._dialect(request.subscription.features)
+        body = self.bodies.body(request, applications, hidden)
+        if takes_pushes and self._prefers_push(len(body.content)):
             return await self._notify(request, _PUSH, _push_body(request, applications, features))
         return await self._notify(request, _NOTIFICATION, body.content)
 
@@ -81,17 +99,13 @@ class SmfChannel:
         subscription = request.subscription
         uri = _with_path_suffix(subscription.notify_uri, callback.path_suffix)
         answer = await self._post(request, callback, uri, body)
+        if answer.is_bare_success and callback is _NOTIFICATION:
+            return _TAKEN  # This is the usual answer, and a fleet gives it a thousand times for each change.
         headers = read_answer_headers(
             answer.headers, answer.moved_to or uri, subscription.routing_binding, self._service.settings.max_retry_after
         )
         await self._update_subscription(subscription, _moved_notify_uri(answer, callback), headers.routing_binding)
-
-        if answer.ok:
-            outcome = _outcome_of_success(answer, request, callback)
-        else:
-            says_overloaded = any(oci.metric and oci.validity_seconds for oci in headers.overloads)
-            outcome = _outcome_of_error(answer, says_overloaded=says_overloaded)
-        return replace(outcome, overloads=headers.overloads) if headers.overloads else outcome
+        return outcome_of_answer(answer, request, headers.overloads, was_push=callback is _PUSH)
 
     async def _post(self, request: Send, callback: _Callback, uri: str, body: bytes) -> Answer:
         """Make the HTTP request, and count it in the metrics."""
@@ -166,8 +180,18 @@ def _moved_notify_uri(answer: Answer, callback: _Callback) -> str | None:
     return parts._replace(path=parts.path.removesuffix(callback.path_suffix)).geturl()
 
 
-def _outcome_of_success(answer: Answer, request: Send, callback: _Callback) -> Outcome:
-    if callback is _PUSH:
+def outcome_of_answer(answer: Answer, request: Send, overloads: Sequence[Oci], *, was_push: bool) -> Outcome:
+    """What an SMF's answer means for a request. `overloads` is the overload control information in its headers."""
+    if answer.ok:
+        outcome = _outcome_of_success(answer, request, was_push=was_push)
+    else:
+        says_overloaded = any(oci.metric and oci.validity_seconds for oci in overloads)
+        outcome = _outcome_of_error(answer, says_overloaded=says_overloaded)
+    return replace(outcome, overloads=overloads) if overloads else outcome
+
+
+def _outcome_of_success(answer: Answer, request: Send, *, was_push: bool) -> Outcome:
+    if was_push:
         return Outcome(Result.ACCEPTED, was_repeated=answer.repeated, was_push=True)
     try:
         failures = _failures_in(answer, request)

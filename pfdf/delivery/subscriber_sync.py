@@ -1,19 +1,14 @@
-"""The loop that does what one subscriber's state machine asks for.
-
-A subscriber is an SMF or the UDR, which pfdf keeps up to date alike. The leader is the one worker of all nodes that
-runs the deliveries. It stays so while it holds the lease, a time-limited claim in the store. `Dispatcher` implements
-`Leader`.
-"""
+"""Does what one subscriber's state machine asks for. `Dispatcher` implements `Leader`."""
 
 import asyncio
 import logging
-from collections.abc import Sequence
-from typing import Protocol
+import math
+from collections.abc import Coroutine, Sequence
+from typing import Any, Protocol
 
 from pfdf.delivery.channel import Channel, describe_internal_error, outcome_of
 from pfdf.delivery.leader_health import LeaderHealth
-from pfdf.delivery.waiting import wait_for_event
-from pfdf.domain.delivery.steps import GiveUp, Outcome, Result, Send, Wait
+from pfdf.domain.delivery.steps import GiveUp, Outcome, Result, Send
 from pfdf.domain.delivery.subscriber import SubscriberState
 from pfdf.errors import Rejected, Unreachable
 from pfdf.store.mirror import MirrorEntry
@@ -22,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 class Leader(Protocol):
-    """What the loops of all subscribers share in the worker that delivers."""
+    """What all subscribers share in the worker that delivers."""
 
     health: LeaderHealth
 
@@ -33,10 +28,13 @@ class Leader(Protocol):
         """Whether this worker is still the leader."""
 
     def share_of_bytes(self) -> int:
-        """How many bytes one subscriber may have in flight."""
+        """How many bytes one request may hold."""
 
-    async def wait_for_turn(self) -> None:
-        """Return when it is this subscriber's turn to use the event loop."""
+    def wake(self, sync: "SubscriberSync") -> None:
+        """Give a subscriber a turn soon."""
+
+    def start_task(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        """Run something until it ends, or this term of leadership does."""
 
     def applications_of(self, request: Send) -> list[MirrorEntry | None]:
         """The present record of each application of a request; None for one whose removal is no longer on record."""
@@ -47,6 +45,9 @@ class Leader(Protocol):
     def state_changed(self, state: SubscriberState, *, delivered: bool = False) -> None:
         """Have a subscriber's state saved soon. `delivered` says that it has just taken something."""
 
+    async def save_now(self) -> None:
+        """Return once all states that have changed are saved."""
+
     def lease_lapsed_during(self, request: Send, applications: Sequence[MirrorEntry | None]) -> None:
         """Note a request of which the next leader cannot know when it lands."""
 
@@ -55,77 +56,96 @@ class Leader(Protocol):
 
 
 class SubscriberSync:
-    """Sends one subscriber the changes that it lacks, one request at a time."""
+    """Sends one subscriber the changes that it lacks. It has a task only for each request that is under way."""
 
     def __init__(self, state: SubscriberState, channel: Channel, leader: Leader) -> None:
         self.state = state
         self._channel = channel
         self._leader = leader
-        self._woken = asyncio.Event()
+        self._tasks: dict[Send, asyncio.Task[None]] = {}
+        self._timer: asyncio.TimerHandle | None = None
         self._unanswered_since: float | None = None
 
-    def wake(self) -> None:
-        """Have the loop look again, since the log or the subscription has changed."""
-        self._woken.set()
-
-    async def run(self) -> None:
-        """Work until this worker is no longer the leader."""
+    def take_turn(self) -> bool:
+        """Start all that the state machine asks for now. Return whether that was anything."""
         leader = self._leader
-        while leader.may_send():
-            if not self.state.is_up_to_date:  # Turns spread out the work, and an up-to-date subscriber has none.
-                await leader.wait_for_turn()
-            self._woken.clear()
-            cursor = self.state.cursor
-            was_overloaded = self.state.is_overloaded
-            match self.state.next_step(leader.now(), leader.share_of_bytes()):
-                case Send() as request:
-                    await self._deliver(request)
-                case GiveUp() as step:
-                    await leader.give_up(self.state, step)
-                case Wait(until):
-                    if self.state.cursor != cursor or self.state.is_overloaded != was_overloaded:
-                        leader.state_changed(self.state)
-                    await wait_for_event(self._woken, None if until is None else until - leader.now())
+        state = self.state
+        before = state.cursor, state.is_overloaded
+        now = leader.now()
+        has_started = False
+        wake_at = math.inf
+        while state.has_work:
+            step = state.next_step(now, leader.share_of_bytes())
+            if isinstance(step, Send):
+                self._tasks[step] = leader.start_task(self._deliver(step, leader.applications_of(step)))
+            elif isinstance(step, GiveUp):
+                leader.start_task(leader.give_up(state, step))
+            else:
+                wake_at = step.until
+                break
+            has_started = True
+        if (state.cursor, state.is_overloaded) != before:
+            leader.state_changed(state)
+        self._wake_after(wake_at - now)
+        return has_started
 
-    async def _deliver(self, request: Send) -> None:
+    def stop(self) -> None:
+        """End the requests that are under way, and ask for no more turns."""
+        self._wake_after(math.inf)
+        for task in self._tasks.values():
+            task.cancel()
+
+    def _wake_after(self, seconds: float) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+        if seconds < math.inf:
+            self._timer = asyncio.get_running_loop().call_later(seconds, self._leader.wake, self)
+
+    async def _deliver(self, request: Send, applications: Sequence[MirrorEntry | None]) -> None:
         """Send a request, and tell the state machine how it ended."""
         leader = self._leader
-        applications = leader.applications_of(request)
+        if request.is_check:
+            leader.state_changed(self.state)
+            await leader.save_now()
         await leader.wait_for_replicas()
         if not leader.may_send():
             return
         try:
             outcome = await self._send(request, applications)
         except asyncio.CancelledError:
-            self.state.request_abandoned(leader.now())
+            self.state.request_abandoned(request, leader.now())
             leader.state_changed(self.state)
             raise
         finally:
+            del self._tasks[request]
             if not leader.may_send():
                 leader.lease_lapsed_during(request, applications)
 
         was_failing = self.state.health.failing_since is not None
         had_error = self.state.last_error is not None
-        self.state.request_ended(outcome, leader.now())
+        self.state.request_ended(request, outcome, leader.now())
         self._log_change_of_health(was_failing, had_error)
         took_some = outcome.result is Result.ACCEPTED and len(outcome.failures) < len(request.entries)
         leader.state_changed(self.state, delivered=took_some)
+        if self.state.has_work:
+            leader.wake(self)
 
     async def _send(self, request: Send, applications: Sequence[MirrorEntry | None]) -> Outcome:
         """Make the request. No exception leaves here, since its traceback would keep the body in memory."""
         health = self._leader.health
-        self._unanswered_since = self._unanswered_since or health.now()
+        unanswered_since = self._unanswered_since = self._unanswered_since or health.now()
         try:
             outcome = await self._channel.send(request, applications)
         except Rejected as error:
             outcome = outcome_of(error)
         except Unreachable as error:
-            health.record_no_answer(self._unanswered_since)
+            health.record_no_answer(unanswered_since)
             return outcome_of(error)
         except Exception as error:
             return Outcome(Result.REFUSED, describe_internal_error(error, log_traceback=not self.state.last_error))
         if outcome.result is Result.NO_ANSWER:  # Only a proxy has answered.
-            health.record_no_answer(self._unanswered_since)
+            health.record_no_answer(unanswered_since)
             return outcome
         self._unanswered_since = None
         health.record_answer()

@@ -27,7 +27,7 @@ class UdrChannel:
     def __init__(self, service: Service) -> None:
         self._udr = UdrClient(service)
         self._deliveries = service.deliveries
-        self._has_stored = False
+        self._stored_count = 0  # of requests in which it stored something
         self._new_refusals = 0  # of applications that had not failed before, since it last stored one
         self.limits = DeliveryLimits(
             max_count=_MAX_APPLICATIONS,
@@ -38,12 +38,15 @@ class UdrChannel:
 
     async def send(self, request: Send, applications: Sequence[MirrorEntry | None]) -> Outcome:
         """Store or delete each application in the UDR."""
+        stored_count_before = self._stored_count
         try:
             results = await self._store_all(request, applications)
         except Unreachable as error:
             self._deliveries.count("udr", delivered=False)
-            is_about_applications = outcome_of(error).result is not Result.UNAVAILABLE
-            if not (self._has_stored and is_about_applications and request.has_only_failed_applications):
+            is_reached = outcome_of(error).result is not Result.UNREACHABLE
+            is_known_to_fail = self._stored_count > 0 and request.has_only_failed_applications
+            has_stored_another = self._stored_count > stored_count_before
+            if not (is_reached and (is_known_to_fail or has_stored_another)):
                 self._udr.forget_location()
                 await self._udr.peer.health.record(str(error))
             raise
@@ -84,16 +87,16 @@ class UdrChannel:
     async def _update_health(self, request: Send, failures: Mapping[str, str]) -> None:
         """The UDR works if it stores applications. It fails if it has stored none yet, or refuses several in a row."""
         if any(entry.size and entry.application_id not in failures for entry in request.entries):
-            self._has_stored = True
+            self._stored_count += 1
             self._new_refusals = 0
         else:
             self._new_refusals += sum(not request.has_failed_before(application_id) for application_id in failures)
 
-        refusals_to_fail = _REFUSALS_OF_A_FAILING_UDR if self._has_stored else 1
+        refusals_to_fail = _REFUSALS_OF_A_FAILING_UDR if self._stored_count else 1
         if self._new_refusals >= refusals_to_fail:
             if failures:
                 await self._udr.peer.health.record(f"it stores nothing: {next(iter(failures.values()))}")
-        elif self._has_stored or not failures:  # Otherwise the last leader's verdict stands.
+        elif self._stored_count or not failures:  # Otherwise the last leader's verdict stands.
             await self._udr.peer.health.record(None)
 
 

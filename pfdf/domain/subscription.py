@@ -49,8 +49,8 @@ class Subscription:
     """The revision of the last request that had `immRep`; None if none had.
 
     It makes every covered application that has PFDs due, even if it has not changed since its start. It is never
-    cleared. The replay is over once the subscriber's cursor has reached this revision (`Cursor.is_replaying` in
-    `pfdf.domain.progress`), and a later `immRep` begins another.
+    cleared. The replay is over once the subscriber's cursor has reached this revision, and a later `immRep` begins
+    another.
     """
     consumer: str | None = None
     """The SMF that subscribed, if its token or its User-Agent said who it is."""
@@ -113,6 +113,17 @@ class Subscription:
 
     def covers(self, application_id: str) -> bool:
         return self.start(application_id) is not None
+
+    def is_replaying(self, sent_up_to: int) -> bool:
+        """Whether a subscriber that has been sent the changes up to a revision has since asked for all PFDs."""
+        return sent_up_to < (self.replay or 0)
+
+    def is_due(self, application_id: str, revision: int, sent_up_to: int, *, live: bool) -> bool:
+        """Whether an application that last changed at `revision` is to be sent. `live` is False for a removed one."""
+        start = self.start(application_id)
+        if start is None:
+            return False
+        return revision > max(start, sent_up_to) or (live and self.is_replaying(sent_up_to))
 
 
 def subscription_to_everything(name: str) -> Subscription:

@@ -76,6 +76,11 @@ class Answer(NamedTuple):
         return 200 <= self.status < 300
 
     @property
+    def is_bare_success(self) -> bool:
+        """Whether it is a 204 with none of the wanted headers, and nothing happened on the way."""
+        return self.status == 204 and not (self.headers or self.moved_to or self.repeated)
+
+    @property
     def cause(self) -> str | None:
         """The `cause` in the body's problem details, if it has one."""
         return cause_of(self.json())

@@ -26,7 +26,7 @@ from pfdf.files import write_atomically
 from pfdf.store import records
 from pfdf.store.keys import FORMAT
 from pfdf.store.log import READ_LOG_PAGE, LogReader, revision_of
-from pfdf.store.progress import decode_progress
+from pfdf.store.progress import decode_progress, encode_summary, read_whole_progress
 from pfdf.store.store import Store
 
 # All that a backup keeps of the hash `meta`.
@@ -124,9 +124,10 @@ def _older_than(record: bytes, versions: list[bytes]) -> list[bytes]:
 
 def _read_state(store: Store) -> dict[str, dict[str, str]]:
     meta = _read_hash(store, store.keys.meta)
+    progress = read_whole_progress(store)
     return {
         "meta": {name: value for name, value in meta.items() if name in _IDENTITY_FIELDS},
-        "progress": _read_hash(store, store.keys.progress),
+        "progress": {subscription_id: encode_summary(each).decode() for subscription_id, each in progress.items()},
         "notes": _read_hash(store, store.keys.notes),
     }
 

@@ -95,8 +95,12 @@ class Keys:
         return f"{self.prefix}history:{record_name}"
 
     def resends(self, subscription_id: str) -> str:
-        """The set of the applications that a subscriber is to be sent again, since an earlier request may yet land."""
+        """The set of a subscriber's pending applications: those that it is to be sent again."""
         return f"{self.prefix}doubts:{subscription_id}"
+
+    def missing(self, subscription_id: str) -> str:
+        """The hash of those pending applications that a subscriber lacks, with why and since when."""
+        return f"{self.prefix}missing:{subscription_id}"
 
     def pulled(self, consumer: str) -> str:
         """The hash of the revision of each application that a retrieval pull last gave a consumer."""

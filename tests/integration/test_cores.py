@@ -163,7 +163,7 @@ def test_ids_that_free5gcs_router_mangles_harm_no_other_application(start, stack
     assert udr.items["video"]["pfds"] == [pfd("first")]
 
 
-@pytest.mark.parametrize("trouble", [500, HANG], ids=str)
+@pytest.mark.parametrize("trouble", [500, 403, HANG], ids=str)
 def test_any_trouble_of_one_application_at_the_udr_is_its_own(start, stack, trouble):
     udr = stack.enter_context(Udr())
     serve = udr.serve
@@ -198,8 +198,7 @@ def test_a_uri_that_is_too_long_for_the_udr_is_that_applications_failure(start, 
     eventually(lambda: peer(server, "UDR")["state"] == "working")
     server.add(app_id=LONG_ID)
     eventually(lambda: server.status()["subscribers"][0]["failed"].keys() == {LONG_ID})
-    if trouble in (414, 431):  # Without an answer of its own, the UDR counts as failing until it stores another.
-        assert peer(server, "UDR")["state"] == "working"
+    eventually(lambda: peer(server, "UDR")["state"] == "working")
     server.add(app_id="later")
     eventually(lambda: "later" in udr.items and peer(server, "UDR")["state"] == "working")
     assert server.status()["subscribers"][0]["failed"].keys() == {LONG_ID}

@@ -21,11 +21,6 @@ TEN_IDS = [f"app{number}" for number in range(10)]
 FAR_OFF = 3600  # An allowed delay that no test outlasts
 
 
-def fails_because(reason):
-    """Marks a test of a property that delivery does not have yet."""
-    return pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason)
-
-
 class Provider(Af):
     """An AF with one transaction, which asks for reports."""
 
@@ -104,7 +99,6 @@ def change_large_applications(af, written, _request):
     af.change(*LARGE_IDS, size=520_000)
 
 
-@fails_because("the first two are sent again and again")
 def test_applications_that_change_faster_than_they_are_sent_all_get_their_turn(set_up, smf):
     _, af = set_up(notify_timeout=600)
     written = threading.Event()
@@ -119,7 +113,6 @@ def test_applications_that_change_faster_than_they_are_sent_all_get_their_turn(s
     assert max(Counter(sent_ids[:last_turn]).values()) <= 2
 
 
-@fails_because("a change counts as delivered once a later change of another application is")
 def test_an_af_is_told_of_applications_that_have_not_had_their_turn(set_up, smf):
     _, af = set_up(notify_timeout=600)
     written = threading.Event()
@@ -133,7 +126,6 @@ def test_an_af_is_told_of_applications_that_have_not_had_their_turn(set_up, smf)
     assert lacking <= set(af.reported_before_a_last_change(allowed_delay=3))
 
 
-@fails_because("the lag is the age of the newest change")
 def test_the_lag_is_the_age_of_the_oldest_change_that_is_missing(set_up, smf):
     server, af = set_up(notify_timeout=600)
     smf.behave = lambda _: HANG
@@ -143,7 +135,6 @@ def test_the_lag_is_the_age_of_the_oldest_change_that_is_missing(set_up, smf):
     assert server.status()["subscribers"][0]["lagSeconds"] > 1.5
 
 
-@fails_because("each new version that is refused puts off all retries")
 def test_a_refused_application_that_keeps_changing_starves_no_retry(set_up, smf):
     _, af = set_up()
     written = threading.Event()
@@ -162,7 +153,6 @@ def test_a_refused_application_that_keeps_changing_starves_no_retry(set_up, smf)
     assert sorted(smf.held) == TEN_IDS
 
 
-@fails_because("the SMF is not tried with what it took before")
 def test_an_smf_that_would_take_what_it_took_before_keeps_its_subscription(set_up, smf):
     server, af = set_up(dead_subscriber_time=0.3)
     af.change("welcome")
@@ -182,7 +172,6 @@ def test_an_smf_that_would_take_what_it_took_before_keeps_its_subscription(set_u
     assert len(server.status()["subscribers"]) == 1
 
 
-@fails_because("a 404 counts as the whole SMF being down")
 def test_a_404_to_one_removal_holds_up_no_other_application(start, stack, smf):
     server = start()
     _, link = server.add(app_id="never-held")
@@ -198,7 +187,6 @@ def test_a_404_to_one_removal_holds_up_no_other_application(start, stack, smf):
     assert smf.held.keys() == {"innocent"}
 
 
-@fails_because("one request is under way at a time")
 def test_a_change_does_not_wait_for_a_retry_that_hangs(set_up, smf):
     server, af = set_up(notify_timeout=1)
     smf.behave = lambda request: HANG if "stuck" in ids_in(request) else None
@@ -210,7 +198,6 @@ def test_a_change_does_not_wait_for_a_retry_that_hangs(set_up, smf):
     assert server.failed_notifications() == 2
 
 
-@fails_because("each write makes a request")
 @pytest.mark.parametrize("statuses", [[500], [500, 502]], ids=str)
 def test_requests_to_an_smf_that_takes_nothing_are_bounded_by_time_alone(set_up, smf, statuses):
     server, af = set_up()
@@ -227,19 +214,16 @@ def test_requests_to_an_smf_that_takes_nothing_are_bounded_by_time_alone(set_up,
     assert 0 < request_count <= 25 + refills
 
 
-@fails_because("each save holds every refused application")
 def test_a_small_write_costs_the_store_little_however_much_smfs_have_refused(start, stack, store):
     start = partial(start, release=None)
     assert bytes_for_a_small_write(start, stack, store, smf_count=5, application_count=1000) < 20_000
 
 
-@fails_because("a scrape lists every backlog")
 def test_a_scrape_takes_no_memory_for_each_smfs_backlog(start, store):
     start = partial(start, release=None)
     assert scrape_with_backlogs(start, store, smf_count=200, application_count=6000).growth < 15
 
 
-@fails_because("the deadline is judged by progress that was saved before the outage")
 def test_an_af_gets_no_report_if_the_store_goes_away_as_the_smf_answers(set_up, smf, store):
     server, af = set_up(redis_url=store.url, lease_time=2)
     has_arrived = threading.Event()

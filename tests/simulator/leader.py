@@ -1,14 +1,15 @@
 """A simulated worker that delivers. It drives the real state machines, and builds the real bodies."""
 
-from dataclasses import replace
+import math
 from functools import partial
 
-from pfdf.delivery import smf as channel
 from pfdf.delivery.bodies import NotificationBodies
 from pfdf.delivery.channel import outcome_of
 from pfdf.delivery.dispatcher import log_entry
+from pfdf.delivery.saver import LISTED_COUNT, take_update
+from pfdf.delivery.smf import outcome_of_answer
 from pfdf.domain.delivery.change_log import ChangeLog
-from pfdf.domain.delivery.steps import GiveUp, Send
+from pfdf.domain.delivery.steps import GiveUp, Wait
 from pfdf.domain.delivery.subscriber import DeliveryLimits, SubscriberState
 from pfdf.domain.features import SmfFeature
 from pfdf.errors import Unreachable
@@ -24,11 +25,11 @@ class Leader:
     def __init__(self, world):
         self.world = world
         self.is_running = True
-        self.began_at = world.now
+        self.sure_from = world.now + (1.5 * TIMEOUT if world.store.is_open else 0)
         self.log = ChangeLog()
         self.log.extend(map(log_entry, world.mirror.applications.values()), world.revision)
         self.bodies = NotificationBodies()
-        self.under_way = {}
+        self.saved_names = set()
         self.wake_at = {}
         self.is_save_planned = False
         # For each SMF whose state has changed since the last save, the applications that were sent or written.
@@ -43,18 +44,13 @@ class Leader:
                 limits,
                 world.chance.uniform,
                 world.now,
-                saved=store.progress.get(name),
-                resend_ids=store.resends.get(name, ()),
+                saved=store.subscriber(subscription).progress,
+                pending_ids=store.pending.get(name, ()),
                 after_takeover=store.is_open,
             )
             for name, subscription in world.subscriptions.items()
         }
         store.is_open = True
-
-    @property
-    def has_had_time(self):
-        """Whether it has led for long enough to have tried each SMF."""
-        return self.is_running
 
     def log_changed(self, application_ids):
         if not self.is_running:
@@ -77,29 +73,49 @@ class Leader:
             self.step(name)
 
     def step(self, name):
-        """Do what a subscriber's state machine asks for, unless it has a request under way."""
-        if not self.is_running or name in self.under_way:
+        """Do all that a subscriber's state machine asks for now."""
+        if not self.is_running:
             return
         self.unsaved.setdefault(name, set())
         self.save_soon()
-        step = self.states[name].next_step(self.world.now, self.world.max_bytes)
-        if isinstance(step, Send):
-            self._send(name, step)
-        elif isinstance(step, GiveUp):
-            self.world.witnesses[name].check_patient(step)
-            self.step(name)  # The subscription stays, as it does when the store is away at that moment.
-        elif step.until is not None and self.wake_at.get(name) != step.until:
-            self.wake_at[name] = step.until
-            self.world.at(step.until, self._timer_ends, name)
+        state = self.states[name]
+        while state.has_work:
+            step = state.next_step(self.world.now, self.world.max_bytes)
+            if isinstance(step, Wait):
+                self._wake_at(name, step.until)
+                return
+            if isinstance(step, GiveUp):  # The subscription stays, as it does when the store is away at that moment.
+                self.world.witnesses[name].check_patient(step)
+            elif step.is_check:
+                self._save_and_send(name, step, self._body(step))
+            else:
+                self._send(name, step, self._body(step))
+
+    def _wake_at(self, name, time):
+        if time < math.inf and self.wake_at.get(name) != time:
+            self.wake_at[name] = time
+            self.world.at(time, self._timer_ends, name)
 
     def _timer_ends(self, name):
-        self.wake_at.pop(name, None)
-        self.step(name)
+        if self.wake_at.get(name) == self.world.now:
+            del self.wake_at[name]
+            self.step(name)
 
-    def _send(self, name, request):
+    def _body(self, request):
+        records = [self.world.mirror.applications.get(entry.application_id) for entry in request.entries]
+        return self.bodies.body(request, records, frozenset()).content
+
+    def _save_and_send(self, name, request, body):
+        if self.is_running and self.world.store.is_away:
+            self.world.after(SAVE_DELAY_SECONDS, self._save_and_send, name, request, body)
+        elif self.is_running:
+            self.world.counts["checks"] += 1
+            self.unsaved.setdefault(name, set())
+            self.save()
+            self._send(name, request, body)
+
+    def _send(self, name, request, body):
         world = self.world
-        records = [world.mirror.applications.get(entry.application_id) for entry in request.entries]
-        body = self.bodies.body(request, records, frozenset()).content
         world.counts["deltas"] += b"partialFlag" in body
         exchange = Exchange(
             ids=[entry.application_id for entry in request.entries],
@@ -108,18 +124,16 @@ class Leader:
             is_push=SmfFeature.NotificationPush in request.subscription.features and world.chance.random() < 0.5,
             timeout=TIMEOUT * request.timeout_factor,
             sent_at=world.now,
-            revision=world.revision,
+            revision=request.head,
         )
-        self.under_way[name] = request
         world.smfs[name].receive(exchange, partial(self._request_ended, name, request, exchange))
         world.witnesses[name].sent(exchange)
 
     def _request_ended(self, name, request, exchange):
         if not self.is_running:
             return
-        del self.under_way[name]
         self.world.witnesses[name].ended(exchange)
-        self.states[name].request_ended(outcome_of_exchange(request, exchange), self.world.now)
+        self.states[name].request_ended(request, outcome_of_exchange(request, exchange), self.world.now)
         self.unsaved.setdefault(name, set()).update(exchange.ids)
         self.step(name)
 
@@ -150,16 +164,21 @@ class Leader:
         world = self.world
         for name, touched_ids in self.unsaved.items():
             witness = world.witnesses[name]
-            witness.check_cheap(world.store.save(name, self.states[name]), len(touched_ids))
-            witness.check_complete(world.applications)
+            update = take_update(self.states[name], LISTED_COUNT, is_whole=name not in self.saved_names)
+            self.saved_names.add(name)
+            witness.check_cheap(world.store.save(name, update), len(touched_ids))
+            witness.check_complete()
             witness.check_lag(world.store.oldest_missing_revision(world.subscriptions[name]))
         self.unsaved = {}
+        if self.is_running and world.now >= self.sure_from:
+            world.store.fresh_at = world.now
 
     def stop(self, is_orderly):
         self.is_running = False
         if is_orderly:
-            for name in sorted(self.under_way):
-                self.states[name].request_abandoned(self.world.now)
+            for state in self.states.values():
+                for request in list(state.under_way):
+                    state.request_abandoned(request, self.world.now)
             self.unsaved = {name: set(self.world.applications) for name in self.states}
             self.save()
             self.world.store.is_open = any(state.after_takeover for state in self.states.values())
@@ -169,9 +188,4 @@ def outcome_of_exchange(request, exchange):
     answer = exchange.answer
     if isinstance(answer, Unreachable):
         return outcome_of(answer)
-    if answer.ok:
-        callback = channel._PUSH if exchange.is_push else channel._NOTIFICATION
-        outcome = channel._outcome_of_success(answer, request, callback)
-    else:
-        outcome = channel._outcome_of_error(answer, says_overloaded=any(oci.metric for oci in exchange.overloads))
-    return replace(outcome, overloads=exchange.overloads)
+    return outcome_of_answer(answer, request, exchange.overloads, was_push=exchange.is_push)

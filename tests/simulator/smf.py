@@ -43,11 +43,17 @@ class Exchange:
     sent_at: float
     revision: int
     """The latest revision when it left."""
+    holds_back_retries: bool = False
+    """Whether so many had failed before it that only first tries were allowed."""
     fault: str | int | None = None
     answer: Answer | Unreachable | None = None
     overloads: list[Oci] = field(default_factory=list)
     taken_ids: list[str] = field(default_factory=list)
     """The applications that its answer acknowledges."""
+
+    @property
+    def answer_reports_failures(self):
+        return isinstance(self.answer, Answer) and self.answer.ok and len(self.taken_ids) < len(self.ids)
 
 
 class Smf:

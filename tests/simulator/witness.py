@@ -4,11 +4,13 @@ It sees the writes, the requests and their answers, what the SMF holds, the AF's
 It sees nothing of the state machine.
 """
 
+import math
 from collections import Counter, defaultdict
 
 from tests.simulator.smf import QUICK_SECONDS, TIMEOUT
 
 FIRST_FAILURES = 20
+KEPT_FOR_FIRST_TRIES = 8
 SECONDS_FOR_A_FAILURE = 3
 LONGEST_RETRY_WAIT = 30
 DISOWNED_SECONDS = 5
@@ -28,6 +30,7 @@ class Witness:
         self.applied_up_to = {}  # For each application, the latest revision that may have reached the SMF.
         self.acknowledged = {}  # For each revision and application, when and to which leader it was acknowledged.
         self.ever_taken = set()
+        self.has_reported_a_failure = False
         self.last_sent = {}
         self.last_taken_at = world.now
         self.offered_since_taking = set()
@@ -39,7 +42,9 @@ class Witness:
         """Forget what only a leader's memory can hold: turns, waits, the budget and the overloads."""
         self.under_way = set()
         self.due_at = dict.fromkeys(self.unacknowledged, self.world.now)  # When each is owed its next try.
+        self.waits_until = {}  # For each application that has failed, when its own wait ends at the latest.
         self.tries_while_due = defaultdict(Counter)
+        self.try_began_at = dict.fromkeys(self.unacknowledged, 0)
         self.refill_budget()
         self.newest_oci_timestamp = 0
         self.silent_until = 0
@@ -61,10 +66,19 @@ class Witness:
         if not self.subscription.covers(application_id):
             return
         self.unacknowledged[application_id].append(revision)
-        self.due_at.setdefault(application_id, self.world.now)
+        self.due_at.setdefault(application_id, max(self.world.now, self.waits_until.get(application_id, 0)))
         if self.smf.name == "steady" and application_id not in self.smf.poison:
             seconds = ISOLATION_SECONDS + QUICK_SECONDS * len(self.unacknowledged)
             self.world.after(seconds, self._check_isolated, application_id, revision, self.world.now)
+
+    def expired(self, application_id):
+        """A removal that expires before it is sent goes to the end of the queue."""
+        self.tries_while_due.pop(application_id, None)
+
+    def resubscribed(self):
+        """A PUT makes all that was failing due at once."""
+        self.refill_budget()
+        self.tries_while_due.clear()
 
     def sent(self, exchange):
         if both := self.under_way.intersection(exchange.ids):
@@ -73,6 +87,7 @@ class Witness:
         self.last_sent |= dict.fromkeys(exchange.ids, self.world.now)
         self.offered_since_taking.update(exchange.ids)
         self._check_polite()
+        exchange.holds_back_retries = self.budget < KEPT_FOR_FIRST_TRIES + len(self.under_way)
         if exchange.fault != "unreachable":
             for application_id in exchange.ids:
                 self.due_at.pop(application_id, None)
@@ -82,7 +97,7 @@ class Witness:
         revision = self.world.revision if exchange.is_push else exchange.revision
         for application_id in set(exchange.ids).difference(failed_ids):
             self.applied_up_to[application_id] = max(revision, self.applied_up_to.get(application_id, 0))
-        self.check_complete(exchange.ids)
+        self.check_complete()
 
     def ended(self, exchange):
         """Take in an ending that has reached the leader."""
@@ -90,7 +105,10 @@ class Witness:
         self.under_way.difference_update(exchange.ids)
         self._check_fair(exchange)
         self.last_fault = exchange.fault
-        if exchange.fault != "disowned":
+        self.has_reported_a_failure |= exchange.answer_reports_failures
+        if exchange.revision < self.subscription.revision:
+            pass  # It left before a PUT, so it says nothing about the subscription as it is.
+        elif exchange.fault != "disowned":
             self.disowned_since = None
         elif self.disowned_since is None:
             self.disowned_since = now
@@ -105,12 +123,14 @@ class Witness:
             self._acknowledge(application_id, exchange.revision)
         if exchange.fault != "unreachable":
             for application_id in set(exchange.ids).difference(exchange.taken_ids):
+                self.waits_until[application_id] = now + LONGEST_RETRY_WAIT
                 if application_id in self.unacknowledged:
-                    self.due_at[application_id] = now + 1.1 * LONGEST_RETRY_WAIT
+                    self.due_at[application_id] = now + LONGEST_RETRY_WAIT
                     self.tries_while_due.pop(application_id, None)
 
     def _acknowledge(self, application_id, up_to):
         self.ever_taken.add(application_id)
+        self.waits_until.pop(application_id, None)
         revisions = self.unacknowledged.pop(application_id, [])
         for revision in revisions:
             if revision <= up_to:
@@ -126,27 +146,38 @@ class Witness:
 
     # The properties
 
-    def check_complete(self, application_ids):
+    def check_complete(self):
         """Whatever the SMF has wrong, the store says that it is to be sent. So no crash can make us forget it."""
-        for application_id in filter(self.subscription.covers, application_ids):
-            is_wrong = self.smf.held.get(application_id, {}) != self.world.fetch(application_id)
-            if is_wrong and not self.world.store.owes(self.subscription, application_id):
+        held, pfds = self.smf.held, self.world.pfds
+        wrong_ids = [each for each in pfds if held.get(each, {}) != pfds[each]]
+        for application_id in filter(self.subscription.covers, wrong_ids):
+            if not self.world.store.owes(self.subscription, application_id):
                 self.fail("complete", f"differs from Fetch in {application_id}, and the store does not know")
 
     def _check_fair(self, exchange):
         """A due application is tried before any other is tried more than twice.
 
-        A request for several applications that fails is split, and counts as a try only through its parts.
+        A request for several applications that fails is split, and its parts are still the same try. So is the first
+        request of a new leader for something that the last one may have been sending.
+        An application that has failed is not due during its own wait, nor while the budget is kept for first tries.
         """
-        if exchange.fault == "unreachable" or (len(exchange.ids) > 1 and not exchange.taken_ids):
+        if exchange.fault == "unreachable" or self.smf.name in self.world.store.cut_short:
+            return  # What an older node has not seen as missing comes only as a resend.
+        if len(exchange.ids) > 1 and not exchange.taken_ids:
+            self.try_began_at = dict.fromkeys(exchange.ids, exchange.sent_at) | self.try_began_at
             return
-        tried_ids = [each for each in exchange.ids if each in self.unacknowledged]
+        for tried_id in exchange.ids:
+            began_at = self.try_began_at.pop(tried_id, exchange.sent_at)
+            if self.unacknowledged.get(tried_id, [math.inf])[0] <= exchange.revision:
+                self._count_try(tried_id, began_at, exchange)
+
+    def _count_try(self, tried_id, began_at, exchange):
         for due_id, due_at in self.due_at.items():
-            if due_at < exchange.sent_at and due_id not in self.under_way and due_id not in exchange.ids:
-                tries = self.tries_while_due[due_id]
-                tries.update(tried_ids)
-                if any(tries[each] > 2 for each in tried_ids):
-                    self.fail("fair", f"is sent {tries.most_common(1)[0][0]} three times while {due_id} is due")
+            is_held_back = exchange.holds_back_retries and due_id in self.waits_until
+            if due_at < began_at and not is_held_back and due_id not in self.under_way and due_id not in exchange.ids:
+                self.tries_while_due[due_id][tried_id] += 1
+                if self.tries_while_due[due_id][tried_id] > 2:
+                    self.fail("fair", f"is sent {tried_id} three times while {due_id} is due")
 
     def _check_isolated(self, application_id, revision, written_at):
         """An SMF that takes all but a few applications gets a change of another in little more than a time-out."""
@@ -168,16 +199,21 @@ class Witness:
         """The AF is told of each change that the SMF still lacks, and of none that it took in time.
 
         A leader that crashes takes its knowledge with it. Only an SMF that takes the change again can then prove it.
+        Removals expire within seconds here, and what has expired cannot be judged.
         """
+        world = self.world
         for application_id in filter(self.subscription.covers, deadline.external_ids):
+            if world.forgotten_up_to.get(application_id, 0) >= deadline.revision:
+                continue
             if application_id not in reported_ids:
-                if self.applied_up_to.get(application_id, 0) < deadline.revision:
+                is_lacking = self.applied_up_to.get(application_id, 0) < deadline.revision
+                if is_lacking and self.smf.name not in world.store.cut_short:
                     self.fail("truthful", f"lacks {application_id}, and the AF gets no report")
                 continue
             taken_at, leader = self.acknowledged.get((deadline.revision, application_id), (due_at, None))
-            is_provable = leader is self.world.leader and leader.is_running
-            is_provable = is_provable or (self.smf.name == "steady" and self.world.leader.has_had_time)
-            if taken_at < due_at and is_provable:
+            is_known = leader is world.leader and leader.is_running
+            can_prove = self.smf.name == "steady" and not world.counts["older leaders"]
+            if taken_at < due_at and (is_known or can_prove):
                 self.fail("truthful", f"took {application_id} in time, and the AF gets a report")
 
     def check_lag(self, shown_revision):
@@ -185,18 +221,20 @@ class Witness:
 
         Just after a save, it is also no earlier than the oldest that the SMF has not acknowledged.
         """
-        if self.subscription.replay:
-            return  # All that the SMF has asked for again is missing since then.
+        if self.subscription.replay or self.world.counts["older leaders"]:
+            return  # The lag then counts from the `immRep`, or from each application's last change.
         lacking = [
             revision
             for application_id, revisions in self.unacknowledged.items()
-            for revision in revisions
-            if revision > self.applied_up_to.get(application_id, 0) and self.world.recalls(application_id, revision)
+            if not shown_revision or revisions[0] < shown_revision
+            for revision in self.world.listed_changes(application_id)
+            if revision >= revisions[0] and revision > self.applied_up_to.get(application_id, 0)
         ]
         if lacking and not 0 < (shown_revision or 0) <= min(lacking):
             self.fail("truthful", f"lacks revision {min(lacking)}, but its lag counts from {shown_revision}")
         oldest = min((revisions[0] for revisions in self.unacknowledged.values()), default=self.world.revision + 1)
-        if shown_revision and shown_revision < oldest and not self.world.counts["changes of leader"]:
+        may_have_lost_some = self.has_reported_a_failure or self.world.counts["changes of leader"]
+        if shown_revision and shown_revision < oldest and not may_have_lost_some:
             self.fail("truthful", f"has revision {shown_revision}, but its lag counts from that")
 
     def check_patient(self, step):

@@ -4,7 +4,7 @@ import heapq
 import random
 from collections import Counter
 from dataclasses import dataclass, field, replace
-from itertools import count
+from itertools import count, product
 
 from pfdf.domain.application import Application, Stamp
 from pfdf.domain.features import SmfFeature
@@ -59,6 +59,7 @@ class World:
         self.mirror = Mirror()
         self.pfds = {}  # The applications, decoded.
         self.previous = {}  # For each application, when it last changed and what it was before.
+        self.forgotten_up_to = {}  # For each application, the last removal that has expired.
         self.store = Store(self)
         self.max_count = 1000 if self.is_large else self.chance.choice([2, 5, 1000])
         self.max_bytes = 1_000_000 if self.is_large else self.chance.choice([300, 1_000_000])
@@ -185,10 +186,10 @@ class World:
     def fetch(self, application_id):
         return self.pfds.get(application_id, {})
 
-    def recalls(self, application_id, revision):
-        """Whether an application's record still lists one of its changes."""
+    def listed_changes(self, application_id):
+        """The changes that an application's record still lists."""
         record = self.mirror.applications.get(application_id)
-        return record is not None and revision in record.revisions
+        return record.revisions if record else ()
 
     def write(self, application_ids, removal_chance=0.2):
         """Change some applications in one revision, and set a deadline for that."""
@@ -260,8 +261,7 @@ class World:
         self.revision += 1
         subscription = replace(self.subscriptions[smf.name], replay=self.revision, revision=self.revision)
         self.subscriptions[smf.name] = subscription
-        self.witnesses[smf.name].refill_budget()
-        self.witnesses[smf.name].tries_while_due.clear()
+        self.witnesses[smf.name].resubscribed()
         self.leader.subscription_changed(subscription)
 
     def change_the_leader(self):
@@ -296,5 +296,9 @@ class World:
 
     def _expire_tombstones(self):
         if self.leader.is_running and not self.store.is_away:
-            self.leader.expire([record for record in self.mirror.applications.values() if not record.body])
+            tombstones = [record for record in self.mirror.applications.values() if not record.body]
+            self.forgotten_up_to |= {tombstone.id: tombstone.revision for tombstone in tombstones}
+            for witness, tombstone in product(self.witnesses.values(), tombstones):
+                witness.expired(tombstone.id)
+            self.leader.expire(tombstones)
             self.mirror.drop_tombstones_before(self.revision + 1)

@@ -1,118 +1,108 @@
-"""Whether a subscriber as a whole is failing, and how long to leave it alone."""
+"""How often a subscriber may be tried while it takes nothing, and whether it is failing as a whole.
 
-from enum import Enum, auto
-
-from pfdf.domain.backoff import Jitter, backoff
-from pfdf.domain.delivery.steps import Outcome, Result, Send
-from pfdf.domain.progress import Progress
-
-# A subscriber counts as taking nothing once it has refused this many different applications in a row, each alone.
-_REFUSALS_OF_A_FAILING_SUBSCRIBER = 3
-
-DISOWNED_SECONDS = 5.0
-"""For this long a subscriber must disown its subscription before we end it (TS 29.500 clause 6.2.3).
-
-Once is not enough, since a first notification can overtake the 201 that tells the SMF of the subscription.
+Each failed request spends a token of the subscriber's budget. Time gives tokens back slowly, and a success all at once.
 """
 
+import math
 
-class Condition(Enum):
-    """What the last requests to a subscriber have shown."""
+from pfdf.domain.backoff import LONGEST_WAIT_SECONDS, Jitter, backoff
+from pfdf.domain.delivery.steps import GiveUp, Outcome, Result, Send
 
-    WORKING = auto()
-    REFUSING = auto()
-    """It answers, but has refused applications since it last took one. Only retries wait; new changes are sent."""
-    DOWN = auto()
-    """It does not answer, or is unavailable. Everything waits, and it is probed with one application at a time."""
-    OVERLOADED = auto()
-    """It turns requests away, and says that it is overloaded. Everything waits, but it does not count as failing."""
+_BUDGET = 20
+_KEPT_FOR_FIRST_TRIES = 8
+_SECONDS_FOR_A_TOKEN = 3.0
+_REFUSALS_OF_A_FAILING_SUBSCRIBER = 3  # of different applications, each alone
+_REQUESTS_BETWEEN_CHECKS = 2
+# A subscriber must disown its subscription for this long before we end it (TS 29.500 clause 6.2.3). Once is not enough,
+# since a first notification can overtake the 201 that tells the SMF of the subscription.
+_DISOWNED_SECONDS = 5.0
 
 
 class SubscriberHealth:
-    """Counts the failures that are the subscriber's own, and not those of one application."""
+    """What a subscriber's requests have shown since it last took something. A success replaces this with a new one."""
 
-    def __init__(self, saved: Progress, jitter: Jitter) -> None:
-        self.condition = _condition_of(saved)
-        self.failing_since = saved.failing_since
-        """The time of day since which it has been down, or has counted as taking nothing; otherwise None."""
-        self.failures = 0
-        """How many requests in a row have counted against the subscriber, in its present condition."""
-        self.paused_until = 0.0
-        self.disowned_since: float | None = None
-        """Since when every request has been answered with "no such subscription"; otherwise None."""
-        self._jitter = jitter
+    def __init__(self, now: float, failing_since: float | None = None) -> None:
+        self.failing_since = failing_since
+        """The time of day since which it has not answered, or has taken nothing; otherwise None."""
+        self.is_suspect = failing_since is not None
+        """Whether it has failed in a way that no application explains. It is then sent one application at a time."""
+        self._tokens: float = 1 if self.is_suspect else _BUDGET
+        self._began_at = now
+        self._counted_at = now
+        self._paused_until = 0.0
+        self._pauses = 0
+        self._refusals = 0
+        self._disowned_since: float | None = None
+        self._is_reachable = True
+        self._requests_since_check = 0
+        self._has_failed_check = False
 
-    @property
-    def is_down(self) -> bool:
-        return self.condition is Condition.DOWN
+    def ready_at(self, under_way: int, *, is_retry: bool) -> float:
+        """When the budget and the pauses allow a request, beside so many others that may yet fail."""
+        wanted = 1 + under_way + (_KEPT_FOR_FIRST_TRIES if is_retry else 0)
+        if wanted > _BUDGET:
+            return math.inf
+        lacking = wanted - self._tokens
+        if not under_way:
+            lacking = min(lacking, 2)  # A retry need not wait until all tokens for first tries are back.
+        return max(self._counted_at + lacking * self._seconds_for_a_token, self._paused_until)
 
-    @property
-    def all_paused_until(self) -> float:
-        """Until when new changes must wait too, and not only retries."""
-        return self.paused_until if self.condition in (Condition.DOWN, Condition.OVERLOADED) else 0.0
+    def wants_check(self) -> bool:
+        """Whether the next request should be for an application that the subscriber has taken before.
 
-    def reset(self) -> None:
-        """Forget all failures."""
-        self._enter(Condition.WORKING)
-        self.paused_until = 0.0
-        self.disowned_since = None
+        If it takes that one, it works, and the failures so far were the applications' own.
+        """
+        is_failing = self.failing_since is not None
+        return is_failing and self._is_reachable and self._requests_since_check >= _REQUESTS_BETWEEN_CHECKS
 
-    def record_failure(self, request: Send, outcome: Outcome, now: float) -> bool:
-        """Take note of a request that failed. Return whether that counts against the subscriber."""
-        if outcome.is_disowned:
-            self._record_disowning(outcome, now)
-            return True
-        self.disowned_since = None
-        if outcome.is_shed:
-            self._record_overload(outcome, now)
+    def record_failure(self, request: Send, outcome: Outcome, now: float, jitter: Jitter) -> None:
+        """Take note of a request of which the subscriber took nothing."""
+        earned = (now - self._counted_at) / self._seconds_for_a_token
+        self._tokens = min(_BUDGET, self._tokens + earned) - 1
+        self._counted_at = now
+        self._is_reachable = outcome.result is not Result.UNREACHABLE
+        self._requests_since_check += 1
+        self._has_failed_check |= request.is_check
+        self._disowned_since = (self._disowned_since or now) if outcome.is_disowned else None
+        if self._is_explained(request, outcome):
+            return
+
+        if outcome.asks_for_pause or not self._is_reachable:
+            self._pauses += 1
+            self._paused_until = max(self._paused_until, now + backoff(self._pauses, outcome.retry_after, jitter))
+        is_first_overload = outcome.is_shed and self._pauses == 1
+        self.is_suspect = outcome.result is not Result.ACCEPTED and not is_first_overload
+        if len(request.entries) == 1 and not request.has_only_failed_applications:
+            self._refusals += 1
+        if outcome.is_shed or outcome.result is Result.ACCEPTED:
+            self.failing_since = None  # It works, and has said why it takes nothing.
+        elif outcome.result is not Result.REFUSED or self._refusals >= _REFUSALS_OF_A_FAILING_SUBSCRIBER:
+            self.failing_since = self.failing_since or now
+
+    def record_check(self) -> None:
+        self._requests_since_check = 0
+
+    def reason_to_give_up(self, request: Send, give_up_after: float, *, can_check: bool) -> GiveUp | None:
+        """The step that ends the subscription, if that is due after this request has failed."""
+        if self.failing_since is None or (can_check and self._is_reachable and not self._has_failed_check):
+            return None
+        # The start of the request counts, since a slow answer may say what was true seconds ago.
+        if self._disowned_since and request.started_at >= self._disowned_since + _DISOWNED_SECONDS:
+            return GiveUp(request.started_at - self._disowned_since, is_disowned=True)
+        if request.started_at > self.failing_since + give_up_after:
+            return GiveUp(request.started_at - self.failing_since)
+        return None
+
+    def _is_explained(self, request: Send, outcome: Outcome) -> bool:
+        """Whether a failure says nothing new about the subscriber."""
+        if self.is_suspect or not self._is_reachable or outcome.is_shed:
             return False
+        is_known_to_fail = len(request.entries) == 1 and request.has_only_failed_applications
+        has_taken_a_later_one = request.started_at < self._began_at and not outcome.asks_for_pause
+        return is_known_to_fail or has_taken_a_later_one
 
-        if outcome.result is Result.REFUSED:
-            self._enter(Condition.REFUSING)
-            if len(request.entries) > 1:
-                return False  # Any one of them may be at fault. They are split up at once, to find out which.
-
-        is_nothing_new = request.has_only_failed_applications and outcome.result is not Result.UNAVAILABLE
-        is_own_failure = self.failing_since is not None or not is_nothing_new
-        if is_own_failure:
-            self._count_failure(outcome, now)
-        self.paused_until = now + backoff(max(1, self.failures), outcome.retry_after, self._jitter)
-        return is_own_failure
-
-    def _record_disowning(self, outcome: Outcome, now: float) -> None:
-        if self.disowned_since is None:
-            self.disowned_since = now
-        self._count_failure(outcome, now)
-        self.paused_until = now + backoff(self.failures, jitter=self._jitter)
-        last_try_at = self.disowned_since + DISOWNED_SECONDS
-        if now < last_try_at:
-            self.paused_until = min(self.paused_until, last_try_at)
-
-    def _record_overload(self, outcome: Outcome, now: float) -> None:
-        """Back off as for any failure. The pause of `overload.py` alone may be none, if its validity has run out."""
-        self._enter(Condition.OVERLOADED)
-        self.failures += 1
-        self.paused_until = now + backoff(self.failures, outcome.retry_after, self._jitter)
-
-    def _count_failure(self, outcome: Outcome, now: float) -> None:
-        if outcome.result is not Result.REFUSED:
-            self._enter(Condition.DOWN)
-        self.failures += 1
-        is_failing = self.is_down or self.failures >= _REFUSALS_OF_A_FAILING_SUBSCRIBER
-        if is_failing and self.failing_since is None:
-            self.failing_since = now
-
-    def _enter(self, condition: Condition) -> None:
-        if condition is not self.condition:
-            self.condition = condition
-            self.failures = 0
-            self.failing_since = None
-
-
-def _condition_of(saved: Progress) -> Condition:
-    """The condition in which the last worker to deliver left a subscriber, which is not saved as such."""
-    if saved.failing_since is None:
-        return Condition.WORKING
-    if saved.last_cause and len(saved.failed_applications()) >= _REFUSALS_OF_A_FAILING_SUBSCRIBER:
-        return Condition.REFUSING
-    return Condition.DOWN
+    @property
+    def _seconds_for_a_token(self) -> float:
+        """After a minute of failing this grows, so that a dead subscriber costs little."""
+        failing_seconds = self._counted_at - (self.failing_since or self._counted_at)
+        return min(max(_SECONDS_FOR_A_TOKEN, failing_seconds / _BUDGET), LONGEST_WAIT_SECONDS)

@@ -47,6 +47,8 @@ class OverloadControl:
         """Take in the OCIs of an answer, and begin the pause. An answer without any does not end an overload."""
         for oci in overloads:
             self._keep_if_newer(oci, now)
+        if not self._by_scope:
+            return
         request_seconds = max(now - started_at, _SHORTEST_REQUEST_SECONDS)
         ends = [_end_of_pause(received, request_seconds, now) for received in self._by_scope.values()]
         self.paused_until = max(ends, default=0.0)

@@ -1,49 +1,45 @@
-"""The applications that a subscriber's cursor has passed, but that must be sent to it again.
+"""The applications that must be sent to a subscriber again, apart from its passes through the change log.
 
-The cursor marks how far a subscriber has been through the change log, which lists the applications by their last
-change. A request lands late if the subscriber applies it after a later one, and so goes back to older PFDs. A resend
-repairs that: it sends an application again although the subscriber has taken it.
+A request lands late if the subscriber applies it after a later one, and so goes back to older PFDs. A resend repairs
+that: it sends an application again although the subscriber has taken it.
 """
 
+import math
 from bisect import bisect_left, insort
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from enum import IntEnum, auto
 from typing import NamedTuple
 
+from sortedcontainers import SortedList
 
-class PendingReason(IntEnum):
-    """Why an application is pending."""
+from pfdf.domain.progress import MissingApplication
 
-    REMOVED = auto()
-    """It was removed, and the log forgot that before the subscriber was told."""
-    FAILED = auto()
-    """The subscriber refused it, reported it as failed, or did not answer."""
-    UNCONFIRMED = auto()
-    """The subscriber took it, but an earlier request may still land and undo that."""
+
+class Queue(IntEnum):
+    """What a pending application waits for."""
+
+    FIRST_TRY = auto()
+    """The subscriber lacks it, and nothing says that the application is at fault."""
+    RETRY = auto()
+    """It has failed on its own account."""
+    RESEND = auto()
+    """The subscriber has taken it, but an earlier request may still land late."""
 
 
 class Pending(NamedTuple):
-    """Why one application must be sent again, when, and how. These sort by the time at which they are due."""
+    """When and how one application is sent again. These sort by queue, and then by the time at which they are due."""
 
-    due_at: float
-    reason: PendingReason
-    resends_left: int = 0
-    """How often it must be sent again after the subscriber has taken it, to undo requests that land late."""
-    missing_since: int = 0
-    """The subscriber lacks its changes at this revision and after it. This has no meaning for an unconfirmed one."""
-    cause: str = ""
-    """Why it failed. Empty unless the failure is known to be this application's own."""
+    queue: Queue = Queue.FIRST_TRY
+    due_at: float = 0
     failures: int = 0
     """How often it has failed on its own account. Each failure makes the next retry wait longer."""
-    send_alone: bool = False
-    """A request that held only this application failed, so it could spoil a request for others."""
+    resends_left: int = 0
+    resends_up_to: int = 0
+    """The log's head when the wait for the next resend began."""
+    max_count: float = math.inf
+    """The most applications that a request with this one may have."""
     timeout_factor: int = 1
     """By how much the time-out of a request with this application is multiplied."""
-
-    @property
-    def is_missing(self) -> bool:
-        """Whether the subscriber has yet to take the application."""
-        return self.reason is not PendingReason.UNCONFIRMED
 
 
 class PendingMap:
@@ -54,15 +50,23 @@ class PendingMap:
 
     def __init__(self) -> None:
         self.by_id: dict[str, Pending] = {}
-        self.missing: dict[str, Pending] = {}
-        """The part of `by_id` that the subscriber has not taken: all but the unconfirmed."""
-        self._unsaved_resends: dict[str, bool] = {}
+        self.missing: dict[str, MissingApplication] = {}
+        """Those of `by_id` that the subscriber lacks."""
+        self.unsaved_ids: set[str] = set()
+        """Those that have come or gone, or whose value in `missing` has changed. Whoever saves them empties this."""
         self._ids_by_value: dict[Pending, dict[str, None]] = {}  # The inner dict is a set that keeps its order.
         self._values_in_order: list[Pending] = []
+        self._oldest_changes = SortedList[int]()
 
-    def put(self, application_id: str, pending: Pending) -> None:
-        """Add an application, or replace its value."""
-        self.remove(application_id)
+    @property
+    def oldest_missing_change(self) -> int:
+        return self._oldest_changes[0] if self.missing else 0
+
+    def put(self, application_id: str, pending: Pending, missing: MissingApplication | None) -> None:
+        """Add an application, or replace its values. `missing` is None if the subscriber has taken it."""
+        if application_id not in self.by_id or self.missing.get(application_id) != missing:
+            self.unsaved_ids.add(application_id)
+        self._take_out(application_id)
         if ids := self._ids_by_value.get(pending):
             pending = self.by_id[next(reversed(ids))]  # Use the equal object that is there already.
         else:
@@ -70,41 +74,31 @@ class PendingMap:
             insort(self._values_in_order, pending)
         self._ids_by_value[pending][application_id] = None
         self.by_id[application_id] = pending
-        if pending.is_missing:
-            self.missing[application_id] = pending
-        if pending.resends_left:
-            self._unsaved_resends[application_id] = True
+        if missing:
+            self.missing[application_id] = missing
+            self._oldest_changes.add(missing.oldest_change)
 
     def remove(self, application_id: str) -> None:
         """Take an application out, if it is there."""
-        pending = self.by_id.pop(application_id, None)
-        if pending is None:
-            return
-        self.missing.pop(application_id, None)
-        if pending.resends_left:
-            self._unsaved_resends[application_id] = False
-        ids = self._ids_by_value[pending]
-        del ids[application_id]
-        if not ids:
-            del self._ids_by_value[pending]
-            del self._values_in_order[bisect_left(self._values_in_order, pending)]
+        if application_id in self.by_id:
+            self.unsaved_ids.add(application_id)
+            self._take_out(application_id)
 
-    def due(self, now: float) -> Iterator[str]:
-        """The ids whose time has come, the longest waiting first. Use it up before the map changes."""
-        for pending in self._values_in_order:
-            if pending.due_at > now:
+    def waiting(self, queue: Queue, until: float, busy_ids: Container[str]) -> Iterator[str]:
+        """The ids in a queue that are due by a time and not busy, earliest first. Use it up before the map changes."""
+        first = bisect_left(self._values_in_order, Pending(queue, -math.inf))
+        for index in range(first, len(self._values_in_order)):
+            pending = self._values_in_order[index]
+            if pending.queue is not queue or pending.due_at > until:
                 return
-            yield from self._ids_by_value[pending]
+            yield from (each for each in self._ids_by_value[pending] if each not in busy_ids)
 
-    def next_due_at(self) -> float | None:
-        """When the first application is due; None if there is none."""
-        return self._values_in_order[0].due_at if self._values_in_order else None
-
-    def take_unsaved_resends(self) -> dict[str, bool]:
-        """For each application that has changed since the last call, whether it needs a resend now.
-
-        After a push, a whole catalogue may need resends for minutes. That is too much to save anew each time.
-        """
-        unsaved = self._unsaved_resends
-        self._unsaved_resends = {}
-        return unsaved
+    def _take_out(self, application_id: str) -> None:
+        if missing := self.missing.pop(application_id, None):
+            self._oldest_changes.remove(missing.oldest_change)
+        if pending := self.by_id.pop(application_id, None):
+            ids = self._ids_by_value[pending]
+            del ids[application_id]
+            if not ids:
+                del self._ids_by_value[pending]
+                del self._values_in_order[bisect_left(self._values_in_order, pending)]

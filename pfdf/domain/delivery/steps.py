@@ -1,8 +1,4 @@
-"""What a subscriber's state machine asks for, and the outcomes that it is told.
-
-A revision is the number of a write to the store, and rises with each. A delta holds only the PFDs of an application
-that changed after some revision.
-"""
+"""What a subscriber's state machine asks for, and the outcomes that it is told."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,10 +8,11 @@ from pfdf.domain.delivery.change_log import LogEntry
 from pfdf.domain.delivery.pending import Pending
 from pfdf.domain.features import SmfFeature
 from pfdf.domain.headers.oci import Oci
+from pfdf.domain.progress import Cursor
 from pfdf.domain.subscription import Subscription
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, eq=False)
 class Send:
     """The step of sending some applications, as they are now, in one request."""
 
@@ -25,62 +22,58 @@ class Send:
     """The bytes of all of them."""
     pending: Mapping[str, Pending]
     """Those of them that were pending."""
-    is_retry: bool
-    """They were taken from the pending map, and not from the log."""
-    completes_revision: int | None
-    """In the last request of a backlog, the log's latest revision, to which the cursor then moves. Otherwise None."""
-    cursor_revision: int
-    """The log's latest revision when the subscriber last had no backlog. Deltas hold the changes after it."""
+    head: int
+    """The log's latest revision."""
+    cursor: Cursor
     trusted_after: int
     """No delta may build on what was sent up to and including this revision."""
     timeout_factor: int
     """By how much the request's time-out is multiplied."""
     started_at: float
+    last_place: int | None = None
+    """How far the request takes the pass. None if it is for pending applications."""
+    is_check: bool = False
+    """It shows whether the subscriber still takes what it took before. The state must be saved before it leaves."""
 
     @property
     def may_have_deltas(self) -> bool:
         """Whether the subscriber takes deltas, and has been sent anything that one could build on."""
-        return SmfFeature.PartialUpdate in self.subscription.features and self.cursor_revision > self.trusted_after
+        sent_up_to = max((mark.revision for mark in self.cursor.marks), default=self.cursor.revision)
+        return SmfFeature.PartialUpdate in self.subscription.features and sent_up_to > self.trusted_after
 
     @property
     def has_only_failed_applications(self) -> bool:
-        """Whether all its applications have failed before. Then its failure says nothing new about the subscriber."""
         return all(self.has_failed_before(entry.application_id) for entry in self.entries)
 
     def has_failed_before(self, application_id: str) -> bool:
         """Whether an application is pending for a failure of its own."""
-        pending = self.pending.get(application_id)
-        return pending is not None and bool(pending.cause)
+        return application_id in self.pending and self.pending[application_id].failures > 0
 
     def delta_base(self, entry: LogEntry) -> int | None:
-        """The revision from which to send only what changed in an application; None to send it whole.
+        """The revision after which to send only the PFDs that changed; None to send the application whole.
 
         A delta needs a version that we know the subscriber to have got from us.
         """
-        if not self.may_have_deltas or entry.application_id in self.pending:
-            return None
-        if self._has_sent_any(entry.revisions, after=self.trusted_after):
-            return self.cursor_revision
+        if entry.application_id not in self.pending and self._has_sent_any(entry, after=self.trusted_after):
+            return self.cursor.revision_at(entry.place)
         return None
 
     def may_pull_partially(self, entry: LogEntry) -> bool:
         """Whether a push may let the subscriber pull only what changed. It then says itself what it holds."""
-        pending = self.pending.get(entry.application_id)
-        if self.is_retry or (pending and pending.is_missing):
-            return False
-        return self._has_sent_any(entry.revisions, after=0)
+        return self.last_place is not None and self._has_sent_any(entry, after=0)
 
-    def _has_sent_any(self, revisions: Sequence[int], after: int) -> bool:
+    def _has_sent_any(self, entry: LogEntry, after: int) -> bool:
         after = max(after, self.subscription.revision)
-        return any(after < revision <= self.cursor_revision for revision in revisions)
+        sent_up_to = self.cursor.revision_at(entry.place)
+        return any(after < revision <= sent_up_to for revision in entry.revisions)
 
 
 @dataclass(frozen=True, slots=True)
 class Wait:
-    """The step of waiting until a time, or until the log or the subscription changes."""
+    """The step of waiting until a time, or until a request ends, or the log or the subscription changes."""
 
-    until: float | None
-    """None if nothing is pending."""
+    until: float
+    """Infinity if no time will bring anything to do."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,7 +97,9 @@ class Result(Enum):
     NO_ANSWER = auto()
     """We do not know. The subscriber may have applied it, or may do so later."""
     UNAVAILABLE = auto()
-    """It took nothing, whatever the content: a refused connection, a 404 or a 429, for example."""
+    """It took nothing, and its answer blames no content: a 404 or a 429, for example."""
+    UNREACHABLE = auto()
+    """The request never got there: the connection was refused, for example."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -142,6 +137,5 @@ class Outcome:
         return self.result is Result.NO_ANSWER or self.was_repeated
 
     @property
-    def is_plain_success(self) -> bool:
-        """Whether the subscriber now holds all that was sent, beyond doubt."""
-        return self.result is Result.ACCEPTED and not (self.failures or self.was_push or self.was_repeated)
+    def asks_for_pause(self) -> bool:
+        return self.is_shed or self.retry_after > 0

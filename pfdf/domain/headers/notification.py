@@ -5,6 +5,7 @@ The HTTP client adds the two headers of `timing.py` itself, since they differ fo
 
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 from pfdf.domain.headers.binding import bound_entities, routing_binding
@@ -30,10 +31,17 @@ class AnswerHeaders(NamedTuple):
 
 def notification_headers(
     subscription: Subscription, callback_name: str, user_agent: str, our_instance_id: str
-) -> dict[str, str]:
+) -> Mapping[str, str]:
     """The headers of a notification or a push."""
+    return _headers(subscription.consumer, subscription.routing_binding, callback_name, user_agent, our_instance_id)
+
+
+@lru_cache(maxsize=4096)
+def _headers(
+    consumer: str | None, binding: str | None, callback_name: str, user_agent: str, our_instance_id: str
+) -> Mapping[str, str]:
     peer_info = f"srcinst={our_instance_id}"
-    if smf_instance_id := _smf_instance_id(subscription):
+    if smf_instance_id := _smf_instance_id(consumer, binding):
         peer_info += f"; dstinst={smf_instance_id}"
     headers = {
         "Content-Type": "application/json",
@@ -41,8 +49,8 @@ def notification_headers(
         "3gpp-Sbi-Callback": callback_name,
         "3gpp-Sbi-NF-Peer-Info": peer_info,  # clause 6.13.3
     }
-    if subscription.routing_binding:
-        headers["3gpp-Sbi-Routing-Binding"] = subscription.routing_binding  # clause 6.12.4
+    if binding:
+        headers["3gpp-Sbi-Routing-Binding"] = binding  # clause 6.12.4
     return headers
 
 
@@ -62,8 +70,8 @@ def read_answer_headers(
     return AnswerHeaders(overloads, new_binding)
 
 
-def _smf_instance_id(subscription: Subscription) -> str | None:
+def _smf_instance_id(consumer: str | None, binding: str | None) -> str | None:
     """The NF instance that the binding names, or else the one that subscribed; None if neither is known."""
-    name = bound_entities(subscription.routing_binding).get("nfinst") or subscription.consumer or ""
+    name = bound_entities(binding).get("nfinst") or consumer or ""
     match = _UUID.search(name)  # A User-Agent has more around it, as in `SMF-<id>`.
     return match[0] if match else None

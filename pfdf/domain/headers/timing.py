@@ -8,6 +8,7 @@ The first says when the request was made, and the second for how many millisecon
 
 import math
 import re
+from collections.abc import Mapping
 from email.utils import formatdate, parsedate_to_datetime
 from functools import lru_cache
 
@@ -29,14 +30,18 @@ def expiry_time(sender_timestamp: str | None, max_rsp_time: str | None) -> float
     return sent_at + int(max_rsp_time) / 1000
 
 
-def timing_headers(now: float, timeout_seconds: float) -> dict[str, str]:
+def timing_headers(now: float, timeout_seconds: float) -> Mapping[str, str]:
     """The headers for a request that is sent now, and whose answer we wait for this long.
 
     A wait that is too long for the grammar is not stated, since a shorter one would have the request dropped too soon.
     """
-    seconds, milliseconds = divmod(int(now * 1000), 1000)
+    return _timing_headers(int(now * 1000), math.ceil(timeout_seconds * 1000))
+
+
+@lru_cache(maxsize=1)  # Several notifications leave within one millisecond.
+def _timing_headers(now_milliseconds: int, timeout_milliseconds: int) -> Mapping[str, str]:
+    seconds, milliseconds = divmod(now_milliseconds, 1000)
     headers = {SENDER_TIMESTAMP: f"{_format_date(seconds)}.{milliseconds:03} GMT"}
-    timeout_milliseconds = math.ceil(timeout_seconds * 1000)
     if timeout_milliseconds <= _MAX_MILLISECONDS:
         headers[MAX_RSP_TIME] = str(timeout_milliseconds)
     return headers

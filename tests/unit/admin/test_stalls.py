@@ -8,7 +8,7 @@ from pfdf.settings import Settings
 
 UNTRIED = Progress()
 DOWN = Progress(failing_since=1.0)
-REFUSES_ONE = Progress(missing={"a": MissingApplication("SYSTEM_FAILURE")})
+REFUSES_ONE = Progress(missing={"a": MissingApplication("SYSTEM_FAILURE")}, missing_count=1)
 
 
 @pytest.mark.parametrize(

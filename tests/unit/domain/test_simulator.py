@@ -1,16 +1,16 @@
 """Delivery has its seven properties in the simulator."""
 
-import pytest
-
 from tests.simulator.world import simulate
 
-EVENTS = 40_000
+EVENTS = 60_000
 
 
-@pytest.mark.xfail(strict=True, reason="delivery does not have these properties while writes go on")
-@pytest.mark.parametrize("name", ["complete", "fair", "isolated", "polite", "truthful", "patient", "cheap"])
-def test_a_property_holds_after_every_event(name):
-    assert simulate(first_seed=1, events=10 * EVENTS, looking_for=f"not {name}").violations == []
+def test_all_properties_hold_after_every_event():
+    summary = simulate(first_seed=1, events=EVENTS)
+    assert summary.violations == []
+    exercised = ["deltas", "changes of leader", "outages of the store", "restarts of an SMF", "applications reported"]
+    exercised += ["overloads", "checks", "requests, late", "requests, dropped as late"]
+    assert [name for name in exercised if summary.counts[name] == 0] == []
 
 
 def test_a_seed_always_gives_the_same_run():
