@@ -125,6 +125,7 @@ class Leader:
             timeout=TIMEOUT * request.timeout_factor,
             sent_at=world.now,
             revision=request.head,
+            has_waited_for_store=world.now > request.started_at,
         )
         world.smfs[name].receive(exchange, partial(self._request_ended, name, request, exchange))
         world.witnesses[name].sent(exchange)

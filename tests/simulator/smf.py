@@ -43,6 +43,7 @@ class Exchange:
     sent_at: float
     revision: int
     """The latest revision when it left."""
+    has_waited_for_store: bool
     holds_back_retries: bool = False
     """Whether so many had failed before it that only first tries were allowed."""
     fault: str | int | None = None

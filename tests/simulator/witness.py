@@ -86,7 +86,7 @@ class Witness:
         self.under_way.update(exchange.ids)
         self.last_sent |= dict.fromkeys(exchange.ids, self.world.now)
         self.offered_since_taking.update(exchange.ids)
-        self._check_polite()
+        self._check_polite(exchange)
         exchange.holds_back_retries = self.budget < KEPT_FOR_FIRST_TRIES + len(self.under_way)
         if exchange.fault != "unreachable":
             for application_id in exchange.ids:
@@ -157,13 +157,13 @@ class Witness:
     def _check_fair(self, exchange):
         """A due application is tried before any other is tried more than twice.
 
-        A request for several applications that fails is split, and its parts are still the same try. So is the first
-        request of a new leader for something that the last one may have been sending.
+        A request for several applications that fails is split, and its parts are still the same try. So is the repeat
+        of one that an overloaded SMF turned away, and a new leader's repeat of what the last may have been sending.
         An application that has failed is not due during its own wait, nor while the budget is kept for first tries.
         """
         if exchange.fault == "unreachable" or self.smf.name in self.world.store.cut_short:
             return  # What an older node has not seen as missing comes only as a resend.
-        if len(exchange.ids) > 1 and not exchange.taken_ids:
+        if exchange.fault == "shed" or (len(exchange.ids) > 1 and not exchange.taken_ids):
             self.try_began_at = dict.fromkeys(exchange.ids, exchange.sent_at) | self.try_began_at
             return
         for tried_id in exchange.ids:
@@ -185,14 +185,14 @@ class Witness:
         if is_lacking and self.world.is_undisturbed_since(written_at):
             self.fail("isolated", f"still lacks {application_id}, which others have held up")
 
-    def _check_polite(self):
+    def _check_polite(self, exchange):
         """While the SMF takes nothing, the requests to it are bounded by time alone. It gets the pauses it asks for."""
         now = self.world.now
         self.budget = min(FIRST_FAILURES, self.budget + (now - self.budget_at) / SECONDS_FOR_A_FAILURE) - 1
         self.budget_at = now
         if self.budget < -0.001:
             self.fail("polite", "is sent too many requests while it takes nothing")
-        if now < self.silent_until:
+        if now < self.silent_until and not exchange.has_waited_for_store:
             self.fail("polite", "is sent a request, though it has asked for none")
 
     def check_reports(self, deadline, due_at, reported_ids):
