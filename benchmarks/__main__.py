@@ -8,7 +8,7 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-SUITES = ["fetch", "pull", "delivery", "fleet", "backlogs", "scale", "faults", "tools", "check", "waits"]
+SUITES = ["fetch", "pull", "delivery", "fleet", "backlogs", "memory", "scale", "faults", "tools", "check", "waits"]
 SUITES += ["console", "classify", "packets"]
 
 parser = argparse.ArgumentParser(description=__doc__)

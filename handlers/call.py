@@ -90,7 +90,7 @@ class Reply(NamedTuple):
 
     status: int
     body: Any = None
-    """It is sent as JSON. None sends no body."""
+    """It is sent as JSON. Bytes are JSON already, and None sends no body."""
     headers: Mapping[str, str] = {}
 
 

@@ -1,50 +1,40 @@
 """Nnef_PFDmanagement_Fetch, by which SMFs pull PFDs (TS 29.551 clause 4.2.2).
 
-Most of these requests are answered before they get here, by `pfdf.web.fast_lane`, from the worker's copy in memory of
-all records. Its answers must equal those of the handlers, so a change here needs the same change there.
-
-A revision is the number of a write to the store. SMFs see it as a `pfdTimestamp`.
+Most of these requests are answered before they get here, by `pfdf.web.fast_lane`. Both use the service's `fetcher`.
 """
 
 from __future__ import annotations
 
 import time
+from itertools import chain
 from typing import cast
 
 from pfdf.domain.application import Application
-from pfdf.domain.entity_tags import digest, fetch_tag
-from pfdf.domain.fetching import View, expiry, no_such_application
+from pfdf.domain.fetching import expiry
 from pfdf.domain.notifications import notification
-from pfdf.domain.revisions import revision_at
 from pfdf.generated import smf
 from pfdf.handlers.call import NO_CONTENT, Call, Reply, handles
 from pfdf.openapi.release import RETRIEVAL_PULL
-from pfdf.store.records import plain_fetch_answer
+from pfdf.store.mirror.fetcher import as_array
 
 
 @handles("smf", "GET", "/applications")
 def fetch_many(call: Call, application_ids: list[str], supported_features: str | None = None) -> Reply:
     """Return all PFDs of several applications (clause 4.2.2.2). Those that have none are left out."""
     view = call.service.release.view(supported_features)
-    applications = call.service.fetch(application_ids, is_list=True)
-    return Reply(200, [_full_entry(call, view, application) for application in applications])
+    _, is_fresh = call.service.mirror_sync.current()
+    return Reply(200, b"".join(call.service.fetcher.many(application_ids, view, is_fresh)))
 
 
 @handles("smf", "GET", "/applications/{appId}")
 def fetch_one(call: Call, app_id: str, supported_features: str | None = None) -> Reply:
     """Return all PFDs of one application (clause 4.2.2.2), or 404 if it has none, or 304 if the SMF has them."""
     preconditions = call.headers.preconditions
-    applications = call.service.fetch([app_id], is_list=False)
-    if not applications:
-        raise no_such_application()
-    application = applications[0]
     view = call.service.release.view(supported_features)
-
-    pfds_digest = digest(plain_fetch_answer(application))
-    tag = fetch_tag(pfds_digest, application.revision, view, call.service.policy.caching_time(application.id))
-    if preconditions.is_not_modified(tag):
-        return Reply(304, headers={"ETag": tag})
-    return Reply(200, _full_entry(call, view, application), {"ETag": tag})
+    _, is_fresh = call.service.mirror_sync.current()
+    parts, tag = call.service.fetcher.one(app_id, view, preconditions, is_fresh)
+    headers = {"ETag": tag.decode()}
+    return Reply(200, b"".join(parts), headers) if parts else Reply(304, headers=headers)
 
 
 @handles("smf", "POST", "/applications/partialpull", only_reads=True)
@@ -53,21 +43,10 @@ def partial_pull(call: Call, body: list[smf.ApplicationForPfdRequest]) -> Reply:
 
     Unchanged applications are left out. If all are unchanged, the answer is 204.
     """
-    service = call.service
-    smf_revisions = {request["applicationId"]: revision_at(request.get("pfdTimestamp", "")) for request in body}
-    # An unknown application gets the store's latest revision as its timestamp. That is read before the applications,
-    # so that one which is unknown afterwards was unknown at that revision too.
-    head = service.store.revision()
-    view = service.release.view(None)  # This request has no place for features.
-    now = int(time.time())
-
-    entries = []
-    for application_id, application in service.store.applications(list(smf_revisions)).items():
-        caching_time = service.policy.caching_time(application_id)
-        entry = view.pulled(application, smf_revisions[application_id], head, caching_time, now)
-        if entry is not None:
-            entries.append(entry)
-    return Reply(200, entries) if entries else NO_CONTENT
+    view = call.service.release.view(None)  # This request has no place for features.
+    _, is_fresh = call.service.mirror_sync.current()
+    parts = list(chain.from_iterable(call.service.fetcher.pulled(body, view, is_fresh)))
+    return Reply(200, b"".join(as_array(parts))) if parts else NO_CONTENT
 
 
 @handles("smf", "GET", RETRIEVAL_PULL)
@@ -100,11 +79,6 @@ def retrieval_pull(call: Call, body: list[smf.RetrievalPull], supported_features
     if consumer and given_revisions:
         service.subscriptions.remember_pull(consumer, given_revisions)
     return Reply(200, entries)
-
-
-def _full_entry(call: Call, view: View, application: Application) -> smf.PfdDataForApp:
-    caching_time = call.service.policy.caching_time(application.id)
-    return view.entry(application, application.whole(), caching_time, int(time.time()))
 
 
 def _retrieval_entry(

@@ -43,7 +43,7 @@ class Fault(NamedTuple):
 
 
 class Problem(PfdfError):
-    """A request to us fails. `pfdf.web.problems` sends this as problem details (TS 29.500 clause 5.2.7).
+    """A request to us fails. `pfdf.web.answers` sends this as problem details (TS 29.500 clause 5.2.7).
 
     `cause` is a code for programs, such as MANDATORY_IE_MISSING, and `detail` is a sentence for people.
     """

@@ -12,8 +12,8 @@ from functools import partial
 from pfdf.counters import Counters, DeliveryCounters, ProcessorUse
 from pfdf.domain.application import Application
 from pfdf.domain.callbacks import CallbackRule
-from pfdf.domain.fetching import meant, spellings
-from pfdf.errors import SetupError, StoreUnavailable
+from pfdf.domain.fetching import meant
+from pfdf.errors import SetupError
 from pfdf.match_server.wire import MatchServerSettings
 from pfdf.openapi.release import Release
 from pfdf.outbound.http import HttpClient
@@ -22,6 +22,7 @@ from pfdf.outbound.tls import assertion_authorities, check_tls_files, outbound_t
 from pfdf.settings import Settings, is_loopback
 from pfdf.store.change import WriteSettings
 from pfdf.store.connection import Connection
+from pfdf.store.mirror.fetcher import Fetcher
 from pfdf.store.mirror.sync import MirrorSync
 from pfdf.store.store import Store
 from pfdf.store.subscriptions import Subscriptions
@@ -55,9 +56,6 @@ class Service:
 
     It is made once, before the workers are forked. So its parts open connections and threads only when first used,
     and the store's connection opens its own sockets in each process.
-
-    The mirror is a worker's copy in memory of all records, which `mirror_sync` holds and keeps current. `fetch` reads
-    applications for the handlers of Fetch, from the store or else from the mirror.
     """
 
     def __init__(self, settings: Settings, release: Release, store: Store) -> None:
@@ -79,6 +77,7 @@ class Service:
 
         self.store = store
         self.mirror_sync = MirrorSync(store)
+        self.fetcher = Fetcher(self.mirror_sync, self.policy)
         self.transactions = Transactions(store, self.policy, settings.tombstone_time, self.mirror_sync)
         self.subscriptions = Subscriptions(store, settings.max_subscriptions, settings.max_identical_subscriptions)
         self.match_server_settings = _match_server_settings(settings, store)
@@ -141,36 +140,14 @@ class Service:
         """The applications that a Fetch names, without those that have no PFDs.
 
         `values` are the ids in the request. If `is_list`, one of them may hold several ids with commas between.
-        They are read from the store, or from the mirror while the store is unavailable.
+        This is for a handler that needs them decoded. To answer a Fetch, `fetcher` is much quicker.
         """
-        try:
-            # `spellings` lists every id that the values could stand for, and `meant` then chooses among those.
-            applications = self.store.applications(spellings(values))
-        except StoreUnavailable:
-            last_known = self._fetch_last_known(values, is_list)
-            if last_known is None:
-                raise
-            return last_known
-        application_ids = meant(values, lambda each: bool(applications[each].pfds)) if is_list else values
-        return [applications[each] for each in application_ids if applications[each].pfds]
-
-    def _fetch_last_known(self, values: Sequence[str], is_list: bool) -> list[Application] | None:
-        """Answer a Fetch from the mirror. None if that lacks any application, as an SMF would take that for a removal.
-
-        The mirror may be outdated. So each version given out is noted, and the application is later sent to the
-        subscribed SMFs again if its current version proves to be another.
-        """
-        entries = {}
-        for application_id in spellings(values):
-            entry = self.mirror_sync.mirror.applications.get(application_id)
-            if entry and entry.body:  # The entry of a removed application has no body.
-                entries[application_id] = entry
-        application_ids = meant(values, lambda each: each in entries) if is_list else values
-        if any(application_id not in entries for application_id in application_ids):
-            return None
-        for application_id in application_ids:
-            self.mirror_sync.corrections.note_version_given(application_id, entries[application_id])
-        return [entries[application_id].application() for application_id in application_ids]
+        mirror, is_fresh = self.mirror_sync.current()
+        application_ids = meant(values, exists=mirror.bodies.__contains__) if is_list else values
+        if not is_fresh:
+            self.fetcher.note_given(application_ids)
+        entries = map(mirror.applications.get, application_ids)
+        return [entry.application() for entry in entries if entry and entry.body]
 
 
 def _identity(settings: Settings, store: Store) -> Identity:

@@ -1,7 +1,7 @@
 """The operator's console at /console/: Flask pages with no script, no build step and nothing from the network.
 
 Start with `views.py`, which has a function for each page; the pages themselves are in `templates/`. `login.py` guards
-them. This file adds both to the Flask application that Connexion also uses.
+them.
 """
 
 import hmac
@@ -9,30 +9,18 @@ import secrets
 from datetime import timedelta
 
 import flask
-from flask.sessions import SecureCookieSession, SecureCookieSessionInterface
 
 from pfdf.console import login, views
 from pfdf.service import Service
 
 _LOGIN_LIFETIME = timedelta(hours=12)
-_MAX_FORM_BYTES = 32_000  # The largest form carries one application id.
+MAX_FORM_BYTES = 32_000  # The largest form carries one application id.
 
 
-class _ConsoleSessions(SecureCookieSessionInterface):
-    """Opens a session for the console's requests only. The APIs share the Flask application, and need none."""
-
-    def open_session(self, app: flask.Flask, request: flask.Request) -> SecureCookieSession | None:
-        # "pfdf" is `pfdf.web.exchange.EXCHANGE`, a key that only the scope of a request to an API has.
-        is_api_request = "pfdf" in request.environ["asgi.scope"]
-        if is_api_request:
-            return None
-        return super().open_session(app, request)
-
-
-def install_console(app: flask.Flask, service: Service) -> None:
-    """Add the console's pages to a Flask application."""
+def console_app(service: Service) -> flask.Flask:
+    """The Flask application with the console's pages."""
+    app = flask.Flask(__name__, static_folder=None)
     app.extensions["pfdf"] = service  # The pages get it from `login.current_service`.
-    app.session_interface = _ConsoleSessions()
     app.config.update(
         SECRET_KEY=_session_key(service),
         # Browsers do not keep cookies apart by port, so two PFDFs on one host need different names.
@@ -41,12 +29,13 @@ def install_console(app: flask.Flask, service: Service) -> None:
         SESSION_COOKIE_SAMESITE="Strict",
         SESSION_COOKIE_SECURE=service.own_root.startswith("https:"),
         PERMANENT_SESSION_LIFETIME=_LOGIN_LIFETIME,
-        MAX_CONTENT_LENGTH=_MAX_FORM_BYTES,
+        MAX_CONTENT_LENGTH=MAX_FORM_BYTES,
     )
     console = flask.Blueprint("console", __name__, "static", template_folder="templates", url_prefix="/console")
     login.add_to(console)
     views.add_to(console)
     app.register_blueprint(console)
+    return app
 
 
 def _session_key(service: Service) -> bytes:

@@ -9,12 +9,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from weakref import WeakValueDictionary, finalize
 
-import orjson
-
 from pfdf.domain.application import Delta
 from pfdf.domain.delivery.steps import Send
 from pfdf.domain.notifications import notification
 from pfdf.store.mirror import MirrorEntry
+from pfdf.store.records import encode_to_keep
 
 _MAX_CACHED_BYTES = 24_000_000
 _BYTES_OF_A_CACHE_SLOT = 400  # A delta may need a dict of its own.
@@ -71,7 +70,7 @@ class NotificationBodies:
         parts = []
         for entry, application in zip(request.entries, applications, strict=True):
             if application is None:
-                parts.append(orjson.dumps(notification(entry.application_id, Delta([]), hidden)))
+                parts.append(encode_to_keep(notification(entry.application_id, Delta([]), hidden)))
                 continue
             delta_base = request.delta_base(entry) if may_have_deltas else None
             part = self._parts[hidden, delta_base].get(application)
@@ -96,4 +95,4 @@ def _encode(application: MirrorEntry, hidden: frozenset[str], delta_base: int | 
         return application.body  # The stored bytes of a Fetch answer are also those of a whole notification.
     decoded = application.application()
     delta = decoded.whole() if delta_base is None else decoded.since(delta_base)
-    return orjson.dumps(notification(application.id, delta, hidden))
+    return encode_to_keep(notification(application.id, delta, hidden))

@@ -1,10 +1,4 @@
-"""Which applications a Fetch asks for, and what its answer says of each (TS 29.551 clause 4.2.2).
-
-The fast lane (`pfdf.web.fast_lane`) answers Fetch from a worker's copy of the records, without Connexion. Both it and
-the handlers use these rules, so that their answers are the same.
-
-A revision is the number of a write to the store. SMFs see it as a `pfdTimestamp`.
-"""
+"""Which applications a Fetch asks for, and what its answer says of each (TS 29.551 clause 4.2.2)."""
 
 from __future__ import annotations
 

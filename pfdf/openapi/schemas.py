@@ -1,6 +1,7 @@
 """Checks the JSON values of requests against the schemas of a bundled OpenAPI document."""
 
-from itertools import islice
+from collections.abc import Iterator
+from itertools import chain, islice
 from typing import Any
 
 import jsonschema_rs
@@ -11,12 +12,15 @@ from pfdf.errors import BadRequest, Fault, pointer
 from pfdf.openapi.bundle import Document, resolve_reference
 from pfdf.openapi.tidying import READ_ONLY, build_tidier
 
+_MAX_VALUES_AT_ONCE = 1000
+_Path = tuple[str | int, ...]
+
 
 class Schema:
     """The schema of a request's body or parameter, ready to check values against.
 
-    `document` is the self-contained OpenAPI document into which the references of `schema` point. The attribute
-    `inlined` is the schema as plain JSON Schema, without references.
+    `document` is the self-contained OpenAPI document into which the references of `schema` point, if it has any. The
+    attribute `inlined` is the schema as plain JSON Schema, without references.
 
     Unless `strict`, it forgives what real clients are known to send. A required `supportedFeatures` may be missing,
     and `check` drops `self`, read-only members and a PFD's empty lists.
@@ -31,8 +35,11 @@ class Schema:
         self._patch = patch
         self.inlined = self._inline(schema, enclosing=())
         self._tidy = build_tidier(self.inlined, strict=strict, patch=patch)
-        # The mask stands in error messages in place of the faulty value, which may be huge.
-        self._validator = jsonschema_rs.Draft4Validator(self.inlined, validate_formats=True, mask="the value")
+        self._validator = _validator_for(self.inlined)
+
+    @property
+    def takes_any_text(self) -> bool:
+        return self.inlined.get("type") == "string" and self.inlined.keys() <= {"type", "description"}
 
     def check(self, value: Any) -> None:
         """Drop from `value`, in place, what we ignore, such as unknown members. Raises BadRequest for other faults."""
@@ -40,29 +47,67 @@ class Schema:
             self._tidy(value)
         if self._validator.is_valid(value):  # This is quicker than looking for errors to report.
             return
-        errors = list(islice(self._validator.iter_errors(value), MAX_FAULTS))
-        first_is_missing_member = isinstance(errors[0].kind, ValidationErrorKind.Required)
+        errors = list(islice(self._errors(self.inlined, value, path=()), MAX_FAULTS))
+        first_is_missing_member = isinstance(errors[0][0].kind, ValidationErrorKind.Required)
         cause = MISSING if first_is_missing_member else "INVALID_MSG_FORMAT"
-        raise BadRequest(cause, *(_fault_for(error) for error in errors))
+        raise BadRequest(cause, *(_fault_for(error, path) for error, path in errors))
 
-    def _inline(self, schema_or_reference: Document, enclosing: tuple[str, ...]) -> Document:
+    def _errors(self, schema: Document, value: Any, path: _Path) -> Iterator[tuple[ValidationError, _Path]]:
+        """The errors in a value, each with the path to the part in which it was found.
+
+        The library builds all errors before it gives the first, and each takes kilobytes. So it gets a large value
+        part by part, and only for as long as more errors are wanted.
+        """
+        validator = _validator_for(schema)
+        if _count_values(value, _MAX_VALUES_AT_ONCE) <= _MAX_VALUES_AT_ONCE:
+            yield from ((error, path) for error in validator.iter_errors(value))
+            return
+
+        inner_keywords = ("items", "properties", "additionalProperties", "anyOf", "oneOf", "allOf")
+        outer_schema = {keyword: rule for keyword, rule in schema.items() if keyword not in inner_keywords}
+        has_errors = False
+        for error in chain(
+            ((error, path) for error in _validator_for(outer_schema).iter_errors(value)),
+            self._errors_in_parts(schema, value, path),
+        ):
+            has_errors = True
+            yield error
+        if not has_errors:  # The fault lies in a combination of schemas, whose error would hold those of each.
+            yield next(_validator_for({"anyOf": [{"type": "null"}]}).iter_errors(0)), path
+
+    def _errors_in_parts(self, schema: Document, value: Any, path: _Path) -> Iterator[tuple[ValidationError, _Path]]:
+        validators: dict[int, jsonschema_rs.Draft4Validator] = {}
+        is_object = isinstance(value, dict)
+        for step, part in value.items() if is_object else enumerate(value):
+            if is_object:
+                its_schema = schema.get("properties", {}).get(step, schema.get("additionalProperties"))
+            else:
+                its_schema = schema.get("items")
+            if not isinstance(its_schema, dict):
+                continue
+            if id(its_schema) not in validators:
+                validators[id(its_schema)] = _validator_for(its_schema)
+            if not validators[id(its_schema)].is_valid(part):
+                yield from self._errors(its_schema, part, (*path, step))
+
+    def _inline(self, schema_or_reference: Document, enclosing: tuple[int, ...]) -> Document:
         """Translate a schema from OpenAPI's dialect to plain JSON Schema, with each reference replaced by its target.
 
-        `enclosing` has the references that led here. Where a type contains itself, any value is allowed.
+        `enclosing` has the id() of each schema that led here. Where a type contains itself, any value is allowed.
         """
-        reference = schema_or_reference.get("$ref")
-        if reference in enclosing:
+        target = resolve_reference(self._document, schema_or_reference)
+        if id(target) in enclosing:
             return {}
-        if reference:
-            enclosing = (*enclosing, reference)
-        schema = dict(resolve_reference(self._document, schema_or_reference))
+        enclosing = (*enclosing, id(target))
+        schema = dict(target)
+        schema.pop("components", None)  # Connexion adds all of the document's to the schema of a body.
         self._inline_inner_schemas(schema, enclosing)
         schema["required"] = self._required_members(schema)
         schema.pop("example", None)
         schema = {keyword: value for keyword, value in schema.items() if value != []}  # Draft 4 forbids empty lists.
         return _allowing_null(schema) if schema.get("nullable") else schema
 
-    def _inline_inner_schemas(self, schema: Document, enclosing: tuple[str, ...]) -> None:
+    def _inline_inner_schemas(self, schema: Document, enclosing: tuple[int, ...]) -> None:
         """Replace each schema directly inside `schema` with its translation."""
         for keyword in ("items", "not"):
             if keyword in schema:
@@ -78,7 +123,7 @@ class Schema:
                 for name, member_schema in schema["properties"].items()
             }
 
-    def _inline_member(self, schema_or_reference: Document, enclosing: tuple[str, ...]) -> Document:
+    def _inline_member(self, schema_or_reference: Document, enclosing: tuple[int, ...]) -> Document:
         """Translate the schema of an object's member. A request may not have a read-only one."""
         schema = self._inline(schema_or_reference, enclosing)
         if schema.get("readOnly"):
@@ -91,6 +136,21 @@ class Schema:
         return [name for name in schema.get("required", []) if self._strict or name != "supportedFeatures"]
 
 
+def _validator_for(schema: Document) -> jsonschema_rs.Draft4Validator:
+    # The mask stands in error messages in place of the faulty value, which may be huge.
+    return jsonschema_rs.Draft4Validator(schema, validate_formats=True, mask="the value")
+
+
+def _count_values(value: Any, enough: int) -> int:
+    """How many JSON values lie in a value, with itself. The count stops once it is above `enough`."""
+    count = 1
+    for part in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+        count += _count_values(part, enough - count)
+        if count > enough:
+            break
+    return count
+
+
 def _allowing_null(schema: Document) -> Document:
     """Return a schema that allows null, besides all that the given one allows."""
     if "type" not in schema:
@@ -100,14 +160,14 @@ def _allowing_null(schema: Document) -> Document:
     return schema  # OpenAPI 3.0 has no lists of types, so this function has added null already.
 
 
-def _fault_for(error: ValidationError) -> Fault:
-    """Turn a validator's error into the place and reason that a client is told."""
+def _fault_for(error: ValidationError, path: _Path) -> Fault:
+    """Turn a validator's error in the part at `path` into the place and reason that a client is told."""
     if isinstance(error.kind, ValidationErrorKind.Required):
-        return Fault(pointer(*error.instance_path, error.kind.property), "this member is required")
+        return Fault(pointer(*path, *error.instance_path, error.kind.property), "this member is required")
     if isinstance(error.kind, ValidationErrorKind.Not):  # It comes from the schema READ_ONLY.
         reason = "this member is read-only"
     elif isinstance(error.kind, ValidationErrorKind.AnyOf):
         reason = "the value has none of the allowed forms"
     else:
         reason = error.message
-    return Fault(pointer(*error.instance_path), reason)
+    return Fault(pointer(*path, *error.instance_path), reason)

@@ -197,3 +197,8 @@ _DECODERS: dict[str, Callable[[dict[str, Any], int], Value]] = {
     DEADLINE: _decode_deadline,
     MESSAGE: _decode_message,
 }
+
+
+def encode_to_keep(value: object) -> bytes:
+    """Encode JSON that stays in memory. Each result of orjson holds 4 kB however short it is, so this copies it."""
+    return bytes(memoryview(orjson.dumps(value)))

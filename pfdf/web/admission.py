@@ -19,10 +19,9 @@ from typing import NamedTuple
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from pfdf.asgi.bodies import BODY_TIMEOUT_SECONDS, MAX_BODY_BYTES, too_slow
-from pfdf.errors import Overloaded, Problem
-from pfdf.web.bodies import SMALL_BODY_BYTES
+from pfdf.errors import Overloaded
+from pfdf.web.bodies import GZIP_ENCODINGS, SMALL_BODY_BYTES, GzipReceiver
 from pfdf.web.exchange import BODY_READ, EXCHANGE, Exchange
-from pfdf.web.gzip_bodies import GZIP_ENCODINGS, GzipReceiver
 from pfdf.web.transfers import (
     LARGE_ANSWER_BYTES,
     STALLED_SECONDS,
@@ -34,7 +33,6 @@ from pfdf.web.transfers import (
 
 _UPLOAD_BUDGET_BYTES = 8 * MAX_BODY_BYTES  # For the bodies of all open requests together.
 _ANSWER_BUDGET_BYTES = 4 * MAX_BODY_BYTES  # For all large answers that are being sent.
-_MAX_FORM_BYTES = 32_000  # The console's forms have only a few short fields.
 
 
 class _BufferedAnswer(NamedTuple):
@@ -46,24 +44,22 @@ class _BufferedAnswer(NamedTuple):
 
 
 class Admission:
-    """An ASGI middleware that keeps the requests to `app` within the worker's bounds.
+    """Keeps a worker's requests within its bounds.
 
-    A thread of `app` gets a whole body and gives a whole answer, so that no slow client can hold it up.
+    A handler's thread gets a whole body and gives a whole answer, so that no slow client can hold it up.
     """
 
-    def __init__(self, app: ASGIApp, max_requests: int) -> None:
-        self._app = app
+    def __init__(self, max_requests: int) -> None:
         self._max_requests = max_requests
         self._request_count = 0
         self._uploads = TransferBudget(_UPLOAD_BUDGET_BYTES)
         self._answers = TransferBudget(_ANSWER_BUDGET_BYTES)
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+    async def serve(self, app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
+        """Have an application answer a request, or raise Overloaded."""
         exchange: Exchange | None = scope.get(EXCHANGE)
         with self.admit(scope, receive) as receive_body:
-            if exchange is None:
-                receive_body = await _read_form_ahead(receive_body)
-            answer = await self._buffer_answer(scope, receive_body)
+            answer = await self._buffer_answer(app, scope, receive_body)
 
         size = sum(map(len, answer.body_parts))
         if size < LARGE_ANSWER_BYTES:
@@ -124,21 +120,21 @@ class Admission:
         if expected_length == b"%d" % upload.reserved_bytes:
             # The body is whole. Asking the server for its end would take as long as asking for the body did.
             message["more_body"] = False
-        # By this, `early_answers.py` knows whether an error's answer must wait for the rest of the body.
+        # By this, `send_for_early_answer` knows whether an error's answer must wait for the rest of the body.
         scope[BODY_READ] = not message.get("more_body")
         # A small body may exceed the budget, so that large uploads never keep it out.
         if not fits_budget and upload.reserved_bytes > SMALL_BODY_BYTES:
             raise Overloaded("The PFDF has too many large requests in hand.")
         return message
 
-    async def _buffer_answer(self, scope: Scope, receive: Receive) -> _BufferedAnswer:
+    async def _buffer_answer(self, app: ASGIApp, scope: Scope, receive: Receive) -> _BufferedAnswer:
         """Run the application, and keep its answer instead of sending it."""
         messages: list[Message] = []
 
         async def collect(message: Message) -> None:
             messages.append(message)
 
-        await self._app(scope, receive, collect)
+        await app(scope, receive, collect)
         start = messages[0]
         body_parts = [message["body"] for message in messages[1:] if message.get("body")]
         messages.clear()  # Reference cycles in the application keep `collect` alive until the next garbage collection.
@@ -163,26 +159,3 @@ class Admission:
             await send_in_pieces(send, answer.start, answer.body_parts, transfer)
         finally:
             self._answers.end(transfer)
-
-
-async def _read_form_ahead(receive: Receive) -> Receive:
-    """Read the whole body of a request to the console, and return a function that gives it in one message.
-
-    `WsgiBridge` relies on that, and receives only once.
-    """
-    form = b""
-    while True:
-        message = await receive()
-        form += message.get("body", b"")
-        if len(form) > _MAX_FORM_BYTES:
-            raise Problem(413, "MAX_JSON_SIZE_EXCEEDED", f"A form may have {_MAX_FORM_BYTES} bytes at most.")
-        if not message.get("more_body"):
-            break
-
-    async def receive_form() -> Message:
-        nonlocal form
-        whole_form = {"type": "http.request", "body": form}
-        form = b""
-        return whole_form
-
-    return receive_form

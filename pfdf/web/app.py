@@ -1,42 +1,42 @@
-"""The ASGI application of a worker. `AsgiApplication.__call__` is the request pipeline, stage by stage.
-
-A node is one gunicorn master with its workers. Each worker has a mirror, a copy in memory of all records, which its
-mirror sync keeps current. The fast lane answers Fetch from the mirror, without Connexion. The stages pass on what they
-learn about a request to an API in its Exchange, which the later ones also find in the ASGI scope.
-"""
+"""The ASGI application of a worker. `AsgiApplication.__call__` is the request pipeline, stage by stage."""
 
 import asyncio
+import re
 import time
 from contextlib import AbstractAsyncContextManager
 from urllib.parse import unquote, urlsplit
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from pfdf.console import install_console
 from pfdf.domain.features import mask
 from pfdf.errors import Problem
 from pfdf.handlers.representations import WEBSOCKET_ROOT
 from pfdf.openapi.bundle import API_FILES
 from pfdf.service import Service
 from pfdf.web.admission import Admission
-from pfdf.web.answer_headers import PEER_INFO, answering_peer_info, error_headers
+from pfdf.web.answers import (
+    PEER_INFO,
+    answering_peer_info,
+    error_headers,
+    send_for_early_answer,
+    send_problem,
+    without_body,
+)
 from pfdf.web.background import background_work
 from pfdf.web.binding import ConnexionBackend
 from pfdf.web.drain import may_redirect, redirect
-from pfdf.web.early_answers import send_for_early_answer
 from pfdf.web.exchange import ANSWERING, EXCHANGE, Exchange
 from pfdf.web.fast_lane import FastLane
 from pfdf.web.guards import api_guards, token_guards
-from pfdf.web.media import check_accept
-from pfdf.web.methods import answer_options, without_body
 from pfdf.web.metrics import Metrics
-from pfdf.web.operations import Operations, is_path_of_a_3gpp_api
 from pfdf.web.pages import Pages
-from pfdf.web.problems import send_problem
 from pfdf.web.rates import RateLimits
+from pfdf.web.validation import check_accept
 from pfdf.web.websocket import serve_websocket
 
 _MAX_URI_BYTES = 60_000  # The HTTP server itself cuts off at 65,534, with no problem details.
+# 3GPP names its APIs like nudm-sdm (TS 29.501 clause 5.1.2), or toward AFs like 3gpp-monitoring-event.
+_PATH_OF_A_3GPP_API = re.compile(rb"/(?P<name>(n[a-z0-9]+|3gpp)-[a-z0-9-]+)/v\d[^/]*(/|$)", re.IGNORECASE)
 _FINISH_POLL_SECONDS = 0.02  # A worker that stops looks this often whether its requests have ended.
 _FLUSH_SECONDS = 0.1  # The server's own threads need a moment more to write the last answers.
 
@@ -49,18 +49,14 @@ class AsgiApplication:
         self.settings = service.settings
         apis = _served_apis(service)
 
-        self._operations = Operations(service.release, apis, self.settings.strict)
         self._token_guards = token_guards(service)
         self._guards = api_guards(service, self._token_guards)
-        self._metrics = Metrics(service, self._operations)
         self._rate_limits = RateLimits(service)
-        connexion = ConnexionBackend(service, self._operations)
-        self._backend = Admission(connexion, self.settings.max_pending_requests)
-        self._fast_lane = FastLane(service, self._operations, self._backend)
-        # The console's pages are routes of Connexion's Flask application, so the same backend serves them.
-        self._pages = Pages(service, apis, self._metrics, console=self._backend)
-        if "admin" in apis:
-            install_console(connexion.flask, service)
+        self._admission = Admission(self.settings.max_pending_requests)
+        self._connexion = ConnexionBackend(service, apis, self._serve_routed)
+        self._fast_lane = FastLane(service, self._connexion.operations, self._admission)
+        self._metrics = Metrics(service, self._connexion.operations)
+        self._pages = Pages(service, apis, self._metrics, self._admission)
 
         # The scopes of all that is being served, by their id(), since a dict cannot be put in a set.
         self._open_requests: dict[int, Scope] = {}
@@ -73,11 +69,7 @@ class AsgiApplication:
         self._first_segments = {path.split("/")[1].encode() for path in served_paths}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        """Take a request through the stages of the pipeline. Any stage may end it by raising a Problem.
-
-        The stages stand in one coroutine, and one that is not configured is not called, because each further call
-        slows every Fetch.
-        """
+        """Take a request through the stages of the pipeline. Any stage may end it by raising a Problem."""
         if self._api_root_path and scope["type"] != "lifespan":
             self._strip_api_root_path(scope)
         if scope["type"] != "http":
@@ -87,60 +79,67 @@ class AsgiApplication:
         method = scope["method"]
         if method == "HEAD":
             send = without_body(send)
-        settings = self.settings
         started_at = time.perf_counter()
-        operation = None  # It stays None for a page, and for a request that fails before its operation is found.
+        raw_path = scope["raw_path"]
+        headers = dict(scope["headers"])
+        if PEER_INFO in headers and raw_path.startswith(self._smf_api_path):
+            send = answering_peer_info(send, self._service.identity.instance_id, headers[PEER_INFO])
         status = 500
         self._open_requests[id(scope)] = scope
         try:
             # 1. Limit the length of the URI.
-            if len(scope["raw_path"]) + len(scope["query_string"]) > _MAX_URI_BYTES:
+            if len(raw_path) + len(scope["query_string"]) > _MAX_URI_BYTES:
                 raise Problem(414, "URI_TOO_LONG", f"A URI may have {_MAX_URI_BYTES} bytes at most.")
 
-            # 2. Find the operation. OPTIONS leaves the pipeline here, and so does a path outside the APIs.
-            if method == "OPTIONS" and (methods := self._operations.methods_at(scope["raw_path"])):
-                status = await answer_options(methods, send_for_early_answer(scope, receive, send))
-                return
-            route = self._operations.find(method, scope["raw_path"])
-            if route is None:
-                status = await _run_for_status(self._pages, scope, receive, send)
-                return
-            operation, path_variables = route
-            exchange = Exchange(operation, path_variables, dict(scope["headers"]))
-            scope[EXCHANGE] = exchange
-            if PEER_INFO in exchange.headers and operation.api == "smf":
-                send = answering_peer_info(send, self._service.identity.instance_id, exchange.headers[PEER_INFO])
-
-            # 3. Check who is calling.
-            if guard := self._guards.get(operation.api):
-                await guard.admit(scope, exchange)
-
-            # 4. Limit the caller's rate.
-            if settings.write_rate_limit or settings.read_rate_limit:
-                await self._rate_limits.count(scope, exchange)
-
-            # 5. While this node is drained, redirect to another.
-            if settings.drain_to and may_redirect(self._service, scope, exchange):
-                status = await redirect(self._service, scope, exchange, receive, send)
-                return
-
-            # 6. Check that the caller accepts JSON. The answer to a DELETE has no body.
-            accept = exchange.headers.get(b"accept")
-            if accept and operation.method != "DELETE":
-                check_accept(accept)
-
-            # 7. Answer: a Fetch from the mirror, and all else through admission control, Connexion and a handler.
-            if fetch := self._fast_lane.routes.get(operation):
-                status = await fetch(scope, exchange, receive, send)
+            # 2. Find what is asked for: a Fetch, another operation of an API, or a page. Stages 3 to 6 are `_admit`.
+            if fetch := self._fast_lane.find(method, raw_path, headers):
+                exchange, answer = fetch
+                scope[EXCHANGE] = exchange
+                status = await self._admit(scope, exchange, receive, send) or await answer(
+                    scope, exchange, receive, send
+                )
+            elif self._connexion.api_at(raw_path):
+                status = await _run_for_status(self._connexion, scope, receive, send)
             else:
-                status = await _run_for_status(self._backend, scope, receive, send)
+                self._refuse_foreign_api(raw_path)
+                status = await _run_for_status(self._pages, scope, receive, send)
         except Exception as error:
-            # 8. If any stage failed, answer with problem details.
+            # 7. If any stage failed, answer with problem details.
             status = await self._send_error(scope, receive, send, error)
         finally:
-            # 9. Count the request.
+            # 8. Count the request.
             del self._open_requests[id(scope)]
+            operation = scope[EXCHANGE].operation if EXCHANGE in scope else None
             self._metrics.observe(operation, status, time.perf_counter() - started_at)
+
+    async def _admit(self, scope: Scope, exchange: Exchange, receive: Receive, send: Send) -> int | None:
+        """The stages that need the operation. Return the status if one of them has answered.
+
+        One that is not configured is not called, because each further call slows every Fetch.
+        """
+        settings = self.settings
+        # 3. Check who is calling.
+        if guard := self._guards.get(exchange.operation.api):
+            await guard.admit(scope, exchange)
+
+        # 4. Limit the caller's rate.
+        if settings.write_rate_limit or settings.read_rate_limit:
+            await self._rate_limits.count(scope, exchange)
+
+        # 5. While this node is drained, redirect to another.
+        if settings.drain_to and may_redirect(self._service, scope, exchange):
+            return await redirect(self._service, scope, exchange, receive, send)
+
+        # 6. Check that the caller accepts JSON. The answer to a DELETE has no body.
+        accept = exchange.headers.get(b"accept")
+        if accept and exchange.operation.method != "DELETE":
+            check_accept(accept)
+        return None
+
+    async def _serve_routed(self, scope: Scope, exchange: Exchange, receive: Receive, send: Send, app: ASGIApp) -> None:
+        """Connexion calls this once it has found the operation. `app` validates the request and calls the handler."""
+        if not await self._admit(scope, exchange, receive, send):
+            await self._admission.serve(app, scope, receive, send)
 
     # What the worker that runs the application calls
 
@@ -178,6 +177,11 @@ class AsgiApplication:
 
     # What the pipeline calls
 
+    def _refuse_foreign_api(self, raw_path: bytes) -> None:
+        api = _PATH_OF_A_3GPP_API.match(raw_path)
+        if api and api["name"] not in self._first_segments:
+            raise Problem(400, "INVALID_API", "This is a PFDF, which does not serve that API.")
+
     def _strip_api_root_path(self, scope: Scope) -> None:
         """Remove the path of the configured API root from the start of a request's path, if it is there.
 
@@ -187,7 +191,7 @@ class AsgiApplication:
         if rest == scope["raw_path"] or not rest.startswith(b"/"):
             return
         # Strip it only if an API or a page follows. With the API root `https://host/docs`, `/docs/smf.json` must stay.
-        if rest.split(b"/", 2)[1] in self._first_segments or is_path_of_a_3gpp_api(rest):
+        if rest.split(b"/", 2)[1] in self._first_segments or _PATH_OF_A_3GPP_API.match(rest):
             scope["raw_path"] = rest
             scope["path"] = scope["path"].removeprefix(unquote(self._api_root_path))
 

@@ -25,9 +25,9 @@ from pfdf.peers.load import LoadMeter
 from pfdf.peers.nwdaf import NwdafSubscription
 from pfdf.peers.presence import presence_task_name
 from pfdf.service import Service
+from pfdf.store import history_account, records
 from pfdf.store.leases import Leases
 from pfdf.store.progress import DELIVERY
-from pfdf.web.history_task import keep_history_account
 
 # The names of background tasks. They name their leases in the store too, so all nodes must agree on them.
 _HISTORY = "history"
@@ -38,6 +38,8 @@ _REPORTS = "reports"
 _SENDING_TASK_OF_FACE = {"smf": DELIVERY, "af": _REPORTS}
 _THREAD_COUNT = 32  # Most of the threads wait for the store, so the number of cores is no measure.
 _STOP_TIMEOUT_SECONDS = 8  # For the background tasks to end, save their progress and release their leases.
+
+_CHECK_INTERVAL_SECONDS = 2
 
 
 @asynccontextmanager
@@ -108,3 +110,18 @@ async def _deliver_changes(service: Service, leases: Leases, health: LeaderHealt
 async def _only_keep_lease() -> None:
     """Do nothing until cancelled. The task's lease shows the other nodes that this one is alive."""
     await asyncio.Event().wait()
+
+
+async def keep_history_account(service: Service) -> None:
+    """Have the store check the history of each application that has changed, until cancelled."""
+    store = service.store
+    checked_revision = 0  # So the first round checks all applications.
+    while True:
+        mirror = service.mirror_sync.mirror
+        head_revision = mirror.revision
+        record_names = [records.APPLICATION + entry.id for entry in mirror.written_after(checked_revision)]
+        await asyncio.to_thread(
+            history_account.correct, store.connection, store.write_settings.history_bytes, record_names
+        )
+        checked_revision = head_revision
+        await asyncio.sleep(_CHECK_INTERVAL_SECONDS)

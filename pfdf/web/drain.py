@@ -9,10 +9,9 @@ from starlette.types import Receive, Scope, Send
 
 from pfdf.domain.features import SmfFeature
 from pfdf.service import Service
-from pfdf.web.answer_headers import redirect_headers
-from pfdf.web.early_answers import send_for_early_answer
-from pfdf.web.exchange import ANSWERING, Exchange, respond
-from pfdf.web.queries import read_query
+from pfdf.web.answers import redirect_headers, respond, send_for_early_answer
+from pfdf.web.exchange import ANSWERING, Exchange
+from pfdf.web.validation import read_query
 
 _KEPT_IN_A_URI = "%/?&=,+;:@!$'()*"  # The delimiters of RFC 3986, and the escapes that the client has made.
 

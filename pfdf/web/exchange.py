@@ -1,10 +1,9 @@
-"""What the stages of the request pipeline in `app.py` share about a request, and how they answer it."""
+"""What the stages of the request pipeline in `app.py` share about a request."""
 
 import re
-from collections.abc import Mapping
 from typing import Any
 
-from starlette.types import Scope, Send
+from starlette.types import Scope
 
 from pfdf.links import authority
 from pfdf.web.operations import Operation
@@ -13,17 +12,14 @@ JSON = "application/json"
 
 # The keys that the pipeline adds to a request's ASGI scope
 EXCHANGE = "pfdf"
-"""The request's Exchange. `app.py` sets it for a request to an API, and for no other.
-
-So its absence marks a request to the console. `pfdf.console` tests for this key too, and spells it out.
-"""
+"""The request's Exchange, once its operation is known. A request to the console has none."""
 ANSWERING = "pfdf.answering"
 """Present once the answer has begun. From then on, a quiet connection means that the client does not read.
 
 `AsgiApplication.busy_clients` reads it, so that such a connection may be closed as idle.
 """
 BODY_READ = "pfdf.body_read"
-"""True once all of the request's body has been received. `admission.py` sets it, and `early_answers.py` reads it."""
+"""True once all of the request's body has been received. `admission.py` sets it, and `answers.py` reads it."""
 
 # A host name, an IPv4 address or an IPv6 address in brackets, and perhaps a port
 _VALID_HOST = re.compile(r"([\w.-]{1,253}|\[[0-9a-fA-F:.]+\])(:\d{1,5})?", re.ASCII)
@@ -58,15 +54,3 @@ def api_root(scope: Scope, host_header: str, configured_root: str | None) -> str
     scheme = "https" if scope["scheme"] in ("https", "wss") else "http"
     host = host_header if _VALID_HOST.fullmatch(host_header) else authority(*scope["server"])
     return f"{scheme}://{host}"
-
-
-async def respond(
-    send: Send, status: int, body: bytes, media_type: str = JSON, headers: Mapping[str, str] = {}
-) -> None:
-    """Send a whole answer."""
-    raw_headers = [(b"content-type", media_type.encode())] if body else []
-    raw_headers.append((b"content-length", b"%d" % len(body)))
-    for name, value in headers.items():
-        raw_headers.append((name.lower().encode(), value.encode("latin-1")))
-    await send({"type": "http.response.start", "status": status, "headers": raw_headers})
-    await send({"type": "http.response.body", "body": body})

@@ -15,7 +15,7 @@ from pfdf.admin.status import status as read_status
 from pfdf.counters import DeliveryCounters
 from pfdf.generated import admin
 from pfdf.service import Service
-from pfdf.web.operations import Operation, Operations
+from pfdf.web.operations import Operation
 
 _COUNTED_STATUSES = (200, 201, 204, 304, 307, 400, 401, 403, 404, 405, 406, 409, 412, 413, 415, 429, 500, 501, 503, 504)
 _ALWAYS_SHOWN_STATUSES = (500, 503)  # An alert can see a rise only from a series that was there at 0.
@@ -35,12 +35,12 @@ _CELLS_IN_A_BLOCK = _SUM_CELL + 1
 class Metrics:
     """Counts each answered request, and is the collector from which prometheus_client renders /metrics."""
 
-    def __init__(self, service: Service, operations: Operations) -> None:
+    def __init__(self, service: Service, operations: list[Operation]) -> None:
         self._service = service
         self._counters = service.counters
         # The block under None is for requests that have no operation.
         self._block_starts: dict[Operation | None, int] = {
-            operation: self._counters.reserve(_CELLS_IN_A_BLOCK) for operation in (*operations.all, None)
+            operation: self._counters.reserve(_CELLS_IN_A_BLOCK) for operation in (*operations, None)
         }
 
     def observe(self, operation: Operation | None, status: int, seconds: float) -> None:

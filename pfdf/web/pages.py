@@ -6,15 +6,21 @@ The API docs are Swagger UI with its files served from here, so they need no net
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 from html import escape
+from urllib.parse import quote
 
 import orjson
 from starlette.staticfiles import StaticFiles
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.types import Receive, Scope, Send
 from swagger_ui_bundle import swagger_ui_path
 
+from pfdf.console import MAX_FORM_BYTES, console_app
+from pfdf.errors import Problem
 from pfdf.openapi.release import Release
 from pfdf.service import Service
-from pfdf.web.exchange import JSON, respond
+from pfdf.web.admission import Admission
+from pfdf.web.answers import respond
+from pfdf.web.binding import WsgiBridge
+from pfdf.web.exchange import JSON
 from pfdf.web.guards import check_admin
 from pfdf.web.metrics import Metrics
 from pfdf.web.operations import method_not_allowed, no_such_path
@@ -47,10 +53,11 @@ SwaggerUIBundle({domNode: node, urls: JSON.parse(node.dataset.apis), validatorUr
 class Pages:
     """The ASGI application for all paths outside the APIs."""
 
-    def __init__(self, service: Service, apis: list[str], metrics: Metrics, console: ASGIApp) -> None:
+    def __init__(self, service: Service, apis: list[str], metrics: Metrics, admission: Admission) -> None:
         self._service = service
         self._metrics = metrics
-        self._console = console
+        self._admission = admission
+        self._console = WsgiBridge(console_app(service)) if "admin" in apis else None
         self._docs_assets = StaticFiles(directory=swagger_ui_path)
         self.routes: dict[str, _Page] = {
             "/": _redirect_page("console/" if "admin" in apis else "docs/"),
@@ -70,12 +77,23 @@ class Pages:
             await page(scope, send)
         elif scope["path"].startswith(f"{_DOCS_ASSETS_PATH}/"):
             await self._docs_assets({**scope, "root_path": _DOCS_ASSETS_PATH}, receive, send)
-        elif scope["raw_path"].startswith(b"/console/"):
-            await self._console(scope, receive, send)
+        elif self._console and scope["raw_path"].startswith(b"/console/"):
+            await self._admission.serve(self._serve_console, scope, receive, send)
         else:
-            # No other path may go on to the console, which runs inside Connexion. Connexion would take some of them
-            # for an API's path, though no guard has checked them.
             raise no_such_path()
+
+    async def _serve_console(self, scope: Scope, receive: Receive, send: Send) -> None:
+        assert self._console
+        form = b""
+        has_more = True
+        while has_more:
+            message = await receive()
+            form += message.get("body", b"")
+            has_more = message.get("more_body", False)
+            if len(form) > MAX_FORM_BYTES:
+                raise Problem(413, "MAX_JSON_SIZE_EXCEEDED", f"A form may have {MAX_FORM_BYTES} bytes at most.")
+        query = quote(scope["query_string"], safe="%&=+").encode()  # Flask can always decode plain ASCII.
+        await self._console.answer({**scope, "query_string": query}, form, send)
 
     async def _send_metrics(self, scope: Scope, send: Send) -> None:
         check_admin(self._service, scope, dict(scope["headers"]))

@@ -13,7 +13,7 @@ from starlette.types import Scope, Send
 from pfdf.admin.status import stall
 from pfdf.errors import Unavailable
 from pfdf.service import Service
-from pfdf.web.exchange import respond
+from pfdf.web.answers import respond
 
 _MIRROR_TIMEOUT_SECONDS = 3.0  # How long a probe waits for the mirror to catch up with the store.
 _LARGE_WRITE_TIMEOUT_SECONDS = 60.0  # How much longer it waits if the store is busy with a write that was announced.

@@ -9,18 +9,26 @@ import time
 from bisect import bisect_right
 from collections.abc import Awaitable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import TypeVar
 
 from starlette.types import Message, Send
 
+from pfdf.errors import Overloaded
+from pfdf.store.mirror.fetcher import BodyPart
+
 T = TypeVar("T")
-BodyPart = bytes | memoryview
 
 LARGE_ANSWER_BYTES = 256_000  # From this size, an answer is sent in pieces, as the client takes them.
+SMALL_ANSWER_BYTES = 4000  # Below this size, an answer takes less memory than its request did.
 STALLED_SECONDS = 1.0  # A transfer that is at least this late may be evicted in favour of others.
 _MIN_BYTES_PER_SECOND = 2000  # A transfer that is slower gets later and later.
 _MAX_PIECE_BYTES = 128_000  # Each piece is a copy, so this bounds the memory that a slow client adds.
+_QUEUED_PIECES = 8  # Granian 2.8 takes fewer pieces than this before it waits for the client.
+_WINDOW_BYTES = 500_000
+_WINDOW_TIMEOUT_SECONDS = 30.0
+_MAX_WINDOWS = 10_000  # Beyond it, the windows that nobody waits for are forgotten.
 _READER_TIMEOUT_SECONDS = 300.0  # It is long, because the kernel's buffers hide a slow reader's progress for long.
 
 
@@ -123,18 +131,66 @@ class TransferBudget:
         return True
 
 
-async def send_in_pieces(send: Send, start: Message, parts: Sequence[BodyPart], transfer: Transfer) -> None:
+async def send_in_pieces(
+    send: Send, start: Message, parts: Sequence[BodyPart], transfer: Transfer, *, until_sent: bool = False
+) -> None:
     """Send an answer piece by piece, as the client takes it. Cut it off if the client is too slow or is evicted.
 
     `start` is the message with the status and headers. It must state the length, so that a client notices the cut.
+    The server queues a few pieces. With `until_sent`, the last bytes go one by one, which pushes the rest out.
     """
+    pieces = _pieces(parts)
+    if until_sent:
+        body = b"".join(pieces)
+        pieces = iter([body[:-_QUEUED_PIECES], *(bytes([byte]) for byte in body[-_QUEUED_PIECES:])])
     await send(start)
     with suppress(TimeoutError, TransferEvicted):
-        for piece in _pieces(parts):
+        for piece in pieces:
             message = {"type": "http.response.body", "body": piece, "more_body": True}
             await transfer.wait_for_client(send(message), _READER_TIMEOUT_SECONDS)
             transfer.note_progress(len(piece))
     await send({"type": "http.response.body", "body": b""})
+
+
+class ConnectionWindows:
+    """Keeps answers of middling size from piling up on a connection whose client reads slowly, or not at all.
+
+    The HTTP server takes a whole answer at once, and holds it until the client has read it. Only an answer that is
+    sent in pieces shows when that is, and pieces are slow. So a connection gets whole answers until they fill its
+    window. The next is sent in pieces, and later ones wait until it has gone.
+    """
+
+    def __init__(self) -> None:
+        self._windows: dict[tuple[str, int], _Window] = {}
+
+    async def send(
+        self, client: tuple[str, int], send: Send, start: Message, parts: Sequence[BodyPart], size: int
+    ) -> None:
+        """Send an answer of `size` bytes. Raise Overloaded if the client leaves earlier ones unread for too long."""
+        if len(self._windows) > _MAX_WINDOWS:
+            self._windows = {each: window for each, window in self._windows.items() if window.turn.locked()}
+        window = self._windows.get(client) or self._windows.setdefault(client, _Window())
+        try:
+            async with asyncio.timeout(_WINDOW_TIMEOUT_SECONDS if window.turn.locked() else None):
+                await window.turn.acquire()
+        except TimeoutError:
+            raise Overloaded("Earlier answers on this connection have not been read.") from None
+        try:
+            window.used_bytes += size
+            if window.used_bytes > _WINDOW_BYTES:
+                window.used_bytes = 0
+                await send_in_pieces(send, start, parts, Transfer(), until_sent=True)
+                return
+        finally:
+            window.turn.release()
+        await send(start)
+        await send({"type": "http.response.body", "body": b"".join(parts)})
+
+
+@dataclass
+class _Window:
+    used_bytes: int = 0
+    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 
 def _pieces(parts: Sequence[BodyPart]) -> Iterator[bytes]:

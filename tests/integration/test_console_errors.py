@@ -3,11 +3,10 @@
 import re
 from types import SimpleNamespace
 
-import flask
 import pytest
 import requests
 
-from pfdf.console import install_console, views
+from pfdf.console import console_app, views
 from pfdf.errors import Unavailable
 
 
@@ -53,8 +52,7 @@ def test_the_match_page_reloads_itself_while_the_catalogue_is_being_indexed(monk
         own_root="http://localhost",
         loopback=True,
     )
-    app = flask.Flask(__name__)
-    install_console(app, service)
+    app = console_app(service)
 
     page = app.test_client().get("/console/match?target=a.example", environ_base={"asgi.scope": {}}).text
 

@@ -20,6 +20,7 @@ from pfdf.domain.subscription import Subscription
 from pfdf.domain.transaction import Transaction
 from pfdf.store import records
 
+_NO_TAG = None, b""
 _KIND_LENGTH = len(records.APPLICATION)  # A record's name is its kind, such as "a:", and then its id.
 
 
@@ -40,15 +41,10 @@ class MirrorEntry:
     """The revision that wrote this record. In the bookkeeping, 0 stands for it."""
     revision: int
     """The revision that last changed a PFD. It is older than `written_revision` if only bookkeeping changed since."""
-    fast_lane_cache: Any
-    """What `pfdf.web.rendering` has derived from `body` to answer Fetch quickly, or None.
-
-    Only that module fills it in. It is kept here so that it ends with the entry.
-    """
-    entity_tag: bytes
-    """The ETag with which the application was last fetched alone. That module fills in this and the next two, too."""
-    tagged_view: View | None
-    """The view for which `entity_tag` is right. SMFs with different features have different views."""
+    rendering: Any
+    """What `fetcher.py` has derived from `body`, or None. It fills in this and the next two."""
+    entity_tag: tuple[View | None, bytes]
+    """The view in which the application was last fetched alone, and its ETag in that view."""
     body_digest: str
     """The slow part of making a tag, which serves for every view. It is empty until it is first needed."""
     may_be_outdated: bool
@@ -63,9 +59,8 @@ class MirrorEntry:
         self.header, _, self.body = record.partition(b"\n")
         self.written_revision, bookkeeping = records.split(self.header)
         self.revision = orjson.loads(bookkeeping)["revisions"][-1] or self.written_revision
-        self.fast_lane_cache = None
-        self.entity_tag = b""
-        self.tagged_view = None
+        self.rendering = None
+        self.entity_tag = _NO_TAG
         self.body_digest = ""
         self.may_be_outdated = False
         self._timestamp = ""

@@ -9,9 +9,8 @@ import pytest
 from pfdf.asgi.bodies import read_body
 from pfdf.errors import Problem
 from pfdf.web.admission import Admission
-from pfdf.web.bodies import SMALL_BODY_BYTES
+from pfdf.web.bodies import SMALL_BODY_BYTES, GzipReceiver
 from pfdf.web.exchange import EXCHANGE
-from pfdf.web.gzip_bodies import GzipReceiver
 from pfdf.web.transfers import LARGE_ANSWER_BYTES
 
 
@@ -42,13 +41,13 @@ async def admitted_body(admission, receive):
 
 def test_a_body_that_does_not_arrive_gets_408(monkeypatch):
     monkeypatch.setattr("pfdf.web.admission.BODY_TIMEOUT_SECONDS", 0)
-    assert refusal(admitted_body(Admission(None, 10), silent)).status == 408
+    assert refusal(admitted_body(Admission(10), silent)).status == 408
     assert refusal(read_body(silent, "", timeout_seconds=0)).status == 408
 
 
 def test_only_small_bodies_are_taken_once_the_budget_for_uploads_is_spent(monkeypatch):
     monkeypatch.setattr("pfdf.web.admission._UPLOAD_BUDGET_BYTES", 2 * SMALL_BODY_BYTES)
-    admission = Admission(None, 10)
+    admission = Admission(10)
     small = bytes(SMALL_BODY_BYTES)
     large = bytes(2 * SMALL_BODY_BYTES)
 
@@ -60,10 +59,6 @@ def test_only_small_bodies_are_taken_once_the_budget_for_uploads_is_spent(monkey
     assert refusal(upload_beside_a_large_one(large)).status == 503
     assert asyncio.run(upload_beside_a_large_one(small)) == small
     assert asyncio.run(admitted_body(admission, sending(large))) == large
-
-
-def test_a_large_form_for_the_console_gets_413():
-    assert refusal(Admission(None, 10)({}, sending(bytes(32_001)), None)).status == 413
 
 
 def test_only_writes_get_large_answers_once_the_budget_for_answers_is_spent(monkeypatch):
@@ -79,7 +74,7 @@ def test_only_writes_get_large_answers_once_the_budget_for_answers_is_spent(monk
         return {EXCHANGE: SimpleNamespace(operation=operation, arguments={}, headers={}, header=lambda _: b"")}
 
     async def ask_beside_a_large_answer(writes):
-        admission = Admission(app, 10)
+        admission = Admission(10)
         pieces = []
 
         async def collect(message):
@@ -87,9 +82,9 @@ def test_only_writes_get_large_answers_once_the_budget_for_answers_is_spent(monk
 
         async def ask_while_sending(message):
             if message["type"] == "http.response.start":
-                await admission(scope(writes), silent, collect)
+                await admission.serve(app, scope(writes), silent, collect)
 
-        await admission(scope(writes=False), silent, ask_while_sending)
+        await admission.serve(app, scope(writes=False), silent, ask_while_sending)
         return b"".join(pieces)
 
     assert refusal(ask_beside_a_large_answer(writes=False)).status == 503
@@ -97,7 +92,7 @@ def test_only_writes_get_large_answers_once_the_budget_for_answers_is_spent(monk
 
 
 def test_a_gzip_body_is_too_large_by_its_packed_size_too(monkeypatch):
-    monkeypatch.setattr("pfdf.web.gzip_bodies.MAX_BODY_BYTES", 100)
+    monkeypatch.setattr("pfdf.web.bodies.MAX_BODY_BYTES", 100)
     empty_files = gzip.compress(b"") * 10
     assert refusal(read_body(GzipReceiver(sending(empty_files)), "")).status == 413
 

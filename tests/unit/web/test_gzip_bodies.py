@@ -6,7 +6,7 @@ import gzip
 import pytest
 
 from pfdf.errors import BadRequest
-from pfdf.web.gzip_bodies import GzipReceiver
+from pfdf.web.bodies import GzipReceiver
 
 
 def unpacked_pieces(packed, chunk_size):

@@ -3,7 +3,7 @@
 import pytest
 
 from pfdf.errors import Problem
-from pfdf.web.media import check_accept
+from pfdf.web.validation import check_accept
 
 
 def test_an_accept_header_rules_json_out_only_if_it_names_other_types():

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 
 from starlette.exceptions import HTTPException
 
+from pfdf.web.answers import send_problem
 from pfdf.web.exchange import EXCHANGE
-from pfdf.web.problems import send_problem
 
 
 def problem_details(error):
