@@ -1,23 +1,35 @@
 """The delivery state machine of one subscriber, step by step. The simulator covers their combinations."""
 
+import math
 from dataclasses import replace
 
 import pytest
 
 from pfdf.domain.delivery.change_log import ChangeLog, LogEntry
 from pfdf.domain.delivery.overload import OVERLOADED
-from pfdf.domain.delivery.pending import PendingReason
+from pfdf.domain.delivery.pending import Queue
 from pfdf.domain.delivery.steps import GiveUp, Outcome, Result, Send, Wait
 from pfdf.domain.delivery.subscriber import DeliveryLimits, SubscriberState
 from pfdf.domain.features import SmfFeature
 from pfdf.domain.headers.oci import Oci, Scope
+from pfdf.domain.progress import Progress, place_of
 from pfdf.domain.subscription import Subscription
 
 ACCEPTED = Outcome(Result.ACCEPTED)
 REFUSED = Outcome(Result.REFUSED, "it answered 500", "SYSTEM_FAILURE")
 TIMED_OUT = Outcome(Result.NO_ANSWER, "no answer", timed_out=True)
-UNAVAILABLE = Outcome(Result.UNAVAILABLE, "connection refused")
+PUSHED = Outcome(Result.ACCEPTED, was_push=True)
+UNREACHABLE = Outcome(Result.UNREACHABLE, "connection refused")
+UNAVAILABLE = Outcome(Result.UNAVAILABLE, "it answered 503")
 DISOWNED = Outcome(Result.UNAVAILABLE, "it answered 404", "SUBSCRIPTION_NOT_FOUND", is_disowned=True)
+IDLE = Wait(math.inf)
+
+# Ids in the order in which a pass comes to them.
+A, B, C, D = sorted(["video", "voice", "chat", "game"], key=place_of)
+
+
+def ids_of(request):
+    return [entry.application_id for entry in request.entries]
 
 
 class Driver:
@@ -31,19 +43,24 @@ class Driver:
         self.limits = DeliveryLimits(max_count, 5, [15, 300], give_up_after)
         self.state = self.new_state()
 
-    def new_state(self, **saved):
-        return SubscriberState(self.subscription, self.log, self.limits, lambda _, high: high, self.now, **saved)
+    def new_state(self, saved=None, **options):
+        saved = saved or Progress()
+        return SubscriberState(
+            self.subscription, self.log, self.limits, lambda _, high: high, self.now, saved=saved, **options
+        )
 
     def write(self, *application_ids, size=10):
         revision = self.log.head + 1
         entries = [
-            LogEntry(revision, each, size, (*self.log.entry(each).revisions, revision)) for each in application_ids
+            LogEntry(revision, each, place_of(each), size, (*self.log.entry(each).revisions, revision))
+            for each in application_ids
         ]
         self.log.extend(entries, revision)
 
     def next_step(self, max_bytes=10**6):
         """The next step that is no wait for a time. The clock moves on to it."""
-        while isinstance(step := self.state.next_step(self.now, max_bytes), Wait) and step.until:
+        while isinstance(step := self.state.next_step(self.now, max_bytes), Wait) and step != IDLE:
+            assert step.until > self.now
             self.now = step.until
         return step
 
@@ -51,35 +68,40 @@ class Driver:
         """The ids of the next request, which then ends with that outcome."""
         request = self.next_step(**options)
         assert isinstance(request, Send)
-        self.state.request_ended(outcome, self.now)
-        return [entry.application_id for entry in request.entries]
+        self.end(request, outcome)
+        return ids_of(request)
+
+    def end(self, request, outcome):
+        self.state.request_ended(request, outcome, self.now)
 
 
-def test_a_backlog_is_sent_in_order_and_leaves_nothing_pending():
+def test_a_backlog_is_sent_in_the_order_of_its_places_and_leaves_nothing_pending():
     driver = Driver(max_count=2)
-    driver.write("c")
-    driver.write("b", "a")
-    assert [driver.send(ACCEPTED), driver.send(ACCEPTED)] == [["c", "a"], ["b"]]
-    assert (driver.next_step(), driver.state.cursor.revision) == (Wait(None), 3)
+    driver.write(C, B)
+    driver.write(A)
+    assert driver.state.has_work
+    assert [driver.send(ACCEPTED), driver.send(ACCEPTED)] == [[B, A], [C]]  # Within a request, the oldest comes first.
+    assert (driver.state.has_work, driver.next_step(), driver.state.cursor.revision) == (False, IDLE, 3)
 
 
 def test_a_request_ends_with_the_application_that_fills_the_share_of_bytes():
     driver = Driver()
-    driver.write(*"abcd", size=100)
-    assert driver.send(ACCEPTED, max_bytes=150) == ["a", "b"]
+    driver.write(A, B, C, D, size=100)
+    assert set(driver.send(ACCEPTED, max_bytes=150)) == {A, B}
 
 
-def test_a_delta_starts_from_the_last_complete_backlog_and_not_from_the_bookmark():
+def test_a_delta_starts_from_what_was_sent_at_the_applications_own_place():
     driver = Driver(max_count=1)
-    driver.write("x")
+    driver.write(B)
     driver.send(ACCEPTED)
-    for application_id in "axb":
-        driver.write(application_id)
-    driver.send(ACCEPTED)
-    driver.write("x")  # Its change at revision 4 has not been sent, and the bookmark will pass that place.
-    assert driver.send(ACCEPTED) == ["b"]
-    request = driver.next_step()
-    assert request.delta_base(request.entries[0]) == 2
+    driver.write(A, B, C)
+    assert driver.send(ACCEPTED) == [A]
+    driver.write(A, B)
+    bases = []
+    while isinstance(request := driver.next_step(), Send):
+        bases += [(entry.application_id, request.delta_base(entry)) for entry in request.entries]
+        driver.end(request, ACCEPTED)
+    assert bases == [(B, 2), (C, None), (A, 3)]
 
 
 def test_a_refused_request_is_split_until_the_application_at_fault_is_alone():
@@ -87,8 +109,8 @@ def test_a_refused_request_is_split_until_the_application_at_fault_is_alone():
     driver.write(*"abcdefgh")
     taken = []
     while len(taken) < 7:
-        ids = [entry.application_id for entry in driver.next_step().entries]
-        driver.state.request_ended(REFUSED if "c" in ids else ACCEPTED, driver.now)
+        ids = ids_of(request := driver.next_step())
+        driver.end(request, REFUSED if "c" in ids else ACCEPTED)
         taken += [] if "c" in ids else ids
     driver.send(REFUSED)
     progress = driver.state.progress()
@@ -102,32 +124,45 @@ def test_resends_follow_each_wait_from_the_moment_that_the_subscriber_answers():
     driver.send(TIMED_OUT)
     driver.now = 1000
     driver.send(ACCEPTED)
-    assert driver.state.pending.by_id["a"].reason is PendingReason.UNCONFIRMED
+    assert driver.state.pending.by_id["a"].queue is Queue.RESEND
     times = [(driver.send(ACCEPTED), driver.now) for _ in range(2)]
-    assert (times, driver.next_step()) == ([(["a"], 1015), (["a"], 1315)], Wait(None))
+    assert (times, driver.next_step()) == ([(["a"], 1015), (["a"], 1315)], IDLE)
 
 
-def test_a_subscriber_that_is_unavailable_keeps_its_backlog_in_the_log():
+def test_a_push_of_a_new_version_does_not_count_as_the_last_resend():
+    """The subscriber may fetch the new version from a node that is out of date."""
     driver = Driver()
-    driver.write(*"abc")
-    assert [driver.send(UNAVAILABLE) for _ in range(3)] == [["a", "b", "c"], ["a"], ["a"]]
+    driver.write("a")
+    for outcome in (TIMED_OUT, ACCEPTED, ACCEPTED):
+        driver.send(outcome)
+    driver.now = 1000  # The last resend is overdue.
+    driver.write("a")
+    driver.send(ACCEPTED)
+    times = [(driver.send(PUSHED), driver.now) for _ in range(3)]
+    assert (times, driver.next_step()) == ([(["a"], 1000), (["a"], 1015), (["a"], 1315)], IDLE)
+
+
+def test_a_subscriber_that_is_unreachable_keeps_its_backlog_in_the_log():
+    driver = Driver()
+    driver.write(A, B, C)
+    assert [set(driver.send(UNREACHABLE)) for _ in range(3)] == [{A, B, C}, {A}, {A}]
     assert driver.state.pending.by_id == {}
 
 
-def test_probes_of_a_subscriber_that_hangs_make_few_applications_pending():
+def test_a_subscriber_that_hangs_makes_applications_pending_only_as_time_passes():
     driver = Driver(max_count=1)
     driver.write(*map(str, range(1000)))
-    for _ in range(1000):
+    while driver.now < 700:
         driver.send(TIMED_OUT)
     assert 12 < len(driver.state.pending.by_id) < 100
 
 
-@pytest.mark.parametrize("outcome", [UNAVAILABLE, TIMED_OUT])
+@pytest.mark.parametrize("outcome", [UNREACHABLE, UNAVAILABLE, TIMED_OUT])
 def test_a_subscriber_that_stays_down_is_given_up(outcome):
     driver = Driver(give_up_after=100)
     driver.write("a")
     while isinstance(step := driver.next_step(), Send) and driver.now < 1000:
-        driver.state.request_ended(outcome, driver.now)
+        driver.end(step, outcome)
     assert isinstance(step, GiveUp)
     assert 100 < step.failing_seconds <= 130
 
@@ -135,22 +170,22 @@ def test_a_subscriber_that_stays_down_is_given_up(outcome):
 def test_a_removal_that_expires_during_a_request_is_still_sent():
     driver = Driver()
     driver.write("a")
-    driver.next_step()
+    request = driver.next_step()
     driver.write("a", size=0)
     removal = driver.log.entry("a")
     assert driver.state.removals_expire([removal], driver.now)
     driver.log.forget(removal)
-    driver.state.request_ended(ACCEPTED, driver.now)
+    driver.end(request, ACCEPTED)
     assert [(entry.application_id, entry.size) for entry in driver.next_step().entries] == [("a", 0)]
 
 
 def test_a_new_leader_goes_on_from_the_bookmark():
     driver = Driver(max_count=2)
-    driver.write(*"abc")
+    driver.write(A, B, C)
     driver.send(ACCEPTED)
     driver.state = driver.new_state(saved=driver.state.progress(), after_takeover=True)
-    assert driver.send(ACCEPTED) == ["c"]
-    assert driver.state.pending.by_id.keys() == {"c"}
+    assert driver.send(ACCEPTED) == [C]
+    assert driver.state.pending.by_id.keys() == {C}
 
 
 def run_with_poison(driver, poisons, outcome, seconds):
@@ -160,7 +195,7 @@ def run_with_poison(driver, poisons, outcome, seconds):
         steps.append(step := driver.next_step())
         if isinstance(step, Send):
             is_poisoned = any(entry.application_id in poisons for entry in step.entries)
-            driver.state.request_ended(outcome if is_poisoned else ACCEPTED, driver.now)
+            driver.end(step, outcome if is_poisoned else ACCEPTED)
     return steps
 
 
@@ -174,7 +209,9 @@ def test_applications_that_fail_last_before_a_long_quiet_are_not_the_subscribers
     assert (any(isinstance(step, GiveUp) for step in steps), driver.state.health.failing_since) == (False, None)
     driver.write("new")
     written_at = driver.now
-    assert (driver.send(ACCEPTED), driver.now) == (["new"], written_at)
+    while ids_of(request := driver.next_step()) != ["new"]:  # A retry that is due now may go first.
+        driver.end(request, outcome)
+    assert driver.now == written_at
 
 
 def test_a_subscriber_that_takes_nothing_stays_failing_under_a_new_leader_and_is_given_up():
@@ -189,7 +226,7 @@ def test_a_subscriber_that_takes_nothing_stays_failing_under_a_new_leader_and_is
     assert len(steps) < 50
 
 
-def test_a_change_counts_as_lacking_though_a_failed_probe_has_moved_the_bookmark_past_it():
+def test_a_change_counts_as_lacking_though_a_failed_request_has_moved_the_cursor_past_it():
     driver = Driver(max_count=1)
     for application_id in "xyx":
         driver.write(application_id)
@@ -207,7 +244,7 @@ def pause_after(driver, outcome):
     driver.write("a")
     driver.send(outcome)
     step = driver.state.next_step(driver.now, 10**6)
-    return (step.until or driver.now) - driver.now
+    return 0 if step == IDLE else step.until - driver.now
 
 
 @pytest.mark.parametrize(("metric", "pause"), [(0, 0), (20, 0.25), (50, 1), (90, 9), (99, 60), (100, 60)])
@@ -247,7 +284,7 @@ def test_a_subscriber_that_sheds_requests_is_never_failing_and_is_tried_ever_mor
     assert (driver.state.health.failing_since, driver.now > 500) == (None, True)
 
 
-@pytest.mark.parametrize("error", [UNAVAILABLE, REFUSED])
+@pytest.mark.parametrize("error", [UNREACHABLE, UNAVAILABLE, REFUSED])
 def test_any_other_error_counts_as_a_failure_though_it_has_overload_information(error):
     driver = Driver()
     driver.write(*"abcd")
@@ -261,8 +298,9 @@ def test_a_subscription_ends_once_it_has_been_disowned_for_five_seconds(outcome)
     driver = Driver()
     driver.write("a")
     while isinstance(step := driver.next_step(), Send) and driver.now < 1000:
-        driver.state.request_ended(outcome, driver.now)
-    assert (step, driver.state.progress().failed_applications()) == (GiveUp(5, is_disowned=True), {})
+        driver.end(step, outcome)
+    assert (step.is_disowned, driver.state.progress().failed_applications()) == (True, {})
+    assert 5 <= step.failing_seconds < 7  # It takes the next retry to show it.
 
 
 def test_a_success_starts_the_count_of_a_disowning_anew():
@@ -272,21 +310,23 @@ def test_a_success_starts_the_count_of_a_disowning_anew():
         for outcome in (DISOWNED, DISOWNED, ACCEPTED):
             driver.send(outcome)
         driver.now += 10
-    assert driver.next_step() == Wait(None)
+    assert driver.next_step() == IDLE
 
 
 def test_a_request_that_was_dropped_as_late_gets_more_time_and_no_resend():
     driver = Driver()
     driver.write("a")
     driver.send(Outcome(Result.UNAVAILABLE, "it answered 504", "TIMED_OUT_REQUEST", timed_out=True))
-    assert (driver.next_step().timeout_factor, driver.state.pending.by_id) == (2, {})
+    request = driver.next_step()
+    driver.end(request, ACCEPTED)
+    assert (request.timeout_factor, driver.next_step()) == (2, IDLE)
 
 
 def test_a_binding_from_an_answer_hastens_no_retry_and_hides_no_failure():
     driver = Driver()
     driver.write("a")
-    driver.next_step()
+    request = driver.next_step()
     driver.state.subscription_changed(replace(driver.subscription, routing_binding="bl=nf-set; nfset=1"), driver.now)
-    driver.state.request_ended(replace(UNAVAILABLE, retry_after=10), driver.now)
+    driver.end(request, replace(UNAVAILABLE, retry_after=10))
     driver.state.subscription_changed(replace(driver.subscription, routing_binding="bl=nf-set; nfset=2"), driver.now)
     assert (driver.next_step().subscription.routing_binding, driver.now) == ("bl=nf-set; nfset=2", 111)
