@@ -172,10 +172,12 @@ class NoAnswer(Unreachable):
     """We do not know what became of a request of ours. It may have arrived, and may yet be carried out.
 
     `timed_out` says that we, or a proxy, gave up waiting. Deliveries then allow the peer more time.
+    `tries` is how often the request was sent, as when a connection broke and another was tried.
     """
 
-    def __init__(self, reason: str, *, timed_out: bool = False) -> None:
+    def __init__(self, reason: str, *, timed_out: bool = False, tries: int = 1) -> None:
         super().__init__(reason)
+        self.tries = tries
         self.timed_out = timed_out
 
 

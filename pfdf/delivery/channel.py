@@ -32,7 +32,7 @@ class Channel(Protocol):
 def outcome_of(error: Unreachable) -> Outcome:
     """The outcome of a request that failed with this error."""
     if isinstance(error, NoAnswer):
-        return Outcome(Result.NO_ANSWER, str(error), timed_out=error.timed_out)
+        return Outcome(Result.NO_ANSWER, str(error), timed_out=error.timed_out, tries=error.tries)
     if not isinstance(error, Rejected):
         return Outcome(Result.UNREACHABLE, str(error), retry_after=error.retry_after)
     if error.status in _REFUSING_STATUSES or (error.status >= 500 and not error.retry_after):

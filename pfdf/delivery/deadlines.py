@@ -27,9 +27,9 @@ from pfdf.store.mirror import MirrorUpdate
 from pfdf.store.progress import read_progress, seconds_since_save
 
 _MAX_JUDGED_AT_ONCE = 200
-# Deadlines that are far off would pile up in the store. So we look at them early, and drop those that are already met.
-_FAR_OFF_SECONDS = 60
-_EARLY_LOOK_SECONDS = 2.0
+# We look at deadlines early, and drop those that are met. So they do not pile up in the store, and are judged while the
+# progress still shows each recent request.
+_EARLY_LOOK_SECONDS = 1.0
 _PAUSE_SECONDS = 0.1  # between two looks, so that a burst of writes is judged together
 
 
@@ -57,7 +57,7 @@ async def watch_deadlines(service: Service) -> None:
             now = time.monotonic()
             countdowns = _countdowns(service, now)
             due = [countdown for countdown in countdowns if countdown.seconds_left <= 0]
-            far_off = [countdown for countdown in countdowns if countdown.seconds_left > _FAR_OFF_SECONDS]
+            far_off = [countdown for countdown in countdowns if countdown.seconds_left > _EARLY_LOOK_SECONDS]
             if due:
                 has_waited = now > began_at + longest_wait
                 await _settle(service, due[:_MAX_JUDGED_AT_ONCE], longest_wait if has_waited else math.inf)

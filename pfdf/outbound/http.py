@@ -169,7 +169,7 @@ class HttpClient:
         route.silent_since = route.used_at  # That is now. `record_answer` clears it if the peer answers.
         untried: list[HttpVersion] = route.versions_to_try() if self._prefers_http2 else [HTTP_1]
         previous_version = route.version
-        may_have_arrived = False
+        arrived_count = 0  # of the tries that may have reached the peer
         while True:
             version = untried.pop(0)
             try:
@@ -180,20 +180,20 @@ class HttpClient:
                     route.version = None
                     raise
                 if _NEVER_CONNECTED not in _causes_of(error):
-                    may_have_arrived = True
-                if may_have_arrived and request.only_once:
+                    arrived_count += 1
+                if arrived_count and request.only_once:
                     # Only a peer that lacks HTTP/2 is sure not to have read the request.
                     may_repeat = HTTP_1 in untried and await self._lacks_http2(request, route, limit)
                     untried = [HTTP_1] if may_repeat else []
                 if untried:
                     continue
                 route.version = None
-                raise _failure_for(error, may_have_arrived) from error
+                raise _failure_for(error, arrived_count) from error
 
             route.record_answer(version, answer.status)
             # Any tries that broke were over HTTP/2. Only a peer that speaks it, as this answer or the one before
             # shows, can have read them.
-            if may_have_arrived and HTTP_2 in (version, previous_version):
+            if arrived_count and HTTP_2 in (version, previous_version):
                 return answer._replace(repeated=True)
             return answer
 
@@ -280,12 +280,11 @@ def _causes_of(error: PyreqwestError) -> list[str]:
     return [cause["message"] for cause in details.get("causes") or ()]
 
 
-def _failure_for(error: PyreqwestError, may_have_arrived: bool) -> Unreachable:
+def _failure_for(error: PyreqwestError, arrived_count: int) -> Unreachable:
     """Turn the library's error into ours, in the words of its innermost cause."""
     causes = _causes_of(error)
-    reason = causes[-1] if causes else type(error).__name__
-    error_class = NoAnswer if may_have_arrived else Unreachable
-    return error_class(reason[:MAX_QUOTED_CHARACTERS])
+    reason = (causes[-1] if causes else type(error).__name__)[:MAX_QUOTED_CHARACTERS]
+    return NoAnswer(reason, tries=arrived_count) if arrived_count else Unreachable(reason)
 
 
 def _raise_if_cancelled(task: asyncio.Task[Any], earlier_cancellations: int) -> None:

@@ -191,19 +191,22 @@ def read_sampled_progress(store: Store, count: int) -> dict[str, Progress]:
 
 
 def read_whole_progress(store: Store) -> dict[str, Progress]:
-    """The saved progress of all subscribers, each with all of its missing applications."""
-    return _read_progress(store, lambda client, key: client.hgetall(key))
+    """The saved progress of all subscribers, each with all of its missing applications.
+
+    After an older node has led, some of those may have been taken. But none that it did not see is left out.
+    """
+    return _read_progress(store, lambda client, key: client.hgetall(key), of_all=True)
 
 
 def _read_progress(
-    store: Store, read_missing: Callable[[Any, str], Mapping[bytes, bytes | None]]
+    store: Store, read_missing: Callable[[Any, str], Mapping[bytes, bytes | None]], *, of_all: bool = False
 ) -> dict[str, Progress]:
     """Where a summary does not list all missing applications, `read_missing` adds some from their hash."""
     replies = store.read_together(("HGETALL", store.keys.progress), ("HGETALL", store.keys.progress_details))
     summaries, details = map(as_dict, replies)
     all_progress = {key.decode(): decode_progress(summary, details.get(key)) for key, summary in summaries.items()}
     for subscription_id, progress in all_progress.items():
-        if progress.missing_count > len(progress.missing):
+        if of_all or progress.missing_count > len(progress.missing):
             with store.connection.client() as client:
                 stored = read_missing(client, store.keys.missing(subscription_id))
             more = {key.decode(): MissingApplication(*orjson.loads(value)) for key, value in stored.items() if value}

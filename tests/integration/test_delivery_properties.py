@@ -12,7 +12,7 @@ from itertools import count, cycle
 import pytest
 
 from tests.support.backlogs import bytes_for_a_small_write, scrape_with_backlogs
-from tests.support.listener import HANG
+from tests.support.listener import DROP, HANG
 from tests.support.parties import Af, Smf
 from tests.support.server import Client, application, eventually, pfd, transaction
 
@@ -172,6 +172,57 @@ def test_an_smf_that_would_take_what_it_took_before_keeps_its_subscription(set_u
     assert len(server.status()["subscribers"]) == 1
 
 
+def test_an_smf_is_tried_with_more_of_what_it_took_if_it_has_come_to_refuse_a_few(set_up, smf):
+    server, af = set_up(dead_subscriber_time=0.01)
+    af.change(*TEN_IDS)
+    server.wait_until_delivered()
+    refused_ids = {*TEN_IDS[:3], "poison"}
+    smf.behave = lambda request: 404 if refused_ids.intersection(ids_in(request)) else None
+    af.change("poison")
+    eventually(lambda: "answers again" in server.log or "is removed" in server.log, 60)
+    assert "is removed" not in server.log
+
+
+def test_an_smf_is_tried_with_what_it_took_even_if_that_has_changed(set_up, smf):
+    server, af = set_up(dead_subscriber_time=0.01)
+    af.change("welcome")
+    server.wait_until_delivered()
+    smf.behave = lambda request: None if ids_in(request) == ["welcome"] else 500
+    af.change(*map(str, range(100)), "welcome")
+    eventually(lambda: "answers again" in server.log or "is removed" in server.log, 60)
+    assert "is removed" not in server.log
+
+
+def test_an_application_that_gets_retry_after_costs_the_others_a_few_pauses(set_up, smf):
+    _, af = set_up(max_retry_after=0.1)
+    smf.behave = lambda request: (503, {}, {"Retry-After": "1"}) if "poison" in ids_in(request) else None
+    af.change(*map(str, range(200)), "poison")
+    eventually(lambda: len(smf.held) == 200 or tries(smf)["poison"] > 10, 60)
+    assert len(smf.held) == 200
+
+
+def test_the_parts_of_a_large_request_that_hung_hold_up_no_later_change(set_up, smf):
+    server, af = set_up(notify_timeout=4)
+    smf.behave = lambda request: HANG if "200" in ids_in(request) else None
+    af.change(*map(str, range(400)))
+    eventually(lambda: tries(smf)["200"] == 2)
+    server.add(app_id="later")
+    eventually(lambda: "later" in smf.held)
+    assert server.failed_notifications() == 1
+
+
+def test_a_leader_after_an_older_node_still_knows_all_that_an_smf_has_refused(set_up, smf, store):
+    server, af = set_up(redis_url=store.url, resend_times="600", lease_time=1)
+    smf.behave = lambda request: (200, [{"applicationId": ids_in(request), "pfdError": {"cause": "SYSTEM_FAILURE"}}])
+    af.change(*map(str, range(50)))
+    eventually(lambda: len(server.status()["subscribers"][0]["failed"]) == 50)
+    server.kill()
+    store.ask("HSET", "{pfdf}:meta", "sending", "an older node")
+    smf.behave = lambda _: None
+    server.start()
+    eventually(lambda: len(smf.held) == 50)
+
+
 def test_a_404_to_one_removal_holds_up_no_other_application(start, stack, smf):
     server = start()
     _, link = server.add(app_id="never-held")
@@ -198,7 +249,7 @@ def test_a_change_does_not_wait_for_a_retry_that_hangs(set_up, smf):
     assert server.failed_notifications() == 2
 
 
-@pytest.mark.parametrize("statuses", [[500], [500, 502]], ids=str)
+@pytest.mark.parametrize("statuses", [[500], [500, 502], [DROP]], ids=str)
 def test_requests_to_an_smf_that_takes_nothing_are_bounded_by_time_alone(set_up, smf, statuses):
     server, af = set_up()
     answers = cycle(statuses)

@@ -1,6 +1,11 @@
 """How often a subscriber may be tried while it takes nothing, and whether it is failing as a whole.
 
 Each failed request spends a token of the subscriber's budget. Time gives tokens back slowly, and a success all at once.
+
+    A failure of                                        makes the subscriber
+    an application that has failed alone before         nothing, unless it is suspect already
+    any other request                                   suspect: it is sent one application at a time
+    three applications, or with no answer or a 404      failing as well: it gets checks, and may be given up
 """
 
 import math
@@ -12,7 +17,7 @@ _BUDGET = 20
 _KEPT_FOR_FIRST_TRIES = 8
 _SECONDS_FOR_A_TOKEN = 3.0
 _REFUSALS_OF_A_FAILING_SUBSCRIBER = 3  # of different applications, each alone
-_REQUESTS_BETWEEN_CHECKS = 2
+_FAILURES_BEFORE_A_CHECK = 2
 # A subscriber must disown its subscription for this long before we end it (TS 29.500 clause 6.2.3). Once is not enough,
 # since a first notification can overtake the 201 that tells the SMF of the subscription.
 _DISOWNED_SECONDS = 5.0
@@ -33,9 +38,8 @@ class SubscriberHealth:
         self._pauses = 0
         self._refusals = 0
         self._disowned_since: float | None = None
-        self._is_reachable = True
-        self._requests_since_check = 0
-        self._has_failed_check = False
+        self.is_reachable = True
+        self._failures = 0
 
     def ready_at(self, under_way: int, *, is_retry: bool) -> float:
         """When the budget and the pauses allow a request, beside so many others that may yet fail."""
@@ -53,21 +57,20 @@ class SubscriberHealth:
         If it takes that one, it works, and the failures so far were the applications' own.
         """
         is_failing = self.failing_since is not None
-        return is_failing and self._is_reachable and self._requests_since_check >= _REQUESTS_BETWEEN_CHECKS
+        return is_failing and self.is_reachable and self._failures >= _FAILURES_BEFORE_A_CHECK
 
     def record_failure(self, request: Send, outcome: Outcome, now: float, jitter: Jitter) -> None:
         """Take note of a request of which the subscriber took nothing."""
         earned = (now - self._counted_at) / self._seconds_for_a_token
-        self._tokens = min(_BUDGET, self._tokens + earned) - 1
+        self._tokens = min(_BUDGET, self._tokens + earned) - outcome.tries
         self._counted_at = now
-        self._is_reachable = outcome.result is not Result.UNREACHABLE
-        self._requests_since_check += 1
-        self._has_failed_check |= request.is_check
+        self.is_reachable = outcome.result is not Result.UNREACHABLE
+        self._failures += 1
         self._disowned_since = (self._disowned_since or now) if outcome.is_disowned else None
         if self._is_explained(request, outcome):
             return
 
-        if outcome.asks_for_pause or not self._is_reachable:
+        if outcome.asks_for_pause or not self.is_reachable:
             self._pauses += 1
             self._paused_until = max(self._paused_until, now + backoff(self._pauses, outcome.retry_after, jitter))
         is_first_overload = outcome.is_shed and self._pauses == 1
@@ -79,12 +82,9 @@ class SubscriberHealth:
         elif outcome.result is not Result.REFUSED or self._refusals >= _REFUSALS_OF_A_FAILING_SUBSCRIBER:
             self.failing_since = self.failing_since or now
 
-    def record_check(self) -> None:
-        self._requests_since_check = 0
-
-    def reason_to_give_up(self, request: Send, give_up_after: float, *, can_check: bool) -> GiveUp | None:
+    def reason_to_give_up(self, request: Send, give_up_after: float) -> GiveUp | None:
         """The step that ends the subscription, if that is due after this request has failed."""
-        if self.failing_since is None or (can_check and self._is_reachable and not self._has_failed_check):
+        if self.failing_since is None:
             return None
         # The start of the request counts, since a slow answer may say what was true seconds ago.
         if self._disowned_since and request.started_at >= self._disowned_since + _DISOWNED_SECONDS:
@@ -95,7 +95,7 @@ class SubscriberHealth:
 
     def _is_explained(self, request: Send, outcome: Outcome) -> bool:
         """Whether a failure says nothing new about the subscriber."""
-        if self.is_suspect or not self._is_reachable or outcome.is_shed:
+        if self.is_suspect or not self.is_reachable or outcome.is_shed:
             return False
         is_known_to_fail = len(request.entries) == 1 and request.has_only_failed_applications
         has_taken_a_later_one = request.started_at < self._began_at and not outcome.asks_for_pause

@@ -19,7 +19,7 @@ class Queue(IntEnum):
     """What a pending application waits for."""
 
     FIRST_TRY = auto()
-    """The subscriber lacks it, and nothing says that the application is at fault."""
+    """Nothing says that the application is at fault. As a rule, it was in a larger request that failed."""
     RETRY = auto()
     """It has failed on its own account."""
     RESEND = auto()
@@ -64,8 +64,9 @@ class PendingMap:
 
     def put(self, application_id: str, pending: Pending, missing: MissingApplication | None) -> None:
         """Add an application, or replace its values. `missing` is None if the subscriber has taken it."""
-        if application_id not in self.by_id or self.missing.get(application_id) != missing:
+        if application_id not in self.by_id:
             self.unsaved_ids.add(application_id)
+        self._set_missing(application_id, missing)
         self._take_out(application_id)
         if ids := self._ids_by_value.get(pending):
             pending = self.by_id[next(reversed(ids))]  # Use the equal object that is there already.
@@ -74,14 +75,12 @@ class PendingMap:
             insort(self._values_in_order, pending)
         self._ids_by_value[pending][application_id] = None
         self.by_id[application_id] = pending
-        if missing:
-            self.missing[application_id] = missing
-            self._oldest_changes.add(missing.oldest_change)
 
     def remove(self, application_id: str) -> None:
         """Take an application out, if it is there."""
         if application_id in self.by_id:
             self.unsaved_ids.add(application_id)
+            self._set_missing(application_id, None)
             self._take_out(application_id)
 
     def waiting(self, queue: Queue, until: float, busy_ids: Container[str]) -> Iterator[str]:
@@ -93,9 +92,17 @@ class PendingMap:
                 return
             yield from (each for each in self._ids_by_value[pending] if each not in busy_ids)
 
+    def _set_missing(self, application_id: str, missing: MissingApplication | None) -> None:
+        if self.missing.get(application_id) == missing:
+            return
+        self.unsaved_ids.add(application_id)
+        if earlier := self.missing.pop(application_id, None):
+            self._oldest_changes.remove(earlier.oldest_change)
+        if missing:
+            self.missing[application_id] = missing
+            self._oldest_changes.add(missing.oldest_change)
+
     def _take_out(self, application_id: str) -> None:
-        if missing := self.missing.pop(application_id, None):
-            self._oldest_changes.remove(missing.oldest_change)
         if pending := self.by_id.pop(application_id, None):
             ids = self._ids_by_value[pending]
             del ids[application_id]

@@ -115,6 +115,8 @@ class Outcome:
     """In an accepted request, the cause for each application that failed."""
     was_repeated: bool = False
     """A first try got no answer, and the HTTP client tried again."""
+    tries: int = 1
+    """How often the HTTP client sent it."""
     was_push: bool = False
     """The subscriber was told to fetch the applications. It may do so from a node that is out of date."""
     timed_out: bool = False

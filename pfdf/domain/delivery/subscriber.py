@@ -18,7 +18,7 @@ Invariants:
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice
 
 from pfdf.domain.backoff import Jitter, backoff
 from pfdf.domain.delivery.batch_sizer import BatchSizer, doubled_timeout_factor
@@ -32,7 +32,7 @@ from pfdf.domain.subscription import Subscription
 
 _PARTS = 16  # A request that fails is split into at most so many.
 _AT_ONCE = 0.0  # The time at which those parts are due. They wait for no round.
-_CHECKED_APPLICATIONS = 3  # Checks take turns among so many, in case the subscriber has come to refuse one of them.
+_CHECKED_APPLICATIONS = 4  # A failing subscriber is tried with so many, in case it has come to refuse a few.
 _SHOWN_ID_LENGTH = 80
 
 
@@ -82,12 +82,14 @@ class SubscriberState:
         self.last_error = None if self.is_overloaded else saved.last_error
         self._last_cause = saved.last_cause
         self._last_taken_at = saved.last_taken_at
+        self._last_taken: Sequence[LogEntry] = ()
         self._overload = OverloadControl()
         self._sizer = BatchSizer(limits.max_count, limits.timeout, cautious=after_takeover or self.health.is_suspect)
         self._takeover_revision = log.head if after_takeover else 0
         # What an earlier leader sent may be from a past that the store has lost, and no delta fits that.
         self._trusted_after = log.head if saved.cursor.revision or saved.cursor.marks else 0
-        self._due_by = now  # Pending applications that are due later wait for the next round.
+        self._due_by = now
+        """When this round began, until its pass begins, and then _AT_ONCE. What is due later waits for the next one."""
         self._latest_of_pass: Send | None = None  # An earlier request that ends late does not move the bookmark.
         self._give_up: GiveUp | None = None  # The next step, if the last request has shown that it is time.
         self._restore_pending(saved, pending_ids, now)
@@ -160,8 +162,13 @@ class SubscriberState:
         else:
             outcome = replace(outcome, error=None)  # A failure before a PUT says nothing about the time after it.
         self._settle(request, outcome, now)
+        self._give_up = self.health.reason_to_give_up(request, self._limits.give_up_after)
+        if self._give_up and self.health.is_reachable and self._unchecked_ids():
+            self._give_up = None  # It may yet take something that it took before.
 
-        for application_id, cause in outcome.failures.items():
+        if outcome.failures:  # The one that has been missing longest is named, so that retries cause no saves.
+            failed = ((each, missing.cause) for each, missing in self.pending.missing.items() if missing.cause)
+            application_id, cause = next(chain(failed, outcome.failures.items()))
             self.last_error = f"{application_id[:_SHOWN_ID_LENGTH]} failed: {cause}"
         if outcome.result is Result.ACCEPTED and not self.pending.missing:
             self.last_error = None
@@ -204,8 +211,8 @@ class SubscriberState:
     def _overdue_at(self) -> float:
         """When the next request may leave, although the last one has not ended."""
         last = self.under_way[-1]
-        if len(last.entries) > _PARTS:
-            return math.inf  # To pass it, we would have to save all its applications as missing.
+        if last.last_place and len(last.entries) > _PARTS:
+            return math.inf  # To overtake it, we would have to save all its applications as missing.
         # A subscriber that has left several first tries unanswered is more likely slow than hanging on each.
         first_tries = sum(not request.has_only_failed_applications for request in self.under_way[:-1])
         longest_seconds = self._limits.timeout * self._sizer.timeout_factor
@@ -267,22 +274,27 @@ class SubscriberState:
                 yield entry
 
     def _check(self, now: float, busy_ids: set[str]) -> Send | None:
-        self.health.record_check()
-        candidates = [entry for entry in self._checkable() if entry.application_id not in busy_ids]
+        candidates = [each for each in self._unchecked_ids() if each not in busy_ids]
         if not candidates:
             return None
-        entry = min(candidates, key=lambda entry: self.pending.by_id.get(entry.application_id, Pending()).failures)
+        entry = self._log.entry(candidates[0])
         if entry.application_id not in self.pending.by_id:
             self.pending.put(entry.application_id, Pending(), None)  # A new leader must know that it may land late.
         request = self._request(Batch([entry], entry.size, entry.place), now)
         request.is_check = True
         return request
 
-    def _checkable(self) -> list[LogEntry]:
-        """Some applications that the subscriber has taken."""
+    def _unchecked_ids(self) -> list[str]:
+        """Of a few live applications that the subscriber has taken, those that have not failed since."""
+        latest = (self._log.entry(entry.application_id) for entry in self._last_taken[:_CHECKED_APPLICATIONS])
         passed = self._log.passed(self.subscription, self.cursor)
-        taken = (entry for entry in passed if entry.application_id not in self.pending.missing)
-        return list(islice(taken, _CHECKED_APPLICATIONS))
+        older = (entry for entry in passed if entry.application_id not in self.pending.missing)
+        entries = chain(latest, islice(older, _CHECKED_APPLICATIONS))
+        ids = [
+            entry.application_id for entry in entries if entry.size and self.subscription.covers(entry.application_id)
+        ]
+        few_ids = islice(dict.fromkeys(ids), _CHECKED_APPLICATIONS)
+        return [each for each in few_ids if not self.pending.by_id.get(each, Pending()).failures]
 
     def _request(self, batch: Batch, now: float) -> Send:
         pending = {}
@@ -317,6 +329,7 @@ class SubscriberState:
         self.health = SubscriberHealth(now)
         self._sizer.record_answer(request, now - request.started_at)
         self._last_taken_at = now
+        self._last_taken = request.entries
         self._last_cause = None
         if outcome.was_push:
             self._trusted_after = self._log.head  # We cannot tell which version it will fetch.
@@ -330,15 +343,13 @@ class SubscriberState:
                 self._sizer.record_no_answer(request, timed_out=outcome.timed_out)
         elif outcome.result in (Result.UNAVAILABLE, Result.UNREACHABLE) and self.health.is_suspect:
             self._trusted_after = self._log.head  # It may be restarting.
-        if self.health.failing_since is not None:
-            can_check = bool(self._checkable())
-            self._give_up = self.health.reason_to_give_up(request, self._limits.give_up_after, can_check=can_check)
 
     # What an outcome says about the applications
 
     def _settle(self, request: Send, outcome: Outcome, now: float) -> None:
         """Keep as pending those applications of a request that need it, and move the cursor past them all."""
-        if self._is_turned_away(request, outcome) and not outcome.may_land_late:
+        is_first_overload = outcome.is_shed and not self.health.is_suspect
+        if (outcome.result is Result.UNREACHABLE or is_first_overload) and not outcome.may_land_late:
             return  # They keep their places, so a subscriber that is down holds no copy of its backlog.
 
         is_in_doubt = outcome.may_land_late or outcome.was_push or self.after_takeover
@@ -356,12 +367,6 @@ class SubscriberState:
         if request.last_place and request is self._latest_of_pass:
             self.cursor = self.cursor.going_on_after(request.last_place)
             self._due_by = now if request.last_place == LAST_PLACE else _AT_ONCE
-
-    def _is_turned_away(self, request: Send, outcome: Outcome) -> bool:
-        """Whether a failure is surely not about the applications. Even one that asks for a pause may be about one."""
-        if outcome.asks_for_pause and len(request.entries) > 1:
-            return True
-        return outcome.result is Result.UNREACHABLE or (outcome.is_shed and not self.health.is_suspect)
 
     def _settle_taken(self, entry: LogEntry, request: Send, outcome: Outcome, now: float) -> None:
         application_id = entry.application_id
