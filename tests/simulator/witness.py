@@ -41,6 +41,7 @@ class Witness:
     def begin_term(self):
         """Forget what only a leader's memory can hold: turns, waits, the budget and the overloads."""
         self.under_way = set()
+        self.failures_in_a_row = 0
         self.due_at = dict.fromkeys(self.unacknowledged, self.world.now)  # When each is owed its next try.
         self.waits_until = {}  # For each application that has failed, when its own wait ends at the latest.
         self.tries_while_due = defaultdict(Counter)
@@ -115,6 +116,9 @@ class Witness:
         for oci in exchange.overloads:
             self._note_overload(oci)
 
+        self.failures_in_a_row = 0 if exchange.taken_ids else self.failures_in_a_row + 1
+        if self.failures_in_a_row == 2:  # What it took before may now be sent once out of turn, as a check.
+            self.try_began_at |= dict.fromkeys(self.ever_taken, 0)
         if exchange.taken_ids:
             self.last_taken_at = now
             self.offered_since_taking = set(self.under_way)

@@ -372,9 +372,16 @@ class SubscriberState:
         application_id = entry.application_id
         waits = self._limits.resend_waits
         pending = self._pending_in_doubt(entry, outcome)
+        present = self._log.entry(application_id)
+        is_outdated = present.revision > entry.revision or present.size != entry.size
+        is_outdated = is_outdated or self.subscription.is_replaying(request.head)
+        stays_missing = is_outdated and application_id in self.pending.missing
+        if not (request.last_place or stays_missing) and entry.is_due(self.subscription, self.cursor):
+            self.cursor = self.cursor.moved(entry.place - 1, entry.place, request.head)  # It has overtaken the pass.
+
         is_resend = pending.queue is Queue.RESEND and pending.due_at <= request.started_at and not request.last_place
-        is_settled = is_resend and entry.revision <= pending.resends_up_to
-        if outcome.may_land_late or (outcome.was_push and entry.size and not is_settled):
+        is_old_news = is_resend and entry.revision <= pending.resends_up_to
+        if outcome.may_land_late or (outcome.was_push and entry.size and not is_old_news):
             resends_left = len(waits)  # After a push, it may fetch a recent change from a node that is out of date.
         elif pending.queue is Queue.RESEND and not is_resend:
             return  # An ordinary change was sent between two resends.
@@ -382,15 +389,10 @@ class SubscriberState:
             resends_left = pending.resends_left - is_resend
 
         pending = pending._replace(failures=0, resends_left=resends_left)
-        present = self._log.entry(application_id)
-        is_outdated = present.revision > entry.revision or present.size != entry.size
-        if (is_outdated or self.subscription.is_replaying(request.head)) and application_id in self.pending.missing:
+        if stays_missing:
             missing = MissingApplication("", request.head, self._first_change(present, after=request.head))
             self.pending.put(application_id, pending._replace(queue=Queue.FIRST_TRY, due_at=now), missing)
-            return
-        if not request.last_place and entry.is_due(self.subscription, self.cursor):
-            self.cursor = self.cursor.moved(entry.place - 1, entry.place, request.head)  # It has overtaken the pass.
-        if resends_left:
+        elif resends_left:
             # The wait starts only now, because a subscriber that was paused works off its old requests as it wakes.
             due_at = now + waits[-resends_left]
             pending = pending._replace(queue=Queue.RESEND, due_at=due_at, resends_up_to=request.head)
