@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: run install test test-unit coverage bench chaos conformance regenerate pin
+.PHONY: run install test test-unit coverage mutate bench chaos conformance regenerate pin
 
 run: .venv/.runtime  ## Serve; pass flags as ARGS="--bind 127.0.0.1:9000"
 	@exec $(BIN)/pfdf serve $(ARGS)
@@ -19,6 +19,16 @@ coverage: .venv/.dev  ## Run the tests, and report the lines and branches that n
 	rm -rf .coverage
 	PATH="$(CURDIR)/$(BIN):$$PATH" coverage run -m pytest $(or $(ARGS),-n 4 --dist worksteal); status=$$?; \
 		$(BIN)/coverage combine --quiet && $(BIN)/coverage report && $(BIN)/coverage html && exit $$status
+
+mutate: .venv/.mutate  ## Put small bugs into pfdf/domain/delivery/, and fail if the tests catch under 90 %
+	rm -rf mutants
+	$(BIN)/mutmut run $(ARGS)
+	$(BIN)/mutmut results
+	$(BIN)/mutmut export-cicd-stats
+	@$(BIN)/python -c 'import json, sys; counts = json.load(sys.stdin); \
+		caught, total = counts["killed"] + counts["timeout"], counts["total"]; \
+		print(f"Caught {caught} of {total} mutants: {caught / total:.1%}"); \
+		sys.exit(caught / total < 0.9)' < mutants/mutmut-cicd-stats.json
 
 bench: .venv/.dev  ## Measure against the targets; needs h2load and nghttpd. ARGS picks suites
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -50,6 +60,10 @@ $(BIN)/pip:
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) --editable '.[dev]'
 	@touch $@ .venv/.runtime
+
+.venv/.mutate: .venv/.dev
+	$(INSTALL) --editable '.[mutate]'
+	@touch $@
 
 .venv/.tox: constraints.txt | $(BIN)/pip
 	$(INSTALL) tox

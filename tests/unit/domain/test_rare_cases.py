@@ -1,7 +1,5 @@
 """Cases of the domain's rules that a running server seldom meets."""
 
-from dataclasses import replace
-
 import pytest
 
 from pfdf.domain.allowance import Allowances
@@ -11,7 +9,6 @@ from pfdf.domain.notifications import reported_failures
 from pfdf.domain.provisioning import RequestedChange, StoredState, Usage, plan_write
 from pfdf.domain.timeline import Timeline
 from tests.unit.domain.test_provisioning_plan import FORBIDDING, TRANSACTION, failures
-from tests.unit.domain.test_subscriber_state import IDLE, REFUSED, Driver
 
 
 def test_an_smf_from_before_the_oldest_known_revision_gets_all_pfds():
@@ -36,26 +33,6 @@ def test_an_empty_answer_of_an_smf_reports_no_failure(answer):
 def test_a_lone_report_with_a_lone_id_is_understood():
     report = {"applicationId": "video", "pfdError": {"cause": "INSUFFICIENT_RESOURCES"}}
     assert reported_failures(report) == {"video": "INSUFFICIENT_RESOURCES"}
-
-
-def test_an_application_that_leaves_a_subscription_during_a_request_is_not_sent_again():
-    driver = Driver()
-    driver.write("dropped")
-    request = driver.next_step()
-    driver.state.subscription_changed(replace(driver.subscription, others=None, named={"other": 1}), driver.now)
-    driver.end(request, REFUSED)
-    assert not driver.state.pending.by_id
-    assert driver.next_step() == IDLE
-
-
-def test_a_failed_application_is_not_sent_again_once_it_has_left_the_subscription():
-    driver = Driver()
-    driver.write("dropped")
-    driver.send(REFUSED)
-    assert "dropped" in driver.state.pending.by_id
-    driver.state.subscription_changed(replace(driver.subscription, others=None, named={"other": 1}), driver.now)
-    assert not driver.state.pending.by_id
-    assert driver.next_step() == IDLE
 
 
 def test_too_many_clients_are_forgotten_and_start_with_a_full_allowance(monkeypatch):

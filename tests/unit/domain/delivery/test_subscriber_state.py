@@ -1,78 +1,29 @@
 """The delivery state machine of one subscriber, step by step. The simulator covers their combinations."""
 
-import math
 from dataclasses import replace
 
 import pytest
 
-from pfdf.domain.delivery.change_log import ChangeLog, LogEntry
 from pfdf.domain.delivery.overload import OVERLOADED
 from pfdf.domain.delivery.pending import Queue
-from pfdf.domain.delivery.steps import GiveUp, Outcome, Result, Send, Wait
-from pfdf.domain.delivery.subscriber import DeliveryLimits, SubscriberState
-from pfdf.domain.features import SmfFeature
-from pfdf.domain.headers.oci import Oci, Scope
-from pfdf.domain.progress import Progress, place_of
-from pfdf.domain.subscription import Subscription
-
-ACCEPTED = Outcome(Result.ACCEPTED)
-REFUSED = Outcome(Result.REFUSED, "it answered 500", "SYSTEM_FAILURE")
-TIMED_OUT = Outcome(Result.NO_ANSWER, "no answer", timed_out=True)
-PUSHED = Outcome(Result.ACCEPTED, was_push=True)
-UNREACHABLE = Outcome(Result.UNREACHABLE, "connection refused")
-UNAVAILABLE = Outcome(Result.UNAVAILABLE, "it answered 503")
-DISOWNED = Outcome(Result.UNAVAILABLE, "it answered 404", "SUBSCRIPTION_NOT_FOUND", is_disowned=True)
-IDLE = Wait(math.inf)
-
-# Ids in the order in which a pass comes to them.
-A, B, C, D = sorted(["video", "voice", "chat", "game"], key=place_of)
-
-
-def ids_of(request):
-    return [entry.application_id for entry in request.entries]
-
-
-class Driver:
-    """One subscriber to everything, with a log and a clock."""
-
-    def __init__(self, max_count=1000, give_up_after=10**6):
-        self.now = 100.0
-        self.log = ChangeLog()
-        self.log.extend([], 1)
-        self.subscription = Subscription("id", "http://smf", SmfFeature.PartialUpdate, others=1, revision=1)
-        self.limits = DeliveryLimits(max_count, 5, [15, 300], give_up_after)
-        self.state = self.new_state()
-
-    def new_state(self, saved=None, **options):
-        saved = saved or Progress()
-        return SubscriberState(
-            self.subscription, self.log, self.limits, lambda _, high: high, self.now, saved=saved, **options
-        )
-
-    def write(self, *application_ids, size=10):
-        revision = self.log.head + 1
-        entries = [
-            LogEntry(revision, each, place_of(each), size, (*self.log.entry(each).revisions, revision))
-            for each in application_ids
-        ]
-        self.log.extend(entries, revision)
-
-    def next_step(self, max_bytes=10**6):
-        """The next step that is no wait for a time. The clock moves on to it."""
-        while isinstance(step := self.state.next_step(self.now, max_bytes), Wait) and step != IDLE:
-            assert step.until > self.now
-            self.now = step.until
-        return step
-
-    def send(self, outcome, **options):
-        """The ids of the next request, which then ends with that outcome."""
-        request = self.next_step(**options)
-        assert isinstance(request, Send)
-        self.end(request, outcome)
-        return ids_of(request)
-
-    def end(self, request, outcome):
-        self.state.request_ended(request, outcome, self.now)
+from pfdf.domain.delivery.steps import GiveUp, Outcome, Result, Send
+from tests.unit.domain.delivery.driver import (
+    ACCEPTED,
+    DISOWNED,
+    IDLE,
+    PUSHED,
+    REFUSED,
+    TIMED_OUT,
+    UNAVAILABLE,
+    UNREACHABLE,
+    A,
+    B,
+    C,
+    D,
+    Driver,
+    ids_of,
+    with_oci,
+)
 
 
 def test_a_backlog_is_sent_in_the_order_of_its_places_and_leaves_nothing_pending():
@@ -235,10 +186,6 @@ def test_a_change_counts_as_lacking_though_a_failed_request_has_moved_the_cursor
         assert driver.state.progress().lacks_change("x", 2)
 
 
-def with_oci(outcome, metric, timestamp=1, validity=60, nf_set="set1"):
-    return replace(outcome, overloads=[Oci(timestamp, validity, metric, Scope(frozenset({("nf-set", nf_set)})))])
-
-
 def pause_after(driver, outcome):
     """How long after a request with this outcome a new change could be sent."""
     driver.write("a")
@@ -330,3 +277,38 @@ def test_a_binding_from_an_answer_hastens_no_retry_and_hides_no_failure():
     driver.end(request, replace(UNAVAILABLE, retry_after=10))
     driver.state.subscription_changed(replace(driver.subscription, routing_binding="bl=nf-set; nfset=2"), driver.now)
     assert (driver.next_step().subscription.routing_binding, driver.now) == ("bl=nf-set; nfset=2", 111)
+
+
+def test_an_application_that_leaves_a_subscription_during_a_request_is_not_sent_again():
+    driver = Driver()
+    driver.write("dropped")
+    request = driver.next_step()
+    driver.state.subscription_changed(replace(driver.subscription, others=None, named={"other": 1}), driver.now)
+    driver.end(request, REFUSED)
+    assert not driver.state.pending.by_id
+    assert driver.next_step() == IDLE
+
+
+def test_a_failed_application_is_not_sent_again_once_it_has_left_the_subscription():
+    driver = Driver()
+    driver.write("dropped")
+    driver.send(REFUSED)
+    assert "dropped" in driver.state.pending.by_id
+    driver.state.subscription_changed(replace(driver.subscription, others=None, named={"other": 1}), driver.now)
+    assert not driver.state.pending.by_id
+    assert driver.next_step() == IDLE
+
+
+def test_there_is_work_unless_the_request_under_way_has_all_that_is_due():
+    driver = Driver(max_count=1)
+    driver.write(A)
+    request = driver.next_step()
+    assert not driver.state.has_work
+    driver.write(A, B)
+    assert driver.state.has_work
+    driver.end(request, ACCEPTED)
+    request = driver.next_step()
+    assert driver.state.has_work
+    driver.end(request, ACCEPTED)
+    driver.send(REFUSED)
+    assert driver.state.has_work
