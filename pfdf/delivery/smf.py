@@ -51,7 +51,7 @@ _PUSH = _Callback("Nnef_PFDmanagement_NotificationPush", "/notifypush")
 _TAKEN = Outcome(Result.ACCEPTED)
 
 
-class _Dialect(NamedTuple):
+class _Abilities(NamedTuple):
     """What follows from the features of an SMF's subscription, under the release that we serve."""
 
     features: SmfFeature
@@ -60,9 +60,9 @@ class _Dialect(NamedTuple):
     takes_pushes: bool
 
 
-def _dialect_of(release: Release, negotiated: SmfFeature) -> _Dialect:
+def _abilities_of(release: Release, negotiated: SmfFeature) -> _Abilities:
     features = negotiated & release.smf_features
-    return _Dialect(features, release.hidden(features), SmfFeature.NotificationPush in features)
+    return _Abilities(features, release.hidden(features), SmfFeature.NotificationPush in features)
 
 
 class SmfChannel:
@@ -71,7 +71,7 @@ class SmfChannel:
     def __init__(self, service: Service) -> None:
         self._service = service
         self.bodies = NotificationBodies()
-        self._dialect = cache(partial(_dialect_of, service.release))
+        self._abilities = cache(partial(_abilities_of, service.release))
         self.limits = DeliveryLimits(
             max_count=_MAX_APPLICATIONS,
             timeout=service.settings.notify_timeout,
@@ -81,7 +81,7 @@ class SmfChannel:
 
     async def send(self, request: Send, applications: Sequence[MirrorEntry | None]) -> Outcome:
         """Send the applications themselves, or tell an SMF that has NotificationPush to fetch them."""
-        features, hidden, takes_pushes = self._dialect(request.subscription.features)
+        features, hidden, takes_pushes = self._abilities(request.subscription.features)
         body = self.bodies.body(request, applications, hidden)
         if takes_pushes and self._prefers_push(len(body.content)):
             return await self._notify(request, _PUSH, _push_body(request, applications, features))

@@ -132,6 +132,7 @@ class Smf:
         self.world.after(self.world.chance.uniform(0, sum(RESEND_WAITS) - 1), self.apply, exchange)
         if self.world.chance.random() < self.world.crashes_at_late_requests:
             self.world.after(0, self.world.change_the_leader)  # Then the next leader knows nothing of this request.
+            self.world.after(0, self.world.write, exchange.ids)
 
     def _apply_and_answer(self, exchange, end):
         spoilt_ids = []

@@ -51,7 +51,7 @@ class OverloadControl:
             return
         request_seconds = max(now - started_at, _SHORTEST_REQUEST_SECONDS)
         ends = [_end_of_pause(received, request_seconds, now) for received in self._by_scope.values()]
-        self.paused_until = max(ends, default=0.0)
+        self.paused_until = max(ends)
 
     def _keep_if_newer(self, oci: Oci, now: float) -> None:
         known = self._by_scope.get(oci.scope)

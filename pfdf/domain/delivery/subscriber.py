@@ -371,7 +371,7 @@ class SubscriberState:
     def _settle_taken(self, entry: LogEntry, request: Send, outcome: Outcome, now: float) -> None:
         application_id = entry.application_id
         waits = self._limits.resend_waits
-        pending = self._pending_in_doubt(entry, outcome)
+        pending = self._pending_in_doubt(entry)
         present = self._log.entry(application_id)
         is_outdated = present.revision > entry.revision or present.size != entry.size
         is_outdated = is_outdated or self.subscription.is_replaying(request.head)
@@ -406,7 +406,9 @@ class SubscriberState:
         if cause or entry.is_due(self.subscription, self.cursor):
             self._keep_as_missing(entry, now)  # One that it reports as failed may be half applied, even in a resend.
         missing = self.pending.missing.get(application_id)
-        pending = self._pending_in_doubt(entry, outcome)._replace(queue=Queue.FIRST_TRY, due_at=_AT_ONCE)
+        pending = self._pending_in_doubt(entry)._replace(queue=Queue.FIRST_TRY, due_at=_AT_ONCE)
+        if outcome.may_land_late:
+            pending = pending._replace(resends_left=len(self._limits.resend_waits))
 
         if outcome.error and len(request.entries) > 1:
             pending = pending._replace(max_count=math.ceil(len(request.entries) / _PARTS))
@@ -422,11 +424,10 @@ class SubscriberState:
                 missing = missing._replace(cause=cause or outcome.cause or outcome.error or "")
         self.pending.put(application_id, pending, missing)
 
-    def _pending_in_doubt(self, entry: LogEntry, outcome: Outcome | None = None) -> Pending:
-        """An application's pending value, with all resends if our request or the last leader's may land late."""
+    def _pending_in_doubt(self, entry: LogEntry) -> Pending:
+        """An application's pending value, with all resends if a request of the last leader may land late."""
         pending = self.pending.by_id.get(entry.application_id, Pending())
-        is_from_takeover = self.cursor.revision_at(entry.place) < self._takeover_revision
-        if (outcome and outcome.may_land_late) or is_from_takeover:
+        if self.cursor.revision_at(entry.place) < self._takeover_revision:
             return pending._replace(resends_left=len(self._limits.resend_waits))
         return pending
 
@@ -452,7 +453,7 @@ class SubscriberState:
         for application_id in filter(self.subscription.covers, sorted(saved.missing)):
             missing = saved.missing[application_id]
             oldest_change = missing.oldest_change or self._first_change(self._log.entry(application_id), after=0)
-            pending = Pending(resends_left=len(waits), failures=bool(missing.cause))
+            pending = Pending(resends_left=len(waits), failures=1 if missing.cause else 0)
             if missing.cause:
                 pending = pending._replace(queue=Queue.RETRY)
             self.pending.put(application_id, pending, missing._replace(oldest_change=oldest_change))

@@ -30,8 +30,8 @@ class Bug(NamedTuple):
 PLANTED_BUGS = {
     # Complete
     "no resend after a request that got no answer": Bug(
-        SubscriberState._pending_in_doubt,
-        "(outcome and outcome.may_land_late)",
+        SubscriberState._settle_failed,
+        "outcome.may_land_late",
         "False",
         "differs from Fetch",
         first_seed=2,
@@ -40,7 +40,7 @@ PLANTED_BUGS = {
         SubscriberState.removals_expire, "for removal in due_removals:", "for removal in []:", "differs from Fetch"
     ),
     "a new leader trusts one that crashed": Bug(
-        SubscriberState.__init__, "log.head if after_takeover else 0", "0", "differs from Fetch", first_seed=148
+        SubscriberState.__init__, "log.head if after_takeover else 0", "0", "differs from Fetch"
     ),
     "a delta is sent for a pending application": Bug(
         Send.delta_base, "entry.application_id not in self.pending and ", "", "differs from Fetch", first_seed=27
@@ -51,10 +51,12 @@ PLANTED_BUGS = {
     ),
     # Isolated
     "a request that hangs holds up the next": Bug(
-        SubscriberState._overdue_at, "len(last.entries) > _PARTS", "True", "not isolated"
+        SubscriberState._overdue_at, "last.last_place and len(last.entries) > _PARTS", "True", "not isolated"
     ),
     # Polite
-    "a failure costs no token": Bug(SubscriberHealth.record_failure, "earned) - 1", "earned)", "too many requests"),
+    "a failure costs no token": Bug(
+        SubscriberHealth.record_failure, "earned) - outcome.tries", "earned)", "too many requests"
+    ),
     "a slow application gets no extra time": Bug(
         SubscriberState._request, "max(timeout_factor, its_pending.timeout_factor)", "1", "sending does not stop"
     ),
@@ -80,9 +82,9 @@ PLANTED_BUGS = {
     ),
     # Patient
     "a failing subscriber is never checked": Bug(
-        SubscriberState._checkable,
-        "_CHECKED_APPLICATIONS",
-        "0",
+        SubscriberState._unchecked_ids,
+        "for each in few_ids",
+        "for each in []",
         "was not tried with an application that it took before",
         first_seed=77,
     ),
@@ -102,7 +104,7 @@ PLANTED_BUGS = {
     ),
     # Cheap
     "a change to one pending application saves them all": Bug(
-        PendingMap.put,
+        PendingMap._set_missing,
         "self.unsaved_ids.add(application_id)",
         "self.unsaved_ids.update(self.by_id, [application_id])",
         "not cheap",

@@ -102,8 +102,8 @@ def test_a_pause_that_one_application_causes_does_not_keep_it_at_the_front():
     assert driver.drain() == [(111, B), (111, A)]
 
 
-@pytest.mark.parametrize(("ids", "outcome"), [([A, B], replace(UNAVAILABLE, retry_after=10)), ([A], SHED)])
-def test_a_request_that_is_turned_away_makes_nothing_pending(ids, outcome):
+@pytest.mark.parametrize(("ids", "outcome"), [([A, B], SHED), ([A], SHED)])
+def test_a_request_that_an_overloaded_subscriber_turns_away_makes_nothing_pending(ids, outcome):
     driver = Driver()
     driver.write(*ids)
     driver.send(outcome)
@@ -311,9 +311,9 @@ def test_an_abandoned_request_is_sent_again_and_is_no_failure():
 # Checks
 
 
-def test_checks_take_turns_among_three_applications_that_the_subscriber_has_taken():
+def test_a_failing_subscriber_is_checked_once_with_each_of_four_applications_that_it_has_taken():
     driver = Driver()
-    driver.write(*"abcd")
+    driver.write(*"abcde")
     driver.send(ACCEPTED)
     driver.write(*numbered(20))
     checks = []
@@ -323,7 +323,20 @@ def test_checks_take_turns_among_three_applications_that_the_subscriber_has_take
             assert (request.size, ids_of(request)[0] in driver.state.pending.by_id) == (10, True)
             checks += ids_of(request)
         driver.end(request, UNAVAILABLE)
-    assert checks == list("abca")
+    assert checks == list("abcd")
+
+
+@pytest.mark.parametrize(("outcome", "check_count"), [(TIMED_OUT, 2), (Outcome(Result.UNREACHABLE, "refused"), 0)])
+def test_a_subscriber_that_can_be_reached_must_fail_its_checks_before_it_is_given_up(outcome, check_count):
+    driver = Driver(give_up_after=0.01)
+    driver.write(A, B)
+    driver.send(ACCEPTED)
+    driver.write(C)
+    requests = []
+    while not isinstance(step := driver.next_step(), GiveUp):
+        requests.append(step)
+        driver.end(step, outcome)
+    assert sum(request.is_check for request in requests) == check_count
 
 
 def test_a_subscriber_is_not_given_up_before_it_has_failed_a_check():

@@ -101,17 +101,19 @@ def test_failing_counts_from_the_first_failure_until_the_subscriber_shows_that_i
     assert [fail(after(TIMED_OUT), outcome).failing_since for outcome in (SHED, REPORTED)] == [None, None]
 
 
-def test_a_failing_subscriber_that_can_be_reached_is_checked_after_every_two_requests():
+def test_a_failing_subscriber_that_can_be_reached_is_checked_after_two_requests():
     assert not after(UNREACHABLE, times=2).wants_check()
     assert not after(REFUSED, times=2).wants_check()
     health = SubscriberHealth(100)
-    for _ in range(2):
-        assert [fail(health, TIMED_OUT).wants_check() for _ in range(2)] == [False, True]
-        health.record_check()
+    assert [fail(health, TIMED_OUT).wants_check() for _ in range(2)] == [False, True]
 
 
-def reason(health, started_at, can_check=False):
-    return health.reason_to_give_up(request_for(started_at=started_at), 50, can_check=can_check)
+def test_each_try_of_the_http_client_spends_a_token():
+    assert first_try_at(after(Outcome(Result.NO_ANSWER, "it broke", tries=3), times=7)) == 106
+
+
+def reason(health, started_at):
+    return health.reason_to_give_up(request_for(started_at=started_at), 50)
 
 
 def test_a_subscriber_is_given_up_for_a_request_that_began_after_its_time_was_up():
@@ -122,10 +124,3 @@ def test_a_subscriber_is_given_up_for_a_request_that_began_after_its_time_was_up
 
 def test_another_answer_ends_a_disowning():
     assert reason(fail(after(DISOWNED), UNAVAILABLE), 110) is None
-
-
-def test_a_subscriber_that_can_be_checked_must_fail_a_check_before_it_is_given_up():
-    assert reason(SubscriberHealth(100, failing_since=100), 200, can_check=True) is None
-    assert reason(after(TIMED_OUT), 200, can_check=True) is None
-    assert reason(fail(after(TIMED_OUT, is_check=True), TIMED_OUT), 200, can_check=True) == GiveUp(100)
-    assert reason(after(UNREACHABLE), 200, can_check=True) == GiveUp(100)
