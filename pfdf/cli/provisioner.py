@@ -15,7 +15,7 @@ import click
 import orjson
 
 from pfdf.catalogue.plan import CataloguePlan
-from pfdf.client import ApplicationsRefused, PreconditionFailed, ResourceNotFound
+from pfdf.client import AfClient, ApplicationsRefused, PreconditionFailed, ResourceNotFound
 from pfdf.client.ids import id_in_link
 from pfdf.client.remote import Remote
 from pfdf.domain.differences import differences
@@ -39,8 +39,6 @@ class Provisioner:
     """Acts as one AF towards a PFDF. All application ids here are the AF's own (externalAppId)."""
 
     def __init__(self, remote: Remote, af: str) -> None:
-        from pfdf.client import AfClient  # Every command imports this module, but few need the client.
-
         self._client = AfClient.for_command(remote, af)
         # By application id: the id of its transaction, and the id in its link. `read_applications` fills this in.
         self._locations: dict[str, tuple[str, str]] = {}

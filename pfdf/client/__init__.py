@@ -18,7 +18,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from pfdf.client.errors import (
-    ApplicationsRefused,
     BadArgument,
     ClientError,
     PfdfUnreachable,
@@ -52,6 +51,7 @@ _MODULE_OF_LAZY_NAME = {
     "AfApplication": "pfdf.client.af",
     "AfClient": "pfdf.client.af",
     "AfTransaction": "pfdf.client.af",
+    "ApplicationsRefused": "pfdf.client.af",
     "Follower": "pfdf.client.follower",
     "PfdChange": "pfdf.client.follower",
     "SmfClient": "pfdf.client.smf_client",
@@ -60,7 +60,7 @@ _MODULE_OF_LAZY_NAME = {
 }
 
 if TYPE_CHECKING:
-    from pfdf.client.af import AfApplication, AfClient, AfTransaction, pfd_data
+    from pfdf.client.af import AfApplication, AfClient, AfTransaction, ApplicationsRefused, pfd_data
     from pfdf.client.follower import Follower, PfdChange
     from pfdf.client.smf_client import SmfClient
     from pfdf.client.smf_operations import SmfSubscription

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple, Self, cast
 from urllib.parse import parse_qsl
 
-from pfdf.client.errors import BadArgument, applications_refused
+from pfdf.client.errors import BadArgument, ClientError
 from pfdf.client.ids import distinct_ids, escape_id, id_in_link
 from pfdf.client.remote import (
     AF_ROOT,
@@ -20,7 +20,7 @@ from pfdf.client.remote import (
 )
 from pfdf.domain.features import AfFeature, mask
 from pfdf.domain.provisioning import REASONS_HEADER
-from pfdf.generated.af import Pfd, PfdData, PfdManagement, PfdReport
+from pfdf.generated.af import FailureCode, Pfd, PfdData, PfdManagement, PfdReport
 
 # A feature has no effect until the AF uses it, for example by giving a `notificationDestination`.
 _ALL_FEATURES = mask(sum(AfFeature))
@@ -28,6 +28,8 @@ _ALL_FEATURES = mask(sum(AfFeature))
 # The error statuses that may bring PfdReports in place of problem details (clauses 5.11.3.2 to 5.11.3.4).
 _TRANSACTION_REPORT_STATUSES = (500,)
 _APPLICATION_REPORT_STATUSES = (403, 409, 500)
+
+_MAX_IDS_IN_MESSAGE = 10
 
 
 class AfTransaction(NamedTuple):
@@ -51,6 +53,17 @@ class AfApplication(NamedTuple):
     data: PfdData
     etag: str | None
     """The version to pass as `if_match`. It is None if the PFDF has no ETags."""
+
+
+class ApplicationsRefused(ClientError):
+    """The PFDF refused some or all of the applications in a write. It has stored the others."""
+
+    failures: Mapping[str, FailureCode] = {}
+    """The failure code of each refused application, by its id. `reports` says the same in the standard's form."""
+    reasons: Mapping[str, str] = {}
+    """The PFDF's own words on refused applications, by id. Only pfdf gives any, and only for OTHER_REASON."""
+    transaction: AfTransaction | None = None
+    """The transaction as it now is if part of the write was applied, and None if nothing was."""
 
 
 def pfd_data(application_id: str, *pfds: Pfd, allowed_delay: int | None = None) -> PfdData:
@@ -219,7 +232,7 @@ class AfClient:
         reports = answer.body if isinstance(answer.body, list) else [answer.body]
         if not reports or not all(map(_is_report, reports)):
             raise self._remote.refused(answer.status, answer.body)
-        raise applications_refused(answer.status, reports, _reasons_in(answer), transaction=None)
+        raise _applications_refused(answer.status, reports, _reasons_in(answer), transaction=None)
 
     def _write_transaction(
         self, method: str, transaction_id: str | None, body: Mapping[str, Any], if_match: str | None
@@ -232,7 +245,7 @@ class AfClient:
         transaction = self._transaction_in(answer, transaction_id)
         reports: list[PfdReport] = list((transaction.data.get("pfdReports") or {}).values())
         if reports:
-            raise applications_refused(answer.status, reports, _reasons_in(answer), transaction)
+            raise _applications_refused(answer.status, reports, _reasons_in(answer), transaction)
         return transaction
 
     def _write_application(
@@ -259,6 +272,32 @@ class AfClient:
         if not isinstance(answer.body, dict) or "pfds" not in answer.body:
             raise self._remote.unexpected("an application", answer.status)
         return AfApplication(application_id, cast(PfdData, answer.body), answer.headers.get("ETag"))
+
+
+def _applications_refused(
+    status: int, reports: list[PfdReport], reasons: Mapping[str, str], transaction: AfTransaction | None
+) -> ApplicationsRefused:
+    """Make the error for an answer with PfdReports."""
+    failures = {}
+    for report in reports:
+        for application_id in report["externalAppIds"]:
+            failures[application_id] = report["failureCode"]
+
+    named_ids = list(failures)[:_MAX_IDS_IN_MESSAGE]
+    descriptions = []
+    for application_id in named_ids:
+        reason = f": {reasons[application_id]}" if application_id in reasons else ""
+        descriptions.append(f"{application_id!r} ({failures[application_id]}{reason})")
+    if len(failures) > len(named_ids):
+        descriptions.append(f"and {len(failures) - len(named_ids):,} more")
+    outcome = f"the rest is stored in transaction {transaction.id}" if transaction else "nothing was changed"
+
+    error = ApplicationsRefused(f"the PFDF refused {', '.join(descriptions)}; {outcome}", status)
+    error.reports = reports
+    error.failures = failures
+    error.reasons = reasons
+    error.transaction = transaction
+    return error
 
 
 def _transaction_body(content: Iterable[PfdData] | PfdManagement) -> dict[str, Any]:
