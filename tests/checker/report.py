@@ -15,6 +15,8 @@ class Outcome:
     message_count: int = 0
     statuses: set[int] = field(default_factory=set)
     faults: list[str] = field(default_factory=list)
+    lacks_step: bool = False
+    """Whether the scenario is known to have no step for it."""
 
     @property
     def result(self) -> str:
@@ -24,6 +26,8 @@ class Outcome:
 
     @property
     def evidence(self) -> str:
+        if self.lacks_step and not self.faults:
+            return "tests/checker/scenario.py has no step for this"
         if self.statuses:
             return "answered " + ", ".join(str(status) for status in sorted(self.statuses))
         return f"{self.message_count} received" if self.message_count else ""
@@ -67,5 +71,10 @@ class ConformanceReport:
 
     def _verdict(self) -> str:
         passed_count = sum(outcome.result == "pass" for outcome in self.outcomes.values())
-        verdict = "pfdf conforms" if self.conforms else "pfdf does NOT conform"
+        if self.conforms:
+            verdict = "pfdf conforms"
+        elif self.general_faults or any(outcome.faults for outcome in self.outcomes.values()):
+            verdict = "pfdf does NOT conform"
+        else:
+            verdict = "the check is incomplete"
         return f"Verdict: {verdict}. {passed_count} of {len(self.outcomes)} operations and notifications pass."

@@ -3,6 +3,7 @@
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from pfdf.handlers import HANDLERS
 from pfdf.openapi.bundle import OWN_SPECS, Document, bundle_all
 from pfdf.openapi.compare import ApiChange, compare
 from tests.checker.files import MAIN_FILES, Exchange, OfficialFiles
@@ -41,7 +42,11 @@ def _note_additions(api: str, own: Document, official: Document, report: Conform
     additions = [change for change in compare(own, official) if change.verb == "added"]
     for exchange, outcome in report.outcomes.items():
         is_new = exchange.api == api and any(_adds(addition, exchange) for addition in additions)
-        if is_new and outcome.result == "NOT RUN":
+        if not is_new or outcome.result != "NOT RUN":
+            continue
+        if (api, exchange.method, exchange.target) in HANDLERS:
+            outcome.lacks_step = True
+        else:
             outcome.faults.append("pfdf does not implement this")
 
     for addition in additions:

@@ -4,7 +4,7 @@ The requests are written out here, not made up from the files. They hold what pf
 reject shows that the files ask for more. A step is left out if the release lacks its operation or notification.
 """
 
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from urllib.parse import urlsplit
 
 from requests import Response
@@ -53,10 +53,16 @@ class Scenario:
 
     def run(self) -> None:
         parts = (self._provision, self._fetch, self._subscribe, self._push, self._report_a_failure)
+        took_every_step = True
         with self._listeners:
             for part in parts:
-                with suppress(CannotGoOn):
+                try:
                     part()
+                except CannotGoOn:
+                    took_every_step = False
+        if took_every_step:
+            for outcome in self._report.outcomes.values():
+                outcome.lacks_step = outcome.message_count == 0
 
     # The parts
 

@@ -8,6 +8,7 @@ import pytest
 import yaml
 from click.testing import CliRunner
 
+from pfdf.handlers.call import HANDLERS, NO_CONTENT, Handler
 from pfdf.openapi.bundle import OWN_SPECS
 from tests.checker.__main__ import main
 from tests.support.checkout import ROOT
@@ -104,6 +105,27 @@ def test_what_a_request_must_now_carry_is_named_in_its_row(specs):
     assert "tenant" in rows["POST /subscriptions"]
     assert "query parameter since" in rows["GET /applications"]
     assert "NOT RUN  notification PfdChangeNotification" in result.output
+    assert "has no step" not in result.output
+    assert result.exit_code == 1
+
+
+def test_an_operation_that_only_the_scenario_lacks_is_not_blamed_on_pfdf(tmp_path, monkeypatch):
+    specs = shutil.copytree(reference_folder() / "Rel-19", tmp_path / "Rel-20", copy_function=shutil.copyfile)
+    operation = {"responses": {"204": {"description": "New."}}}
+    with edited(specs / SMF_FILE) as smf:
+        smf["paths"]["/digest"] = {"get": operation}
+    monkeypatch.setitem(HANDLERS, ("smf", "GET", "/digest"), Handler(lambda call: NO_CONTENT, writes=False))
+    with edited(specs / AF_FILE) as af:  # `specs/` has this operation too.
+        af["paths"]["/{scsAsId}/transactions"]["delete"] = operation
+
+    result = check(specs)
+    assert "does not implement" not in result.output
+    rows = [line.split(maxsplit=4)[2:] for line in result.output.splitlines() if "NOT RUN" in line]
+    assert rows == [
+        ["DELETE", "/{scsAsId}/transactions", "tests/checker/scenario.py has no step for this"],
+        ["GET", "/digest", "tests/checker/scenario.py has no step for this"],
+    ]
+    assert "Verdict: the check is incomplete. 19 of 21 " in result.output
     assert result.exit_code == 1
 
 
