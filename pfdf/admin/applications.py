@@ -13,7 +13,7 @@ import orjson
 
 from pfdf.admin.status import all_subscriptions
 from pfdf.domain.application import Application
-from pfdf.domain.pfds import PFD_FILTER_MEMBERS
+from pfdf.domain.pfds import KNOWN_PFD_MEMBERS, PFD_FILTER_MEMBERS
 from pfdf.domain.progress import Cursor, Progress
 from pfdf.domain.revisions import timestamp
 from pfdf.domain.subscription import Subscription
@@ -24,10 +24,7 @@ from pfdf.store.mirror import MirrorEntry
 from pfdf.store.progress import read_progress
 
 # The names of members, as they stand in an application's stored JSON. A search must not find these.
-_MEMBER_NAMES = [
-    f'"{name}":'.encode()
-    for name in ("applicationId", "pfds", "pfdId", "dnProtocol", "sourceNfType", *PFD_FILTER_MEMBERS)
-]
+_MEMBER_NAMES = [f'"{name}":'.encode() for name in ("applicationId", "pfds", *KNOWN_PFD_MEMBERS)]
 
 
 def page(service: Service, search: str, offset: int, limit: int) -> admin.ApplicationPage:

@@ -6,8 +6,10 @@ Together the applications and their PFDs are the catalogue. A filter, or entry, 
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
+from typing import cast
 
 from pfdf.catalogue.addresses import parse_networks
 from pfdf.catalogue.members import DEFAULT_PFD_IDS, DN_PROTOCOLS, FILTER_MEMBERS, FilterMember, is_dn_protocol
@@ -16,7 +18,7 @@ from pfdf.catalogue.scope import UNLIMITED_SCOPE, PortScope
 from pfdf.catalogue.similar_ids import describe_difference, plain_spelling
 from pfdf.catalogue.text import looks_garbled, looks_western
 from pfdf.domain.flows import parse_flow
-from pfdf.domain.pfds import application_faults, with_wire_spelling
+from pfdf.domain.pfds import application_faults, new_members, with_wire_spelling
 from pfdf.domain.provisioning import MAX_ALLOWED_DELAY_SECONDS
 from pfdf.generated.af import Pfd, PfdData
 from pfdf.matching.names import wire_name
@@ -61,6 +63,8 @@ class CatalogueBuilder:
 
     `sources.py` fills this in, and `pfdf apply` refuses by default to take more than half of their entries away.
     """
+    verbatim_ids: set[str] = field(default_factory=set)
+    """The ids of the applications that are in one of the standard's shapes. `documents.py` fills this in."""
     places: dict[tuple[str, ...], Place] = field(default_factory=dict)
     """Where each application, PFD and entry was first read.
 
@@ -166,6 +170,25 @@ class CatalogueBuilder:
         first_value = pfd.setdefault("dnProtocol", dn_protocol)
         if first_value != dn_protocol:
             self.add_fault(place, f"dnProtocol is {dn_protocol} here but {first_value} further up")
+
+    def set_new_member(self, place: Place, application_id: str, pfd_id: str, member: str, value: object) -> None:
+        """Set a member of a PFD that pfdf does not know. That is noted, since its name may be a typing error."""
+        pfd = cast(dict[str, object], self.ensure_pfd(place, application_id, pfd_id))
+        pfd[member] = value
+        note = f"{member!r} is a member of a PFD that pfdf does not know; it is handed on unchecked"
+        self.add_note(place.at_line(0), note)  # Without a line, the notes on all PFDs of a file are the same one.
+
+    def keep_new_members(self, present: Mapping[str, PfdData]) -> set[str]:
+        """Copy the new members of the `present` PFDs to those whose files cannot state any. Returns their names."""
+        kept_names: set[str] = set()
+        for application_id, application in self.applications.items():
+            if application_id in self.verbatim_ids or application_id not in present:
+                continue
+            for pfd_id, pfd in application["pfds"].items():
+                members = new_members(present[application_id]["pfds"].get(pfd_id, {}))
+                cast(dict[str, object], pfd).update(members)
+                kept_names.update(members)
+        return kept_names
 
     def set_allowed_delay(self, place: Place, application_id: str, value: str) -> None:
         """Set an application's `allowedDelay` from a number of seconds, which is cut to the most that a PFDF keeps."""

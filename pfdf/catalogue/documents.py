@@ -8,6 +8,8 @@ The short form maps ids to applications, and may stand under the key `applicatio
 
 The standard's shapes are a PfdManagement body (`pfdDatas`), one PfdData, an entry of a Fetch answer, and the list
 `pfdDataForApp` in free5GC's uerouting.yaml. Their entries are taken verbatim, that is, exactly as written.
+Only these shapes can state a PFD's new members, which are those that pfdf does not know. In the short form, an unknown
+key is a typing error.
 """
 
 from collections.abc import Iterator
@@ -21,13 +23,15 @@ from pfdf.catalogue.members import DEFAULT_PFD_IDS, FILTER_MEMBERS, member_named
 from pfdf.catalogue.place import Place
 from pfdf.catalogue.scope import read_scope
 from pfdf.catalogue.sources import ProviderSource, SourceReader, advice_for_provider_file
-from pfdf.catalogue.trees import empty_document, is_null, line_of, read_trees, report_odd_space
+from pfdf.catalogue.trees import empty_document, is_null, line_of, read_trees, report_odd_space, scalar_value
+from pfdf.domain.pfds import KNOWN_PFD_MEMBERS
 
 _ID_KEYS = ("externalAppId", "applicationId")  # An application's id for an AF, and for an SMF
 _TOP_LEVEL_KEYS = {"applications", "pfdDatas", "pfdDataForApp", *_ID_KEYS}
 _SOURCE_KEYS = {"source", "select", "ports", "protocol"}
 # A PFDF adds these to its answers. They are ignored, so that a saved answer can be applied.
 _KEYS_SET_BY_THE_SERVICE = {"self", "cachingTime", "cachingTimer", "pfdTimestamp", "supportedFeatures"}
+_MAX_MEMBER_DEPTH = 100  # How deep the value of a new member may be nested. It is read by recursion.
 
 
 class _Field(NamedTuple):
@@ -175,6 +179,8 @@ class _BodyReader:
             self._builder.add_fault(place, f"the application {application_id!r} is also in {first_place}")
             return
         self._builder.ensure_application(place, application_id)
+        if self._verbatim:
+            self._builder.verbatim_ids.add(application_id)
         # `pfds` is read last, so that it sees whether `domains`, `urls` or `flows` has made a PFD with the same id.
         fields = sorted(self._fields(node), key=lambda field: member_named(field.name) == "pfds")
         for field in fields:
@@ -231,10 +237,13 @@ class _BodyReader:
         elif member == "dnProtocol":
             if pfd_id is None:
                 pfd_id = DEFAULT_PFD_IDS["domainNames"]
-            value = self._text(field.value)
-            self._builder.set_dn_protocol(field.place, application_id, pfd_id, value, verbatim=self._verbatim)
+            protocol = self._text(field.value)
+            self._builder.set_dn_protocol(field.place, application_id, pfd_id, protocol, verbatim=self._verbatim)
         elif member == "pfdId" and pfd_id is not None:
             self._check_repeated_id(field, pfd_id)
+        elif self._verbatim and pfd_id is not None and field.name not in KNOWN_PFD_MEMBERS:
+            value = self._json_value(field.value)
+            self._builder.set_new_member(field.place, application_id, pfd_id, field.name, value)
         else:
             expected = "domains, urls, flows, dnProtocol"
             if pfd_id is None:
@@ -285,6 +294,17 @@ class _BodyReader:
     def _values_by_member(self, node: Node) -> dict[str, Node]:
         """Return a mapping's values by the members that its keys stand for. Other keys stay as they are written."""
         return {member_named(field.name) or field.name: field.value for field in self._fields(node)}
+
+    def _json_value(self, node: Node, depth: int = 0) -> object:
+        """Return what a node stands for in JSON, with its numbers, booleans and nulls."""
+        if depth > _MAX_MEMBER_DEPTH:
+            self._builder.add_fault(self._place(node), f"a member may be nested {_MAX_MEMBER_DEPTH} deep at most")
+            return None
+        if isinstance(node, MappingNode):
+            return {field.name: self._json_value(field.value, depth + 1) for field in self._fields(node)}
+        if isinstance(node, SequenceNode):
+            return [self._json_value(item, depth + 1) for item in node.value]
+        return scalar_value(node)
 
     def _joined_texts(self, node: Node) -> str:
         """Return a list such as `[80, 443]` as a table's cell would have it."""

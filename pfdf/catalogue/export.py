@@ -34,6 +34,7 @@ _COLUMN_WIDTHS = {
 
 _YAML_DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)  # The one in C is much faster, but not always installed.
 _YAML_LINE_CHARACTERS = 10_000  # So that no flow description is folded over several lines
+_MAX_QUOTED_CHARACTERS = 120  # How much of a lost value an error repeats
 
 
 def export_applications(applications: Mapping[str, PfdData], file_format: str) -> bytes:
@@ -50,7 +51,8 @@ def export_applications(applications: Mapping[str, PfdData], file_format: str) -
         loss = _loss_on_reading_back(applications, content, file_format)
         if loss is None:
             return content
-    raise SetupError(f"{file_format} cannot hold these applications exactly ({loss}): export them as json")
+    advice = "" if file_format == "json" else ": export them as json"
+    raise SetupError(f"{file_format} cannot hold these applications exactly ({loss}){advice}")
 
 
 def _without_members_set_by_the_service(application: PfdData) -> PfdData:
@@ -83,8 +85,9 @@ def _loss_on_reading_back(applications: Mapping[str, PfdData], content: bytes, f
         except FaultyFiles as error:
             return error.lines[0].replace(f"{folder}/", "")
     plan = make_plan(read_back, applications, prune=True)
-    differing_ids = [*plan.to_change, *plan.to_remove, *plan.to_add]
-    return f"{differing_ids[0]!r} would change" if differing_ids else None
+    for application_id, differences in (plan.to_change | plan.to_remove | plan.to_add).items():
+        return f"{application_id!r} would change: {differences[0]!s:.{_MAX_QUOTED_CHARACTERS}}"
+    return None
 
 
 def _short_form(application: PfdData) -> dict[str, object]:

@@ -1,13 +1,15 @@
 """Parses YAML and JSON into trees of PyYAML's nodes, each of which knows its line.
 
-No node is turned into a Python value. So every scalar stays text, and `no` and `1.10` can be names.
+Parsing turns no node into a Python value. So every scalar stays text, and `no` and `1.10` can be names.
 A SequenceNode's `value` is a list of nodes, and a MappingNode's is a list of pairs of nodes.
 """
 
 import json
 import re
 from collections.abc import Collection
+from contextlib import suppress
 
+import orjson
 import yaml
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
@@ -19,6 +21,13 @@ MAX_YAML_DEPTH = 100  # PyYAML builds its tree by recursion, so deep nesting wou
 
 _NULL_TAG = "tag:yaml.org,2002:null"
 _NO_TAG = ""
+_JSON_WORD_TAG = "json-word"  # A number, `true` or `false` in a JSON file
+_NUMBER_AND_BOOLEAN_TAGS = {
+    _JSON_WORD_TAG,
+    "tag:yaml.org,2002:int",
+    "tag:yaml.org,2002:float",
+    "tag:yaml.org,2002:bool",
+}
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # The one in C is much faster, but not always installed.
 
 # A string, a bracket or a line end, or a bare word such as a number. Commas and colons are skipped.
@@ -56,6 +65,16 @@ def read_trees(builder: CatalogueBuilder, file_place: Place, text: str, *, is_js
 
 def is_null(node: Node) -> bool:
     return node.tag == _NULL_TAG
+
+
+def scalar_value(node: Node) -> object:
+    """Return a scalar as a JSON value. A word that only YAML takes for a number or a boolean, such as `no`, is text."""
+    if is_null(node):
+        return None
+    if node.tag in _NUMBER_AND_BOOLEAN_TAGS:
+        with suppress(orjson.JSONDecodeError):
+            return orjson.loads(node.value.lower())
+    return node.value
 
 
 def empty_document() -> Node:
@@ -149,10 +168,11 @@ def _json_tree(text: str) -> Node:
             keys = mapping.value[0::2]
             values = mapping.value[1::2]
             mapping.value = list(zip(keys, values, strict=True))
+        elif token[0] == '"':
+            open_nodes[-1].value.append(ScalarNode(_NO_TAG, json.loads(token), mark))
         else:
-            tag = _NULL_TAG if token == "null" else _NO_TAG
-            value = json.loads(token) if token[0] == '"' else token
-            open_nodes[-1].value.append(ScalarNode(tag, value, mark))
+            tag = _NULL_TAG if token == "null" else _JSON_WORD_TAG
+            open_nodes[-1].value.append(ScalarNode(tag, token, mark))
     root: Node = outermost.value[0]
     return root
 

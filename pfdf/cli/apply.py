@@ -84,10 +84,9 @@ def apply(
       pfdf apply zero-rated.xlsx --af marketing --prune --yes
     """
     catalogue = read_files(path, encoding, list_format)
-    wanted = catalogue.applications
     provisioner = Provisioner(remote, af)
     present = provisioner.read_applications()
-    plan = make_plan(wanted, present, prune=prune)
+    plan = _plan(catalogue, present, prune)
     if not allow_shrink:
         _refuse_shrinkage(catalogue, plan, present)
     preview = _Preview(plan, capture_path, remote, present, catalogue)
@@ -98,7 +97,7 @@ def apply(
     if plan.change_count:
         if not yes:
             _ask_for_confirmation(plan)
-        failures = _apply_and_verify(provisioner, plan, wanted, present, prune)
+        failures = _apply_and_verify(provisioner, plan, catalogue.applications, present, prune)
 
     reasons = _reasons_given_for(failures, provisioner)
     if as_json:
@@ -138,9 +137,8 @@ def diff(
       pfdf diff catalogue.csv --af demo --prune --json
     """
     catalogue = read_files(path, encoding, list_format)
-    wanted = catalogue.applications
     present = Provisioner(remote, af).read_applications()
-    plan = make_plan(wanted, present, prune=prune)
+    plan = _plan(catalogue, present, prune)
     print_file_messages(_shrink_warnings(catalogue, plan, present), prefix="note: ")
     preview = _Preview(plan, capture_path, remote, present, catalogue)
     if as_json:
@@ -148,6 +146,14 @@ def diff(
     else:
         preview.print(abridged=False)
     sys.exit(1 if plan.change_count else 0)
+
+
+def _plan(catalogue: CatalogueBuilder, present: Mapping[str, PfdData], prune: bool) -> CataloguePlan:
+    """Plan the changes. A PFD keeps the members that its file cannot state, so they are added to the catalogue."""
+    if kept_names := catalogue.keep_new_members(present):
+        note = f"the files cannot state {', '.join(sorted(kept_names))}, so PFDs keep what they have there"
+        print_file_messages([note], prefix="note: ")
+    return make_plan(catalogue.applications, present, prune=prune)
 
 
 class _Preview:

@@ -21,6 +21,7 @@ from pfdf.admin.history import history, preview, roll_back
 from pfdf.admin.insight import NEVER_CHECKED, insight
 from pfdf.admin.status import status
 from pfdf.console.login import current_service, redirect_to
+from pfdf.domain.pfds import new_members
 from pfdf.errors import BadRequest, Problem, Unavailable
 from pfdf.matching.findings import KINDS
 from pfdf.store.subscriptions import no_such_subscription
@@ -74,7 +75,7 @@ def application() -> str:
     application_id = request.args.get("id", "")
     versions = history(current_service(), application_id)
     detail = catalogue.detail(current_service(), application_id)
-    return render_template("application.html", versions=versions, **detail)
+    return render_template("application.html", versions=versions, new_members=new_members, **detail)
 
 
 def rollback() -> ResponseReturnValue:

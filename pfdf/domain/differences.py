@@ -4,7 +4,9 @@ from collections.abc import Iterator, Mapping
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-from pfdf.domain.pfds import PFD_FILTER_MEMBERS
+import orjson
+
+from pfdf.domain.pfds import PFD_FILTER_MEMBERS, new_members
 
 
 class Difference(NamedTuple):
@@ -16,6 +18,7 @@ class Difference(NamedTuple):
     """The PFD's id. It is empty for `allowedDelay`, which belongs to the application."""
     member: str
     value: str
+    """For a member that pfdf does not know, this is its whole value as JSON."""
 
     def __str__(self) -> str:
         if self.pfd:
@@ -27,7 +30,7 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[Differen
     """List what differs, ordered by PFD id, and within a PFD with the removals first.
 
     Each version has the form of a PfdData, of which any member may be missing. Order and repetition within a PFD's
-    lists mean nothing, so they make no difference.
+    lists of filters mean nothing, so they make no difference.
     """
     # These dicts serve as sets that keep their order.
     old_values = dict.fromkeys(_values(old))
@@ -50,3 +53,5 @@ def _values(version: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
                 yield pfd_id, member, entry
         if "dnProtocol" in pfd:
             yield pfd_id, "dnProtocol", pfd["dnProtocol"]
+        for member, value in new_members(pfd).items():
+            yield pfd_id, member, orjson.dumps(value, option=orjson.OPT_SORT_KEYS).decode()

@@ -1,7 +1,7 @@
 """The rules that an application and its PFDs must meet beyond their schema (TS 29.122 clause 5.11.2.1).
 
 These rules also judge the result of a patch, which no schema has seen. So they assume no member to be present.
-At the end are two small conversions of a PFD.
+At the end are a few small helpers for a PFD.
 """
 
 from __future__ import annotations
@@ -16,6 +16,8 @@ from pfdf.generated import af
 
 PFD_FILTER_MEMBERS = ("flowDescriptions", "urls", "domainNames")
 """The members of a PFD that list what traffic it matches."""
+KNOWN_PFD_MEMBERS = frozenset({"pfdId", *PFD_FILTER_MEMBERS, "dnProtocol", "sourceNfType"})
+"""The members of a PFD that pfdf acts on. Any other is a new member: a later release's, which pfdf only hands on."""
 
 MAX_ID_BYTES = 2048  # An application id must still fit a URI when every byte is escaped.
 MAX_FAULTS = 20  # An answer names no more, so that it stays small however faulty the request is.
@@ -110,6 +112,11 @@ def _id_faults(value: Mapping[str, Any], id_member: str, filed_under: str) -> It
     elif value[id_member] != filed_under:
         reason = f"{id_member} differs from {filed_under[:_MAX_QUOTED_CHARACTERS]!r}, the name it is filed under"
         yield ContentFault(INCORRECT, (id_member,), reason)
+
+
+def new_members(pfd: Mapping[str, object]) -> dict[str, object]:
+    """Return those members of a PFD that pfdf does not know."""
+    return {member: value for member, value in pfd.items() if member not in KNOWN_PFD_MEMBERS}
 
 
 def with_wire_spelling(pfd: AnyPfd) -> AnyPfd:

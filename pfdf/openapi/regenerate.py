@@ -18,7 +18,7 @@ from openapi_spec_validator.validation.exceptions import DuplicateOperationIDErr
 from pfdf.errors import SetupError
 from pfdf.handlers import HANDLERS
 from pfdf.openapi.bundle import API_FILES, OWN_SPECS, Document, bundle_all, operations
-from pfdf.openapi.compare import compare
+from pfdf.openapi.compare import ApiChange, compare
 from pfdf.openapi.models import document_for_models
 from pfdf.openapi.release import GENERATED
 
@@ -27,6 +27,18 @@ _MAX_MESSAGE_CHARACTERS = 300  # The validator's message may quote a large part 
 
 # With `--isolated`, ruff reads no configuration file, so the output is the same wherever this runs.
 _RUFF_OPTIONS = "--isolated", "--line-length=120", "--stdin-filename=generated.py", "--quiet"
+
+# What Release 19 has and `specs/` leaves out, because pfdf neither reads nor writes it: members by API and type.
+_UNUSED_MEMBERS = {
+    ("af", "LocationArea"): "civicAddresses geographicAreas",
+    ("af", "LocationArea5G"): "civicAddresses geographicAreas",
+    ("af", "NetworkAreaInfo"): "gRanNodeIds",
+    ("af", "ProblemDetails"): "instance supportedFeatures type",
+    ("smf", "ProblemDetails"): (
+        "accessTokenError accessTokenRequest instance noProfileMatchInfo nrfId supportedApiVersions type"
+    ),
+    ("smf", "RedirectResponse"): "targetScp targetSepp",
+}
 
 
 @click.command()
@@ -88,11 +100,21 @@ def _report_lines(documents: dict[str, Document]) -> list[str]:
         previous_file = GENERATED / f"{api}.json"
         if previous_file.exists():
             previous_document = json.loads(previous_file.read_bytes())
-            lines += [f"{api}: {change}" for change in compare(previous_document, document)]
+            changes = compare(previous_document, document)
+            lines += [f"{api}: {change}" for change in changes if not _is_left_out_of_specs(api, change)]
         for method, path, _ in operations(document["paths"]):
             if (api, method, path) not in HANDLERS:
                 lines.append(f"{api}: no handler for {method} {path}")
     return lines
+
+
+def _is_left_out_of_specs(api: str, change: ApiChange) -> bool:
+    """Whether this only shows that `specs/` is shorter than the official files, and so is no news about a release."""
+    if change.kind == "member":
+        type_name, _, member = change.name.partition(".")
+        return member in _UNUSED_MEMBERS.get((api, type_name), "").split()
+    # This member takes any text. The official files list every kind of network function, and `specs/` only NWDAF.
+    return change.name == "PfdContent.sourceNfType" and change.detail.startswith("anyOf.0.enum ")
 
 
 def _stale_file_names(contents: dict[str, str]) -> list[str]:

@@ -167,6 +167,11 @@ HEAD = "Application,PFD,Domain,URL,Flow\n"
         ({"t.yaml": "a:\n  domains:\n  - *.a.com"}, "t.yaml:3: not valid YAML"),
         ({"t.yaml": "a: {urls: [u]}\na: {urls: [v]}"}, "t.yaml:2: 'a' occurs twice"),
         ({"t.yaml": "a:\n  domians: [a.com]"}, "t.yaml:2: 'domians' is unknown"),
+        ({"t.yaml": "a:\n  pfds:\n    p: {domains: a.com, urlz: u}"}, "t.yaml:3: 'urlz' is unknown"),
+        (
+            {"t.json": '{"externalAppId": "a", "pfds": {"p": {"urls": ["u"], "x": ' + "[" * 600 + "]" * 600 + "}}}"},
+            "t.json:1: a member may be nested 100 deep at most",
+        ),
         ({"t.yaml": "a:\n  urls: [u]\nb:\n"}, "t.yaml:3: 'b': an application needs at least one PFD"),
         (
             {"t.yaml": "a:\n  pfds:\n    p: {urls: [u], dnProtocol: TLS_SNI}"},
