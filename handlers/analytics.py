@@ -11,7 +11,7 @@ from pfdf.store.suggestions import suggest
 
 
 @handles("nwdaf", "POST", "/notifications/{secret}")
-def notify(call: Call, body: list[nwdaf.NnwdafEventsSubscriptionNotification]) -> Reply:
+def notify(call: Call, body: list[nwdaf.NnwdafEventsSubscriptionNotification]) -> Reply[None]:
     """Store the PFDs that the NWDAF suggests, or remove them all if it has ended our subscription.
 
     The secret in the path has been checked before the request gets here. Suggestions for applications that we did not

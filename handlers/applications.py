@@ -27,7 +27,7 @@ _STATUS_BY_FAILURE_CODE = {"SHORT_DELAY": 403, "APP_ID_DUPLICATED": 409}
 
 
 @handles("af", "GET", ONE)
-def read(call: Call, scs_as_id: str, transaction_id: str, app_id: str) -> Reply:
+def read(call: Call, scs_as_id: str, transaction_id: str, app_id: str) -> Reply[af.PfdData]:
     """Return the application's PFDs (clause 5.11.3.4.3.1)."""
     preconditions = call.headers.preconditions
     stored = call.service.transactions.read(Target(scs_as_id, transaction_id, [app_id]))
@@ -38,19 +38,23 @@ def read(call: Call, scs_as_id: str, transaction_id: str, app_id: str) -> Reply:
 
 
 @handles("af", "PUT", ONE)
-def update(call: Call, scs_as_id: str, transaction_id: str, app_id: str, body: af.PfdData) -> Reply:
+def update(
+    call: Call, scs_as_id: str, transaction_id: str, app_id: str, body: af.PfdData
+) -> Reply[af.PfdData | af.PfdReport]:
     """Replace the PFDs of an application that the transaction already has (clause 5.11.3.4.3.2)."""
     return _write(call, scs_as_id, transaction_id, app_id, body, revise=lambda _present: body)
 
 
 @handles("af", "PATCH", ONE)
-def modify(call: Call, scs_as_id: str, transaction_id: str, app_id: str, body: af.PfdData) -> Reply:
+def modify(
+    call: Call, scs_as_id: str, transaction_id: str, app_id: str, body: af.PfdData
+) -> Reply[af.PfdData | af.PfdReport]:
     """Add, change or remove some of the application's PFDs, by a merge patch (clause 5.11.3.4.3.3)."""
     return _write(call, scs_as_id, transaction_id, app_id, body, revise=lambda present: merge(present, body))
 
 
 @handles("af", "DELETE", ONE)
-def delete(call: Call, scs_as_id: str, transaction_id: str, app_id: str) -> Reply:
+def delete(call: Call, scs_as_id: str, transaction_id: str, app_id: str) -> Reply[None]:
     """Remove the application (clause 5.11.3.4.3.5). If it was the transaction's last, that ends too."""
     preconditions = call.headers.preconditions
 
@@ -70,7 +74,7 @@ def _write(
     app_id: str,
     body: af.PfdData,
     revise: Callable[[af.PfdData], af.PfdData],
-) -> Reply:
+) -> Reply[af.PfdData | af.PfdReport]:
     """Carry out a PUT or PATCH. `revise` makes the new application from the present one."""
     # The body should repeat the id in the path, but it may name another application.
     named_ids = [app_id, body.get("externalAppId") or app_id]
@@ -95,13 +99,13 @@ def _write(
     return _reply_with_application(call, result.after, app_id)
 
 
-def _reply_with_application(call: Call, state: StoredState, app_id: str) -> Reply:
+def _reply_with_application(call: Call, state: StoredState, app_id: str) -> Reply[af.PfdData]:
     presenter = Presenter(call, state.transaction)
     application = state.application(app_id)
     return Reply(200, presenter.application(application), {"ETag": application_tag(application)})
 
 
-def _reply_with_failure(reports: Reports) -> Reply:
+def _reply_with_failure(reports: Reports) -> Reply[af.PfdReport]:
     """Answer with a lone PfdReport. One application fails for one reason, so there are no others."""
     report = next(iter(reports.values()))
     status = _STATUS_BY_FAILURE_CODE.get(report["failureCode"], 500)

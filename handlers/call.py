@@ -3,7 +3,7 @@
 A handler looks like this:
 
     @handles("smf", "GET", "/applications/{appId}")
-    def fetch_one(call: Call, app_id: str, supported_features: str | None = None) -> Reply:
+    def fetch_one(call: Call, app_id: str, supported_features: str | None = None) -> Reply[smf.PfdDataForApp]:
         ...
         return Reply(200, body)
 """
@@ -12,7 +12,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Never
+
+from typing_extensions import TypeVar  # Before Python 3.13, that of `typing` takes no default.
 
 from pfdf.domain.headers.request import RequestHeaders
 from pfdf.domain.subscription import Subscription
@@ -85,16 +87,19 @@ class Call:
                     raise Forbidden("ACCESS_TOKEN_CLAIM_MISMATCH", reason, Fault(place, reason))
 
 
-class Reply(NamedTuple):
-    """A handler's answer."""
+Body_co = TypeVar("Body_co", covariant=True, default=object)
+
+
+class Reply(NamedTuple, Generic[Body_co]):
+    """A handler's answer. With a model, as in `Reply[af.PfdData]`, mypy checks the body. A bare `Reply` takes any."""
 
     status: int
-    body: Any = None
-    """It is sent as JSON. None sends no body."""
+    body: Body_co | bytes | None = None
+    """It is sent as JSON. Bytes are JSON already, and None sends no body."""
     headers: Mapping[str, str] = {}
 
 
-NO_CONTENT = Reply(204)
+NO_CONTENT: Reply[Never] = Reply(204)
 
 
 class Handler(NamedTuple):

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import cast
 
 from pfdf.domain.application import Application
 from pfdf.domain.features import AfFeature, mask, negotiate
-from pfdf.domain.pfds import AnyPfd, without
+from pfdf.domain.pfds import without
 from pfdf.domain.transaction import Transaction
 from pfdf.generated import af
 from pfdf.handlers.call import Call
@@ -25,7 +26,7 @@ def as_provisioned(application: Application) -> af.PfdData:
     """The application as its AF provisioned it, without an NWDAF's PFDs. This is what a patch applies to."""
     owner = application.owner
     assert owner
-    pfds: dict[str, AnyPfd] = application.provisioned
+    pfds = cast("dict[str, af.Pfd]", application.provisioned)  # They are stored as the AF sent them.
     data: af.PfdData = {"externalAppId": owner.external_id, "pfds": pfds}
     if owner.allowed_delay is not None:
         data["allowedDelay"] = owner.allowed_delay

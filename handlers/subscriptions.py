@@ -22,7 +22,7 @@ ONE = "/subscriptions/{subscriptionId}"
 
 
 @handles("smf", "POST", "/subscriptions")
-def subscribe(call: Call, body: smf.PfdSubscription) -> Reply:
+def subscribe(call: Call, body: smf.PfdSubscription) -> Reply[smf.PfdSubscription]:
     """Subscribe an SMF to changes of the applications that it names, or else of all (clause 4.2.3.2)."""
     call.headers.preconditions.check_write(present_tag=None)
     _check_notify_uri(call, body)
@@ -44,7 +44,7 @@ def subscribe(call: Call, body: smf.PfdSubscription) -> Reply:
 
 
 @handles("smf", "PUT", ONE)
-def modify(call: Call, subscription_id: str, body: smf.PfdSubscription) -> Reply:
+def modify(call: Call, subscription_id: str, body: smf.PfdSubscription) -> Reply[smf.PfdSubscription]:
     """Replace a subscription's applications, features and `notifyUri` (clause 4.2.3.3)."""
     _check_notify_uri(call, body)
     answer = _confirmation(call, body)
@@ -58,7 +58,7 @@ def modify(call: Call, subscription_id: str, body: smf.PfdSubscription) -> Reply
 
 
 @handles("smf", "DELETE", ONE)
-def unsubscribe(call: Call, subscription_id: str) -> Reply:
+def unsubscribe(call: Call, subscription_id: str) -> Reply[None]:
     """End a subscription (clause 4.2.5.2)."""
 
     def end(present: Subscription) -> None:

@@ -29,12 +29,13 @@ ONE = ALL + "/{transactionId}"
 _SOCKET_SECRET_BYTES = 32  # Without tokens, anyone who guessed a WebSocket's URI could connect to it.
 
 _Edit = Callable[[StoredState], RequestedChange]
+_WriteBody = af.PfdManagement | list[af.PfdReport]  # The transaction, or only reports if all applications fail
 
 
 @handles("af", "GET", ALL)
 def read_all(
     call: Call, scs_as_id: str, external_app_ids: list[str] | None = None, supp_feat: str | None = None
-) -> Reply:
+) -> Reply[list[af.PfdManagement]]:
     """Return the AF's transactions, or only their parts with the applications asked for (clause 5.11.3.2.3.1)."""
     # A value with a comma is one id or several. Both readings are looked up, and what exists decides.
     candidate_ids = None if external_app_ids is None else spellings(external_app_ids)
@@ -58,7 +59,7 @@ def read_all(
 
 
 @handles("af", "POST", ALL)
-def create(call: Call, scs_as_id: str, body: af.PfdManagement) -> Reply:
+def create(call: Call, scs_as_id: str, body: af.PfdManagement) -> Reply[_WriteBody]:
     """Create a transaction with those of its applications that can be provisioned (clause 5.11.3.2.3.3)."""
     if call.service.settings.strict and "supportedFeatures" not in body:  # Table 5.11.2.1.2-1
         raise BadRequest(MISSING, Fault("/supportedFeatures", "this member is required in a POST"))
@@ -71,11 +72,12 @@ def create(call: Call, scs_as_id: str, body: af.PfdManagement) -> Reply:
     reply = _write(call, target, _replace_with(call, body))
     if reply.status != 200:
         return reply
-    return Reply(201, reply.body, {**reply.headers, "Location": reply.body["self"]})
+    link = transaction_link(call, scs_as_id, target.transaction_id)
+    return Reply(201, reply.body, {**reply.headers, "Location": link})
 
 
 @handles("af", "DELETE", ALL)
-def delete_all(call: Call, scs_as_id: str) -> Reply:
+def delete_all(call: Call, scs_as_id: str) -> Reply[None]:
     """End all of the AF's transactions (clause 5.11.3.2.3.5)."""
     call.headers.preconditions.check_write(present_tag=None)
     call.service.transactions.delete_all(scs_as_id, author=call.author(scs_as_id))
@@ -83,7 +85,7 @@ def delete_all(call: Call, scs_as_id: str) -> Reply:
 
 
 @handles("af", "GET", ONE)
-def read(call: Call, scs_as_id: str, transaction_id: str) -> Reply:
+def read(call: Call, scs_as_id: str, transaction_id: str) -> Reply[af.PfdManagement]:
     """Return a transaction with all of its applications (clause 5.11.3.3.3.1)."""
     preconditions = call.headers.preconditions
     stored = call.service.transactions.read(Target(scs_as_id, transaction_id, whole=True))
@@ -95,7 +97,7 @@ def read(call: Call, scs_as_id: str, transaction_id: str) -> Reply:
 
 
 @handles("af", "PUT", ONE)
-def update(call: Call, scs_as_id: str, transaction_id: str, body: af.PfdManagement) -> Reply:
+def update(call: Call, scs_as_id: str, transaction_id: str, body: af.PfdManagement) -> Reply[_WriteBody]:
     """Replace a transaction (clause 5.11.3.3.3.2). Applications that the body leaves out are removed."""
     _check_external_ids(call, scs_as_id, body["pfdDatas"])
     check_applications(body["pfdDatas"])
@@ -106,7 +108,7 @@ def update(call: Call, scs_as_id: str, transaction_id: str, body: af.PfdManageme
 
 
 @handles("af", "PATCH", ONE)
-def modify(call: Call, scs_as_id: str, transaction_id: str, body: af.PfdManagementPatch) -> Reply:
+def modify(call: Call, scs_as_id: str, transaction_id: str, body: af.PfdManagementPatch) -> Reply[_WriteBody]:
     """Change a transaction by a merge patch (clause 5.11.3.3.3.3). A null removes an application or a member."""
     patches: Mapping[str, object] | None = body.get("pfdDatas", {})
     if patches is None:
@@ -131,7 +133,7 @@ def modify(call: Call, scs_as_id: str, transaction_id: str, body: af.PfdManageme
 
 
 @handles("af", "DELETE", ONE)
-def delete(call: Call, scs_as_id: str, transaction_id: str) -> Reply:
+def delete(call: Call, scs_as_id: str, transaction_id: str) -> Reply[_WriteBody]:
     """End a transaction, by removing all of its applications (clause 5.11.3.3.3.5)."""
 
     def edit(stored: StoredState) -> RequestedChange:
@@ -178,7 +180,7 @@ def _if_preconditions_hold(call: Call, edit: _Edit) -> _Edit:
     return conditional_edit
 
 
-def _write(call: Call, target: Target, edit: _Edit) -> Reply:
+def _write(call: Call, target: Target, edit: _Edit) -> Reply[_WriteBody]:
     """Carry out an edit, and answer with the transaction as it then is and the reports on applications that failed."""
     link = transaction_link(call, target.af, target.transaction_id)
     result = call.service.transactions.write(target, edit, call.author(target.af), link)

@@ -109,12 +109,7 @@ def _summary(application: Application) -> admin.ApplicationSummary:
 
 def _filter_count(application: Application) -> int:
     """How many flow descriptions, URLs and domain names an application has."""
-    count = 0
-    for pfd in application.pfds.values():
-        for member, value in pfd.items():
-            if member in PFD_FILTER_MEMBERS and isinstance(value, list):
-                count += len(value)
-    return count
+    return sum(len(pfd.get(member, ())) for pfd in application.pfds.values() for member in PFD_FILTER_MEMBERS)
 
 
 def _holder(subscription: Subscription, progress: Progress, application: Application) -> admin.Holder:

@@ -7,15 +7,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from itertools import zip_longest
-from typing import Any
+from typing import cast
 
 from pfdf.admin.applications import no_such_application
 from pfdf.domain.application import Application, Owner
 from pfdf.domain.differences import Difference, differences
+from pfdf.domain.pfds import AnyPfd
 from pfdf.domain.provisioning import RequestedChange, StoredState
 from pfdf.domain.revisions import timestamp
 from pfdf.errors import NotFound, Problem
-from pfdf.generated import admin
+from pfdf.generated import admin, af
 from pfdf.service import Service
 from pfdf.store.transactions import Target
 
@@ -53,9 +54,10 @@ def roll_back(service: Service, application_id: str, revision: int) -> admin.Ver
 def _write_again(service: Service, past: Application, owner: Owner, author: str) -> None:
     """Write a past version into its owner's transaction, or into a new one if that has ended."""
     external_id = owner.external_id
-    data: Any = None  # This removes the application, as is right for a version that no AF owned.
+    data: af.PfdData | None = None  # This removes the application, as is right for a version that no AF owned.
     if past.owner:
-        data = {"externalAppId": external_id, "pfds": past.provisioned, "allowedDelay": past.owner.allowed_delay}
+        pfds = cast("dict[str, af.Pfd]", past.provisioned)  # They are stored as the AF sent them.
+        data = {"externalAppId": external_id, "pfds": pfds, "allowedDelay": past.owner.allowed_delay}
 
     def edit(stored: StoredState) -> RequestedChange:
         if stored.applications[external_id].id != past.id:
@@ -112,7 +114,7 @@ def _describe(version: Application, previous: Application | None, is_complete: b
     return described
 
 
-def _content(application: Application, pfds: Mapping[str, Any]) -> Mapping[str, Any]:
+def _content(application: Application, pfds: Mapping[str, AnyPfd]) -> Mapping[str, object]:
     """These PFDs with the application's allowed delay, in the form of a PfdData, which `differences` compares."""
     allowed_delay = application.owner.allowed_delay if application.owner else None
     return {"pfds": pfds, "allowedDelay": allowed_delay}

@@ -12,13 +12,13 @@ from decimal import Decimal
 from typing import cast
 
 from pfdf.catalogue.addresses import parse_networks
-from pfdf.catalogue.members import DEFAULT_PFD_IDS, DN_PROTOCOLS, FILTER_MEMBERS, FilterMember, is_dn_protocol
+from pfdf.catalogue.members import DEFAULT_PFD_IDS, DN_PROTOCOLS, FILTER_MEMBERS, is_dn_protocol
 from pfdf.catalogue.place import Place
 from pfdf.catalogue.scope import UNLIMITED_SCOPE, PortScope
 from pfdf.catalogue.similar_ids import describe_difference, plain_spelling
 from pfdf.catalogue.text import looks_garbled, looks_western
 from pfdf.domain.flows import parse_flow
-from pfdf.domain.pfds import application_faults, new_members, with_wire_spelling
+from pfdf.domain.pfds import FilterMember, application_faults, new_members, with_wire_spelling
 from pfdf.domain.provisioning import MAX_ALLOWED_DELAY_SECONDS
 from pfdf.generated.af import Pfd, PfdData
 from pfdf.matching.names import wire_name
@@ -165,7 +165,7 @@ class CatalogueBuilder:
             if not is_dn_protocol(value):
                 self.add_fault(place, f"dnProtocol is one of {', '.join(DN_PROTOCOLS)}, not {value!r}")
                 return
-        dn_protocol = with_wire_spelling({"pfdId": pfd_id, "dnProtocol": value})["dnProtocol"]
+        dn_protocol = with_wire_spelling({"dnProtocol": value})["dnProtocol"]
         pfd = self.ensure_pfd(place, application_id, pfd_id)
         first_value = pfd.setdefault("dnProtocol", dn_protocol)
         if first_value != dn_protocol:

@@ -1,10 +1,9 @@
 """The members of an application and of a PFD, and the ways in which people spell them as keys and column titles."""
 
 import re
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
-FilterMember = Literal["domainNames", "urls", "flowDescriptions"]
-"""The three lists of a PFD that traffic is matched against."""
+from pfdf.domain.pfds import FilterMember
 
 DEFAULT_PFD_IDS: dict[FilterMember, str] = {"domainNames": "domains", "urls": "urls", "flowDescriptions": "flows"}
 """The PFD that a filter goes into if its file names none.

@@ -53,5 +53,5 @@ def _values(version: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
                 yield pfd_id, member, entry
         if "dnProtocol" in pfd:
             yield pfd_id, "dnProtocol", pfd["dnProtocol"]
-        for member, value in new_members(pfd).items():
-            yield pfd_id, member, orjson.dumps(value, option=orjson.OPT_SORT_KEYS).decode()
+        for name, value in new_members(pfd).items():
+            yield pfd_id, name, orjson.dumps(value, option=orjson.OPT_SORT_KEYS).decode()

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypeVar, cast
 
 from pfdf.domain.flows import FlowError, parse_flow
 from pfdf.errors import BadRequest, Fault, pointer
-from pfdf.generated import af
+from pfdf.generated import af, smf
 
-PFD_FILTER_MEMBERS = ("flowDescriptions", "urls", "domainNames")
+FilterMember = Literal["flowDescriptions", "urls", "domainNames"]
+PFD_FILTER_MEMBERS: tuple[FilterMember, ...] = ("flowDescriptions", "urls", "domainNames")
 """The members of a PFD that list what traffic it matches."""
 KNOWN_PFD_MEMBERS = frozenset({"pfdId", *PFD_FILTER_MEMBERS, "dnProtocol", "sourceNfType"})
 """The members of a PFD that pfdf acts on. Any other is a new member: a later release's, which pfdf only hands on."""
@@ -28,8 +29,10 @@ MISSING = "MANDATORY_IE_MISSING"
 INCORRECT = "MANDATORY_IE_INCORRECT"
 OPTIONAL_INCORRECT = "OPTIONAL_IE_INCORRECT"
 
-AnyPfd = Any
-"""A PFD as JSON: an AF's Pfd or an SMF's PfdContent. pfdf hands one on as the other, which their types do not allow."""
+AnyPfd = af.Pfd | smf.PfdContent
+"""A PFD as an AF provisions it or as an SMF gets it. An AF's must have a `pfdId`, and has no `sourceNfType`."""
+
+_Pfd = TypeVar("_Pfd", af.Pfd, smf.PfdContent)
 
 
 class ContentFault(NamedTuple):
@@ -73,9 +76,7 @@ def _transaction_faults(pfd_datas: Mapping[str, af.PfdData]) -> Iterator[Content
             yield fault.under("pfdDatas", external_id)
 
 
-def application_faults(
-    external_id: str, data: Mapping[str, Any], stored: Mapping[str, AnyPfd] = {}
-) -> Iterator[ContentFault]:
+def application_faults(external_id: str, data: af.PfdData, stored: Mapping[str, AnyPfd] = {}) -> Iterator[ContentFault]:
     """Yield what is wrong in a PfdData that is filed under this external id. PFDs that are `stored` are skipped."""
     yield from _id_faults(data, "externalAppId", external_id)
     if not external_id or len(external_id.encode()) > MAX_ID_BYTES:
@@ -105,7 +106,7 @@ def pfd_faults(pfd_id: str, pfd: AnyPfd) -> Iterator[ContentFault]:
             yield ContentFault(INCORRECT, ("flowDescriptions", index), str(error))
 
 
-def _id_faults(value: Mapping[str, Any], id_member: str, filed_under: str) -> Iterator[ContentFault]:
+def _id_faults(value: Mapping[str, object], id_member: str, filed_under: str) -> Iterator[ContentFault]:
     """Yield a fault unless an object in a map repeats, in `id_member`, the name that it is filed under."""
     if id_member not in value:
         yield ContentFault(MISSING, (id_member,), f"{id_member} is missing")
@@ -119,18 +120,20 @@ def new_members(pfd: Mapping[str, object]) -> dict[str, object]:
     return {member: value for member, value in pfd.items() if member not in KNOWN_PFD_MEMBERS}
 
 
-def with_wire_spelling(pfd: AnyPfd) -> AnyPfd:
-    """Return the PFD with its `dnProtocol` spelt as SMFs expect it.
+def with_wire_spelling(pfd: AnyPfd) -> smf.PfdContent:
+    """Return the PFD as it is stored and sent to SMFs, with its `dnProtocol` spelt as they expect it.
 
     The standard's text calls one value TLS_SCN. Its YAML, which decides, has TSL_SCN.
     """
-    if pfd.get("dnProtocol") == "TLS_SCN":
-        return {**pfd, "dnProtocol": "TSL_SCN"}
-    return pfd
+    content = cast(smf.PfdContent, pfd)  # Every Pfd is a valid PfdContent.
+    if content.get("dnProtocol") == "TLS_SCN":
+        return {**content, "dnProtocol": "TSL_SCN"}
+    return content
 
 
-def without(pfd: AnyPfd, hidden: frozenset[str]) -> AnyPfd:
+def without(pfd: _Pfd, hidden: frozenset[str]) -> _Pfd:
     """Return the PFD without the members named in `hidden`. It is copied only if it has any of them."""
     if hidden.isdisjoint(pfd):
         return pfd
-    return {member: value for member, value in pfd.items() if member not in hidden}
+    shown = {member: value for member, value in pfd.items() if member not in hidden}
+    return cast("_Pfd", shown)

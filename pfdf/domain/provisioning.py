@@ -271,10 +271,7 @@ def _is_part_of(new_pfd: AnyPfd, old_pfd: AnyPfd) -> bool:
     """Whether the new PFD is the old one, with at most some entries taken from its lists."""
     if new_pfd.keys() != old_pfd.keys():  # Traffic must match every list, so dropping a whole list would widen a PFD.
         return False
-    for member, value in new_pfd.items():
-        if member in PFD_FILTER_MEMBERS:
-            if not set(value) <= set(old_pfd[member]):
-                return False
-        elif value != old_pfd[member]:
+    for member in PFD_FILTER_MEMBERS:
+        if not set(new_pfd.get(member, ())) <= set(old_pfd.get(member, ())):
             return False
-    return True
+    return all(value == old_pfd.get(member) for member, value in new_pfd.items() if member not in PFD_FILTER_MEMBERS)

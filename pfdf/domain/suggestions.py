@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from typing import cast
 
 from pfdf.domain.pfds import pfd_faults, with_wire_spelling
 from pfdf.generated import nwdaf, smf
@@ -32,8 +33,7 @@ def apply_suggestions(
         pfds.pop(pfd_id, None)  # Even a replacement is removed first, so that it counts as the newest.
 
         members = {_PFD_MEMBERS[name]: value for name, value in suggestion.items() if name in _PFD_MEMBERS}
-        # The dnProtocol TLS_SCN must be sent as TSL_SCN, which is how the standard spells it.
-        pfd = with_wire_spelling({"pfdId": pfd_id, **members, "sourceNfType": "NWDAF"})
+        pfd = with_wire_spelling(cast(smf.PfdContent, {"pfdId": pfd_id, **members, "sourceNfType": "NWDAF"}))
         is_confident = suggestion.get("pfdConfidence", 0) >= min_confidence
         if is_confident and not any(pfd_faults(pfd_id, pfd)):
             pfds[pfd_id] = pfd

@@ -35,7 +35,7 @@ RELEASED = {
     "pfdf.domain.fetching": "View expiry meant no_such_application spellings",
     "pfdf.domain.merge_patch": "merge",
     "pfdf.domain.notifications": "notification",
-    "pfdf.domain.pfds": "MISSING OPTIONAL_INCORRECT check_application check_applications without",
+    "pfdf.domain.pfds": "AnyPfd MISSING OPTIONAL_INCORRECT check_application check_applications without",
     "pfdf.domain.provisioning": "Holdings Wish",
     "pfdf.domain.revisions": "revision_at timestamp",
     "pfdf.domain.subscription": "Subscription",
