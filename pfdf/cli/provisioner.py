@@ -14,8 +14,9 @@ from collections.abc import Callable, Iterator, Mapping
 import click
 import orjson
 
+from pfdf import client  # Its names for AFs load at first use, so that other commands start quickly.
 from pfdf.catalogue.plan import CataloguePlan
-from pfdf.client import AfClient, ApplicationsRefused, PreconditionFailed, ResourceNotFound
+from pfdf.client import PreconditionFailed, ResourceNotFound
 from pfdf.client.ids import id_in_link
 from pfdf.client.remote import Remote
 from pfdf.domain.differences import differences
@@ -39,7 +40,7 @@ class Provisioner:
     """Acts as one AF towards a PFDF. All application ids here are the AF's own (externalAppId)."""
 
     def __init__(self, remote: Remote, af: str) -> None:
-        self._client = AfClient.for_command(remote, af)
+        self._client = client.AfClient.for_command(remote, af)
         # By application id: the id of its transaction, and the id in its link. `read_applications` fills this in.
         self._locations: dict[str, tuple[str, str]] = {}
         self.refusal_reasons: dict[str, str] = {}
@@ -97,7 +98,7 @@ class Provisioner:
         request: PfdManagement = {"supportedFeatures": mask(AfFeature.DomainNameProtocol), "pfdDatas": applications}
         try:
             self._client.create(request)
-        except ApplicationsRefused as refusal:
+        except client.ApplicationsRefused as refusal:
             self.refusal_reasons.update(refusal.reasons)
             return refusal.failures
         return {}
@@ -112,7 +113,7 @@ class Provisioner:
             self._client.replace_application(transaction_id, linked_id, application, if_match=etag)
         except (_NotAsExpected, ResourceNotFound, PreconditionFailed):
             return {application_id: CHANGED_MEANWHILE}
-        except ApplicationsRefused as refusal:
+        except client.ApplicationsRefused as refusal:
             self.refusal_reasons.update(refusal.reasons)
             return refusal.failures
         return {}
