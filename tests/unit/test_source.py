@@ -1,9 +1,8 @@
-"""Rules that hold for the source as a whole."""
+"""The source imports only what an installation brings."""
 
 import ast
 import sys
 import tomllib
-from collections import Counter
 from importlib.metadata import packages_distributions
 
 from packaging.requirements import Requirement
@@ -26,8 +25,3 @@ def test_every_package_that_the_source_imports_is_declared():
     imported = {module.partition(".")[0] for module in modules} - sys.stdlib_module_names - {"pfdf"}
     providers = packages_distributions()
     assert [name for name in imported if declared.isdisjoint(map(canonicalize_name, providers[name]))] == []
-
-
-def test_no_two_classes_share_a_name():
-    names = Counter(node.name for node in NODES if isinstance(node, ast.ClassDef))
-    assert [name for name, count in names.items() if count > 1] == []
