@@ -16,6 +16,7 @@ from tests.support.server import Server, application, eventually, unique
 INSTANCE = "54804518-4191-46b3-955c-ac631f953ed8"
 BINDING = f"bl=nf-instance; nfinst={INSTANCE}"
 MAX_RETRY_AFTER = 3
+LONGER_THAN_A_TEST = 600
 PUSH_ABOVE_BYTES = 2000
 
 
@@ -136,20 +137,26 @@ def test_overloaded_smfs_are_left_alone_within_the_limit_and_then_caught_up(serv
     server.add(app_id=app_ids[0])
     eventually(lambda: all(smf.received for smf in smfs))
     server.provision(*map(application, app_ids[1:]))
-
-    def status_while_all_wait():
-        status = server.status()
-        return all(each["lagSeconds"] > 0.5 for each in status["subscribers"]) and status
-
-    status = eventually(status_while_all_wait)
-    assert status["stalled"] is None
-    assert [(each["lastError"], each["failed"]) for each in status["subscribers"]] == [(OVERLOADED, {})] * 2
     server.wait_until_delivered()
     assert [sorted(smf.held) for smf in smfs] == [sorted(app_ids[1:]), sorted(app_ids)]
     for smf, link in zip(smfs, links, strict=True):
         assert smf.times[1] - smf.times[0] >= MAX_RETRY_AFTER
         assert (len(smf.times), row(server, link)["lastError"]) == (2, None)
         assert f"{row(server, link)['id']} cannot be notified" not in server.log
+
+
+def test_smfs_that_are_left_alone_show_as_overloaded_and_are_no_stall(start, scripted):
+    server = start(max_retry_after=LONGER_THAN_A_TEST, stall_time=0.2)
+    for status in (204, 503):
+        server.subscribe(scripted((status, b"", oci(seconds=9999))).uri)
+    server.add()
+    eventually(lambda: all(each["lastError"] for each in server.status()["subscribers"]))
+    server.provision(application("second"), application("third"))
+    eventually(lambda: all(each["lagSeconds"] > 0.5 for each in server.status()["subscribers"]))
+
+    status = server.status()
+    assert status["stalled"] is None
+    assert [(each["lastError"], each["failed"]) for each in status["subscribers"]] == [(OVERLOADED, {})] * 2
 
 
 def test_an_scps_own_overload_does_not_hide_that_the_smf_is_unreachable(server, subscribe, scripted):
@@ -165,9 +172,9 @@ def test_an_scps_own_overload_does_not_hide_that_the_smf_is_unreachable(server, 
     assert "TARGET_NF_NOT_REACHABLE" in eventually(lambda: row(server, link)["lastError"])
 
 
-def test_overload_information_on_a_temporary_redirect_is_obeyed(server, subscribe, scripted, smf):
-    app_id = unique()
-    link = subscribe(scripted((307, b"", {"Location": smf.uri, **oci(seconds=9999)})).uri, app_id)
+def test_overload_information_on_a_temporary_redirect_is_obeyed(start, scripted, smf):
+    server, app_id = start(max_retry_after=LONGER_THAN_A_TEST), unique()
+    link = server.subscribe(scripted((307, b"", {"Location": smf.uri, **oci(seconds=9999)})).uri, app_id)
     server.add(app_id=app_id)
     eventually(lambda: row(server, link)["lastError"] == OVERLOADED)
     assert app_id in smf.held

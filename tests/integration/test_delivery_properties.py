@@ -205,7 +205,7 @@ def test_the_parts_of_a_large_request_that_hung_hold_up_no_later_change(set_up, 
     server, af = set_up(notify_timeout=4)
     smf.behave = lambda request: HANG if "200" in ids_in(request) else None
     af.change(*map(str, range(400)))
-    eventually(lambda: tries(smf)["200"] == 2)
+    eventually(lambda: tries(smf)["200"] >= 2)
     server.add(app_id="later")
     eventually(lambda: "later" in smf.held)
     assert server.failed_notifications() == 1

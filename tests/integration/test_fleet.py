@@ -131,17 +131,20 @@ def test_an_smf_that_takes_nothing_is_removed_as_dead(start, stack):
 
 
 def test_the_resends_of_a_slow_application_end_while_small_changes_go_on(start, stack, store):
-    server, smf = start(redis_url=store.url, notify_timeout=0.5, resend_times="1,1"), stack.enter_context(Smf())
+    answers = iter([HANG])  # A busy worker might see the first slow answer before its time-out, and resend nothing.
+    smf = stack.enter_context(Smf(lambda request: next(answers, None) if b"heavy" in request.content else None))
+    server = start(redis_url=store.url, notify_timeout=0.5, resend_times="1,1")
     link = stack.enter_context(Link(smf.port))
     link.intercept = lambda data, _: time.sleep(0.6 * (b"heavy" in data))
     resends = "{pfdf}:doubts:" + server.subscribe(f"{link.url}/notify").rpartition("/")[2]
     quick, quick_link = server.add()
+    store_commands = stack.enter_context(store.recording())
     server.add(app_id="heavy")
-    eventually(lambda: store.ask("SISMEMBER", resends, "heavy"))
+    eventually(lambda: any(words[:2] == ["SADD", resends] and "heavy" in words for words in store_commands()))
 
     def have_resends_ended():
         server.expect(200, "PUT", quick_link, application(quick, pfd(str(time.monotonic_ns()))))
-        return not store.ask("SISMEMBER", resends, "heavy")
+        return store.ask("SISMEMBER", resends, "heavy") == 0
 
     eventually(have_resends_ended, 40)
     assert "heavy" in smf.held

@@ -228,15 +228,16 @@ def test_others_long_jobs_do_not_excuse_a_black_holed_connection_for_ever(start,
     other = start(redis_url=store.url, release=None)
     large = other.provision(*(application(str(number)) for number in range(2100)))["self"]
     _, target = server.add()
+    long_reads = []
 
     def keep_announcing():
         while not done.wait(0.3):
-            other.get(large)
+            long_reads.append(other.get(large).status_code)
 
     with ThreadPoolExecutor() as pool:
         pool.submit(keep_announcing)
         try:
-            time.sleep(1)
+            eventually(lambda: len(long_reads) >= 2)
             link.swallow_open_connections()
             eventually(lambda: server.request("DELETE", target, timeout=15).ok)
         finally:

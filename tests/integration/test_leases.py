@@ -154,11 +154,14 @@ def test_a_lease_counts_only_once_the_replicas_have_it(start, stack, tmp_path):
     server = start(redis_url=stores.url, wait_replicas=1, lease_time=2, stall_time=1)
     server.subscribe(away.uri)
     key, _ = server.add()
+    eventually(lambda: server.status()["subscribers"][0]["lastError"])  # So the worker has the lease.
     with hung(stores.servers[1]):
-        time.sleep(2)
+        eventually(lambda: "lost the lease for delivery" in server.log)
         server.expect(503, "POST", f"{AF}/af/transactions", transaction(application("unreplicated")))
         stack.enter_context(away)
-        time.sleep(3)
+        with stores.servers[0].recording() as commands:
+            # Each try to take the lease ends in a WAIT. If one counted, deliveries would start before the next.
+            eventually(lambda: sum(words[0] == "WAIT" for words in commands()) >= 3)
         assert not away.received
         assert server.status()["stalled"]
     eventually(lambda: key in away.held)

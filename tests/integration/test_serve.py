@@ -3,11 +3,14 @@
 import json
 import os
 import re
+import select
 import signal
 import socket
 import stat
 import subprocess
 import sys
+from contextlib import closing
+from http.client import HTTPConnection
 from urllib.parse import urljoin
 
 import pytest
@@ -133,11 +136,12 @@ def test_a_graceful_stop_finishes_the_request_in_hand(start):
     with socket.create_connection(("127.0.0.1", server.port), timeout=20) as connection:
         connection.sendall(f"{head}Content-Length: {len(body)}\r\n\r\n".encode())
         assert b" 100 " in connection.recv(1000)
-        server.process.send_signal(signal.SIGTERM)
-        with pytest.raises(TimeoutError):
-            connection.settimeout(0.7)
-            connection.recv(1000)
-        connection.settimeout(20)
+        with closing(HTTPConnection("127.0.0.1", server.port, timeout=20)) as idle:
+            idle.request("GET", "/healthz")
+            idle.getresponse().read()
+            server.process.send_signal(signal.SIGTERM)
+            assert idle.sock.recv(1000) == b""  # The worker has begun to stop.
+        assert select.select([connection], [], [], 0)[0] == []
         connection.sendall(body)
         assert connection.recv(1000).startswith(b"HTTP/1.1 201")
     assert server.stop() == 0

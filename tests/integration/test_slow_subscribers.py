@@ -9,7 +9,7 @@ import pytest
 from tests.support.links import Link
 from tests.support.listener import DROP, HANG
 from tests.support.parties import PullingSmf, Smf
-from tests.support.server import AF, SMF, application, eventually, paused, pfd, run_pfdf, transaction
+from tests.support.server import AF, SMF, Client, application, eventually, paused, pfd, run_pfdf, transaction
 from tests.support.stores import through
 
 
@@ -65,21 +65,37 @@ def test_one_application_that_takes_long_gets_more_time_and_holds_up_no_other(st
 
 @pytest.mark.parametrize("answer", [HANG, DROP, 504], ids=["silence", "a broken connection", "a proxy's time-out"])
 def test_a_notification_that_lands_after_its_successor_is_undone(start, straggler, answer):
-    server = start(notify_timeout=0.3, resend_times="1,1")
+    server = start(notify_timeout=2, resend_times="1,1")
     server.subscribe(straggler.uri)
     key, link = server.add()
     straggler.wait()
-    straggler.put_next_aside(answer)
+    removals = []
+
+    def put_aside_and_remove(request):
+        straggler.aside, straggler.behave = request, land_late
+        Client(server.url).expect(204, "DELETE", link)  # Before the answer, so that no repeat comes before it.
+        return answer
+
+    def land_late(request):
+        straggler.take(request)
+        if {"applicationId": key, "removalFlag": True} in request.body:
+            removals.append(request)
+            if len(removals) <= 2:  # Before the first repeat, and between the two.
+                straggler.take(straggler.aside)
+        return 204
+
+    straggler.behave = put_aside_and_remove
     server.expect(200, "PUT", link, application(key, pfd("late")))
-    eventually(lambda: straggler.aside)
-    server.expect(204, "DELETE", link)
-    for _ in range(2):  # Before the first repeat, and between the two.
-        eventually(lambda: not straggler.held)
-        straggler.take(straggler.aside)
-    eventually(lambda: not straggler.held)
-    count = len(straggler.received)
-    time.sleep(1.5)
-    assert len(straggler.received) <= count + 1, "the repeats do not end"
+    eventually(lambda: len(removals) >= 3)
+    assert not straggler.held
+
+    # A further repeat would come before the last of another application's.
+    count = len(straggler.recorded())
+    straggler.put_next_aside(DROP)
+    other, _ = server.add()
+    straggler.wait(count + 4)  # The request that is dropped, the next try, and two repeats
+    later_ids = {entry["applicationId"] for request in straggler.recorded()[count:] for entry in request.body}
+    assert (len(removals), later_ids) == (3, {other}), "the repeats do not end"
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])

@@ -45,6 +45,20 @@ class Redis:
             return self.client.execute_command(*command)
         return None
 
+    @contextmanager
+    def recording(self):
+        """Gives a function that lists all commands since the block began, even a script's, each as its words."""
+        commands = []
+
+        def commands_so_far():
+            self.client.echo("so-far")
+            while (command := monitor.next_command()["command"]) != "ECHO so-far":
+                commands.append(command.split())
+            return commands
+
+        with self.client.monitor() as monitor:
+            yield commands_so_far
+
     def kill(self):
         self.process.send_signal(signal.SIGKILL)
         self.process.wait()
