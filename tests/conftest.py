@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 
 from pfdf.catalogue.reading import read_catalogue
 from pfdf.errors import FaultyFiles
-from tests.support.official import WHERE_TO_GET, missing
+from tests.support.official import WHERE_TO_GET, lacking_files, missing
 from tests.support.parties import Smf
 from tests.support.server import Server
 from tests.support.stores import DURABLE, Redis
@@ -47,6 +47,19 @@ def pytest_collection_finish():
     """A collection that walks every imported module would stall the stand-ins, which run in this process."""
     gc.freeze()
     gc.set_threshold(50_000, 20, 20)
+
+
+def pytest_runtest_logstart():
+    lacking_files.clear()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """A test that lacked an official file still runs to its end, and may fail. But it does not count as passed."""
+    yield
+    if lacking_files:
+        files = ", ".join(sorted(lacking_files))
+        pytest.skip(f"all passed but the checks against {files}: {missing('PFDF_3GPP_SPECS')}")
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -11,12 +11,16 @@ import jsonschema_rs
 import pytest
 import yaml
 
+from tests.support.checkout import ROOT
+
 AF_FILE, SMF_FILE = "TS29122_PfdManagement.yaml", "TS29551_Nnef_PFDmanagement.yaml"
 WHERE_TO_GET = {
     "PFDF_3GPP_SPECS": "a folder with Rel-15 to Rel-19, each holding that branch of forge.3gpp.org/rep/all/5G_APIs",
     "PFDF_DOMAIN_LISTS": "the data folder of github.com/v2fly/domain-list-community",
     "PFDF_SAMPLES": "a folder with providers, lists and captures, as docs/development.md describes",
 }
+lacking_files = set()
+"""The official files that the running test needed for a check, and that specs/ could not stand in for."""
 
 
 def missing(variable):
@@ -34,12 +38,10 @@ def reference_folder(variable="PFDF_3GPP_SPECS"):
 
 @cache
 def official(release="Rel-19"):
-    return Unchecked() if missing("PFDF_3GPP_SPECS") else Official(reference_folder() / release)
-
-
-class Unchecked:
-    def __getattr__(self, _):
-        return lambda *_, **__: None
+    """The files of a release. If they are missing, specs/ stands in for Release 19, and any other skips the test."""
+    if release == "Rel-19" and missing("PFDF_3GPP_SPECS"):
+        return OwnSpecs(ROOT / "specs")
+    return Official(reference_folder() / release)
 
 
 class Official:
@@ -154,3 +156,19 @@ class Official:
             if closed and "allOf" not in result:
                 result.setdefault("additionalProperties", False)
         return {"anyOf": [result, {"type": "null"}]} if result.get("nullable") else result
+
+
+class OwnSpecs(Official):
+    """Checks against specs/, which has pfdf's own APIs but not those of its peers.
+
+    A check that it cannot make goes into `lacking_files`. It cannot skip the test, as it runs in a stand-in's thread.
+    """
+
+    def check_request(self, file, request, root=None):
+        lacking_files.add(file)
+
+    def check_type(self, file, name, value):
+        if (self.folder / file).exists() and name in self._load(file)["components"]["schemas"]:
+            super().check_type(file, name, value)
+        else:
+            lacking_files.add(file)
