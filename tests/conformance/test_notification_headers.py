@@ -11,7 +11,7 @@ from pfdf.domain.headers.timing import expiry_time
 from tests.support.cores import Scp
 from tests.support.listener import DROP, Listener
 from tests.support.parties import Smf
-from tests.support.server import Server, application, eventually, unique
+from tests.support.server import Client, Server, application, eventually, unique
 
 INSTANCE = "54804518-4191-46b3-955c-ac631f953ed8"
 BINDING = f"bl=nf-instance; nfinst={INSTANCE}"
@@ -62,6 +62,20 @@ def oci(seconds, metric=100):
 def row(server, link):
     """The subscriber's row in the status; None if its subscription has ended."""
     return next((each for each in server.status()["subscribers"] if link.endswith(each["id"])), None)
+
+
+def record_rows(server, link, smf):
+    """A list that gets the subscriber's row in the status each time that the SMF is about to answer."""
+    rows = []
+    behave = smf.behave
+
+    def record_and_behave(request):
+        answer = behave(request)
+        rows.append(row(Client(server.url), link))
+        return answer
+
+    smf.behave = record_and_behave
+    return rows
 
 
 def sent_at(request):
@@ -189,11 +203,11 @@ def test_only_the_two_named_causes_end_a_subscription_and_only_after_five_second
     app_id = unique()
     kept_links = [subscribe(smf.uri, app_id) for smf in (overtaken, without_cause)]
     ended_links = [subscribe(smf.uri, app_id) for smf in disowning]
+    rows = [record_rows(server, link, smf) for link, smf in zip(ended_links, disowning, strict=True)]
     server.add(app_id=app_id)
-    eventually(lambda: all(row(server, link)["lastError"] for link in ended_links))
-    assert [row(server, link)["failed"] for link in ended_links] == [{}, {}]
 
     eventually(lambda: server.log.count("that it does not know it") == 2)
+    assert [(bool(each[-1]["lastError"]), each[-1]["failed"]) for each in rows] == [(True, {})] * 2
     assert [row(server, link) for link in ended_links] == [None, None]
     assert all(smf.times[-1] - smf.times[0] >= 5 for smf in disowning)
     assert all(row(server, link) for link in kept_links)
