@@ -11,11 +11,12 @@ from pfdf.domain.headers.timing import expiry_time
 from tests.support.cores import Scp
 from tests.support.listener import DROP, Listener
 from tests.support.parties import Smf
-from tests.support.server import Server, application, eventually, unique
+from tests.support.server import Client, Server, application, eventually, unique
 
 INSTANCE = "54804518-4191-46b3-955c-ac631f953ed8"
 BINDING = f"bl=nf-instance; nfinst={INSTANCE}"
 MAX_RETRY_AFTER = 3
+LONGER_THAN_A_TEST = 600
 PUSH_ABOVE_BYTES = 2000
 
 
@@ -61,6 +62,20 @@ def oci(seconds, metric=100):
 def row(server, link):
     """The subscriber's row in the status; None if its subscription has ended."""
     return next((each for each in server.status()["subscribers"] if link.endswith(each["id"])), None)
+
+
+def record_rows(server, link, smf):
+    """A list that gets the subscriber's row in the status each time that the SMF is about to answer."""
+    rows = []
+    behave = smf.behave
+
+    def record_and_behave(request):
+        answer = behave(request)
+        rows.append(row(Client(server.url), link))
+        return answer
+
+    smf.behave = record_and_behave
+    return rows
 
 
 def sent_at(request):
@@ -136,20 +151,26 @@ def test_overloaded_smfs_are_left_alone_within_the_limit_and_then_caught_up(serv
     server.add(app_id=app_ids[0])
     eventually(lambda: all(smf.received for smf in smfs))
     server.provision(*map(application, app_ids[1:]))
-
-    def status_while_all_wait():
-        status = server.status()
-        return all(each["lagSeconds"] > 0.5 for each in status["subscribers"]) and status
-
-    status = eventually(status_while_all_wait)
-    assert status["stalled"] is None
-    assert [(each["lastError"], each["failed"]) for each in status["subscribers"]] == [(OVERLOADED, {})] * 2
     server.wait_until_delivered()
     assert [sorted(smf.held) for smf in smfs] == [sorted(app_ids[1:]), sorted(app_ids)]
     for smf, link in zip(smfs, links, strict=True):
         assert smf.times[1] - smf.times[0] >= MAX_RETRY_AFTER
         assert (len(smf.times), row(server, link)["lastError"]) == (2, None)
         assert f"{row(server, link)['id']} cannot be notified" not in server.log
+
+
+def test_smfs_that_are_left_alone_show_as_overloaded_and_are_no_stall(start, scripted):
+    server = start(max_retry_after=LONGER_THAN_A_TEST, stall_time=0.2)
+    for status in (204, 503):
+        server.subscribe(scripted((status, b"", oci(seconds=9999))).uri)
+    server.add()
+    eventually(lambda: all(each["lastError"] for each in server.status()["subscribers"]))
+    server.provision(application("second"), application("third"))
+    eventually(lambda: all(each["lagSeconds"] > 0.5 for each in server.status()["subscribers"]))
+
+    status = server.status()
+    assert status["stalled"] is None
+    assert [(each["lastError"], each["failed"]) for each in status["subscribers"]] == [(OVERLOADED, {})] * 2
 
 
 def test_an_scps_own_overload_does_not_hide_that_the_smf_is_unreachable(server, subscribe, scripted):
@@ -165,9 +186,9 @@ def test_an_scps_own_overload_does_not_hide_that_the_smf_is_unreachable(server, 
     assert "TARGET_NF_NOT_REACHABLE" in eventually(lambda: row(server, link)["lastError"])
 
 
-def test_overload_information_on_a_temporary_redirect_is_obeyed(server, subscribe, scripted, smf):
-    app_id = unique()
-    link = subscribe(scripted((307, b"", {"Location": smf.uri, **oci(seconds=9999)})).uri, app_id)
+def test_overload_information_on_a_temporary_redirect_is_obeyed(start, scripted, smf):
+    server, app_id = start(max_retry_after=LONGER_THAN_A_TEST), unique()
+    link = server.subscribe(scripted((307, b"", {"Location": smf.uri, **oci(seconds=9999)})).uri, app_id)
     server.add(app_id=app_id)
     eventually(lambda: row(server, link)["lastError"] == OVERLOADED)
     assert app_id in smf.held
@@ -182,11 +203,11 @@ def test_only_the_two_named_causes_end_a_subscription_and_only_after_five_second
     app_id = unique()
     kept_links = [subscribe(smf.uri, app_id) for smf in (overtaken, without_cause)]
     ended_links = [subscribe(smf.uri, app_id) for smf in disowning]
+    rows = [record_rows(server, link, smf) for link, smf in zip(ended_links, disowning, strict=True)]
     server.add(app_id=app_id)
-    eventually(lambda: all(row(server, link)["lastError"] for link in ended_links))
-    assert [row(server, link)["failed"] for link in ended_links] == [{}, {}]
 
     eventually(lambda: server.log.count("that it does not know it") == 2)
+    assert [(bool(each[-1]["lastError"]), each[-1]["failed"]) for each in rows] == [(True, {})] * 2
     assert [row(server, link) for link in ended_links] == [None, None]
     assert all(smf.times[-1] - smf.times[0] >= 5 for smf in disowning)
     assert all(row(server, link) for link in kept_links)
