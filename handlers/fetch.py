@@ -50,7 +50,9 @@ def partial_pull(call: Call, body: list[smf.ApplicationForPfdRequest]) -> Reply:
 
 
 @handles("smf", "GET", RETRIEVAL_PULL)
-def retrieval_pull(call: Call, body: list[smf.RetrievalPull], supported_features: str | None = None) -> Reply:
+def retrieval_pull(
+    call: Call, body: list[smf.RetrievalPull], supported_features: str | None = None
+) -> Reply[list[smf.RetrievedPfds]]:
     """Return what changed in each application since this SMF last pulled it.
 
     This is the draft that became partial pull. It has no timestamps, so we remember which revisions each SMF got.

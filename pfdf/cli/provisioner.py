@@ -21,7 +21,7 @@ from pfdf.client.ids import id_in_link
 from pfdf.client.remote import Remote
 from pfdf.domain.differences import differences
 from pfdf.domain.features import AfFeature, mask
-from pfdf.domain.headers.conditions import WEAK_PREFIX
+from pfdf.domain.headers.request import WEAK_PREFIX
 from pfdf.generated.af import FailureCode, PfdData, PfdManagement
 
 af_option = click.option("--af", required=True, metavar="ID", help="The AF (scsAsId) that owns the applications.")

@@ -1,4 +1,12 @@
-"""Notifies SMFs, with the changes themselves or with a push (TS 29.551 clause 4.2.4)."""
+"""Notifies SMFs, with the changes themselves or with a push (TS 29.551 clause 4.2.4).
+
+A push names the applications, and the SMF then fetches them. Besides success or failure, an answer can say four things:
+
+    a 308 redirect         the subscription gets a new `notifyUri`
+    3gpp-Sbi-Binding       the subscription gets a new routing binding, for an SCP to act on
+    3gpp-Sbi-Oci           the SMF is overloaded, and the state machine pauses
+    PfdChangeReports       single applications have failed
+"""
 
 import asyncio
 import logging
@@ -44,6 +52,7 @@ class _Callback(NamedTuple):
     name: str
     """The value of the header 3gpp-Sbi-Callback."""
     path_suffix: str
+    """What is added to the path of the `notifyUri`."""
 
 
 _NOTIFICATION = _Callback("Nnef_PFDmanagement_PfdChangeNotification", "")
@@ -82,7 +91,7 @@ class SmfChannel:
     async def send(self, request: Send, applications: Sequence[MirrorEntry | None]) -> Outcome:
         """Send the applications themselves, or tell an SMF that has NotificationPush to fetch them."""
         features, hidden, takes_pushes = self._abilities(request.subscription.features)
-        body = self.bodies.body(request, applications, hidden)
+        body = self.bodies.body(request, applications, hidden)  # While we hold this, other requests can share it.
         if takes_pushes and self._prefers_push(len(body.content)):
             return await self._notify(request, _PUSH, _push_body(request, applications, features))
         return await self._notify(request, _NOTIFICATION, body.content)
@@ -147,11 +156,12 @@ async def replace_subscription(
 
     def write() -> None:
         stored = service.subscriptions.update(old.id, lambda present: new if present == old else present)
-        if stored in (old, new):
+        was_replaced = stored in (old, new)  # `update` returns the new subscription, or the old one if that has ended.
+        if was_replaced:
             # This is logged here in the thread, since ending a subscription cancels the task that waits for it.
             log.log(log_level, "subscription %s %s", old.id, log_words)
 
-    with suppress(Problem):
+    with suppress(Problem):  # It has ended already, or the store is away. The next answer will ask for the same.
         await asyncio.to_thread(write)
 
 

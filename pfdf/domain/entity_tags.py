@@ -3,7 +3,7 @@
 A tag is a digest of content, and not a revision. So every worker and node gives the same tag, a write that changes
 nothing keeps it, and a store that has lost its latest writes cannot give an old tag to other content.
 
-`pfdf.domain.headers.conditions` compares these tags with those that a request names.
+`pfdf.domain.headers.request` compares these tags with those that a request names.
 """
 
 from hashlib import sha256
@@ -12,7 +12,7 @@ import orjson
 
 from pfdf.domain.application import Application
 from pfdf.domain.fetching import View
-from pfdf.domain.headers.conditions import WEAK_PREFIX
+from pfdf.domain.headers.request import WEAK_PREFIX
 from pfdf.domain.provisioning import StoredState
 from pfdf.generated import smf
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from pfdf.domain.headers.dates import parse_http_date
+from pfdf.domain.headers.timing import parse_http_date
 from pfdf.domain.notifications import cause_of
 from pfdf.errors import NoAnswer, Rejected, Unreachable
 

@@ -81,7 +81,7 @@ class ConnexionBackend:
             validator_map=VALIDATOR_MAP,
         )
         for api in apis:
-            document = _for_routing(service.release.documents[api])
+            document = for_routing(service.release.documents[api])
             self._connexion.add_api(document, base_path=service.release.root(api), backend=self, api=api)
         # Connexion builds its layers when it is first called. Have that done now, so that the workers share them.
         asyncio.run(self._connexion({"type": "lifespan"}, None, None))
@@ -115,7 +115,7 @@ class ConnexionBackend:
             await self._connexion({**routed_scope, "method": "OPTIONS"}, receive, send)
 
 
-def _for_routing(document: Document) -> Document:
+def for_routing(document: Document) -> Document:
     """A copy of a document in which a literal segment wins over a variable, and each path takes OPTIONS."""
     options = {"options": {"responses": {"200": {"description": "The methods of this resource."}}}}
     paths = sorted(document["paths"], key=lambda path: path.count("{"))

@@ -9,6 +9,7 @@ import orjson
 from connexion.spec import OpenAPISpecification, Specification
 
 from pfdf.openapi.release import Release
+from pfdf.web.binding import for_routing
 
 _validate = OpenAPISpecification._validate_spec
 _valid_documents = set()
@@ -23,4 +24,4 @@ def _validate_once(document):
 
 OpenAPISpecification._validate_spec = staticmethod(_validate_once)
 for bundled_document in Release.load(None).documents.values():
-    Specification.load(bundled_document)
+    Specification.load(for_routing(bundled_document))

@@ -12,8 +12,8 @@ import re
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from pfdf.domain.headers.binding import BETWEEN_COMMAS, BETWEEN_SEMICOLONS, bound_entities
-from pfdf.domain.headers.dates import parse_http_date
+from pfdf.domain.headers.notification import BETWEEN_COMMAS, BETWEEN_SEMICOLONS, bound_entities
+from pfdf.domain.headers.timing import parse_http_date
 
 FULL_REDUCTION = 100
 """The metric that asks for no requests at all."""

@@ -1,4 +1,4 @@
-"""The two headers by which a receiver can tell that a request has already timed out (TS 29.500 clause 6.11.2).
+"""Dates in headers, and the two headers by which a receiver can tell that a request has timed out (TS 29.500, 6.11.2).
 
     3gpp-Sbi-Sender-Timestamp: Sun, 04 Aug 2019 08:49:37.845 GMT
     3gpp-Sbi-Max-Rsp-Time: 10000
@@ -9,6 +9,7 @@ The first says when the request was made, and the second for how many millisecon
 import math
 import re
 from collections.abc import Mapping
+from datetime import UTC
 from email.utils import formatdate, parsedate_to_datetime
 from functools import lru_cache
 
@@ -61,3 +62,18 @@ def _parse_timestamp(text: str) -> float | None:
     except ValueError:  # There is no such month, day or time.
         return None
     return whole_seconds + int(match["milliseconds"]) / 1000
+
+
+def parse_http_date(text: str) -> float | None:
+    """A date in seconds since 1970; None if it is malformed.
+
+    A date that names no zone is in UTC, whatever this machine's zone is. The asctime form is such a one:
+    `Sun Nov  6 08:49:37 1994`.
+    """
+    try:
+        date = parsedate_to_datetime(text)
+        if date.tzinfo is None:
+            date = date.replace(tzinfo=UTC)
+        return date.timestamp()
+    except (ValueError, OverflowError):
+        return None

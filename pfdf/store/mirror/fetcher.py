@@ -20,7 +20,7 @@ import orjson
 from pfdf.domain.application import Application
 from pfdf.domain.entity_tags import digest, fetch_tag
 from pfdf.domain.fetching import View, meant, no_such_application
-from pfdf.domain.headers.conditions import Preconditions
+from pfdf.domain.headers.request import Preconditions
 from pfdf.domain.policy import Policy
 from pfdf.domain.revisions import revision_at
 from pfdf.errors import StoreUnavailable

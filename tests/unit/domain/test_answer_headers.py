@@ -6,8 +6,8 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from pfdf.domain.headers.dates import parse_http_date
 from pfdf.domain.headers.notification import notification_headers, read_answer_headers
+from pfdf.domain.headers.timing import parse_http_date
 from pfdf.domain.subscription import Subscription
 from pfdf.outbound.messages import seconds_to_wait
 

@@ -8,7 +8,7 @@ from pfdf.domain.application import Application, Owner, Stamp
 from pfdf.domain.entity_tags import application_tag, fetch_tag, transaction_tag
 from pfdf.domain.features import AfFeature, SmfFeature
 from pfdf.domain.fetching import View
-from pfdf.domain.headers.conditions import read_preconditions
+from pfdf.domain.headers.request import read_preconditions
 from pfdf.domain.provisioning import StoredState
 from pfdf.domain.transaction import Transaction
 from pfdf.errors import BadRequest, Problem

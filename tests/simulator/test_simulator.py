@@ -30,17 +30,13 @@ class Bug(NamedTuple):
 PLANTED_BUGS = {
     # Complete
     "no resend after a request that got no answer": Bug(
-        SubscriberState._settle_failed,
-        "outcome.may_land_late",
-        "False",
-        "differs from Fetch",
-        first_seed=2,
+        SubscriberState._settle_failed, "outcome.may_land_late", "False", "differs from Fetch", first_seed=4
     ),
     "an expired removal is forgotten": Bug(
         SubscriberState.removals_expire, "for removal in due_removals:", "for removal in []:", "differs from Fetch"
     ),
     "a new leader trusts one that crashed": Bug(
-        SubscriberState.__init__, "log.head if after_takeover else 0", "0", "differs from Fetch"
+        SubscriberState.__init__, "log.head if after_takeover else 0", "0", "differs from Fetch", first_seed=31
     ),
     "a delta is sent for a pending application": Bug(
         Send.delta_base, "entry.application_id not in self.pending and ", "", "differs from Fetch", first_seed=27
@@ -61,10 +57,14 @@ PLANTED_BUGS = {
         SubscriberState._request, "max(timeout_factor, its_pending.timeout_factor)", "1", "sending does not stop"
     ),
     "one application's failure is its subscriber's": Bug(
-        SubscriberHealth.record_failure, "self._is_explained(request, outcome)", "False", "sending does not stop"
+        SubscriberHealth.record_failure,
+        "self._is_explained(request, outcome)",
+        "False",
+        "sending does not stop",
+        first_seed=10,
     ),
     "an overload is not obeyed": Bug(
-        SubscriberState.request_ended, "outcome.overloads, ", "(), ", "has asked for none", first_seed=2
+        SubscriberState.request_ended, "outcome.overloads, ", "(), ", "has asked for none", first_seed=4
     ),
     # Truthful
     "earlier changes count as missing too": Bug(
@@ -78,7 +78,7 @@ PLANTED_BUGS = {
         SubscriberState._keep_as_missing, '("", taken_up_to,', '("", entry.revision,', "the AF gets no report"
     ),
     "the lag counts from the newest change": Bug(
-        SubscriberState._first_change, "min(", "max(", "its lag counts from", first_seed=2
+        SubscriberState._first_change, "min(", "max(", "its lag counts from", first_seed=3
     ),
     # Patient
     "a failing subscriber is never checked": Bug(
@@ -93,7 +93,7 @@ PLANTED_BUGS = {
         "if outcome.is_shed or outcome.result",
         "if outcome.result",
         "only overloaded",
-        first_seed=9,
+        first_seed=10,
     ),
     "a success does not end a disowning": Bug(
         SubscriberState._record_success,
