@@ -22,7 +22,7 @@ import orjson
 
 from pfdf.domain.progress import Cursor, Mark, MissingApplication, Progress
 from pfdf.store.change import Change, Conflict
-from pfdf.store.connection.replies import as_dict
+from pfdf.store.connection.protocol import as_dict
 from pfdf.store.leases import Leases
 from pfdf.store.store import Store
 

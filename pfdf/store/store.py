@@ -16,7 +16,7 @@ from pfdf.errors import Problem, SetupError
 from pfdf.store import history_account, records
 from pfdf.store.change import Change, WriteSettings, retry_on_conflict
 from pfdf.store.connection import Connection, Script
-from pfdf.store.connection.version import check_version
+from pfdf.store.connection.protocol import check_version
 from pfdf.store.keys import FORMAT
 from pfdf.store.log import revision_of
 

@@ -11,12 +11,9 @@ from typing import Any, NamedTuple
 import redis
 
 from pfdf.errors import StoreFull, StoreUnavailable, TooFewReplicas
-from pfdf.store.connection.batching import Batcher, SendBatch
-from pfdf.store.connection.busy import repeat_while_busy
-from pfdf.store.connection.replies import BusyError
-from pfdf.store.connection.round_trips import Command, Replication, raise_if_error, round_trip
-from pfdf.store.connection.scripts import Script
-from pfdf.store.connection.timeouts import DEFAULT_TIMEOUT_SECONDS, Timeouts, travel_time
+from pfdf.store.connection.protocol import BusyError, Script
+from pfdf.store.connection.round_trips import Batcher, Command, Replication, SendBatch, raise_if_error, round_trip
+from pfdf.store.connection.timeouts import DEFAULT_TIMEOUT_SECONDS, Timeouts, repeat_while_busy, travel_time
 from pfdf.store.connection.topology import Topology
 from pfdf.store.connection.url import StoreAddress
 from pfdf.store.keys import Keys

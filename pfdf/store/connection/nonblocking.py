@@ -19,11 +19,9 @@ from redis.backoff import NoBackoff
 
 from pfdf.errors import StoreUnavailable
 from pfdf.store.connection.blocking import Connection
-from pfdf.store.connection.busy import BUSY_PAUSE_SECONDS, BusyWait
-from pfdf.store.connection.replies import BusyError, parse_error
+from pfdf.store.connection.protocol import BusyError, Script, parse_error
 from pfdf.store.connection.round_trips import Command
-from pfdf.store.connection.scripts import Script
-from pfdf.store.connection.timeouts import DEFAULT_TIMEOUT_SECONDS, Timeouts
+from pfdf.store.connection.timeouts import BUSY_PAUSE_SECONDS, DEFAULT_TIMEOUT_SECONDS, BusyWait, Timeouts
 
 TICK_SECONDS = 0.25
 

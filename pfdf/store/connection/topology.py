@@ -1,7 +1,9 @@
 """Finds the store's primary: the one server that holds our keys, be it alone, behind Sentinels or in a Cluster."""
 
 import math
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -11,10 +13,8 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from pfdf.errors import SetupError
-from pfdf.store.connection.busy import WaitingClient
-from pfdf.store.connection.replies import ReplyParser, as_dict
-from pfdf.store.connection.sentinels import Sentinels
-from pfdf.store.connection.timeouts import DEFAULT_TIMEOUT_SECONDS, Timeouts
+from pfdf.store.connection.protocol import ReplyParser, as_dict
+from pfdf.store.connection.timeouts import DEFAULT_TIMEOUT_SECONDS, Timeouts, WaitingClient
 from pfdf.store.connection.tls_names import AsyncTlsConnection, TlsConnection, TlsNames
 from pfdf.store.connection.url import CLUSTER, SENTINEL, StoreAddress, UnescapedPassword, parse_store_url
 
@@ -27,6 +27,10 @@ _CLUSTER_NODE_TIMEOUT_FACTOR = 1 / 3  # Short, since the nodes are asked one aft
 _SENTINEL_ANSWER_LIFETIME_FACTOR = 1.25  # Long enough to ask the Sentinels again before it has run out.
 
 _HOW_TO_ESCAPE = "write # as %23, / as %2F, ? as %3F, @ as %40, % as %25, & as %26, + as %2B and a space as %20"
+
+_WAIT_AFTER_MAJORITY_SECONDS = 0.05  # The others are still heard, but one that hangs must not hold us up.
+_MAX_POLLING_THREADS = 1000  # They start only when needed. No question must queue behind one to a Sentinel that hangs.
+_TIMEOUTS_IN_A_POLL = 4  # Asking takes several steps, such as connecting and logging in, and each has a timeout.
 
 
 class _ClusterNode(NamedTuple):
@@ -196,3 +200,136 @@ def _parse_cluster_node(entry: list[Any], asked_node: StoreAddress) -> _ClusterN
         host = details.get(b"ip")
     address = StoreAddress(host.decode() if host else asked_node.host, port)  # No host means that of the asked node.
     return _ClusterNode(address, details.get(b"hostname", b"").decode())
+
+
+class _Vote(NamedTuple):
+    """One Sentinel's answer to the question which server is the primary."""
+
+    sentinel_id: bytes
+    sentinel_address: StoreAddress
+    primary: StoreAddress
+    epoch: int
+    """The number of the last failover that this Sentinel knows of."""
+    other_sentinels: list[StoreAddress]
+
+
+_Votes = dict[bytes, _Vote]
+"""The votes by their Sentinels' ids, so that one which is reached under two addresses counts once."""
+
+
+class Sentinels:
+    """The Sentinels that watch the master called `master_name`.
+
+    A Sentinel that is cut off from the others goes on naming the old primary after a failover. So a majority of all
+    Sentinels must answer, and the one among them that knows of the latest failover is believed.
+
+    `seeds` are the addresses of some of them, and the others are learnt from their answers. `make_client` gives a
+    client for an address, which waits `timeout` seconds for an answer.
+    """
+
+    def __init__(
+        self,
+        seeds: Sequence[StoreAddress],
+        master_name: str,
+        make_client: Callable[[StoreAddress], redis.Redis],
+        timeout: float,
+    ) -> None:
+        self._seeds = seeds
+        self._master_name = master_name
+        self._make_client = make_client
+        self._timeout = timeout
+        self._clients: dict[StoreAddress, redis.Redis] = {}
+        self._discovered: list[StoreAddress] = []  # All Sentinels, as the last one that answered knows them.
+        self._thread_pools: dict[int, ThreadPoolExecutor] = {}  # By process id, since threads do not survive a fork.
+
+    def find_primary(self) -> StoreAddress:
+        """Return the primary's address. Raises RedisError or OSError unless a majority of the Sentinels answer."""
+        votes: _Votes = {}
+        last_error = self._poll(self._seeds, votes)
+        if not _is_majority(votes):
+            not_yet_asked = [address for address in self._discovered if address not in self._seeds]
+            if not_yet_asked:
+                self._poll(not_yet_asked, votes)
+
+        if not votes:
+            raise last_error
+        if not _is_majority(votes):
+            raise redis.ConnectionError(f"only {len(votes)} of {_sentinel_count(votes)} Sentinels answer: no majority")
+        latest_vote = max(votes.values(), key=lambda vote: vote.epoch)
+        return latest_vote.primary
+
+    def close(self) -> None:
+        """Close the connections and end the threads. A later poll starts new ones."""
+        for client in self._clients.values():
+            client.connection_pool.disconnect()
+        self._thread_pools = {}  # A pool that is dropped ends its threads, and a poll under way can still use it.
+
+    def _thread_pool(self) -> ThreadPoolExecutor:
+        thread_pool = self._thread_pools.get(os.getpid())
+        if thread_pool is None:
+            thread_pool = ThreadPoolExecutor(_MAX_POLLING_THREADS, thread_name_prefix="sentinel")
+            self._thread_pools[os.getpid()] = thread_pool
+        return thread_pool
+
+    def _poll(self, addresses: Sequence[StoreAddress], votes: _Votes) -> Exception:
+        """Ask these Sentinels all at once, and add their answers to `votes`. Return the last reason why one failed."""
+        last_error: Exception = redis.ConnectionError("no Sentinel answers")
+        threads = self._thread_pool()
+        unanswered: set[Future[_Vote]] = {threads.submit(self._ask, address) for address in addresses}
+        while unanswered:
+            seconds = _WAIT_AFTER_MAJORITY_SECONDS if _is_majority(votes) else _TIMEOUTS_IN_A_POLL * self._timeout
+            answers, unanswered = wait(unanswered, seconds, FIRST_COMPLETED)
+            if not answers:
+                break
+            for answer in answers:
+                try:
+                    vote = answer.result()
+                except (redis.RedisError, OSError) as error:
+                    last_error = error
+                else:
+                    votes[vote.sentinel_id] = vote
+                    self._discovered = [vote.sentinel_address, *vote.other_sentinels]
+        return last_error
+
+    def _ask(self, address: StoreAddress) -> _Vote:
+        """Get one Sentinel's vote, in one round trip."""
+        if address not in self._clients:
+            self._clients[address] = self._make_client(address)
+        pipeline: Any = self._clients[address].pipeline(transaction=False)
+        # The epoch is read before the address. Otherwise, a failover in between would give the old primary a new epoch.
+        pipeline.execute_command("SENTINEL", "MASTER", self._master_name)
+        pipeline.execute_command("SENTINEL", "GET-MASTER-ADDR-BY-NAME", self._master_name)
+        pipeline.execute_command("SENTINEL", "SENTINELS", self._master_name)
+        pipeline.execute_command("SENTINEL", "MYID")
+        master_state, primary, other_sentinels, sentinel_id = pipeline.execute(raise_on_error=False)
+
+        if not primary:
+            raise redis.ConnectionError(f"the Sentinel knows no master named {self._master_name}")
+        for reply in (primary, master_state, other_sentinels):
+            if isinstance(reply, Exception):
+                raise reply
+        if not isinstance(sentinel_id, bytes):  # Before Redis 6.2 there is no MYID.
+            sentinel_id = repr(address).encode()
+
+        host, port = primary
+        return _Vote(
+            sentinel_id=sentinel_id,
+            sentinel_address=address,
+            primary=StoreAddress(host.decode(), int(port)),
+            epoch=int(as_dict(master_state)[b"config-epoch"]),
+            other_sentinels=[_address_of(as_dict(sentinel)) for sentinel in other_sentinels],
+        )
+
+
+def _address_of(sentinel: dict[bytes, bytes]) -> StoreAddress:
+    return StoreAddress(sentinel[b"ip"].decode(), int(sentinel[b"port"]))
+
+
+def _sentinel_count(votes: _Votes) -> int:
+    """How many Sentinels there are: the most that any voter knows of, itself included, and at least all that voted."""
+    most_known = max((1 + len(vote.other_sentinels) for vote in votes.values()), default=0)
+    return max(most_known, len(votes))
+
+
+def _is_majority(votes: _Votes) -> bool:
+    return 2 * len(votes) > _sentinel_count(votes)

@@ -3,7 +3,7 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
-from pfdf.store.connection.batching import Batcher
+from pfdf.store.connection.round_trips import Batcher
 from tests.support.server import eventually
 
 

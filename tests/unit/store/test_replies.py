@@ -4,7 +4,7 @@ import pytest
 import redis
 from redis.exceptions import NoPermissionError, NoScriptError, OutOfMemoryError, ReadOnlyError
 
-from pfdf.store.connection.replies import BusyError, parse_error
+from pfdf.store.connection.protocol import BusyError, parse_error
 
 IN_SCRIPT = "ERR Error running script (call to f_80c9ff014b72eaa8c033261277c7e93ef2f8cb64): @user_script:1: "
 FULL = "OOM command not allowed when used memory > 'maxmemory'."

@@ -6,8 +6,7 @@ import pytest
 import redis
 
 from pfdf.errors import SetupError
-from pfdf.store.connection.replies import parse_error
-from pfdf.store.connection.version import check_version
+from pfdf.store.connection.protocol import check_version, parse_error
 
 HIDDEN = parse_error("NOPERM this user has no permissions to run the 'info' command or its subcommand")
 NO_STREAMS = parse_error("ERR unknown command `XLEN`, with args beginning with: `log`, ")
