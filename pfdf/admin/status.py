@@ -28,7 +28,7 @@ from pfdf.service import Service
 from pfdf.store.leases import current_leases
 from pfdf.store.mirror import Mirror
 from pfdf.store.progress import DELIVERY, read_sampled_progress, seconds_since_delivery
-from pfdf.store.write_probe import write_error
+from pfdf.store.store import write_error
 
 _MAX_SHOWN_FAILURES = 100  # for one subscriber
 _PRESENCE_PREFIX = "present "  # Leases with such a name only show that a node is there, and belong to no task.

@@ -8,8 +8,6 @@ What each kind of request reads and writes:
 - `transactions.py`: AFs' transactions and their applications. `stored_state.py` does the reading.
 - `subscriptions.py`: SMFs' subscriptions, and what retrieval pulls remember.
 - `suggestions.py`: the PFDs that an NWDAF suggests.
-- `rates.py`: the rate limit that all nodes share.
-- `write_probe.py`: whether the store takes writes, for the status.
 
 What work in the background needs:
 
@@ -19,7 +17,7 @@ What work in the background needs:
 - `outbox.py`: the messages that wait for AFs.
 - `tombstones.py` and `history_account.py`: bounds on what is kept of the past.
 
-`backup.py` and `restore.py` serve the commands of those names, and `lock.py` keeps other writers out of a restore.
+`backup.py` and `restore.py` serve the commands of those names.
 
 The folders: `connection` reaches the server, `lua` has the scripts that run in it, `mirror` is each worker's copy of
 the records, and `embedded` runs a server where the operator names none.

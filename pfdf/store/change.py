@@ -10,18 +10,20 @@ nonce is a random number. It tells apart two pasts that reach the same revision,
 back in time: it has lost its latest writes, by a failover or because old files were put back.
 """
 
+import math
 import random
 import time
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from hashlib import sha1
 from typing import Any, NamedTuple, TypeVar
 
 import orjson
 
 from pfdf.domain.application import Application
-from pfdf.errors import StoreFull, StoreUnavailable, TooFewReplicas, Unavailable
-from pfdf.store import expiry, history_account, records
+from pfdf.errors import StoreFull, StoreUnavailable, TimedOutRequest, TooFewReplicas, Unavailable
+from pfdf.store import history_account, records
 from pfdf.store.connection import Connection, Script
 from pfdf.store.connection.blocking import count_bytes
 from pfdf.store.connection.timeouts import travel_time
@@ -61,6 +63,8 @@ _History = list[str]
 _Command = tuple[str | int, ...]
 """A Redis command's name, the position of its key, and then its other arguments."""
 
+_expires_at: ContextVar[float] = ContextVar("expires_at", default=math.inf)
+
 
 class Conflict(Exception):
     """Nothing was written, and trying again may help. As a rule, something that the write read has changed since."""
@@ -98,7 +102,7 @@ class Change:
         `ProgressStore` sets it, so that no progress is saved through writes that the store no longer has.
         """
         self.lock_token = ""
-        """The token from `lock.py`, which a restore sets here once it has locked all other writers out."""
+        """The token from `write_lock`, which a restore sets here once it has locked all other writers out."""
 
         # A script is given its keys as a list, and the plan refers to them by position, counted from 1.
         # `lua/commit.lua` expects these first, in this order.
@@ -258,8 +262,8 @@ class Change:
         """Send the commit once, and return its revision.
 
         It carries a deadline by the store's clock: the moment at which we could give up waiting for the answer, or at
-        which our client does (`expiry.py`). The store refuses it from then on, so that a commit that was held up on its
-        way cannot overtake a later write.
+        which our client does (`commits_until`). The store refuses it from then on, so that a commit that was held up
+        on its way cannot overtake a later write.
         """
         connection = self._connection
         timeout = connection.timeouts.timeout
@@ -269,7 +273,7 @@ class Change:
             allowed_seconds += travel_seconds
         # The clock is read first, so that a pause here can only make the deadline earlier.
         store_now = connection.now_milliseconds()
-        allowed_seconds = min(allowed_seconds, expiry.seconds_left())
+        allowed_seconds = min(allowed_seconds, seconds_left())
         deadline = store_now + int(allowed_seconds * 1000)
         sent_at = time.monotonic()
 
@@ -351,3 +355,29 @@ def retry_on_conflict(attempt: Callable[[], T]) -> T:
                 raise Unavailable(str(conflict)) from None
             time.sleep(random.uniform(0, max_pause))
             max_pause = min(max_pause * 2, _MAX_PAUSE_SECONDS)
+
+
+@contextmanager
+def commits_until(expires_at: float | None) -> Iterator[None]:
+    """Within this context, a commit after that time raises TimedOutRequest. So does entering it after that time.
+
+    The time is in seconds since 1970, by this node's clock. None sets no limit.
+
+    A client that has given up may send its next write to another node. If the first landed after that, it would undo
+    it. So the store checks this time in the same atomic step as the write. The time belongs to the thread that serves
+    the request. It thus reaches every commit, and no handler has to pass it on.
+    """
+    token = _expires_at.set(math.inf if expires_at is None else expires_at)
+    try:
+        seconds_left()
+        yield
+    finally:
+        _expires_at.reset(token)
+
+
+def seconds_left() -> float:
+    """For how long the client still waits, which may be infinite. Raise TimedOutRequest if it has stopped."""
+    seconds = _expires_at.get() - time.time()
+    if seconds <= 0:
+        raise TimedOutRequest
+    return seconds

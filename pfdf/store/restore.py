@@ -1,30 +1,38 @@
 """Makes the store hold what a backup holds, as one ordinary write.
 
-A restore never brings back old revisions, the rising numbers of writes. Every application gets a new one, so running
-nodes, subscribers (SMFs and the UDR) and SMFs that pull with a timestamp all learn of the restored state as they would
-of any change. What is removed leaves a tombstone, the record that marks a removal. The subscriptions that the store has
-stay as they are, since their SMFs rely on them.
+A restore never brings back old revisions. Every application gets a new one, and what is removed leaves a tombstone. So
+running nodes, subscribers and SMFs that pull with a timestamp all learn of the restored state as they would of any
+change. The subscriptions that the store has stay as they are, since their SMFs rely on them.
 
 Throughout, `present` is a snapshot of the store before the restore, and `backup` is the snapshot to restore.
 """
 
+import secrets
+import threading
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from pfdf.domain.application import Application
 from pfdf.domain.callbacks import without_secrets
 from pfdf.domain.progress import Cursor
 from pfdf.domain.revisions import NEXT_REVISION
+from pfdf.errors import Problem
 from pfdf.store import records
 from pfdf.store.backup import Snapshot, take_snapshot
-from pfdf.store.change import Change
+from pfdf.store.change import RESTORE_UNDER_WAY, Change, Conflict
 from pfdf.store.keys import SUBSCRIPTION_COUNT, usage_fields
-from pfdf.store.lock import write_lock
 from pfdf.store.progress import decode_progress, encode_summary
 from pfdf.store.store import Store
 
 _AUTHOR = "restore"  # Who an application's history says has removed it.
+
+_LOCKED_BY = "locked_by"  # The token of the lock's owner.
+_LOCKED_UNTIL = "locked_until"  # In milliseconds, by the store's clock.
+
+_LOCK_TERM_MILLISECONDS = 5000  # For this long, the lock outlives a process that dies with it.
+_LOCK_RENEWAL_SECONDS = 1.0  # Several renewals in a row may fail before the lock lapses.
 
 
 def restore(store: Store, backup: Snapshot) -> None:
@@ -182,3 +190,56 @@ def _put_progress(change: Change, present: Snapshot, backup: Snapshot) -> None:
         cursor = Cursor(min(progress.cursor.revision, backup.revision))
         summary = encode_summary(replace(progress, cursor=cursor, failing_since=None))
         change.command("HSETNX", change.keys.progress, subscription_id, summary.decode())
+
+
+@contextmanager
+def write_lock(store: Store) -> Iterator[str]:
+    """Lock all other writers out for the block. Yield the token that the caller's changes need as `lock_token`.
+
+    A restore depends on everything in the store, so without the lock it would lose to every other write. The lock is
+    two fields of the hash `meta`, and `lua/commit.lua` refuses any change that lacks its token and would take a
+    revision. Changes of plain commands alone, such as those that keep the lock, still get through.
+    """
+    token = secrets.token_hex(8)
+    finished = threading.Event()
+
+    def keep_renewing() -> None:
+        while not finished.wait(_LOCK_RENEWAL_SECONDS):
+            with suppress(Problem):
+                _take_or_renew_lock(store, token)
+
+    _take_or_renew_lock(store, token)
+    renewer = threading.Thread(target=keep_renewing)
+    renewer.start()
+    try:
+        yield token
+    finally:
+        finished.set()
+        renewer.join()
+        _release_lock(store, token)
+
+
+def _take_or_renew_lock(store: Store, token: str) -> None:
+    meta = store.keys.meta
+
+    def decide(change: Change) -> None:
+        owner = change.read_field(meta, _LOCKED_BY)
+        locked_until = int(change.read_field(meta, _LOCKED_UNTIL) or 0)
+        now = store.connection.now_milliseconds()
+        # A lock that seems to run for far longer than a term dates from before the store's clock was set back.
+        is_locked = 0 < locked_until - now <= 2 * _LOCK_TERM_MILLISECONDS
+        if is_locked and owner != token.encode():
+            raise Conflict(RESTORE_UNDER_WAY)
+        change.allow_when_full()
+        change.command("HSET", meta, _LOCKED_BY, token, _LOCKED_UNTIL, now + _LOCK_TERM_MILLISECONDS)
+
+    store.write(decide)
+
+
+def _release_lock(store: Store, token: str) -> None:
+    """Remove the lock if it is still ours. If that fails, it lapses at the end of its term."""
+    change = store.change()
+    change.expect(store.keys.meta, _LOCKED_BY, token.encode())
+    change.command("HDEL", store.keys.meta, _LOCKED_BY, _LOCKED_UNTIL)
+    with suppress(Problem, Conflict):
+        change.commit()

@@ -1,7 +1,4 @@
-"""The store as a whole: its format, this PFDF's identities, and the plain reads and writes.
-
-A revision is the number of a write. It rises with each, and is about the store's time in milliseconds.
-"""
+"""The store as a whole: its format, this PFDF's identities, the plain reads and writes, and the shared rate limit."""
 
 import uuid
 from collections.abc import Callable, Iterable, Sequence
@@ -12,7 +9,7 @@ import orjson
 import redis
 
 from pfdf.domain.application import Application
-from pfdf.errors import Problem, SetupError
+from pfdf.errors import Problem, SetupError, StoreUnavailable
 from pfdf.store import history_account, records
 from pfdf.store.change import Change, WriteSettings, retry_on_conflict
 from pfdf.store.connection import Connection, Script
@@ -26,6 +23,10 @@ _READS = Script("reads")
 # A client that repeats a write after a 503 gets one of these if its first try was applied: the resource is gone, or has
 # another ETag.
 _STATUSES_AFTER_AN_APPLIED_TRY = (404, 412)
+
+_PROBE = Script("probe")
+
+_RATE = Script("rate")
 
 
 class Store:
@@ -138,8 +139,8 @@ class Store:
     def restate(self, application_ids: Iterable[str], after_revision: int) -> None:
         """Write applications again as they are, so that every subscriber is sent them whole, or their removal.
 
-        The subscribers are the SMFs and the UDR. The write gets a revision that is higher than `after_revision`, with
-        which the caller passes over revisions that they may have seen and that the store has lost.
+        The write gets a revision that is higher than `after_revision`, with which the caller passes over revisions that
+        subscribers may have seen and that the store has lost.
         """
 
         def decide(change: Change) -> None:
@@ -175,3 +176,42 @@ class Store:
                 client.hsetnx(self.keys.meta, field, default)
             value: bytes = client.hget(self.keys.meta, field)
         return value.decode()
+
+
+def write_error(store: Store) -> str | None:
+    """Why a write would fail now; None if it would succeed.
+
+    This tries a write that leaves nothing behind. It waits for the replicas, as a client's write does.
+    """
+    connection = store.connection
+    keys = [store.keys.meta, store.keys.absent]
+    try:
+        is_full = connection.run_script(_PROBE, keys, [], replicas=store.write_settings.replicas)
+        if is_full and not _could_make_room(connection):
+            return "the store is full (used memory > 'maxmemory')"
+    except StoreUnavailable as error:
+        return error.reason
+    return None
+
+
+def _could_make_room(connection: Connection) -> bool:
+    """Whether a full store has enough history for a write to make room by dropping it."""
+    excess_bytes = 0  # If the server hides INFO, any history counts as enough.
+    with connection.client() as client:
+        history_bytes = int(client.hget(connection.keys.meta, "history_bytes") or 0)
+        with suppress(redis.ResponseError):
+            memory = client.info("memory")
+            counted_bytes = memory["used_memory"] - memory.get("mem_not_counted_for_evict", 0)
+            excess_bytes = max(0, counted_bytes - memory.get("maxmemory", 0))
+    return history_bytes > excess_bytes
+
+
+def count_request(store: Store, client: str, cost_seconds: float, allowance_seconds: float) -> float:
+    """Count a request against the limit that all nodes share. Return how many seconds its client must wait, or 0.
+
+    The allowance is measured in time. Each request uses up `cost_seconds` of it, which is one divided by the rate, and
+    it grows back as time passes. So `allowance_seconds` decides how large a burst may be.
+    """
+    arguments = [cost_seconds * 1000, allowance_seconds * 1000]
+    wait_milliseconds: int = store.connection.run_script(_RATE, [store.keys.rate(client)], arguments)
+    return wait_milliseconds / 1000

@@ -18,8 +18,7 @@ from dataclasses import replace
 from pfdf.domain.subscription import Subscription, surplus_subscriptions
 from pfdf.errors import Forbidden, NotFound, StoreUnavailable, TimedOutRequest, Unavailable
 from pfdf.store import records
-from pfdf.store.change import Change, retry_on_conflict
-from pfdf.store.expiry import commits_until
+from pfdf.store.change import Change, commits_until, retry_on_conflict
 from pfdf.store.keys import SUBSCRIPTION_COUNT
 from pfdf.store.progress import delete_progress
 from pfdf.store.store import Store

@@ -25,7 +25,7 @@ from pfdf.domain.headers.request import RequestHeaders
 from pfdf.errors import Problem
 from pfdf.handlers.call import Call, Reply
 from pfdf.service import Service
-from pfdf.store.expiry import commits_until
+from pfdf.store.change import commits_until
 from pfdf.web.exchange import EXCHANGE, JSON, Exchange, api_root
 from pfdf.web.media import check_content_type
 from pfdf.web.operations import Operation, Operations, paths_in_matching_order

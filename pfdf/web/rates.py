@@ -12,7 +12,7 @@ from starlette.types import Scope
 from pfdf.domain.allowance import Allowances
 from pfdf.errors import TooManyRequests
 from pfdf.service import Service
-from pfdf.store.rates import count_request
+from pfdf.store.store import count_request
 from pfdf.web.exchange import Exchange
 
 

@@ -13,10 +13,9 @@ from pfdf.store.backup import take_snapshot
 from pfdf.store.change import WriteSettings
 from pfdf.store.connection import Connection, Script
 from pfdf.store.connection.blocking import LONG_JOB_RECORDS
-from pfdf.store.mirror.unchanged import READ_REVISIONS
-from pfdf.store.rates import count_request
+from pfdf.store.mirror.waiters import READ_REVISIONS
 from pfdf.store.restore import restore
-from pfdf.store.store import Store
+from pfdf.store.store import Store, count_request
 from tests.support.server import AF, application, eventually, pfd, transaction
 from tests.support.stores import Cluster
 

@@ -24,10 +24,9 @@ from pfdf.store.change import WriteSettings
 from pfdf.store.connection import Connection
 from pfdf.store.connection.round_trips import round_trip
 from pfdf.store.leases import Leases
-from pfdf.store.lock import write_lock
 from pfdf.store.mirror.sync import MirrorSync
 from pfdf.store.progress import DELIVERY, ProgressStore
-from pfdf.store.restore import restore
+from pfdf.store.restore import restore, write_lock
 from pfdf.store.store import Store
 from pfdf.store.subscriptions import Subscriptions, reinstate_subscriptions
 from tests.support.server import eventually, pfd, unique

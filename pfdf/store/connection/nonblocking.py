@@ -1,4 +1,4 @@
-"""Reads from the store on the event loop, for `MirrorSync`, which keeps a worker's copy of the records current.
+"""Reads from the store on the event loop, for `MirrorSync` and `monitoring.py`.
 
 Timeouts are counted here in ticks of a timer, and not in seconds. A tick that a busy event loop delays still counts as
 one, so our own load is not mistaken for a store that hangs.

@@ -1,4 +1,4 @@
--- Makes a write that the store judges as it would a commit, and takes it back. See ../write_probe.py.
+-- Makes a write that the store judges as it would a commit, and takes it back. See ../store.py.
 --
 -- Returns 1 if the store is full, and otherwise 0. Any other refusal is returned as an error.
 local meta_key = KEYS[1]

@@ -1,4 +1,4 @@
--- Counts one request against a client's rate limit. See ../rates.py. All times are in milliseconds.
+-- Counts one request against a client's rate limit. See ../store.py. All times are in milliseconds.
 --
 -- Returns 0 if the request may go ahead, or else for how long the client must wait. A refused request uses up nothing.
 local ROUNDING_TOLERANCE = 0.01 -- The stored time is rounded, which must not cost a client its last request.

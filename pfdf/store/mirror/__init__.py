@@ -2,7 +2,7 @@
 
 - `tables`: the copy itself. Start reading here.
 - `sync`: keeps the copy current, and tells a request whether it is.
-- `unchanged`: lets a Fetch go ahead while the copy takes in a large write that does not concern it.
+- `waiters`: the requests that wait for that. A Fetch goes ahead of a large write that does not concern it.
 - `corrections`: has the store log anew what SMFs may hold wrongly, after an outage or a loss of data.
 """
 

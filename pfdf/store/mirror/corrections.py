@@ -1,7 +1,6 @@
 """Puts right what SMFs may hold wrongly, in the cases of which the change log knows nothing.
 
-The change log is the store's list of records by their last change. Subscribers (SMFs and the UDR) are sent what is new
-in it, and the mirror, this worker's copy of all records, follows it. There are two such cases:
+There are two such cases:
 
 - This worker gave an SMF a version of an application that may have been outdated, as when it answers a Fetch from its
   mirror while the store is unavailable.
@@ -47,8 +46,7 @@ class Corrections:
         self._check_due_times: dict[_VersionCheck, float] = {}  # By the monotonic clock.
         self._ids_to_restate: set[str] = set()
         self._lost_subscriptions: list[Subscription] = []
-        # The highest revision (number of a write) that the store has lost, or 0 if none is left to deal with. SMFs may
-        # have seen it, so new ones must lie beyond it.
+        # The highest revision that the store has lost, or 0. SMFs may have seen it, so new ones must lie beyond it.
         self._lost_revision = 0
 
     def note_version_given(self, application_id: str, entry: MirrorEntry | None, waits: Sequence[float] = (0,)) -> None:

@@ -1,8 +1,6 @@
 """Keeps a worker's mirror current, and tells each request whether it is.
 
-The mirror is the worker's copy in memory of all records. It is filled from the change log, the store's list of records
-by their last change, which is read in pages. The head is the id of the store's latest write. If the store has lost
-writes that the mirror has, by a failover or because old files were put back, it is called rewound.
+The mirror is filled from the change log. `pfdf.store.log` explains that, its head, and how the store can be rewound.
 
 A request must see every write that was acknowledged before it arrived. So it waits for a refresh: a read of the head of
 the store's change log, and of the changes if that head has moved. All requests that wait together share one refresh,
@@ -17,11 +15,18 @@ from contextlib import contextmanager, suppress
 
 from pfdf.domain.timeline import Timeline
 from pfdf.errors import StoreUnavailable
+from pfdf.store.connection import monitoring
+from pfdf.store.connection.monitoring import (
+    BLOCK_MILLISECONDS,
+    BLOCKING_READ_TICKS,
+    RECONNECTING_READ_TICKS,
+    RETRY_SECONDS,
+)
 from pfdf.store.connection.nonblocking import TICK_SECONDS, AsyncConnection
 from pfdf.store.log import READ_LOG_PAGE, LogReader, revision_of
 from pfdf.store.mirror.corrections import Corrections
 from pfdf.store.mirror.tables import Mirror, MirrorUpdate
-from pfdf.store.mirror.unchanged import READ_REVISIONS, UnchangedCheck, Waiter
+from pfdf.store.mirror.waiters import READ_REVISIONS, Waiter, Waiters
 from pfdf.store.records import NameAndRecord
 from pfdf.store.store import Store
 
@@ -29,21 +34,13 @@ log = logging.getLogger(__name__)
 
 # For how many ticks, of a quarter of a second each, the store may be silent
 _HEAD_READ_TICKS = 4  # Short, since every Fetch waits for this read.
-_RECONNECTING_READ_TICKS = 12  # The read may have to connect and log in first.
 _PAGE_READ_TICKS = 12  # The store has up to a thousand records to collect.
-_BLOCKING_READ_TICKS = 8  # The store is meant to be silent for _BLOCK_MILLISECONDS of these.
 
-_BLOCK_MILLISECONDS = 1000  # The longest wait for a stream's next entry, and so the time between health checks.
-_RETRY_SECONDS = 0.2  # Between attempts to reach a store that is unavailable.
 _MIN_REFRESH_INTERVAL_SECONDS = 0.005  # When no request waits, so that a run of writes is read together.
 _MAX_CATCH_UP_SECONDS = 15.0  # Requests wait no longer than this, even if changes are still coming in.
-_LOCATE_INTERVAL_SECONDS = 0.4  # Well within the time for which the primary's address is trusted.
 _LOOP_TURNS_BEFORE_READ = 2  # In these, requests that have already arrived get far enough to join the read.
 
 _HEAD_OF_EMPTY_STORE = b"0-0"
-_ONLY_NEW_ENTRIES = b"$"  # For XREAD, in place of the id after which to read.
-
-_Waiters = dict[Waiter, Sequence[str] | None]
 
 
 class MirrorSync:
@@ -56,7 +53,7 @@ class MirrorSync:
         self.mirror = Mirror()
         """A reload puts a new object here, so look it up again after each wait."""
         self.timeline = Timeline()
-        """When this worker saw each revision, or write's number, come. It is replaced if the store is rewound."""
+        """When this worker saw each revision come. It is replaced if the store is rewound."""
         self.corrections = Corrections(store)
         self.failure_reason: str | None = None
         """Why the last refresh failed. None while the store is available."""
@@ -68,9 +65,7 @@ class MirrorSync:
         self._wake_connection = AsyncConnection(store.connection)  # It is blocked for most of the time.
         self._listeners: list[Callable[[MirrorUpdate], None]] = []
         self._refresh_task: asyncio.Task[None] | None = None
-        # Each waiter has the ids that its Fetch asks for, or None if it needs the whole mirror.
-        self._present_waiters: _Waiters = {}  # They wait for the refresh that is under way.
-        self._next_waiters: _Waiters = {}  # They came after it began, and need the next one.
+        self._waiters = Waiters()
         self._known_current_at = float("-inf")  # When the last successful refresh began, by the monotonic clock.
 
     # For those who read the mirror
@@ -88,7 +83,7 @@ class MirrorSync:
         Every Fetch calls this, so it is a plain function that makes one future, and not a coroutine.
         """
         waiter = self._loop.create_future()
-        self._next_waiters[waiter] = asked_ids
+        self._waiters.next[waiter] = asked_ids
         if self.failure_reason:
             self._loop.call_later(TICK_SECONDS, self._give_up_if_unavailable, waiter)
         if self._refresh_task is None:
@@ -118,7 +113,7 @@ class MirrorSync:
     async def start(self) -> None:
         """Load the mirror. If the store is unavailable, return all the same and leave it empty."""
         self._loop = asyncio.get_running_loop()
-        await self._locate_primary()
+        await monitoring.locate_primary(self._store.connection)
         await self.refresh()
 
     async def follow_log(self) -> None:
@@ -144,81 +139,38 @@ class MirrorSync:
             await self._read_connection.close()
 
     async def follow_notices(self) -> None:
-        """Learn of other workers' long jobs before they make the store silent, until cancelled.
-
-        A long job is a script over many records. Its worker announces its start and end by notices in a stream.
-        After each second without a notice, it checks that the server is still the primary.
-        """
-        connection = AsyncConnection(self._store.connection)
-        last_notice_id = _ONLY_NEW_ENTRIES
-        try:
-            while True:
-                try:
-                    last_notice_id = await self._read_notices(connection, last_notice_id)
-                except StoreUnavailable:
-                    last_notice_id = _ONLY_NEW_ENTRIES
-                    await asyncio.sleep(_RETRY_SECONDS)
-        finally:
-            await connection.close()
+        await monitoring.follow_notices(self._store.connection)
 
     async def follow_failovers(self) -> None:
-        """Keep asking the Sentinels or the Cluster where the primary is, until cancelled."""
-        if not self._store.connection.topology.kind:
-            return  # A single server has no failovers.
-        while True:
-            await asyncio.sleep(_LOCATE_INTERVAL_SECONDS)
-            await self._locate_primary()
+        await monitoring.follow_failovers(self._store.connection)
 
     async def _wait_for_write(self) -> None:
         """Sleep until the log has moved past the mirror's head, or until it is time to try the store anyway."""
         if self.failure_reason:
-            await asyncio.sleep(_RETRY_SECONDS)
+            await asyncio.sleep(RETRY_SECONDS)
             return
-        command = ("XREAD", "COUNT", 1, "BLOCK", _BLOCK_MILLISECONDS, "STREAMS", self._keys.log, self.mirror.head)
+        command = ("XREAD", "COUNT", 1, "BLOCK", BLOCK_MILLISECONDS, "STREAMS", self._keys.log, self.mirror.head)
         with suppress(StoreUnavailable):  # The refresh that follows finds out what is wrong.
-            await self._wake_connection.execute(command, _BLOCKING_READ_TICKS)
-
-    async def _read_notices(self, connection: AsyncConnection, last_notice_id: bytes) -> bytes:
-        """Wait for the notices after the given one, and pass them to the timeouts. Return the id of the last."""
-        command = ("XREAD", "BLOCK", _BLOCK_MILLISECONDS, "STREAMS", self._keys.notices, last_notice_id)
-        streams = await connection.execute(command, _BLOCKING_READ_TICKS)
-        if not streams:
-            await connection.check_role(_RECONNECTING_READ_TICKS)
-            return last_notice_id
-        _stream_name, notices = streams[0]
-        for notice_id, (job_id, seconds) in notices:
-            self._store.connection.timeouts.expect_job(job_id.decode(), float(seconds))
-            last_notice_id = notice_id
-        return last_notice_id
-
-    async def _locate_primary(self) -> None:
-        with suppress(StoreUnavailable):
-            await asyncio.to_thread(self._store.connection.locate_primary)
+            await self._wake_connection.execute(command, BLOCKING_READ_TICKS)
 
     # Sharing refreshes among those who wait
 
     async def _serve_waiters(self) -> None:
         """Do one refresh after another, for as long as anyone waits for one."""
-        while self._next_waiters:
+        while self._waiters.next:
             for _ in range(_LOOP_TURNS_BEFORE_READ):
                 await asyncio.sleep(0)
-            self._present_waiters = self._next_waiters
-            self._next_waiters = {}
+            self._waiters.begin_refresh()
             try:
                 await self._catch_up()
             except StoreUnavailable as error:
                 self._mark_unavailable(error.reason)
-                # Those who came during the failed read get its result too. Another timeout would double their wait.
-                self._present_waiters |= self._next_waiters
-                self._next_waiters = {}
+                self._waiters.admit_latecomers()  # Another timeout would double their wait.
             except Exception:
                 log.exception("the store's records cannot be read")
                 self.failure_reason = "the store's records cannot be read"
 
-            is_current = self.failure_reason is None
-            for waiter in self._present_waiters:
-                if not waiter.done():
-                    waiter.set_result(is_current)
+            self._waiters.end_refresh(is_current=self.failure_reason is None)
         self._refresh_task = None
 
     def _give_up_if_unavailable(self, waiter: Waiter) -> None:
@@ -229,7 +181,7 @@ class MirrorSync:
     def _give_up_on_slow_catch_up(self) -> None:
         """End all waits. The reading of changes goes on."""
         self._mark_unavailable("changes come from the store too slowly")
-        for waiter in (*self._present_waiters, *self._next_waiters):
+        for waiter in (*self._waiters.present, *self._waiters.next):
             self._give_up_if_unavailable(waiter)
 
     def _mark_unavailable(self, reason: str) -> None:
@@ -247,7 +199,7 @@ class MirrorSync:
     async def _catch_up(self) -> None:
         """Read the head of the log, and bring the mirror up to date if it has moved. Raises StoreUnavailable."""
         began_at = time.monotonic()
-        max_silent_ticks = _RECONNECTING_READ_TICKS if self.failure_reason else _HEAD_READ_TICKS
+        max_silent_ticks = RECONNECTING_READ_TICKS if self.failure_reason else _HEAD_READ_TICKS
         head = await self._read_connection.execute(("HGET", self._keys.meta, "head"), max_silent_ticks)
         self._mark_available()
         if (head or _HEAD_OF_EMPTY_STORE) != self.mirror.head:
@@ -298,22 +250,12 @@ class MirrorSync:
 
     async def _release_unaffected_fetches(self) -> None:
         """Between two pages of changes, end the wait of each Fetch whose applications the mirror has as they are."""
-        waiters = self._present_waiters | self._next_waiters
-        check = UnchangedCheck({waiter: ids for waiter, ids in waiters.items() if ids and not waiter.done()})
+        check = self._waiters.plan_check()
         if not check.record_names:
             return
         keys = [self._keys.changed]
         revisions = await self._read_connection.run_script(READ_REVISIONS, keys, check.record_names, _PAGE_READ_TICKS)
-        for waiter in check.unaffected_waiters(revisions, self.mirror):
-            if not waiter.done():
-                waiter.set_result(True)
-        # The others need what is being read. From now on they wait for the whole mirror, and no later look covers them.
-        for waiter in check.ids_by_waiter:
-            queue = self._present_waiters if waiter in self._present_waiters else self._next_waiters
-            if waiter.done():
-                del queue[waiter]
-            else:
-                queue[waiter] = None
+        self._waiters.release_unaffected(check, revisions, self.mirror)
 
     def _finish_update(self, reading: LogReader, update: MirrorUpdate) -> None:
         """Move the mirror's head to where a reading has ended, and tell the listeners."""
