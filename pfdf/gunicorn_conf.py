@@ -4,7 +4,6 @@ So does a plain `gunicorn` in a checkout, through the `gunicorn.conf.py` there.
 
 gunicorn reads its settings and its hooks from this module by their names. The hooks stand in the order in which it
 calls them, and all but `post_fork` run in the master process, which gunicorn calls the arbiter.
-The master and its workers together are one node.
 """
 
 import gc
@@ -21,6 +20,7 @@ from gunicorn.arbiter import Arbiter
 from gunicorn.config import Config
 from gunicorn.workers.base import Worker
 
+from pfdf.asgi.adapter import call_each_second, forget_preloaded_application, replace_reload
 from pfdf.errors import SetupError
 from pfdf.links import authority
 from pfdf.logs import configure_logging
@@ -28,13 +28,12 @@ from pfdf.peers.announcements import withdraw_if_last
 from pfdf.server.node import ServerNode
 from pfdf.server.worker import GranianWorker
 from pfdf.settings import load_settings
-from pfdf.store.embedded import EmbeddedStore
 from pfdf.web.app import AsgiApplication
 
 log = logging.getLogger("pfdf")
 
 # Workers collect garbage far less often than Python would. Requests leave almost no reference cycles, and a full
-# collection walks the whole mirror, the worker's copy in memory of all records.
+# collection walks the whole mirror.
 _WORKER_GC_THRESHOLDS = (50_000, 20, 20)
 
 try:
@@ -93,11 +92,11 @@ def on_starting(arbiter: Arbiter) -> None:
         _node.start()
     except SetupError as error:
         sys.exit(f"pfdf: {error}")
-    arbiter.app.callable = None  # Forget what --preload has loaded, so that each worker asks again.
+    forget_preloaded_application(arbiter)
     if _node.embedded_store:
-        _watch_embedded_store(arbiter, _node.embedded_store)
+        call_each_second(arbiter, _node.embedded_store.supervise)  # It replaces a supervisor that has died.
     if issubclass(arbiter.worker_class, GranianWorker):
-        arbiter.handle_hup = partial(_renew_certificates, arbiter)
+        replace_reload(arbiter, partial(_renew_certificates, arbiter))
     gc.freeze()  # Workers then share these objects' memory, and their collections skip them.
 
 
@@ -163,25 +162,8 @@ def _bind_address(config: Config) -> str:
     return authority(host or "0.0.0.0", port)
 
 
-def _watch_embedded_store(arbiter: Arbiter, embedded_store: EmbeddedStore) -> None:
-    """Have the master replace the supervisor, the process that runs the embedded store, whenever that has died.
-
-    gunicorn has no hook for regular work, so this wraps a method that its master calls each second.
-    """
-    manage_workers = arbiter.manage_workers
-
-    def manage_store_and_workers() -> None:
-        embedded_store.supervise()
-        manage_workers()
-
-    arbiter.manage_workers = manage_store_and_workers
-
-
 def _renew_certificates(arbiter: Arbiter) -> None:
-    """Handle SIGHUP: read the TLS files again, and have the workers do so if the files can be used.
-
-    This takes the place of gunicorn's reload, which would replace the workers and close their connections.
-    """
+    """Handle SIGHUP: read the TLS files again, and have the workers do so if the files can be used."""
     try:
         _node.service.read_certificates()
     except SetupError as error:

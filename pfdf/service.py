@@ -86,7 +86,7 @@ class Service:
         self.certificates = self._checked_serving_files()
         """The contents of the serving certificate, its key and the clients' CA, as they were when last checked.
 
-        They are in that order, without those that are not set. `server/http_servers.py` serves with them.
+        They are in that order, without those that are not set. `asgi/adapter.py` serves with them.
         """
         self.assertion_authorities = assertion_authorities(settings)
         """The certificates in PFDF_SBI_ASSERTION_CA, as they were when last read."""

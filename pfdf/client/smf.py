@@ -14,8 +14,8 @@ from itertools import islice
 import orjson
 from starlette.types import Receive, Scope, Send
 
+from pfdf.asgi.adapter import make_server
 from pfdf.asgi.bodies import read_body
-from pfdf.asgi.granian import make_server
 from pfdf.client.errors import ClientError, ResourceNotFound
 from pfdf.client.remote import SMF_ROOT, Remote
 from pfdf.client.smf_network import SmfNetwork

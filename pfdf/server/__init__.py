@@ -3,6 +3,6 @@
 - `node`: what the master prepares before it forks the workers. Start reading here.
 - `startup_checks`: the settings that keep a node from starting, or earn a warning.
 - `worker`: the life of one worker process.
-- `http_servers`: the HTTP server in a worker, and how it takes on a new certificate.
-- `connections`: closes clients' connections that are idle or too many.
+
+What Granian and gunicorn lack is made up for in `pfdf.asgi.adapter`.
 """

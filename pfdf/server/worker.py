@@ -2,16 +2,15 @@
 
 import asyncio
 import os
+import resource
 import signal
-from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import uvloop
 from gunicorn.workers.base import Worker
 
+from pfdf.asgi.adapter import HttpServers, ServingTlsFiles, close_idle_connections, use_batch_scheduling
 from pfdf.exiting import exit_now
-from pfdf.server.connections import affordable_connections, close_idle_connections
-from pfdf.server.http_servers import HttpServers, ServingTlsFiles
 
 if TYPE_CHECKING:  # The benchmarks also run this worker with a bare application, and without the rest of pfdf.
     from pfdf.web.app import AsgiApplication
@@ -38,7 +37,7 @@ class GranianWorker(Worker):  # type: ignore[misc]
 
     def run(self) -> None:
         """Serve until told to stop, then end the process. gunicorn calls this once it has loaded the application."""
-        _use_batch_scheduling()
+        use_batch_scheduling()
         uvloop.run(self._serve())
 
     async def _serve(self) -> None:
@@ -47,18 +46,19 @@ class GranianWorker(Worker):  # type: ignore[misc]
         application = self.wsgi
         listener = self.sockets[0]
         _host, port, *_ = listener.getsockname()
-        max_connections = affordable_connections(application.settings.max_connections)
+        idle_time = application.settings.idle_time
+        max_connections = _affordable_connections(application.settings.max_connections)
         tls_files = ServingTlsFiles(self.cfg.certfile, self.cfg.keyfile, self.cfg.ca_certs)
-        servers = HttpServers(application, listener.fileno(), tls_files, max_connections, on_end=stop_requested.set)
+        servers = HttpServers(
+            application, listener.fileno(), tls_files, max_connections, idle_time, on_end=stop_requested.set
+        )
 
         # The list keeps the tasks alive, since the event loop holds them only weakly.
         tasks = [asyncio.create_task(self._watch_master())]
         async with application.running():
             servers.start()
             tasks.append(asyncio.create_task(self._renew_certificates_on_request(servers)))
-            closing = close_idle_connections(
-                port, application.settings.idle_time, max_connections, application.busy_clients
-            )
+            closing = close_idle_connections(port, idle_time, max_connections, application.busy_clients)
             tasks.append(asyncio.create_task(closing))
             await stop_requested.wait()
             servers.stop()
@@ -87,11 +87,7 @@ class GranianWorker(Worker):  # type: ignore[misc]
         os._exit(1)  # The master was killed, and its successor needs the port.
 
 
-def _use_batch_scheduling() -> None:
-    """Ask Linux not to interrupt one of our threads as soon as it wakes another.
-
-    Granian's threads and the event loop hand each request back and forth. Where they share a core, each would otherwise
-    cut the other short at every hand-over.
-    """
-    with suppress(AttributeError, OSError):  # Other systems lack the call, and a sandbox may forbid it.
-        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+def _affordable_connections(wanted_count: int) -> int:
+    """How many client connections a worker can keep. Half of its descriptors stay free for its own requests."""
+    max_descriptors, _hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
+    return min(wanted_count, max_descriptors // 2)

@@ -4,7 +4,7 @@ import asyncio
 import select
 import socket
 
-from pfdf.server.connections import _choose_to_close, _ClientConnection, close_idle_connections
+from pfdf.asgi.adapter import _choose_to_close, _ClientConnection, close_idle_connections
 
 
 def connection(number, idle_seconds, has_sent_data=True):
