@@ -10,7 +10,7 @@ import re
 from collections.abc import Mapping
 
 from pfdf.catalogue.members import member_named
-from pfdf.matching.owners import is_registry
+from pfdf.matching.names import is_registry
 
 # Words with perhaps a colon, and then perhaps a comment. `##` and its kin start an Adblock rule, not a comment.
 _BARE_WORDS = re.compile(r"(?P<words>[A-Za-z][A-Za-z0-9_]*(?: [A-Za-z0-9]+)*:?)\s*(?:#(?![#@$?%]).*)?")

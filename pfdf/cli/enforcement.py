@@ -16,8 +16,7 @@ from pfdf.cli.output import print_json, print_to_stderr
 from pfdf.client.catalogue import read_all, read_named
 from pfdf.client.remote import Remote
 from pfdf.client.smf import Subscriber, stop_event_on_signals
-from pfdf.packets.enforcing.enforcer import enforce_until, only_enforcer_here
-from pfdf.packets.enforcing.engine import Engine
+from pfdf.packets.enforcing.engine import Engine, enforce_until, only_enforcer_here
 from pfdf.packets.enforcing.metrics import serve_metrics
 from pfdf.packets.enforcing.policy import EnforcePolicy
 from pfdf.packets.enforcing.rules import Rules

@@ -8,29 +8,27 @@ Reading the entries of a PFD:
 - `pfds` has the types of a PFD and of its lists.
 - `patterns` reads a domain name or a URL as a literal, a glob or a regular expression.
 - `flow_ends` tells the server's end of a flow description from the UE's.
-- `names` normalises host names and paths, and `owners` knows which names are public suffixes.
+- `names` normalises host names and paths, and knows which names are public suffixes.
 
 Matching:
 
 - `traffic` holds what is known of some traffic, and `match` compares that with PFDs and ranks the matches.
-- `index` and `pattern_index` narrow a catalogue down to what could match. `matcher` joins an index to `match`.
+- `index` narrows a catalogue down to what could match. `matcher` joins an index to `match`.
 
 Checking:
 
 - `check` runs all checks, and `findings` has their result.
-- `rule_findings` judges each entry by itself, with `validity`, `anchoring`, `breadth` and `upf_spellings`.
-  `loose_ends` tells `anchoring` how a regular expression reaches other owners' names.
-- `claims`, `claimed_names` and `claimed_flows` turn PFDs into `spans`. `overlaps` finds those that meet, with a
-  `sweep`, and `containment` tells whether one application's include all of another's.
+- `rule_findings` judges each entry by itself, with `validity` and `anchoring`.
+- `claims` turns PFDs into `spans`. `overlaps` finds those that meet, and `containment` tells whether one application's
+  include all of another's.
 
 Limiting what an AF may provision:
 
-- `vetting` decides. `confinement` proves that a PFD stays within the AF's own, with a `domain_automaton`.
-- `budget` limits the time that this may take for one request.
+- `vetting` decides. `confinement` proves that a PFD stays within the AF's own.
 - `dialects` has other engines' readings of an expression, and `repairs` guesses what a refused entry should have been.
 
 Regular expressions:
 
-- `regex_engine` runs them, and `regex_syntax` parses them.
+- `regex_engine` runs them, and limits the time that one request may spend on them. `regex_syntax` parses them.
 - `regexes` derives examples and required text, and `automata` reasons about all that an expression matches.
 """

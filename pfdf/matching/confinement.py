@@ -17,10 +17,9 @@ from ipaddress import IPv4Network, IPv6Network
 from typing import Literal, NamedTuple
 
 from pfdf.domain.flows import FlowEndpoint, FlowError, Network, parse_flow, parse_network
-from pfdf.matching.automata import final_states
-from pfdf.matching.claimed_flows import network_span
+from pfdf.matching.automata import START_OF_HOST, START_OF_URL, DomainAutomaton, final_states
+from pfdf.matching.claims import network_span
 from pfdf.matching.dialects import readings
-from pfdf.matching.domain_automaton import START_OF_HOST, START_OF_URL, DomainAutomaton
 from pfdf.matching.flow_ends import server_end, unmapped
 from pfdf.matching.patterns import Pattern, domain_pattern, url_pattern
 from pfdf.matching.pfds import ListName, Pfd

@@ -9,9 +9,7 @@ A PFD with both names and flows claims only the traffic that has both. So it is 
 
 from collections.abc import Sequence
 
-from pfdf.matching.claimed_flows import ClaimedFlow
-from pfdf.matching.claimed_names import ClaimedName, hosts_below
-from pfdf.matching.claims import PfdClaim
+from pfdf.matching.claims import ClaimedFlow, ClaimedName, PfdClaim, hosts_below
 from pfdf.matching.patterns import domain_pattern, enclosing_domain
 from pfdf.matching.spans import Span, SpanUnion, is_within
 

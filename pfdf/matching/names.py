@@ -1,6 +1,13 @@
-"""Brings host names and paths into the one form in which they are compared, which is their form on the wire."""
+"""Host names and paths: the one form in which they are compared, which is their form on the wire, and who owns a name.
+
+Whether the names below a domain belong to one party or to many is told by the Public Suffix List that the library
+ships. Its ICANN section has the registries, such as `com` and `co.uk`. Its private section has the domains of companies
+that give names to their customers, such as `github.io`.
+"""
 
 import re
+from functools import cache
+from typing import Any
 from urllib.parse import quote, unquote_to_bytes
 
 import idna
@@ -67,3 +74,32 @@ def _without_dot_segments(path: str) -> str:
     if segments[-1] in (".", ".."):
         kept.append("")  # The path names a folder, so it ends with a slash.
     return "/" + "/".join(kept)
+
+
+def has_one_owner(name: str) -> bool:
+    """Whether all names below this one are one party's. That is not so of `com`, `co.uk` or `github.io`."""
+    return "." in name and not _is_public_suffix(name, only_icann=False)
+
+
+def is_registry(name: str) -> bool:
+    """Whether this is a top-level domain, or a level below one at which anyone can register, such as `co.uk`."""
+    return _is_public_suffix(name, only_icann=True)
+
+
+def is_whole_registry(domain: str) -> bool:
+    """Whether a domain is like `com` or `co.uk`, or is a top-level domain that the list does not know."""
+    return "." not in domain or is_registry(domain)
+
+
+def _is_public_suffix(name: str, *, only_icann: bool) -> bool:
+    # Putting the list's names into Punycode takes most of the time of loading it, and few catalogues need that.
+    suffixes = _suffix_list(only_icann=only_icann, with_punycode="xn--" in name.lower())
+    return bool(suffixes.is_public(name))
+
+
+@cache
+def _suffix_list(*, only_icann: bool, with_punycode: bool) -> Any:
+    """Load the list on first use, since most processes never need it. The library has no type hints."""
+    from publicsuffixlist import PublicSuffixList
+
+    return PublicSuffixList(accept_unknown=False, accept_encoded_idn=with_punycode, only_icann=only_icann)

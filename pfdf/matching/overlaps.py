@@ -16,7 +16,7 @@ The search has three passes. Take these PFDs, each of another application:
 
 Two different patterns that overlap are missed if neither matches the other's example.
 
-A sweep sorts spans to find those that meet; see `sweep.py`. It yields groups, `ours` and `theirs`, which are to be
+A sweep sorts spans to find those that meet; see `spans.py`. It yields groups, `ours` and `theirs`, which are to be
 compared with each other. If `theirs` is None, `ours` are to be compared with one another.
 """
 
@@ -24,14 +24,11 @@ from collections.abc import Iterable, Sequence
 from operator import attrgetter
 from typing import NamedTuple
 
-from pfdf.matching.claimed_flows import ALL_FLOWS, ClaimedFlow
-from pfdf.matching.claimed_names import ClaimedName
-from pfdf.matching.claims import PfdClaim
-from pfdf.matching.pattern_index import PatternIndex, confirm_match
+from pfdf.matching.claims import ALL_FLOWS, ClaimedFlow, ClaimedName, PfdClaim
+from pfdf.matching.index import PatternIndex, confirm_match
 from pfdf.matching.patterns import domain_pattern, host_part
 from pfdf.matching.regexes import required_texts
-from pfdf.matching.spans import Span
-from pfdf.matching.sweep import Dimension, groups_that_may_meet, item_pairs
+from pfdf.matching.spans import Dimension, Span, groups_that_may_meet, item_pairs
 
 MAX_PAIRS = 250_000
 """The search stops at so many pairs of applications. A thousand applications with one same rule make 499,500 pairs."""

@@ -1,15 +1,20 @@
 """Runs regular expressions in RE2, whose time is linear in the text, so that no AF's pattern can hang anything.
 
+It also limits the processor time that one request may spend on analysing them.
+
 Throughout this package, `source` is the text of a regular expression.
 """
 
+import math
 import re
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any
 
 import re2
-
-from pfdf.matching.budget import check_budget
 
 SIMPLE_REGEX = re.compile(
     r"""
@@ -35,6 +40,8 @@ _OPTIONS = re2.Options()
 _OPTIONS.log_errors = False
 _OPTIONS.never_capture = True
 _OPTIONS.max_mem = 1 << 20  # bytes for each expression
+
+_used_up_at: ContextVar[float] = ContextVar("used_up_at", default=math.inf)  # By the thread's processor time.
 
 
 def error_in(source: str) -> str | None:
@@ -64,3 +71,29 @@ def _program_or_reason(source: str) -> Any:
         if isinstance(reason, bytes):
             reason = reason.decode(errors="replace")
         return str(reason)[:_MAX_REASON_CHARACTERS]
+
+
+class BudgetUsedUp(Exception):
+    """An expression was not analysed, because the request has had all its time."""
+
+
+@contextmanager
+def analysis_budget(seconds: float) -> Iterator[None]:
+    """Within this context, `check_budget` raises BudgetUsedUp once this thread has worked for so many seconds.
+
+    The cost of an expression does not follow from its length: a kilobyte takes from 5 to 200 milliseconds. So the
+    budget counts time. It belongs to the thread that serves the request, and thus reaches every analysis without being
+    passed on.
+    """
+    token = _used_up_at.set(time.thread_time() + seconds)
+    try:
+        yield
+    finally:
+        _used_up_at.reset(token)
+
+
+def check_budget() -> None:
+    """Call this before each costly step. Outside an `analysis_budget`, it does nothing."""
+    used_up_at = _used_up_at.get()
+    if used_up_at != math.inf and time.thread_time() > used_up_at:
+        raise BudgetUsedUp

@@ -6,10 +6,10 @@ A finding is a fault that `pfdf check` would report, such as an invalid or overl
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
-from pfdf.matching.budget import BudgetUsedUp, analysis_budget
 from pfdf.matching.confinement import Confines, OutsideEntry
 from pfdf.matching.findings import UPFS, Finding
 from pfdf.matching.pfds import Pfds
+from pfdf.matching.regex_engine import BudgetUsedUp, analysis_budget
 from pfdf.matching.rule_findings import rule_findings
 
 REFUSABLE = ("broad", "invalid", "unanchored", *(f"upf:{upf}" for upf in UPFS))

@@ -23,7 +23,7 @@ from pfdf.catalogue.list_formats.list_file import (
     rules_at,
 )
 from pfdf.catalogue.place import Place
-from pfdf.matching.owners import is_registry
+from pfdf.matching.names import is_registry
 from pfdf.matching.patterns import domain_pattern
 
 _SIGN_OF_A_FILE = re.compile(r"(?mi)^(\[adblock|\|\||[ \t]*@@|[ \t]*\|\S*[$,]badfilter)")

@@ -8,7 +8,8 @@ The kernel handles every packet, and never waits for this process. It finds a pa
 The kernel also copies the first packets of each connection to this process. That reads the connection's name from
 them, judges it as `pfdf classify` would, and stores the verdict in connection tracking.
 
-Start with `engine.py`, the loop that drives all of this, or with `layout.py`, which shows the way of a packet.
+Start with `engine.py`, the loop that drives all of this and takes in the PFDF's changes, or with `layout.py`, which
+shows the way of a packet.
 
 From PFDs to the nftables table. None of these does I/O:
     policy.py          what the command line asks for
@@ -25,7 +26,6 @@ From packets to verdicts and counts:
     dns_watch.py       pairs DNS answers with the queries that UEs sent
     counts.py          adds up the kernel's counters
     metrics.py         serves the counts to Prometheus
-    enforcer.py        starts the engine, and feeds it the PFDF's changes
 
 Talking to the kernel:
     kernel.py          writes and reads the table, through the program nft

@@ -17,7 +17,7 @@ from pfdf.packets.enforcing.counts import Ledger
 from pfdf.packets.enforcing.layout import COPIED_PACKETS
 from pfdf.packets.enforcing.rules import Rules
 from pfdf.packets.enforcing.table import DIRECTIONS
-from pfdf.packets.naming.evidence import Evidence
+from pfdf.packets.naming.findings import Evidence
 from pfdf.packets.naming.judge import best_name, claimants
 from pfdf.packets.naming.lookups import KnownNames
 from pfdf.packets.naming.opening import Opening

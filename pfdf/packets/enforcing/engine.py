@@ -6,19 +6,22 @@
 4. It sweeps through the open connections, a few at a time.
 """
 
+import asyncio
 import os
 import re
 import select
+import socket
 import time
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from ipaddress import ip_address
 from itertools import islice
 from queue import SimpleQueue
 from typing import NamedTuple, Protocol
 
-from pfdf.errors import PfdfError
+from pfdf.client.smf import Subscriber
+from pfdf.errors import PfdfError, SetupError
 from pfdf.matching.pfds import Pfds
 from pfdf.packets.enforcing import counters
 from pfdf.packets.enforcing.applications import EnforcedApplication
@@ -44,6 +47,8 @@ _MAX_MENTIONED_RESOLVERS = 10
 _FIRST_PACKET_PREFIX = re.compile(r"(?P<direction>uplink|downlink) (?P<guessed_number>[0-9]+)")
 _DNS_PORT = 53
 _DNS_OVER_TLS_PORT = 853
+
+_CANCEL_SECONDS = 5  # For the subscriber's request that is under way
 
 
 class Display(Protocol):
@@ -297,3 +302,33 @@ def _connection_key(packet: Packet, *, is_uplink: bool) -> ConnectionKey:
     destination = (packet.destination, packet.destination_port)
     ue, server = (source, destination) if is_uplink else (destination, source)
     return ConnectionKey(*ue, *server, packet.protocol)
+
+
+@contextmanager
+def only_enforcer_here() -> Iterator[None]:
+    """Raise SetupError if another process enforces in this network namespace."""
+    # An abstract socket belongs to a network namespace, as the table does.
+    with socket.socket(socket.AF_UNIX) as lock:
+        try:
+            lock.bind("\0pfdf-enforce")
+        except OSError:
+            raise SetupError("another `pfdf enforce` is running here") from None
+        yield
+
+
+async def enforce_until(stop: asyncio.Event, engine: Engine, subscriber: Subscriber) -> None:
+    """Follow the PFDF and enforce its PFDs, until the event is set or either of the two fails."""
+    jobs = [subscriber.stay_subscribed(engine.earlier_ids), _run_once_in_sync(engine, subscriber), stop.wait()]
+    ended, others = await asyncio.wait(map(asyncio.create_task, jobs), return_when=asyncio.FIRST_COMPLETED)
+    engine.stop()
+    for task in others:
+        task.cancel()
+    await asyncio.wait(others, timeout=_CANCEL_SECONDS)
+    for task in ended:
+        task.result()
+
+
+async def _run_once_in_sync(engine: Engine, subscriber: Subscriber) -> None:
+    """The table that an earlier run left stays as it is until the PFDF has answered for all that is in it."""
+    await subscriber.in_sync.wait()
+    await asyncio.to_thread(engine.run)

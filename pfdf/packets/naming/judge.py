@@ -22,7 +22,7 @@ from typing import NamedTuple
 from pfdf.matching.match import Match, precedence
 from pfdf.matching.matcher import Matcher
 from pfdf.matching.traffic import Traffic
-from pfdf.packets.naming.evidence import Evidence
+from pfdf.packets.naming.findings import Evidence
 from pfdf.packets.naming.lookups import KnownNames, Names
 
 _DNS = "DNS_QNAME"

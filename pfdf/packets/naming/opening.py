@@ -1,7 +1,6 @@
 """Reads the first packets of one connection, and gathers the names in them."""
 
-from pfdf.packets.naming.evidence import Evidence
-from pfdf.packets.naming.findings import End, Findings
+from pfdf.packets.naming.findings import End, Evidence, Findings
 from pfdf.packets.naming.packet import SYN, TCP, Packet
 from pfdf.packets.naming.tcp import TcpSide
 from pfdf.packets.naming.udp import UdpSide

@@ -10,7 +10,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from pfdf.packets.naming import http1, http2, tls
+from pfdf.packets.naming import http, tls
 from pfdf.packets.naming.findings import End, Findings
 from pfdf.packets.naming.packet import SYN, Packet
 from pfdf.packets.naming.stream import MAX_HELD_BYTES, OrderedStream, TcpStream
@@ -98,9 +98,9 @@ class TcpSide:
 
     def _is_request_after_gap(self, stream: TcpStream, segment: Segment) -> bool:
         """Whether a new request begins although the last one, or its end, is missing from the capture."""
-        if self._reader and not isinstance(self._reader, http1.Http1Reader):
+        if self._reader and not isinstance(self._reader, http.Http1Reader):
             return False
-        return stream.gap_before(segment.sequence) > 0 and http1.START.match(segment.payload) is not None
+        return stream.gap_before(segment.sequence) > 0 and http.HTTP1_START.match(segment.payload) is not None
 
     def _unplaced_bytes(self) -> int:
         return sum(len(segment.payload) for segment in self._unplaced)
@@ -137,8 +137,8 @@ class TcpSide:
 def _reader_for(first_bytes: bytes) -> Callable[[Findings, End, End], Reader] | None:
     if tls.START.match(first_bytes):
         return tls.TlsReader
-    if http1.START.match(first_bytes):
-        return http1.Http1Reader
-    if http2.START.match(first_bytes):
-        return http2.Http2Reader
+    if http.HTTP1_START.match(first_bytes):
+        return http.Http1Reader
+    if http.HTTP2_START.match(first_bytes):
+        return http.Http2Reader
     return None

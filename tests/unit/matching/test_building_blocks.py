@@ -4,14 +4,12 @@ from operator import itemgetter
 
 import pytest
 
-from pfdf.matching.automata import final_states
-from pfdf.matching.domain_automaton import START_OF_HOST, DomainAutomaton
+from pfdf.matching.automata import START_OF_HOST, DomainAutomaton, final_states
+from pfdf.matching.index import PatternIndex
 from pfdf.matching.matcher import Matcher
-from pfdf.matching.pattern_index import PatternIndex
 from pfdf.matching.regex_syntax import RegexTooHard, parse_regex
 from pfdf.matching.regexes import example, required_texts
-from pfdf.matching.spans import SpanUnion
-from pfdf.matching.sweep import groups_that_may_meet, item_pairs
+from pfdf.matching.spans import SpanUnion, groups_that_may_meet, item_pairs
 from pfdf.matching.traffic import Traffic
 
 

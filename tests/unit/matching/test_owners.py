@@ -2,7 +2,7 @@
 
 import pytest
 
-from pfdf.matching.owners import has_one_owner, is_registry
+from pfdf.matching.names import has_one_owner, is_registry
 
 
 @pytest.mark.parametrize("suffix", ["co.uk", "xn--55qx5d.cn", "XN--55QX5D.CN", "公司.cn"])

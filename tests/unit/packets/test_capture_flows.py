@@ -11,8 +11,7 @@ import pytest
 from pfdf.matching.matcher import Matcher
 from pfdf.packets.capture import reading
 from pfdf.packets.capture.files import Capture
-from pfdf.packets.capture.reading import read_flows
-from pfdf.packets.capture.shortcut import count_usual_packet
+from pfdf.packets.capture.reading import count_usual_packet, read_flows
 from pfdf.packets.capture.summary import summary
 from tests.support.captures import (
     PHONE,

@@ -6,7 +6,7 @@ import pytest
 
 from pfdf.matching.matcher import Matcher
 from pfdf.matching.traffic import Traffic
-from pfdf.packets.naming.evidence import Evidence
+from pfdf.packets.naming.findings import Evidence
 from pfdf.packets.naming.judge import best_name, claimants
 from pfdf.packets.naming.lookups import KnownNames, Lookups, Remembered
 
