@@ -1,4 +1,15 @@
-"""A flow of a capture: its ends, how much it carried, and what names its server."""
+"""A flow of a capture: its ends, how much it carried, and what names its server.
+
+A capture may show one packet several times, as in its tunnel on N3 and again on N6. So packets are counted by stream,
+and a flow adds up those of its streams that are not copies of another (see `copies.py`):
+
+    CapturedFlow   10.45.0.2:50000 with 192.0.2.7:443, over TCP
+      Stream         uplink, from the Viewpoint "eth0, in one tunnel"
+      Stream         uplink, from the Viewpoint "eth1": a copy of the first
+      Stream         downlink, from ...
+
+`table.py` makes these objects, and fills them in as it reads packets.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -29,6 +40,7 @@ class End(NamedTuple):
     port: int | None
 
     def is_private(self) -> bool:
+        """Whether the address is of a kind that UEs are given, and that servers on the internet do not have."""
         return _is_private(self.address)
 
 
@@ -44,6 +56,7 @@ class Viewpoint:
 
     @cached_property
     def inside_tunnel(self) -> "Viewpoint":
+        """The place of the packets that a tunnel at this place carries."""
         return Viewpoint(self.device_number, self.tunnel_depth + 1)
 
 
@@ -56,26 +69,34 @@ class CapturedFlow:
     first_sender: End
     first_receiver: End
     protocol: int
+
+    # The sums over both directions. They are set when the whole capture has been read.
     packets: int = 0
-    """This and `bytes` are set when the whole capture has been read."""
     bytes: int = 0
 
+    # What names its server
     opening: Opening = field(default_factory=Opening)
-    known_names: KnownNames = field(default_factory=KnownNames)
-    """The DNS answers that had given the address of `looked_up_end`."""
+    """Reads the first packets, and has the names that they state."""
     looked_up_end: End | None = None
-    dns_stream: DnsStream | None = None
-    """Only for DNS over TCP."""
+    """The end whose address a DNS answer has given, if any has."""
+    known_names: KnownNames = field(default_factory=KnownNames)
+    """The names that were looked up for that address."""
 
+    # What is still to be done with its packets
     wants_packets: bool = True
     """Whether its next packet must be read for names, and not only counted."""
     wants_lookup: bool = True
-    """Whether a DNS answer may have come for it since its last packet."""
+    """Whether to search the DNS answers at its next packet: at first, and again once one has named an end of it."""
+    dns_stream: DnsStream | None = None
+    """Collects the server's messages, if this flow is itself DNS over TCP."""
+
+    # What tells when a new connection begins between the same ends, and with it a new flow
     first_syn: Packet | None = None
+    """A later SYN is compared with it, since one that is only sent again begins nothing."""
     is_closed: bool = False
     """Whether it has had a FIN or a reset."""
     next_opening: Opening | None = None
-    """Reads late QUIC handshake packets, which may be those of a new connection."""
+    """Reads late QUIC handshake packets. If they state another name, it becomes the new flow's `opening`."""
 
     def other_end(self, end: End) -> End:
         return self.first_receiver if end == self.first_sender else self.first_sender
@@ -89,19 +110,22 @@ class CapturedFlow:
     def possible_servers(self) -> list[End]:
         """The ends that may be the server, the likelier first. A capture does not say which end is the UE.
 
-        If a host on the internet connects to a UE, both count: the UE was called, and the host alone is public.
+        The server is the end that was called, or the only public one. If a host on the internet connects to a UE, these
+        differ, and both count. Without either sign, both ends count, and the one with the lower port comes first.
         """
         ends = [self.first_receiver, self.first_sender]
         servers = []
         if called_end := self.called_end():
             servers.append(called_end)
         public_ends = [end for end in ends if not end.is_private()]
-        if len(public_ends) == 1 and public_ends != servers:
-            servers += public_ends
-        return servers or sorted(ends, key=lambda end: end.port or 0)
+        if len(public_ends) == 1 and public_ends[0] not in servers:
+            servers.append(public_ends[0])
+        if servers:
+            return servers
+        return sorted(ends, key=lambda end: end.port or 0)
 
-    def place(self, server: End) -> Traffic:
-        """The flow's addresses, ports and protocol, if this end is the server."""
+    def as_traffic(self, server: End) -> Traffic:
+        """The flow's addresses, ports and protocol as a matcher takes them, if this end is the server."""
         ue = self.other_end(server)
         return Traffic(
             address=ip_address(server.address),
@@ -123,6 +147,6 @@ class Stream:
     packets: int = 0
     bytes: int = 0
     copies: "list[Stream] | None" = None
-    """All streams that have the same packets, with this one. They share the list."""
+    """This stream and all others that have the same packets, or None if no other has. They share the one list."""
     is_repetition: bool = False
     """Whether its flow gets the same packets from another stream, so that these need not be read for names."""

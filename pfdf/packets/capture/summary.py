@@ -30,7 +30,8 @@ class _Amount:
 def claimants(matcher: Matcher, flow: CapturedFlow) -> list[str]:
     """Return the ids of the applications that match a flow. The flow counts as the first, the most specific."""
     for server in flow.possible_servers():
-        if application_ids := judge.claimants(matcher, flow.place(server), flow.opening.evidence, flow.known_names):
+        traffic = flow.as_traffic(server)
+        if application_ids := judge.claimants(matcher, traffic, flow.opening.evidence, flow.known_names):
             return application_ids
     return []
 
