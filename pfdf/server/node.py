@@ -105,8 +105,8 @@ class ServerNode:
         try:
             store.open()
             if self.embedded_store:
-                # A lease is a worker's time-limited claim to run a background task. No other node uses this store,
-                # so any lease in it is left from an earlier run, and our workers would wait for it to expire.
+                # No other node uses this store, so any lease in it is left from an earlier run, and our workers would
+                # wait for it to expire.
                 delete_all_leases(store)
             else:
                 for risk in store.durability_risks():

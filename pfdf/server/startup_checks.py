@@ -1,7 +1,4 @@
-"""Checks that a node can serve as its settings say. Each raises SetupError, with a message that names the remedy.
-
-A node is one gunicorn master with its workers. `settings.faces` names the sets of routes that it serves.
-"""
+"""Checks that a node can serve as its settings say. Each raises SetupError, with a message that names the remedy."""
 
 import logging
 import socket

@@ -2,7 +2,7 @@
 
 The file is gzipped JSON Lines:
 
-1. A header with the format and the revision: the number of the latest write, which is about its time in milliseconds.
+1. A header with the format and the revision of the latest write.
 2. A line for each record, with its history if it is an application.
 3. A last line with the state that is not in records, and the number of records. A file without it was cut off.
 """

@@ -4,10 +4,8 @@ Writers take no locks. A Change notes what its writer has read and collects what
 checks, in one atomic step, that nothing read has changed, and stores it all. If something has changed, the commit
 raises Conflict and the writer starts over; `Store.write` does that for it.
 
-A write that stores records takes a revision: a number that rises with each such write, and is about the store's time
-in milliseconds. It also gives the store a new head, `<revision>-<nonce>`, which is the id of the latest write. The
-nonce is a random number. It tells apart two pasts that reach the same revision, as can happen once the store has gone
-back in time: it has lost its latest writes, by a failover or because old files were put back.
+A write that stores records takes a revision, and gives the store a new head, `<revision>-<nonce>`. The nonce is a
+random number. `log.py` explains both.
 """
 
 import math

@@ -2,8 +2,7 @@
 
 Nodes of different releases share one store, so none of the stored names may change.
 
-A revision is the rising number of a write, and a head is a write's id, `<revision>-<random number>`. A tombstone is the
-record that marks a removal. A subscriber is an SMF, or the UDR, which pfdf keeps up to date alike.
+`log.py` explains revisions, heads and tombstones.
 """
 
 from typing import NamedTuple

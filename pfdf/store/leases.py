@@ -1,7 +1,7 @@
 """Leases, by which one worker among all nodes becomes the leader of a background task.
 
-A node is one gunicorn master with its workers. The leader is the one worker that runs the task, and its lease is its
-time-limited claim to that. A lease is three fields of the hash `leases`:
+The leader is the one worker that runs the task, and its lease is its time-limited claim to that. A lease is three
+fields of the hash `leases`:
 
 - `<name>` has the id of the worker, or `not <node>` if that node has given the lease up for other nodes to take.
 - `<name>:until` has the time at which it ends, in milliseconds by the store's clock.

@@ -1,7 +1,8 @@
 """Reads the change log page by page, while writes go on.
 
-The change log lists every record once, under its revision: the rising number of the write that last stored it. A
-removal is listed as a tombstone, a record that marks it and that is dropped after a while.
+The change log lists every record once, under its revision: the rising number of the write that last stored it, which
+is about the store's time in milliseconds. A removal is listed as a tombstone, a record that marks it and that is
+dropped after a while.
 
 A head is the id of one write, `<revision>-<random number>`, and the store's head is that of its latest. A store may go
 back in time: lose its latest writes, by a failover or because old files were put back. If it then reaches the same

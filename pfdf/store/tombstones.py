@@ -1,8 +1,6 @@
 """Bounds the tombstones by age and by number.
 
-A tombstone is the record of something that was removed. It stays for a while in the change log, the list of records by
-their last change. From there, the workers' mirrors (their copies of all records) and the subscribers (SMFs and the UDR)
-learn of the removal.
+A tombstone stays in the change log for a while, so that the mirrors and the subscribers learn of the removal.
 """
 
 from collections.abc import Sequence

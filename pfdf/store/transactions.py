@@ -41,7 +41,7 @@ _DELETE_ALL_COUNT = "clearings"
 class Transactions:
     """All AFs' transactions. `tombstone_time` says for how many seconds removals are remembered.
 
-    A worker passes its `mirror_sync`, which has its copy in memory of all records. That spares most writes a read.
+    A worker passes its `mirror_sync`, which spares most writes a read.
     """
 
     def __init__(
