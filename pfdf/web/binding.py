@@ -36,7 +36,7 @@ from pfdf.errors import Problem
 from pfdf.handlers.call import Call, Reply
 from pfdf.openapi.bundle import Document, operations
 from pfdf.service import Service
-from pfdf.store.expiry import commits_until
+from pfdf.store.change import commits_until
 from pfdf.web.answers import respond, send_for_early_answer
 from pfdf.web.exchange import EXCHANGE, JSON, Exchange, api_root
 from pfdf.web.operations import (
