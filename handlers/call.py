@@ -17,9 +17,9 @@ from typing import Generic, NamedTuple, Never
 from typing_extensions import TypeVar  # Before Python 3.13, that of `typing` takes no default.
 
 from pfdf.domain.headers.request import RequestHeaders
+from pfdf.domain.links import escape
 from pfdf.domain.subscription import Subscription
 from pfdf.errors import Fault, Forbidden
-from pfdf.links import escape
 from pfdf.service import Service
 
 _MAX_CONSUMER_CHARACTERS = 128  # The name is stored, and a client may put anything in its User-Agent.

@@ -7,11 +7,11 @@ from typing import cast
 
 from pfdf.domain.application import Application
 from pfdf.domain.features import AfFeature, mask, negotiate
+from pfdf.domain.links import escape
 from pfdf.domain.pfds import without
 from pfdf.domain.transaction import Transaction
 from pfdf.generated import af
 from pfdf.handlers.call import Call
-from pfdf.links import escape
 
 WEBSOCKET_ROOT = "/pfdf-websocket/v1"
 """The path under which AFs connect for notifications over a WebSocket."""

@@ -21,13 +21,13 @@ from gunicorn.config import Config
 from gunicorn.workers.base import Worker
 
 from pfdf.asgi.adapter import call_each_second, forget_preloaded_application, replace_reload
+from pfdf.domain.links import authority
 from pfdf.errors import SetupError
-from pfdf.links import authority
-from pfdf.logs import configure_logging
 from pfdf.peers.announcements import withdraw_if_last
 from pfdf.server.node import ServerNode
 from pfdf.server.worker import GranianWorker
 from pfdf.settings import load_settings
+from pfdf.system.logs import configure_logging
 from pfdf.web.app import AsgiApplication
 
 log = logging.getLogger("pfdf")

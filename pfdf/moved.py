@@ -1,6 +1,6 @@
 """Keeps the names that earlier releases offered working. This is the only place that knows those names.
 
-To move or rename something that the manual names or that a handler uses, add it to one of the two tables below.
+To move or rename something that the manual names as public, add it to one of the two tables below.
 """
 
 import sys
@@ -15,6 +15,7 @@ from types import ModuleType
 MOVED = {
     "pfdf.analyst": "pfdf.match_server",
     "pfdf.cli.smf": "pfdf.cli.watcher",
+    "pfdf.links": "pfdf.domain.links",
     "pfdf.peers.http": "pfdf.outbound.http",
     "pfdf.peers.targets": "pfdf.outbound.targets",
     "pfdf.peers.tls": "pfdf.outbound.tls",

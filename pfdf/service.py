@@ -1,6 +1,6 @@
 """Puts together, from the settings, the parts that handlers, deliveries and peers work with.
 
-A node is one gunicorn master with its workers. Several nodes may share one store.
+Several nodes may share one store.
 """
 
 import os
@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from pfdf.counters import Counters, DeliveryCounters, ProcessorUse
 from pfdf.domain.application import Application
 from pfdf.domain.callbacks import CallbackRule
 from pfdf.domain.fetching import meant
@@ -27,6 +26,7 @@ from pfdf.store.mirror.sync import MirrorSync
 from pfdf.store.store import Store
 from pfdf.store.subscriptions import Subscriptions
 from pfdf.store.transactions import Transactions
+from pfdf.system.counters import Counters, DeliveryCounters, ProcessorUse
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,4 @@
-"""A node's settings. Each is a PFDF_* environment variable, and a key in an optional TOML file. The variable wins.
-
-A node is one gunicorn master with its workers.
-"""
+"""A node's settings. Each is a PFDF_* environment variable, and a key in an optional TOML file. The variable wins."""
 
 import os
 import socket
@@ -29,10 +26,10 @@ from pydantic_settings import BaseSettings, NoDecode, PydanticBaseSettingsSource
 
 from pfdf.domain.policy import AfLimits, Policy
 from pfdf.errors import SetupError
-from pfdf.files import marked_encoding
 from pfdf.matching.confinement import Confines
 from pfdf.matching.names import wire_name
 from pfdf.matching.vetting import DEFAULT_CHECK_SECONDS, REFUSABLE, Vetting
+from pfdf.system.files import marked_encoding
 
 T = TypeVar("T")
 _DAY = 86400  # seconds

@@ -1,8 +1,4 @@
-"""Lists and searches the applications, and says which subscribers hold one.
-
-A subscriber is an SMF or the UDR, which pfdf keeps up to date alike. The mirror is this worker's copy in memory of all
-records.
-"""
+"""Lists and searches the applications, and says which subscribers hold one."""
 
 from __future__ import annotations
 

@@ -1,9 +1,6 @@
 """Judges whether deliveries as a whole have stalled.
 
 The verdict rests on what is stored, not on what the leader believes. One subscriber's trouble is no stall.
-
-The leader is the one worker of all nodes that runs the deliveries. A subscriber is an SMF or the UDR, which pfdf keeps
-up to date alike.
 """
 
 from __future__ import annotations

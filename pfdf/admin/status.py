@@ -1,9 +1,4 @@
-"""The state of the store, the peers and the subscribers, as `pfdf status`, the console and the metrics show it.
-
-A subscriber is an SMF or the UDR, which pfdf keeps up to date alike. The mirror is this worker's copy in memory of all
-records. A background task's leader is the one worker of all nodes that runs it, and holds its lease, a time-limited
-claim in the store.
-"""
+"""The state of the store, the peers and the subscribers, as `pfdf status`, the console and the metrics show it."""
 
 from __future__ import annotations
 

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from pfdf.files import marked_encoding
+from pfdf.system.files import marked_encoding
 
 _SAMPLE_BYTES = 200  # How much of a file is looked at to recognise UTF-16 that has no byte order mark
 

@@ -44,7 +44,7 @@ from pfdf.cli.storage import backup, restore
 from pfdf.cli.udr import udr
 from pfdf.cli.watch import watch
 from pfdf.errors import FaultyFiles, PfdfError
-from pfdf.exiting import exit_now
+from pfdf.system.exiting import exit_now
 
 _ERROR_EXIT_STATUS = 2  # Commands use 1 for a result, such as "something differs".
 

@@ -11,7 +11,7 @@ from pfdf.cli.provisioner import Provisioner, af_option
 from pfdf.cli.remote import remote_options
 from pfdf.client.remote import Remote
 from pfdf.errors import SetupError
-from pfdf.files import write_atomically
+from pfdf.system.files import write_atomically
 
 _FORMATS = ["yaml", "json", "csv", "xlsx"]
 

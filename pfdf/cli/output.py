@@ -14,7 +14,7 @@ from typing import TextIO
 
 import click
 
-from pfdf.logs import printable
+from pfdf.system.logs import printable
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 

@@ -1,6 +1,6 @@
 """`pfdf status` and `pfdf unsubscribe`, which show a running PFDF's state and end the subscriptions that it lists.
 
-A subscriber is an SMF, or the UDR, which pfdf keeps up to date alike. A node is one gunicorn master with its workers.
+A subscriber is an SMF, or the UDR, which pfdf keeps up to date alike.
 """
 
 from __future__ import annotations

@@ -1,7 +1,6 @@
 """`pfdf backup` and `pfdf restore`. They work directly on the store, whether or not a node is running.
 
-A node is one gunicorn master with its workers. The store is the Redis at PFDF_REDIS_URL, or else the embedded one,
-which pfdf runs itself in its data folder.
+The store is the Redis at PFDF_REDIS_URL, or else the embedded one, which pfdf runs itself in its data folder.
 """
 
 from __future__ import annotations

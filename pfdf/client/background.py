@@ -15,7 +15,7 @@ Result = TypeVar("Result")
 
 # The threads of pyreqwest and Granian call into Python for a moment after they have handed over a result, and that
 # aborts an interpreter which is winding down. They cannot be joined, and a script cannot be made to use
-# `pfdf.exiting`. So they get time to finish. Without this, about one in 25 short scripts ends with SIGABRT.
+# `pfdf.system.exiting`. So they get time to finish. Without this, about one in 25 short scripts ends with SIGABRT.
 _EXIT_GRACE_SECONDS = 0.1
 atexit.register(time.sleep, _EXIT_GRACE_SECONDS)
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from urllib.parse import unquote
 
 from pfdf.client.errors import BadArgument
-from pfdf.links import escape
+from pfdf.domain.links import escape
 
 # A query ends with the id that brings it to this length or beyond. Many servers refuse a URL of more than 8 kB.
 _FULL_QUERY_CHARACTERS = 6000

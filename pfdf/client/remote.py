@@ -24,8 +24,8 @@ from pfdf.client.errors import (
     ResourceNotFound,
     UnexpectedAnswer,
 )
+from pfdf.domain.links import escape
 from pfdf.generated.af import ProblemDetails
-from pfdf.links import escape
 
 if TYPE_CHECKING:
     # Every command imports this module, and `requests` is slow to import. So the methods that need it import it.

@@ -21,9 +21,9 @@ from pfdf.client.remote import SMF_ROOT, Remote
 from pfdf.client.smf_network import SmfNetwork
 from pfdf.client.smf_operations import SmfOperations, subscription_body, subscription_path
 from pfdf.domain.features import SmfFeature, mask, negotiate
+from pfdf.domain.links import authority
 from pfdf.errors import PfdfError, Problem
 from pfdf.generated.smf import PfdChangeNotification, PfdContent, PfdDataForApp, PfdSubscription
-from pfdf.links import authority
 
 Pfds = dict[str, PfdContent]
 """One application's PFDs, by their ids. It is empty for an application that does not exist."""

@@ -1,7 +1,6 @@
 """The background task that posts queued messages to AFs, in order for each transaction, until taken or too old.
 
-The messages wait in the store, and are read from the mirror. The mirror is this worker's copy in memory of all records,
-which the mirror sync keeps current.
+The messages wait in the store, and are read from the mirror.
 """
 
 import asyncio

@@ -1,7 +1,7 @@
 """Runs each background task in exactly one worker of all nodes, its leader, and moves it when that one fails.
 
-A node is one gunicorn master with its workers. A worker leads a task for as long as it holds the task's lease, a claim
-in the store that lapses after one term unless it is renewed. Status and logs also call a task a duty.
+A worker leads a task for as long as it holds the task's lease, a claim in the store that lapses after one term unless
+it is renewed. Status and logs also call a task a duty.
 
 An offer is a second kind of lease, by which a node shows that it is fit to take a task over.
 """

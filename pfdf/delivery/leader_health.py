@@ -1,8 +1,7 @@
 """Whether this worker is a good place to send from: its mirror is current, and someone answers it.
 
-The mirror is this worker's copy in memory of all records. A task's leader is the one worker of all nodes that runs it,
-under a claim that lasts `lease_time` seconds. The senders record their answers here, and `background_tasks.py` asks for
-`reason_to_resign`.
+A task's leader is the one worker of all nodes that runs it, under a claim that lasts `lease_time` seconds. The senders
+record their answers here, and `background_tasks.py` asks for `reason_to_resign`.
 """
 
 import time

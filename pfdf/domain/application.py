@@ -2,9 +2,6 @@
 
 Each PFD carries the revision that last changed it, and a removed PFD leaves its id behind as a tombstone. From those
 follows the delta for an SMF that has an earlier revision. `pfdf.domain.revisions` says what a revision is.
-
-NEXT_REVISION is a placeholder, 0, in a value that is about to be written. Reading the value back from the store gives
-that write's revision in its place.
 """
 
 from __future__ import annotations

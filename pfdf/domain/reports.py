@@ -2,9 +2,6 @@
 
 A write for an AF that wants reports leaves a `Deadline`. When that falls due, `failure_reports` finds which SMFs lack
 the change. The reports are then queued for the AF as a `Message`.
-
-A revision is the number of a write to the store, and rises with each. NEXT_REVISION is a placeholder, 0, in a value
-that is about to be written. Reading the value back from the store gives that write's revision in its place.
 """
 
 from __future__ import annotations

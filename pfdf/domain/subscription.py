@@ -3,12 +3,8 @@
 A subscriber is an SMF or the UDR. The UDR never subscribes, but pfdf keeps it up to date in the same way, so
 `subscription_to_everything` makes up a subscription for it.
 
-A revision is the number of a write to the store, and rises with each. Each application that a subscription covers has a
-start, which is a revision. Changes after the start are due, that is, to be sent to the subscriber. A change at the
-start itself is not.
-
-NEXT_REVISION is a placeholder, 0, in a value that is about to be written. Reading the value back from the store gives
-that write's revision in its place.
+Each application that a subscription covers has a start, which is a revision. Changes after the start are due, that is,
+to be sent to the subscriber. A change at the start itself is not.
 """
 
 from __future__ import annotations

@@ -18,13 +18,13 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 
 from pfdf.errors import StoreUnavailable
-from pfdf.logs import configure_logging
 from pfdf.match_server.background_check import BackgroundCheck
 from pfdf.match_server.catalogue import IndexedCatalogue
 from pfdf.match_server.wire import FindingsAnswer, MatchServerSettings, trusted_connection
 from pfdf.matching.match import Match, Precedence, match_pfds, precedence
 from pfdf.matching.traffic import Traffic
 from pfdf.store.connection import Connection as StoreConnection
+from pfdf.system.logs import configure_logging
 
 _MAX_IDLE_SECONDS = 3600.0  # After so long without a question, the process ends and frees its memory.
 _POLL_SECONDS = 0.5  # This is how soon it notices that the node has ended.

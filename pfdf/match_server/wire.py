@@ -9,8 +9,6 @@ A worker sends a question as a tuple, and gets one answer:
   applications with their PFDs, for overlapping, invalid and overly broad rules. Each of those is a finding. The worker
   sends the `checked_revision` of its last answer, so that the same findings are not sent twice.
 
-A revision is the number of a write to the store, and rises with each.
-
 Either may get a string instead, which says why there is no answer at present.
 
 Both sides send pickles, and reading a pickle can run code. So each first makes sure who the other is.

@@ -1,7 +1,6 @@
 """The registries at which this node announces the PFDF: the NRF for SMFs, and CAPIF for AFs.
 
-A node is one gunicorn master with its workers. Each registry has one entry for all our nodes together, so only the
-last node to stop withdraws it.
+Each registry has one entry for all our nodes together, so only the last node to stop withdraws it.
 """
 
 import asyncio

@@ -4,8 +4,8 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
+from pfdf.domain.links import authority
 from pfdf.errors import Unreachable
-from pfdf.links import authority
 from pfdf.peers.client import PeerClient, TokenDenied
 from pfdf.peers.profile import NfProfile, NfService, nf_services_of
 from pfdf.service import Service

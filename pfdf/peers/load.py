@@ -1,7 +1,7 @@
 """Measures the load that we report to the NRF (TS 29.500 clause 6.3.2), in percent.
 
-A node is one gunicorn master with its workers. Its load is the share of the processor time open to its workers that
-they use. All nodes are one NF instance, so the figure gets to the NRF in three steps:
+Its load is the share of the processor time open to its workers that they use. All nodes are one NF instance, so the
+figure gets to the NRF in three steps:
 
 1. Each worker runs `LoadMeter.measure_worker`, which writes into memory that the node's workers share.
 2. One worker of each node runs `LoadMeter.publish`, which puts the node's load into a note, a small text in the store.

@@ -1,8 +1,8 @@
 """Tells which nodes are alive, so that our entry at a registry (the NRF or CAPIF) can point at all of them.
 
-A node is one gunicorn master with its workers. For each registry it holds a lease, a time-limited claim in the store,
-whose name contains the node's API root. The lease lapses when the node dies. `web/background.py` keeps it renewed,
-by running a background task under the name from `presence_task_name`.
+For each registry it holds a lease, a time-limited claim in the store, whose name contains the node's API root. The
+lease lapses when the node dies. `web/background.py` keeps it renewed, by running a background task under the name from
+`presence_task_name`.
 """
 
 import socket

@@ -1,7 +1,6 @@
 """Builds our NF profile (TS 29.510 clause 6.1.6.2.2), and tells whether an NRF's copy of it is right.
 
-A node is one gunicorn master with its workers. All nodes together are one NF instance, and each node's endpoint is
-one NFService in its profile.
+All nodes together are one NF instance, and each node's endpoint is one NFService in its profile.
 """
 
 from typing import Any

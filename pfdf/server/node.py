@@ -10,8 +10,8 @@ from contextlib import suppress
 
 from connexion.exceptions import InvalidSpecification
 
+from pfdf.domain.links import authority
 from pfdf.errors import SetupError, StoreUnavailable
-from pfdf.links import authority
 from pfdf.openapi.release import Release
 from pfdf.server.startup_checks import check_against_release, check_exposure, check_port_is_free
 from pfdf.service import Service, make_store

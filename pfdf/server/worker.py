@@ -10,7 +10,7 @@ import uvloop
 from gunicorn.workers.base import Worker
 
 from pfdf.asgi.adapter import HttpServers, ServingTlsFiles, close_idle_connections, use_batch_scheduling
-from pfdf.exiting import exit_now
+from pfdf.system.exiting import exit_now
 
 if TYPE_CHECKING:  # The benchmarks also run this worker with a bare application, and without the rest of pfdf.
     from pfdf.web.app import AsgiApplication

@@ -22,12 +22,12 @@ import orjson
 
 from pfdf.domain.revisions import timestamp
 from pfdf.errors import SetupError
-from pfdf.files import write_atomically
 from pfdf.store import records
 from pfdf.store.keys import FORMAT
 from pfdf.store.log import READ_LOG_PAGE, LogReader, revision_of
 from pfdf.store.progress import decode_progress, encode_summary, read_whole_progress
 from pfdf.store.store import Store
+from pfdf.system.files import write_atomically
 
 # All that a backup keeps of the hash `meta`.
 _IDENTITY_FIELDS = ("instance_id", "aef_id", "callback_secret", "idempotency_secret")

@@ -4,7 +4,7 @@ Some loops run in every worker, such as those of the mirror sync, which keeps th
 current. Each background task runs in only one worker of all nodes, its leader, which holds the task's lease: a
 time-limited claim in the store. `_background_tasks` lists the tasks.
 
-A node is one gunicorn master with its workers. Its faces are the sets of routes that it serves: af, smf and admin.
+Its faces are the sets of routes that it serves: af, smf and admin.
 """
 
 import asyncio

@@ -5,7 +5,7 @@ from typing import Any
 
 from starlette.types import Scope
 
-from pfdf.links import authority
+from pfdf.domain.links import authority
 from pfdf.web.operations import Operation
 
 JSON = "application/json"

@@ -12,9 +12,9 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 
 from pfdf.admin.status import status as read_status
-from pfdf.counters import DeliveryCounters
 from pfdf.generated import admin
 from pfdf.service import Service
+from pfdf.system.counters import DeliveryCounters
 from pfdf.web.operations import Operation
 
 _COUNTED_STATUSES = (200, 201, 204, 304, 307, 400, 401, 403, 404, 405, 406, 409, 412, 413, 415, 429, 500, 501, 503, 504)

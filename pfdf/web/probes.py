@@ -1,7 +1,7 @@
 """Answers /readyz: whether this node should get requests, and whether the PFDF's deliveries get done.
 
-A node is one gunicorn master with its workers. The worker that gets the probe judges by its own mirror, its copy in
-memory of all records. The mirror is fresh if it has all that the store had when the probe came.
+The worker that gets the probe judges by its own mirror, its copy in memory of all records. The mirror is fresh if it
+has all that the store had when the probe came.
 """
 
 import asyncio

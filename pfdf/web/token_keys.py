@@ -20,10 +20,10 @@ from joserfc.jwk import ECKey, RSAKey
 
 from pfdf.domain.access import Caller
 from pfdf.errors import SetupError, Unreachable
-from pfdf.files import marked_encoding
 from pfdf.outbound.http import Request
 from pfdf.peers.health import PeerHealth
 from pfdf.service import Service
+from pfdf.system.files import marked_encoding
 
 _RSA_ALGORITHMS = ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512"]
 _ALGORITHM_OF_CURVE = {"P-256": "ES256", "P-384": "ES384", "P-521": "ES512"}

@@ -7,10 +7,10 @@ import os
 
 import pytest
 
+from pfdf.domain.links import authority, escape
 from pfdf.errors import SetupError
-from pfdf.links import authority, escape
-from pfdf.logs import _JsonFormatter
 from pfdf.settings import is_loopback, load_settings
+from pfdf.system.logs import _JsonFormatter
 
 
 @pytest.fixture(autouse=True)

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pfdf.errors import SetupError
-from pfdf.files import write_atomically
+from pfdf.system.files import write_atomically
 
 log = logging.getLogger(__name__)
 

@@ -24,8 +24,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pfdf.errors import SetupError
-from pfdf.logs import configure_logging
 from pfdf.store.embedded.repair import ends_in_zeros, repair_tail
+from pfdf.system.logs import configure_logging
 
 log = logging.getLogger("pfdf")  # Not `__name__`, which is "__main__" here.
 
