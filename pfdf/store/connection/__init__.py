@@ -1,8 +1,7 @@
 """The connections to the store, which is a Redis or Valkey server. Start reading at `blocking`.
 
 - `blocking`: `Connection`, which all threads of a process share.
-- `nonblocking`: `AsyncConnection`, for reads from the event loop.
-- `monitoring`: the loops that learn of long jobs and of failovers.
+- `nonblocking`: `AsyncConnection` for reads from the event loop, and the loops that learn of long jobs and failovers.
 - `round_trips`: sends commands, alone or in batches, and waits for the replicas.
 - `timeouts`: how long the store may be silent or busy before it counts as unavailable.
 - `protocol`: loads the Lua scripts, turns error replies into exceptions, and refuses a server that is too old.

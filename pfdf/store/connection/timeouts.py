@@ -4,7 +4,7 @@ The timeout is short, so that a dead store is noticed soon. Two things earn the 
 
 - A large request, which takes time to travel.
 - A long job: a script over many records, during which the store answers nobody. The worker that runs it announces it
-  to all others first (see `Connection.run_script` and `monitoring.follow_notices`).
+  to all others first (see `Connection.run_script` and `nonblocking.follow_notices`).
 
 While a script runs, the store is at first silent. After its `busy-reply-threshold` it answers BUSY instead, and does
 not run the command. Both mean the same, so a request that gets BUSY is repeated for as long as silence is borne.

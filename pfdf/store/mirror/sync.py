@@ -15,14 +15,15 @@ from contextlib import contextmanager, suppress
 
 from pfdf.domain.timeline import Timeline
 from pfdf.errors import StoreUnavailable
-from pfdf.store.connection import monitoring
-from pfdf.store.connection.monitoring import (
+from pfdf.store.connection import nonblocking
+from pfdf.store.connection.nonblocking import (
     BLOCK_MILLISECONDS,
     BLOCKING_READ_TICKS,
     RECONNECTING_READ_TICKS,
     RETRY_SECONDS,
+    TICK_SECONDS,
+    AsyncConnection,
 )
-from pfdf.store.connection.nonblocking import TICK_SECONDS, AsyncConnection
 from pfdf.store.log import READ_LOG_PAGE, LogReader, revision_of
 from pfdf.store.mirror.corrections import Corrections
 from pfdf.store.mirror.tables import Mirror, MirrorUpdate
@@ -113,7 +114,7 @@ class MirrorSync:
     async def start(self) -> None:
         """Load the mirror. If the store is unavailable, return all the same and leave it empty."""
         self._loop = asyncio.get_running_loop()
-        await monitoring.locate_primary(self._store.connection)
+        await nonblocking.locate_primary(self._store.connection)
         await self.refresh()
 
     async def follow_log(self) -> None:
@@ -139,10 +140,10 @@ class MirrorSync:
             await self._read_connection.close()
 
     async def follow_notices(self) -> None:
-        await monitoring.follow_notices(self._store.connection)
+        await nonblocking.follow_notices(self._store.connection)
 
     async def follow_failovers(self) -> None:
-        await monitoring.follow_failovers(self._store.connection)
+        await nonblocking.follow_failovers(self._store.connection)
 
     async def _wait_for_write(self) -> None:
         """Sleep until the log has moved past the mirror's head, or until it is time to try the store anyway."""
