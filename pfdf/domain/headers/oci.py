@@ -12,7 +12,7 @@ import re
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from pfdf.domain.headers.notification import BETWEEN_COMMAS, BETWEEN_SEMICOLONS, bound_entities
+from pfdf.domain.headers.binding import BETWEEN_COMMAS, BETWEEN_SEMICOLONS, bound_entities
 from pfdf.domain.headers.timing import parse_http_date
 
 FULL_REDUCTION = 100

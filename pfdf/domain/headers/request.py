@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from pfdf.domain.headers import timing
-from pfdf.domain.headers.notification import routing_binding
+from pfdf.domain.headers.binding import routing_binding
 from pfdf.errors import BadRequest, Fault, Problem
 
 WEAK_PREFIX = "W/"
