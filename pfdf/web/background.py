@@ -26,6 +26,7 @@ from pfdf.peers.nwdaf import NwdafSubscription
 from pfdf.peers.presence import presence_task_name
 from pfdf.service import Service
 from pfdf.store import history_account, records
+from pfdf.store.connection.nonblocking import follow_failovers, follow_notices
 from pfdf.store.leases import Leases
 from pfdf.store.progress import DELIVERY
 
@@ -47,11 +48,16 @@ async def background_work(service: Service, worker_loops: Iterable[BackgroundTas
     """Within this context, keep the worker's mirror current, run `worker_loops`, and compete for background tasks."""
     settings = service.settings
     mirror_sync = service.mirror_sync
+    connection = service.store.connection
     leases = Leases(service.store, f"{socket.gethostname()} {settings.bind}", settings.lease_time)
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREAD_COUNT))
 
     await mirror_sync.start()
-    mirror_loops = [mirror_sync.follow_log, mirror_sync.follow_notices, mirror_sync.follow_failovers]
+    mirror_loops: list[BackgroundTask] = [
+        mirror_sync.follow_log,
+        partial(follow_notices, connection),
+        partial(follow_failovers, connection),
+    ]
     running_loops = [asyncio.create_task(run_loop()) for run_loop in (*mirror_loops, *worker_loops)]
     if _reports_load(service):
         running_loops.append(asyncio.create_task(LoadMeter(service).measure_worker()))

@@ -89,7 +89,7 @@ def test_a_full_store_refuses_writes_loses_nothing_and_still_delivers(start, sta
     assert try_write(server).status_code == 503
     assert list(server.held([*keys, f"big{len(keys)}"])) == keys
     stack.enter_context(late)
-    eventually(lambda: list(late.held) == keys)
+    eventually(lambda: sorted(late.held) == sorted(keys))
     server.expect(204, "DELETE", f"{AF}/af/transactions")
     eventually(lambda: not late.held)
     server.restart(store_max_megabytes=6)

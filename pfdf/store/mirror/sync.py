@@ -139,12 +139,6 @@ class MirrorSync:
             await self._wake_connection.close()
             await self._read_connection.close()
 
-    async def follow_notices(self) -> None:
-        await nonblocking.follow_notices(self._store.connection)
-
-    async def follow_failovers(self) -> None:
-        await nonblocking.follow_failovers(self._store.connection)
-
     async def _wait_for_write(self) -> None:
         """Sleep until the log has moved past the mirror's head, or until it is time to try the store anyway."""
         if self.failure_reason:
