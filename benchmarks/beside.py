@@ -21,6 +21,7 @@ PUTS = "changing PUTs from 16 writers"
 # The least share of another commit's rate that this checkout must reach. Below the usual one, a slowdown is no noise.
 USUAL_TARGET = 0.9
 TARGETS = {("e0c081e", FETCH_ONE): 1, ("e0c081e", FETCH_MANY): 1, ("ccd0d88", PUTS): 2}
+TARGETS |= {("a74d711", FETCH_ONE): 0.95, ("a74d711", FETCH_MANY): 0.95, ("a74d711", PUTS): 0.85}
 
 
 def run(rig, commits):

@@ -52,6 +52,7 @@ class AsgiApplication:
         self._token_guards = token_guards(service)
         self._guards = api_guards(service, self._token_guards)
         self._rate_limits = RateLimits(service)
+        self._has_stages_for_smfs = "smf" in self._guards or self.settings.read_rate_limit or self.settings.drain_to
         self._admission = Admission(self.settings.max_pending_requests)
         self._connexion = ConnexionBackend(service, apis, self._serve_routed)
         self._fast_lane = FastLane(service, self._connexion.operations, self._admission)
@@ -95,9 +96,9 @@ class AsgiApplication:
             if fetch := self._fast_lane.find(method, raw_path, headers):
                 exchange, answer = fetch
                 scope[EXCHANGE] = exchange
-                status = await self._admit(scope, exchange, receive, send) or await answer(
-                    scope, exchange, receive, send
-                )
+                needs_stages = self._has_stages_for_smfs or b"accept" in headers
+                redirect_status = await self._admit(scope, exchange, receive, send) if needs_stages else None
+                status = redirect_status or await answer(scope, exchange, receive, send)
             elif self._connexion.api_at(raw_path):
                 status = await _run_for_status(self._connexion, scope, receive, send)
             else:

@@ -48,33 +48,31 @@ class FastLane:
             ("POST", "/applications/partialpull"): self._pull,
         }
         root = self._release.root("smf")
-        self._one_path = f"{root}/applications/{{appId}}".encode()
+        routes = {
+            (each.method, each.path): (each, functions.get((each.method, each.path)))
+            for each in operations
+            if each.api == "smf" and service.settings.fast_fetch
+        }
+        self._route_to_one = routes.pop(("GET", "/applications/{appId}"), None)
+        self._routes = {(method, (root + path).encode()): route for (method, path), route in routes.items()}
         self._before_id = f"{root}/applications".encode()
-        # Other operations are here too, so that a path such as /applications/retrievalpull is not taken for an id.
-        self._routes: dict[tuple[str, bytes], tuple[Operation, FetchFunction] | None] = {}
-        for operation in operations if service.settings.fast_fetch else ():
-            if operation.api == "smf":
-                function = functions.get((operation.method, operation.path))
-                route = (operation, function) if function else None
-                self._routes[operation.method, (root + operation.path).encode()] = route
-        self._route_to_one = self._routes.pop(("GET", self._one_path), None)
+        # A path such as /applications/retrievalpull may be another operation, and is then no id.
+        self._no_ids = {b"", *(path.rpartition(b"/")[2] for method, path in self._routes if method == "GET")}
 
     def find(self, method: str, raw_path: bytes, headers: dict[bytes, bytes]) -> tuple[Exchange, FetchFunction] | None:
         """The exchange for a request and the function that answers it; None if it must go through Connexion."""
-        if (method, raw_path) in self._routes:
-            route = self._routes[method, raw_path]
-            return route and (Exchange(route[0], {}, headers), route[1])
         before_id, _, raw_id = raw_path.rpartition(b"/")
-        if self._route_to_one and method == "GET" and raw_id and before_id == self._before_id:
-            operation, function = self._route_to_one
-            return Exchange(operation, {"app_id": decode_path_variable(raw_id)}, headers), function
-        return None
+        if before_id == self._before_id and method == "GET" and raw_id not in self._no_ids and self._route_to_one:
+            return Exchange(self._route_to_one[0], {"app_id": decode_path_variable(raw_id)}, headers), self._fetch_one
+        operation, function = self._routes.get((method, raw_path), (None, None))
+        return (Exchange(operation, {}, headers), function) if operation and function else None
 
     async def _fetch_one(self, scope: Scope, exchange: Exchange, _receive: Receive, send: Send) -> int:
         if exchange.operation.path_and_header_parameters:
             read_path_and_headers(exchange)
         application_id = exchange.arguments["app_id"]
-        view = self._cached_view_for_query(exchange.operation, scope["query_string"])
+        query = scope["query_string"]
+        view = self._cached_view_for_query(exchange.operation, query) if query else self._plain_view
         preconditions = None
         if b"if-none-match" in exchange.headers or b"if-match" in exchange.headers:
             preconditions = RequestHeaders(scope["headers"]).preconditions
