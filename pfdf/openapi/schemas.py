@@ -13,6 +13,9 @@ from pfdf.openapi.bundle import Document, resolve_reference
 from pfdf.openapi.tidying import READ_ONLY, build_tidier
 
 _MAX_VALUES_AT_ONCE = 1000
+_KEYWORDS_WITH_SCHEMAS = "items", "properties", "additionalProperties", "anyOf", "oneOf", "allOf"
+_REQUIRED = "this member is required"
+_NO_ALLOWED_FORM = "the value has none of the allowed forms"
 _Path = tuple[str | int, ...]
 
 
@@ -47,48 +50,8 @@ class Schema:
             self._tidy(value)
         if self._validator.is_valid(value):  # This is quicker than looking for errors to report.
             return
-        errors = list(islice(self._errors(self.inlined, value, path=()), MAX_FAULTS))
-        first_is_missing_member = isinstance(errors[0][0].kind, ValidationErrorKind.Required)
-        cause = MISSING if first_is_missing_member else "INVALID_MSG_FORMAT"
-        raise BadRequest(cause, *(_fault_for(error, path) for error, path in errors))
-
-    def _errors(self, schema: Document, value: Any, path: _Path) -> Iterator[tuple[ValidationError, _Path]]:
-        """The errors in a value, each with the path to the part in which it was found.
-
-        The library builds all errors before it gives the first, and each takes kilobytes. So it gets a large value
-        part by part, and only for as long as more errors are wanted.
-        """
-        validator = _validator_for(schema)
-        if _count_values(value, _MAX_VALUES_AT_ONCE) <= _MAX_VALUES_AT_ONCE:
-            yield from ((error, path) for error in validator.iter_errors(value))
-            return
-
-        inner_keywords = ("items", "properties", "additionalProperties", "anyOf", "oneOf", "allOf")
-        outer_schema = {keyword: rule for keyword, rule in schema.items() if keyword not in inner_keywords}
-        has_errors = False
-        for error in chain(
-            ((error, path) for error in _validator_for(outer_schema).iter_errors(value)),
-            self._errors_in_parts(schema, value, path),
-        ):
-            has_errors = True
-            yield error
-        if not has_errors:  # The fault lies in a combination of schemas, whose error would hold those of each.
-            yield next(_validator_for({"anyOf": [{"type": "null"}]}).iter_errors(0)), path
-
-    def _errors_in_parts(self, schema: Document, value: Any, path: _Path) -> Iterator[tuple[ValidationError, _Path]]:
-        validators: dict[int, jsonschema_rs.Draft4Validator] = {}
-        is_object = isinstance(value, dict)
-        for step, part in value.items() if is_object else enumerate(value):
-            if is_object:
-                its_schema = schema.get("properties", {}).get(step, schema.get("additionalProperties"))
-            else:
-                its_schema = schema.get("items")
-            if not isinstance(its_schema, dict):
-                continue
-            if id(its_schema) not in validators:
-                validators[id(its_schema)] = _validator_for(its_schema)
-            if not validators[id(its_schema)].is_valid(part):
-                yield from self._errors(its_schema, part, (*path, step))
+        faults = list(islice(_faults_in(value, self.inlined, path=()), MAX_FAULTS))
+        raise BadRequest(MISSING if faults[0].reason == _REQUIRED else "INVALID_MSG_FORMAT", *faults)
 
     def _inline(self, schema_or_reference: Document, enclosing: tuple[int, ...]) -> Document:
         """Translate a schema from OpenAPI's dialect to plain JSON Schema, with each reference replaced by its target.
@@ -141,10 +104,45 @@ def _validator_for(schema: Document) -> jsonschema_rs.Draft4Validator:
     return jsonschema_rs.Draft4Validator(schema, validate_formats=True, mask="the value")
 
 
+def _faults_in(value: Any, schema: Document, path: _Path) -> Iterator[Fault]:
+    """The faults of a value that does not fit its schema. `path` leads to the value.
+
+    The library builds all errors before it gives the first, and each takes kilobytes. So it gets a large value part by
+    part, and only for as long as more faults are wanted.
+    """
+    if _count_values(value, _MAX_VALUES_AT_ONCE) <= _MAX_VALUES_AT_ONCE:
+        yield from (_fault_for(error, path) for error in _validator_for(schema).iter_errors(value))
+        return
+    outer_schema = {keyword: rule for keyword, rule in schema.items() if keyword not in _KEYWORDS_WITH_SCHEMAS}
+    outer_faults = (_fault_for(error, path) for error in _validator_for(outer_schema).iter_errors(value))
+    faults = chain(outer_faults, _faults_in_parts(value, schema, path))
+    yield next(faults, Fault(pointer(*path), _NO_ALLOWED_FORM))  # Only a combination such as anyOf can be left.
+    yield from faults
+
+
+def _faults_in_parts(value: Any, schema: Document, path: _Path) -> Iterator[Fault]:
+    """The faults in the members of an object, or in the items of an array."""
+    validators: dict[int, jsonschema_rs.Draft4Validator] = {}  # by the id() of their schemas
+    is_object = isinstance(value, dict)
+    for step, part in value.items() if is_object else enumerate(value):
+        if is_object:
+            its_schema = schema.get("properties", {}).get(step, schema.get("additionalProperties"))
+        else:
+            its_schema = schema.get("items")
+        if not isinstance(its_schema, dict):
+            continue
+        if id(its_schema) not in validators:
+            validators[id(its_schema)] = _validator_for(its_schema)
+        if not validators[id(its_schema)].is_valid(part):
+            yield from _faults_in(part, its_schema, (*path, step))
+
+
 def _count_values(value: Any, enough: int) -> int:
     """How many JSON values lie in a value, with itself. The count stops once it is above `enough`."""
+    if not isinstance(value, dict | list):
+        return 1
     count = 1
-    for part in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+    for part in value.values() if isinstance(value, dict) else value:
         count += _count_values(part, enough - count)
         if count > enough:
             break
@@ -163,11 +161,11 @@ def _allowing_null(schema: Document) -> Document:
 def _fault_for(error: ValidationError, path: _Path) -> Fault:
     """Turn a validator's error in the part at `path` into the place and reason that a client is told."""
     if isinstance(error.kind, ValidationErrorKind.Required):
-        return Fault(pointer(*path, *error.instance_path, error.kind.property), "this member is required")
+        return Fault(pointer(*path, *error.instance_path, error.kind.property), _REQUIRED)
     if isinstance(error.kind, ValidationErrorKind.Not):  # It comes from the schema READ_ONLY.
         reason = "this member is read-only"
     elif isinstance(error.kind, ValidationErrorKind.AnyOf):
-        reason = "the value has none of the allowed forms"
+        reason = _NO_ALLOWED_FORM
     else:
         reason = error.message
     return Fault(pointer(*path, *error.instance_path), reason)
