@@ -89,6 +89,7 @@ def unfair_waits(history):
       the count would start during either, it starts after that.
     - An application whose last try may have failed is not due until its own retry wait is over.
     - A new leader starts again from saved progress. So each fault during the wait allows two more tries.
+      A resend that failed just before is not due: the SMF lacks nothing, and the new leader begins its wait anew.
     - An SMF that may have two subscriptions is not judged.
     """
     faults = _leader_faults(history)
@@ -99,7 +100,7 @@ def unfair_waits(history):
             continue
         timed_out = [request for request in smf.requests if request["ended"] - request["began"] > NOTIFY_TIMEOUT]
         hindrances = sorted(faults + timed_out, key=_began)
-        for key, began, ended in _reasons_to_try(smf, changes):
+        for key, began, ended in _reasons_to_try(smf, changes, faults):
             earlier_tries = [request for request in smf.tries[key] if request["began"] < began]
             later_tries = smf.tries[key][len(earlier_tries) :]
             tried_at = later_tries[0]["began"] if later_tries else math.inf
@@ -176,15 +177,24 @@ def owed_reports(history):
     return owed
 
 
-def _reasons_to_try(smf, changes):
+def _reasons_to_try(smf, changes, faults):
     """The application, and the times at which the reason began and ended, for each change and each failed try."""
     for change in changes:
         if smf.subscribed_from < change.began:
             yield change.key, change.began, change.ended
     for request in smf.troubles:
         if request["status"] != 204:
+            is_before_takeover = _overlaps(faults, request["began"], request["ended"] + REACTION)
             for key in request["states"]:
-                yield key, math.nextafter(request["began"], math.inf), request["ended"]
+                if not (is_before_takeover and _is_resend(smf, key, request, changes)):
+                    yield key, math.nextafter(request["began"], math.inf), request["ended"]
+
+
+def _is_resend(smf, key, request, changes):
+    """Whether the SMF had taken an application since its last change, when this request came."""
+    earlier_ends = [change.ended for change in changes if change.key == key and change.began < request["began"]]
+    changed_at = max(earlier_ends, default=-math.inf)
+    return any(each["status"] == 204 and changed_at < each["began"] < request["began"] for each in smf.tries[key])
 
 
 def _end_of_retry_wait(smf, tries, faults):

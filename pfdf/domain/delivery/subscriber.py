@@ -339,7 +339,7 @@ class SubscriberState:
         self._last_cause = outcome.cause
         self.health.record_failure(request, outcome, now, self._jitter)
         if outcome.result is Result.NO_ANSWER or outcome.timed_out:
-            if len(request.entries) > 1 or not request.has_only_failed_applications:
+            if len(request.entries) > 1 or (self.health.is_suspect and not request.has_only_failed_applications):
                 self._sizer.record_no_answer(request, timed_out=outcome.timed_out)
         elif outcome.result in (Result.UNAVAILABLE, Result.UNREACHABLE) and self.health.is_suspect:
             self._trusted_after = self._log.head  # It may be restarting.
