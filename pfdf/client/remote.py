@@ -210,7 +210,8 @@ class Remote:
         import requests
 
         data = None
-        headers = {**self.headers, **extra_headers}
+        # A proxy that compresses an answer alters its ETag, and If-Match would then name no version of the PFDF's.
+        headers = {"Accept-Encoding": "identity", **self.headers, **extra_headers}
         if body is not None:
             data = encode(body)
             headers.setdefault("Content-Type", "application/json")
