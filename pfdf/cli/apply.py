@@ -15,19 +15,21 @@ from pfdf.catalogue.plan import CataloguePlan, make_plan, measure_shrinkage
 from pfdf.catalogue.reading import FileCatalogue
 from pfdf.cli.catalogue_files import encoding_option, list_format_option, read_files
 from pfdf.cli.output import count_of, json_option, print_file_messages, print_json, print_line, progress_bar
-from pfdf.cli.plans import plan_as_json, print_list_formats, print_plan
-from pfdf.cli.provisioner import CHANGED_MEANWHILE, Provisioner, af_option
+from pfdf.cli.plans import plan_as_json, print_list_formats, print_oversized, print_plan
+from pfdf.cli.provisioner import CHANGED_MEANWHILE, TOO_LARGE, URL_ALTERED, Provisioner, af_option, oversized_requests
 from pfdf.cli.remote import remote_options
 from pfdf.client.remote import Remote
 from pfdf.errors import FaultyFiles, PfdfError
 from pfdf.generated.af import FailureCode, PfdData
 
-_STILL_DIFFERS = "STILL_DIFFERS"  # This code and CHANGED_MEANWHILE are our own. The others are from TS 29.122.
+_STILL_DIFFERS = "STILL_DIFFERS"  # Our own code, like the provisioner's. The others are from TS 29.122.
 _FAILURE_EXPLANATIONS = {
     "APP_ID_DUPLICATED": "another AF has this application",
     "SHORT_DELAY": "its allowed delay is too short",
     "RESOURCE_LIMITATION": "the AF's quota is used up",
     CHANGED_MEANWHILE: "someone changed it after the plan was made, so it was left alone; run apply again",
+    TOO_LARGE: "the PFDF, or a proxy in front of it, answered 413; split the application, or raise the proxy's limit",
+    URL_ALTERED: "it exists, but its URL does not lead to it; a proxy probably decodes the id, such as %2F to /",
     _STILL_DIFFERS: "the PFDF did not keep all of it; `pfdf diff` shows what",
 }
 
@@ -173,6 +175,7 @@ class _Preview:
         self._plan = plan
         self._list_formats = catalogue.list_formats
         self._capture_path = capture_path
+        self._oversized = oversized_requests(plan, catalogue.applications)
         self._moves = []
         if capture_path:
             from pfdf.cli.traffic import find_moves
@@ -182,6 +185,7 @@ class _Preview:
     def print(self, *, abridged: bool) -> None:
         print_list_formats(self._list_formats, abridged=abridged)
         print_plan(self._plan, abridged=abridged)
+        print_oversized(self._oversized)
         if self._capture_path:
             from pfdf.cli.traffic import print_moves
 
@@ -189,6 +193,8 @@ class _Preview:
 
     def as_json(self) -> dict[str, object]:
         result = plan_as_json(self._plan)
+        if self._oversized:
+            result["tooLarge"] = self._oversized
         if self._list_formats:
             result["listFormats"] = {file: list_format.name for file, list_format in self._list_formats.items()}
         if self._capture_path:

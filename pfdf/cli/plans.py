@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from itertools import islice
 
+from pfdf.asgi.bodies import MAX_BODY_BYTES
 from pfdf.catalogue.list_formats.choice import ListFormat
 from pfdf.catalogue.plan import CataloguePlan
 from pfdf.cli.output import COLOUR_OF_SIGN, count_of, print_line
@@ -33,6 +34,14 @@ def print_plan(plan: CataloguePlan, *, abridged: bool) -> None:
     for application_id, differences in plan.to_remove.items():
         _print_with_filter_count("-", application_id, differences)
     _print_totals(plan)
+
+
+def print_oversized(request_sizes: Mapping[str, int]) -> None:
+    """Name the applications that pfdf will refuse for their size. Another PFDF may take them."""
+    for application_id, size in request_sizes.items():
+        print_line(
+            f"! {application_id} needs a request of {size:,} bytes, and pfdf takes {MAX_BODY_BYTES:,} at most", "red"
+        )
 
 
 def plan_as_json(plan: CataloguePlan) -> dict[str, object]:
