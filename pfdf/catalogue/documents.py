@@ -19,6 +19,7 @@ from typing import NamedTuple
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
 from pfdf.catalogue.builder import CatalogueBuilder
+from pfdf.catalogue.list_formats.choice import format_named
 from pfdf.catalogue.members import DEFAULT_PFD_IDS, FILTER_MEMBERS, member_named
 from pfdf.catalogue.place import Place
 from pfdf.catalogue.scope import read_scope
@@ -28,7 +29,7 @@ from pfdf.domain.pfds import KNOWN_PFD_MEMBERS
 
 _ID_KEYS = ("externalAppId", "applicationId")  # An application's id for an AF, and for an SMF
 _TOP_LEVEL_KEYS = {"applications", "pfdDatas", "pfdDataForApp", *_ID_KEYS}
-_SOURCE_KEYS = {"source", "select", "ports", "protocol"}
+_SOURCE_KEYS = {"source", "select", "format", "ports", "protocol"}
 # A PFDF adds these to its answers. They are ignored, so that a saved answer can be applied.
 _KEYS_SET_BY_THE_SERVICE = {"self", "cachingTime", "cachingTimer", "pfdTimestamp", "supportedFeatures"}
 _MAX_MEMBER_DEPTH = 100  # How deep the value of a new member may be nested. It is read by recursion.
@@ -256,7 +257,11 @@ class _BodyReader:
         faults_before = len(self._builder.faults)
         values = {"source": node} if isinstance(node, ScalarNode) else self._values_by_member(node)
         if "source" not in values or not _SOURCE_KEYS.issuperset(values):
-            self._builder.add_fault(place, "each item of `from` has source, and may have select, ports and protocol")
+            reason = "each item of `from` has source, and may have select, ports and protocol, and a list's format"
+            self._builder.add_fault(place, reason)
+            return
+        if "format" in values and "select" in values:
+            self._builder.add_fault(place, "`format` is for a list and `select` is for JSON, so give only one of them")
             return
         protocols = self._joined_texts(values["protocol"]) if "protocol" in values else ""
         ports = self._joined_texts(values["ports"]) if "ports" in values else ""
@@ -264,11 +269,12 @@ class _BodyReader:
         location = self._text(values["source"])
         try:
             scope = read_scope(protocols, ports)
+            list_format = format_named(self._text(values["format"])) if "format" in values else None
         except ValueError as error:
             self._builder.add_fault(place, str(error))
             return
         if len(self._builder.faults) == faults_before:
-            self._sources.add_entries(place, application_id, ProviderSource(location, select, scope))
+            self._sources.add_entries(place, application_id, ProviderSource(location, select, scope, list_format))
 
     def _check_repeated_id(self, field: _Field, expected_id: str) -> None:
         """Check that the id inside an application or a PFD is the one that it is filed under."""

@@ -14,7 +14,7 @@ from pfdf.catalogue.builder import CatalogueBuilder
 from pfdf.catalogue.list_formats.choice import PLAIN, ListFormat, choose_format
 from pfdf.catalogue.list_formats.list_file import Inclusion, ListFile, ListRule, Statement
 from pfdf.catalogue.place import Place
-from pfdf.catalogue.text import DecodedText
+from pfdf.catalogue.text import DecodedText, without_base64
 
 _LIST_SUFFIXES = (".txt", ".list", ".lst", ".cidr")  # These are no part of the application's id.
 _MAX_INCLUDE_DEPTH = 100  # Each level takes a few frames of Python's stack, which has room for a thousand.
@@ -45,8 +45,8 @@ class _ListName(NamedTuple):
 class ListReader:
     """Reads lists into the builder. A file is parsed once, however many others include it.
 
-    `read_text` returns a file's text, or None once it has reported why it cannot. `requested_format` replaces the
-    guess of each file's format. Call `finish` after the last file, since any file may give rules to any other.
+    `read_text` returns a file's text, or None once it has reported why it cannot. `requested_format` is for the
+    lists whose format nobody states. Call `finish` after the last file, since any file may give rules to any other.
     """
 
     def __init__(
@@ -58,6 +58,7 @@ class ListReader:
         self.formats_by_file: dict[str, ListFormat] = {}
         """The format of each list that was not read as a plain one."""
         self._builder = builder
+        self._places_by_guess: defaultdict[str, list[Place]] = defaultdict(list)
         self._read_text = read_text
         self._requested_format = requested_format
         self._application_ids_by_path: dict[Path, str] = {}
@@ -88,12 +89,22 @@ class ListReader:
                 note = f"&{target.name} has no effect, since no list of that name is read from this folder"
                 self._builder.add_note(rules[0].place, note)
 
-    def rules_of_source(self, text: str, file_place: Place, path: Path | None) -> list[ListRule]:
+    def guesses(self) -> list[str]:
+        """Say which meanings were only guessed. Each is said once, however many lists it holds for."""
+        sentences = []
+        for guess, (first_place, *others) in self._places_by_guess.items():
+            places = f"{first_place} and {len(others):,} more" if others else str(first_place)
+            sentences.append(f"{places}: {guess}")
+        return sentences
+
+    def rules_of_source(
+        self, text: str, file_place: Place, path: Path | None, list_format: ListFormat | None
+    ) -> list[ListRule]:
         """Return the rules of a list that is no application. `path` is None for one from a URL.
 
         Faulty lines and left-out lines are reported to the builder, but the rules are not added to it.
         """
-        return self._with_included_rules(self._parse(text, file_place).statements, path)
+        return self._with_included_rules(self._parse(text, file_place, list_format).statements, path)
 
     def _add_filters(self, path: Path, application_id: str) -> None:
         file_place = Place(str(path))
@@ -119,10 +130,16 @@ class ListReader:
             self._parsed_by_path[path] = self._parse(text.content, file_place)
         return self._parsed_by_path[path]
 
-    def _parse(self, text: str, file_place: Place) -> _ParsedList:
+    def _parse(self, text: str, file_place: Place, stated_format: ListFormat | None = None) -> _ParsedList:
         faults_before = len(self._builder.faults)
-        file = ListFile(self._builder, file_place, text)
-        list_format = choose_format(file, self._requested_format)
+        try:
+            file = ListFile(self._builder, file_place, without_base64(text))
+        except ValueError as error:
+            self._builder.add_fault(file_place, str(error))
+            return _ParsedList([], "", has_faults=True)
+        list_format, guesses = choose_format(file, of_source=stated_format, of_run=self._requested_format)
+        for guess, place in guesses.items():
+            self._places_by_guess[guess].append(place)
         if list_format is not PLAIN:
             self.formats_by_file[file_place.file] = list_format
         list_format.read(file)

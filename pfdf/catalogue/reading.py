@@ -12,7 +12,7 @@ from pfdf.catalogue.builder import CatalogueBuilder
 from pfdf.catalogue.documents import read_document
 from pfdf.catalogue.list_formats import geofeed
 from pfdf.catalogue.list_formats.choice import GEOFEED, ListFormat, structured_format
-from pfdf.catalogue.list_formats.unreadable import advice_for_binary
+from pfdf.catalogue.list_formats.unreadable import advice_for_binary, advice_for_failed_download
 from pfdf.catalogue.lists import ListReader
 from pfdf.catalogue.place import Place
 from pfdf.catalogue.sources import SourceReader
@@ -39,6 +39,8 @@ class FileCatalogue(CatalogueBuilder):
 
     list_formats: dict[str, ListFormat] = field(default_factory=dict)
     """The format of each list that was not read as a plain one, by its path or URL."""
+    guesses: list[str] = field(default_factory=list)
+    """What the lists were taken to mean where their formats are guessed, for the user to check."""
 
 
 def read_catalogue(path: Path, code_page: str | None = None, list_format: ListFormat | None = None) -> FileCatalogue:
@@ -98,6 +100,7 @@ class _CatalogueFileReader:
         """Add what had to wait for the last file."""
         self._lists.finish()
         self._builder.list_formats = self._lists.formats_by_file
+        self._builder.guesses = self._lists.guesses()
 
     def _read_workbook(self, path: Path) -> None:
         from pfdf.catalogue.workbooks import read_workbook  # It needs openpyxl, which is slow to import.
@@ -130,7 +133,9 @@ class _CatalogueFileReader:
             return not find_delimiter(text)
         lines = [match.group().strip() for match in _LINE_THAT_IS_NO_COMMENT.finditer(text)]
         starts_like_one = bool(lines) and geofeed.is_own_line(lines[0])
-        return starts_like_one or geofeed.is_own_file(lines)
+        if starts_like_one or geofeed.is_own_file(lines):
+            return True
+        return not find_delimiter(text) and geofeed.has_mostly_own_lines(lines)
 
     def _read_text(self, path: Path) -> DecodedText | None:
         """Return a file's text, or report why that cannot be done and return None."""
@@ -147,6 +152,9 @@ class _CatalogueFileReader:
             return None
         if "\0" in text.content:
             self._builder.add_fault(Place(str(path)), "this is not a text file")
+            return None
+        if advice := advice_for_failed_download(text.content):
+            self._builder.add_fault(Place(str(path)), advice)
             return None
         return text
 

@@ -22,9 +22,9 @@ from jmespath.exceptions import JMESPathError
 from pfdf.catalogue.addresses import parse_networks
 from pfdf.catalogue.builder import CatalogueBuilder
 from pfdf.catalogue.download import download, without_secrets
-from pfdf.catalogue.list_formats.choice import structured_format
+from pfdf.catalogue.list_formats.choice import ListFormat, structured_format
 from pfdf.catalogue.list_formats.entries import flow_filters, host_name
-from pfdf.catalogue.list_formats.unreadable import advice_for_binary
+from pfdf.catalogue.list_formats.unreadable import advice_for_binary, advice_for_failed_download
 from pfdf.catalogue.lists import ListReader
 from pfdf.catalogue.members import Filter
 from pfdf.catalogue.place import Place
@@ -37,12 +37,14 @@ MAX_BYTES = 64_000_000
 MAX_SECONDS = 60
 
 _HTTP_URL = re.compile("https?://", re.IGNORECASE)
-_START_OF_HTML = re.compile(r"\s*<")
 _START_OF_JSON = re.compile(r'\s*(\{|\[\s*["{\[])')  # A bracket alone is not enough: a list may start `[Adblock]`.
 
+K = TypeVar("K")
 T = TypeVar("T")
 _Location = Path | str
 """A file's absolute path, or a URL."""
+_ListSource = tuple[_Location, ListFormat | None]
+"""A list, and the format that a catalogue states for it."""
 
 
 class ProviderSource(NamedTuple):
@@ -54,6 +56,8 @@ class ProviderSource(NamedTuple):
     """A JMESPath expression that picks the entries from a JSON source. Without one, the source is a list."""
     scope: PortScope
     """The protocols and ports to which all of the source's entries are limited."""
+    list_format: ListFormat | None = None
+    """The format of a list, if the catalogue states it."""
 
 
 class SourceReader:
@@ -65,7 +69,7 @@ class SourceReader:
         self._code_page = code_page
         # These three are caches for `_cached`. A ValueError in one is the failure of the first attempt.
         self._texts: dict[_Location, DecodedText | ValueError] = {}
-        self._parsed_lists: dict[_Location, list[Filter] | ValueError] = {}
+        self._parsed_lists: dict[_ListSource, list[Filter] | ValueError] = {}
         self._parsed_json: dict[_Location, object] = {}
         self._source_files: set[Path] = set()
 
@@ -87,18 +91,18 @@ class SourceReader:
             self._source_files.add(location)
         self._builder.ids_with_sources.add(application_id)
         try:
-            filters = self._filters(location, source.select)
+            filters = self._filters(location, source.select, source.list_format)
         except ValueError as error:
             self._builder.add_fault(place, f"the source {without_secrets(source.location)}: {error}")
             return
         for member, entry in filters:
             self._builder.add_scoped_filter(place, application_id, member, entry, source.scope)
 
-    def _filters(self, location: _Location, select: str | None) -> list[Filter]:
+    def _filters(self, location: _Location, select: str | None, list_format: ListFormat | None) -> list[Filter]:
         """Return a source's filters. Raises ValueError if it fails, or gives nothing and no fault says why."""
         faults_before = len(self._builder.faults)
         if select is None:
-            filters = _cached(self._parsed_lists, location, self._parse_list)
+            filters = _cached(self._parsed_lists, (location, list_format), self._parse_list)
         else:
             filters = self._select(location, select)
         if not filters and len(self._builder.faults) == faults_before:
@@ -117,15 +121,14 @@ class SourceReader:
             reason = str(error).splitlines()[0].rstrip(":")
             raise ValueError(f"`select` is no JMESPath that fits it: {reason}") from error
 
-    def _parse_list(self, location: _Location) -> list[Filter]:
+    def _parse_list(self, source: _ListSource) -> list[Filter]:
+        location, list_format = source
         text = _cached(self._texts, location, self._load_text)
-        if _START_OF_HTML.match(text.content):
-            raise ValueError("it is a web page, not a list")
         if _START_OF_JSON.match(text.content) and not structured_format(text.content):
             raise ValueError("it is JSON, so it needs `select`")
         file_place = Place(without_secrets(str(location)), encoding_is_guessed=text.encoding_is_guessed)
         path = location if isinstance(location, Path) else None
-        return [rule.filter for rule in self._lists.rules_of_source(text.content, file_place, path)]
+        return [rule.filter for rule in self._lists.rules_of_source(text.content, file_place, path, list_format)]
 
     def _parse_json(self, location: _Location) -> object:
         text = _cached(self._texts, location, self._load_text)
@@ -138,7 +141,10 @@ class SourceReader:
         raw = _read_file(location) if isinstance(location, Path) else download(location, MAX_BYTES, MAX_SECONDS)
         if advice := advice_for_binary(raw):
             raise ValueError(advice)
-        return decode(raw, self._code_page)
+        text = decode(raw, self._code_page)
+        if advice := advice_for_failed_download(text.content):
+            raise ValueError(advice)
+        return text
 
 
 def advice_for_provider_file(file_name: str, text: str) -> str | None:
@@ -154,14 +160,14 @@ def advice_for_provider_file(file_name: str, text: str) -> str | None:
     return f"this is a provider's file. Name it in a catalogue, and select from it: my-app: {{from: [{example}]}}"
 
 
-def _cached(cache: dict[_Location, T | ValueError], location: _Location, load: Callable[[_Location], T]) -> T:
-    """Return `load(location)`, calling it only once. A ValueError is kept too, so a failing source is not retried."""
-    if location not in cache:
+def _cached(cache: dict[K, T | ValueError], source: K, load: Callable[[K], T]) -> T:
+    """Return `load(source)`, calling it only once. A ValueError is kept too, so a failing source is not retried."""
+    if source not in cache:
         try:
-            cache[location] = load(location)
+            cache[source] = load(source)
         except ValueError as error:
-            cache[location] = error
-    result = cache[location]
+            cache[source] = error
+    result = cache[source]
     if isinstance(result, ValueError):
         raise result
     return result

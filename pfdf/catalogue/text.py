@@ -1,5 +1,6 @@
 """Turns a file's bytes into text, and recognises text that was read in the wrong encoding."""
 
+import base64
 import re
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ _UTF8_READ_AS_LATIN1 = re.compile("[ÂÃ][\x80-\xbf]")
 _REPLACEMENT_CHARACTER = "\ufffd"
 _BYTE_ORDER_MARKS = re.compile("(?m)^\ufeff+")  # Files that were joined with `cat` have one at the start of a line.
 _DOS_END_OF_FILE = "\x1a"
+_BASE64 = re.compile(r"\s*+[A-Za-z0-9+/]{16}[A-Za-z0-9+/=\s]*+")
+_AUTOPROXY_IN_BASE64 = "W0F1dG9Qcm94"  # `[AutoProx`
 
 
 class DecodedText(NamedTuple):
@@ -43,6 +46,22 @@ def decode(raw: bytes, code_page: str | None) -> DecodedText:
         if code_page:
             return _decode_as(raw, code_page)
         return DecodedText(_tidy(raw.decode("cp1252", "replace")), encoding_is_guessed=True)
+
+
+def without_base64(text: str) -> str:
+    """Decode a list that is wholly in base64, as gfwlist is. Any other text is returned as it is.
+
+    Raises ValueError for one that is damaged.
+    """
+    if not _BASE64.fullmatch(text):
+        return text
+    try:
+        decoded = base64.b64decode(text).decode()
+    except ValueError:
+        if text.lstrip().startswith(_AUTOPROXY_IN_BASE64):
+            raise ValueError("it is a list in base64 that is damaged or cut off. Download it again") from None
+        return text
+    return _tidy(decoded) if "." in decoded else text
 
 
 def looks_western(value: str) -> bool:

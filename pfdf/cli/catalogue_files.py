@@ -20,7 +20,7 @@ list_format_option = click.option(
     "--list-format",
     type=click.Choice(list(FORMATS_BY_NAME), case_sensitive=False),
     metavar="FORMAT",
-    help=f"Read every list in this format, and do not guess: {', '.join(FORMATS_BY_NAME)}.",
+    help=f"Read lists that state no format in this one, and do not guess: {', '.join(FORMATS_BY_NAME)}.",
 )
 
 
@@ -34,7 +34,7 @@ def read_files(path: Path, encoding: str | None, list_format: str | None = None)
     requested_format = FORMATS_BY_NAME[list_format] if list_format else None
     with progress_bar("Reading the files"):
         catalogue = read_catalogue(path, code_page, requested_format)
-    distinct_notes = list(dict.fromkeys(catalogue.notes))
+    distinct_notes = list(dict.fromkeys([*catalogue.guesses, *catalogue.notes]))
     print_file_messages(distinct_notes, prefix="note: ")
     return catalogue
 

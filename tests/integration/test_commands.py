@@ -31,7 +31,7 @@ def test_the_real_domain_lists(start, smf, tmp_path):
     assert f"Applied {count:,} changes." in run(server, "apply", lists, "--af", "lists", "--yes")
     server.subscribe(smf.uri)
     assert (
-        run(server, "apply", lists, "--af", "lists", "--yes")
+        run(server, "apply", lists, "--af", "lists", "--yes", "--list-format", "plain")
         == f"No changes: {count:,} applications as in the files.\n"
     )
     key, _ = server.add()

@@ -30,3 +30,11 @@ def test_check_takes_the_option(tmp_path):
     (tmp_path / "part.txt").write_text("www.a.example\n")
     assert invoke("check", tmp_path).exit_code == 1
     assert invoke("check", tmp_path, "--list-format", "surge").exit_code == 0
+
+
+def test_the_plan_says_that_bare_names_include_their_subdomains(server, tmp_path):
+    file = tmp_path / f"{unique('video')}.list"
+    file.write_text("a.example\n")
+    arguments = [file, "--af", unique("af"), "--url", server.url]
+    assert f"note: {file}:1: bare names include their subdomains" in invoke("diff", *arguments).output
+    assert "bare names" not in invoke("diff", *arguments, "--list-format", "plain").output

@@ -124,7 +124,7 @@ def test_a_source_that_loses_most_entries_needs_a_flag(server, tmp_path):
 
     assert apply(range(20)) == (0, 20, "")
     assert apply(range(10)) == (0, 10, "")
-    (tmp_path / f"{other}.txt").write_text("other.example\n")
+    (tmp_path / f"{other}.txt").write_text("domain:other.example\n")
     status, held, said = apply([0, 1, 2, 3, *range(100, 120)])
     assert (status, held, server.fetch(other)) == (2, 10, None)
     assert "would lose 6 of its 10 entries; if its source is right, apply needs --allow-shrink" in said

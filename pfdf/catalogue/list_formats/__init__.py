@@ -8,10 +8,10 @@ Start with `choice.py`, which names the formats and decides on one for each file
     `dnsmasq.py`        dnsmasq's options
     `proxy_rules.py`    the rules of Clash and Surge, such as `DOMAIN-SUFFIX,example.com`
     `domain_sets.py`    Surge's domain sets and Clash's rule providers
-    `adblock.py`        Adblock lists
+    `adblock.py`        Adblock lists, and gfwlist
     `sing_box.py`       sing-box's rule sets in JSON
     `mixed.py`          lists in which people have pasted lines of several formats
-    `unreadable.py`     formats that are only recognised, so that the message can say what to do
+    `unreadable.py`     failed downloads and formats that are only recognised, so that the message can say what to do
 
 The readers share `list_file.py` (a list's lines, and the reports about them) and `entries.py` (names and networks).
 

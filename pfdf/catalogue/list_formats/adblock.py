@@ -1,18 +1,21 @@
-"""Reads the lists of Adblock Plus, uBlock Origin and AdGuard. Only a rule that blocks a whole domain becomes a filter.
+"""Reads the lists of Adblock Plus, uBlock Origin and AdGuard, and those of AutoProxy, such as gfwlist.
 
-||a.example^              blocks the name and its subdomains
+Only a rule that blocks whole domains becomes a filter.
+
+||a.example^              blocks the name and its subdomains, and is read the same without the `^`
+||ads-*.a.example^        does so for each name that has any text in place of the star
 ||a.example^$badfilter    cancels the rule that is the same but for this option, wherever in the file that stands
 @@||a.example^            is an exception, which lifts the rules for the name and its subdomains
 ||a.example^$important    holds in spite of an exception, unless that is important too
 """
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
 from pfdf.catalogue.addresses import parse_networks
-from pfdf.catalogue.list_formats import plain
+from pfdf.catalogue.list_formats import entries, plain
 from pfdf.catalogue.list_formats.list_file import (
     COMMENT_AFTER_SPACE,
     LineReader,
@@ -22,13 +25,14 @@ from pfdf.catalogue.list_formats.list_file import (
     Statement,
     rules_at,
 )
+from pfdf.catalogue.members import Filter
 from pfdf.catalogue.place import Place
 from pfdf.matching.names import is_registry
-from pfdf.matching.patterns import domain_pattern
+from pfdf.matching.patterns import Pattern, domain_pattern
 
-_SIGN_OF_A_FILE = re.compile(r"(?mi)^(\[adblock|\|\||[ \t]*@@|[ \t]*\|\S*[$,]badfilter)")
-_TITLE = re.compile(r"(?mi)^! ?title:")
-_WHOLE_DOMAIN = re.compile(r"(@@)?\|\|(?P<name>(?:\*\.)?[\w.-]*\w)\^\|?")
+_TITLE = re.compile(r"(?mi)^(! ?title:|\[adblock)")
+_AUTOPROXY_HEADER = re.compile(r"\s*\[autoproxy", re.IGNORECASE)
+_WHOLE_DOMAIN = re.compile(r"(@@)?\|\|(?P<name>[\w.*-]*[\w*])(?P<end>\^[|*]?|/\*?)?")
 _STARTS_OF_URL_PIECES = tuple("./-_&?=")  # As in `/banner/` and `.gif`
 _DOTTED_NAME = re.compile(r"(\w[\w-]*\.)+[\w-]+")
 _IPV4_NETWORK = re.compile(r"[\d.]+(/\d+)?")
@@ -50,15 +54,24 @@ class _Rule(NamedTuple):
     def whole_domain(self) -> str | None:
         """The domain, if the rule or exception holds for all traffic to it. Options but these two narrow it."""
         match = _WHOLE_DOMAIN.fullmatch(self.pattern)
-        return match["name"] if match and self.options <= {"important", "all"} else None
+        if not match or not self.options <= {"important", "all"}:
+            return None
+        name = match["name"]
+        if not name.strip("*."):  # That is all traffic, and no domain.
+            return None
+        is_usual_name = "." in name and "*" not in name
+        if match["end"] or is_usual_name or _ends_in_top_level_domain(name):
+            return name
+        return None  # As in `||banner` and `||a.example*.gif`, which are pieces of URLs
 
 
-def is_own_file(text: str) -> bool:
-    return bool(_SIGN_OF_A_FILE.search(text))
+def has_autoproxy_header(text: str) -> bool:
+    """Tell whether the first line is like `[AutoProxy 0.2.9]`, as that format requires."""
+    return bool(_AUTOPROXY_HEADER.match(text))
 
 
 def has_title(text: str) -> bool:
-    """Tell whether there is a line `! Title:`. It is a weaker sign, since publishers keep it in other formats too."""
+    """Tell whether there is a line `! Title:` or `[Adblock]`. Publishers keep those in other formats too."""
     return bool(_TITLE.search(text))
 
 
@@ -72,21 +85,39 @@ def read_line(place: Place, line: str) -> list[ListRule]:
     domain = _Rule.parse(line).whole_domain
     if domain is None:
         raise NotExpressible(_NO_WHOLE_DOMAIN)
-    return rules_at(place, plain.filters(domain))
+    return rules_at(place, _filters(domain))
 
 
 def read(file: ListFile, reader_for: Callable[[str], LineReader]) -> None:
     """Read a list. `reader_for` gives the reader for each line, since these lists often have hosts lines and names."""
-    lines = dict(file.rule_lines(COMMENT_AFTER_SPACE))
+    read_any_line = partial(_read_any_line, reader_for, is_autoproxy=has_autoproxy_header(file.text))
+    read_with_exceptions(file, read_any_line, COMMENT_AFTER_SPACE)
+
+
+def read_with_exceptions(file: ListFile, read_any_line: LineReader, comment_start: re.Pattern[str]) -> None:
+    """Read a list in which exceptions and `$badfilter` may undo other lines."""
+    lines = dict(file.rule_lines(comment_start))
     rules = {place: _Rule.parse(line) for place, line in lines.items()}
     rules = _without_bad_filters(file, rules)
-    read_any_line = partial(_read_any_line, reader_for)
     for place in rules:
         file.read_line(read_any_line, place, lines[place])
     _apply_exceptions(file, rules)
 
 
-def _read_any_line(reader_for: Callable[[str], LineReader], place: Place, line: str) -> Sequence[Statement]:
+def _filters(domain: str) -> list[Filter]:
+    """Return the filters for what follows `||`, which may be an address or have stars."""
+    if "*" not in domain.removeprefix("*.") or entries.looks_like_address(domain):
+        return plain.filters(domain)
+    name = entries.host_name(domain, wildcards=True)
+    expression = re.sub(r"\*+", ".*", name.replace(".", r"\."))
+    return [Filter("domainNames", rf"(^|\.){expression}$")]
+
+
+def _read_any_line(
+    reader_for: Callable[[str], LineReader], place: Place, line: str, *, is_autoproxy: bool
+) -> Sequence[Statement]:
+    if is_autoproxy and line.startswith(".") and _is_clearly_name(line.removeprefix(".")):
+        return plain.read_line(place, line)
     if line.startswith(_STARTS_OF_URL_PIECES):
         raise NotExpressible(_NO_WHOLE_DOMAIN)
     read_in_its_format = reader_for(line)
@@ -95,10 +126,18 @@ def _read_any_line(reader_for: Callable[[str], LineReader], place: Place, line: 
     return read_in_its_format(place, line)
 
 
+def _ends_in_top_level_domain(name: str) -> bool:
+    _, _, last_label = name.lower().rpartition(".")
+    return is_registry(last_label)
+
+
+def _is_clearly_name(text: str) -> bool:
+    return bool(_DOTTED_NAME.fullmatch(text)) and _ends_in_top_level_domain(text)
+
+
 def _is_clearly_plain_rule(line: str) -> bool:
     """Tell whether a line can only be a name or an address, even here, where `ads.js` is a piece of a URL."""
-    _, _, last_label = line.lower().rpartition(".")
-    if _DOTTED_NAME.fullmatch(line) and is_registry(last_label):
+    if _is_clearly_name(line.removeprefix("*.")):
         return True
     if plain.has_prefix(line) or _IPV4_NETWORK.fullmatch(line):
         return True
@@ -128,22 +167,22 @@ def _apply_exceptions(file: ListFile, rules: dict[Place, _Rule]) -> None:
     exceptions = [rule for rule in rules.values() if rule.pattern.startswith("@@") and rule.whole_domain]
     if not exceptions:
         return
-    by_any_exception = _excepted_domains(exceptions)
-    by_important_exception = _excepted_domains([rule for rule in exceptions if "important" in rule.options])
+    by_any_exception = _ExceptedDomains(exceptions)
+    by_important_exception = _ExceptedDomains([rule for rule in exceptions if "important" in rule.options])
 
     kept: list[Statement] = []
     lifted_places = []
     too_wide_places = []
     for statement in file.statements:
         if isinstance(statement, ListRule):
-            is_important = "important" in rules[statement.place].options
-            excepted = by_important_exception if is_important else by_any_exception
+            rule = rules[statement.place]
+            excepted = by_important_exception if "important" in rule.options else by_any_exception
             pattern = domain_pattern(statement.filter.entry)
-            name = pattern.host or pattern.source
-            if not excepted.domains.isdisjoint(_name_and_parents(name)):
+            name = _name_of(pattern, rule)
+            if excepted.cover(name):
                 lifted_places.append(statement.place)
                 continue
-            if pattern.kind != "literal" and name.removeprefix("*.") in excepted.parents:
+            if excepted.cut_into(name, pattern):
                 too_wide_places.append(statement.place)
         kept.append(statement)
     file.statements = kept
@@ -151,18 +190,34 @@ def _apply_exceptions(file: ListFile, rules: dict[Place, _Rule]) -> None:
     _note_count(file, too_wide_places, "kept {rules} whole, although an exception (@@) takes some subdomains out")
 
 
-class _ExceptedDomains(NamedTuple):
-    """The domains that exceptions name, and all domains that have one of those within them."""
+def _name_of(pattern: Pattern, rule: _Rule) -> str:
+    """Return the name that a filter stands for, in Punycode and with any stars."""
+    if pattern.kind == "regex" and rule.whole_domain:
+        return entries.host_name(rule.whole_domain, wildcards=True)
+    return pattern.host or pattern.source
 
-    domains: set[str]
-    parents: set[str]
 
+class _ExceptedDomains:
+    """The domains that some exceptions name."""
 
-def _excepted_domains(exceptions: list[_Rule]) -> _ExceptedDomains:
-    # A pattern's host is in Punycode, as the filters are.
-    domains = {domain_pattern(rule.whole_domain or "").host or "" for rule in exceptions}
-    parents = {parent for domain in domains for parent in _name_and_parents(domain)}
-    return _ExceptedDomains(domains, parents)
+    def __init__(self, exceptions: Collection[_Rule]) -> None:
+        patterns = [domain_pattern(rule.whole_domain or "") for rule in exceptions]
+        self._starred = [pattern for pattern in patterns if pattern.kind == "glob"]
+        self._domains = {pattern.host or "" for pattern in patterns}  # In Punycode, as the filters are
+        self._parents = {parent for domain in self._domains for parent in _name_and_parents(domain)}
+
+    def cover(self, name: str) -> bool:
+        """Tell whether a name is one of the domains, or lies below one."""
+        for candidate in _name_and_parents(name):
+            if candidate in self._domains or any(pattern.matches(candidate) for pattern in self._starred):
+                return True
+        return False
+
+    def cut_into(self, name: str, pattern: Pattern) -> bool:
+        """Tell whether one of the domains is among those that a filter matches. `name` is what it stands for."""
+        if pattern.kind == "regex":
+            return any(pattern.matches(domain) for domain in self._domains)
+        return pattern.kind != "literal" and name.removeprefix("*.") in self._parents
 
 
 def _name_and_parents(name: str) -> Iterator[str]:

@@ -20,7 +20,11 @@ def is_own_line(line: str) -> bool:
 
 
 def is_own_file(lines: Collection[str]) -> bool:
-    return all(_ANY_OPTION.fullmatch(line) for line in lines) and any(is_own_line(line) for line in lines)
+    """Tell whether three lines in four are options, and one of them names a domain."""
+    if not any(is_own_line(line) for line in lines):
+        return False
+    option_count = sum(1 for line in lines if _ANY_OPTION.fullmatch(line))
+    return option_count >= len(lines) * 3 / 4
 
 
 def read(file: ListFile) -> None:

@@ -9,7 +9,7 @@ A line that is no name is read as in a mixed list.
 """
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
@@ -30,17 +30,6 @@ _SURGE_NAME = re.compile(r"\.?\w[\w.-]*")
 def is_clash_payload(text: str) -> bool:
     """Tell whether this is a Clash rule provider in YAML, which lists its rules under `payload`."""
     return bool(_CLASH_PAYLOAD.search(text) or _EMPTY_PAYLOAD.fullmatch(text))
-
-
-def is_surge_file(lines: Collection[str]) -> bool:
-    """Tell whether a name has a leading dot. A list with a prefix such as `full:` is a plain one all the same."""
-    return any(_is_surge_suffix(line) for line in lines) and not any(plain.has_prefix(line) for line in lines)
-
-
-def is_mostly_surge_names(lines: Collection[str]) -> bool:
-    """Tell whether this is a Surge set, and no Adblock list that has some pieces of URLs, such as `.gif` or `.ad.`."""
-    names = [line for line in lines if _SURGE_NAME.fullmatch(line) and "." in line[1:] and not line.endswith(".")]
-    return is_surge_file(names) and len(names) > len(lines) / 2
 
 
 def _is_surge_suffix(line: str) -> bool:

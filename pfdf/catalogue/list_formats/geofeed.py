@@ -39,9 +39,13 @@ def is_own_line(line: str) -> bool:
 
 
 def is_own_file(lines: Collection[str]) -> bool:
-    """Tell whether all lines fit a geofeed, and one of them fits nothing else."""
-    all_fit = all(_LINE.fullmatch(line) or _HEADER.fullmatch(line) for line in lines)
-    return all_fit and any(is_own_line(line) for line in lines)
+    """Tell whether all lines fit a geofeed, and at least half of them fit nothing else."""
+    return all(_LINE.fullmatch(line) or _HEADER.fullmatch(line) for line in lines) and has_mostly_own_lines(lines)
+
+
+def has_mostly_own_lines(lines: Collection[str]) -> bool:
+    own_count = sum(1 for line in lines if is_own_line(line))
+    return own_count > 0 and own_count >= len(lines) / 2
 
 
 def read(file: ListFile) -> None:

@@ -15,7 +15,7 @@ from pfdf.catalogue.place import Place
 _MAX_LEFT_OUT_KINDS_SHOWN = 6
 _MAX_UNUSABLE_LINES_SHOWN = 10  # A published list may have thousands, which would bury the plan.
 
-_COMMENT_LINE = re.compile(r"[#!;]|//|\[adblock", re.IGNORECASE)
+_COMMENT_LINE = re.compile(r"[#!;]|//|\[adblock|\[autoproxy", re.IGNORECASE)
 _COSMETIC_RULE = re.compile(r"[^\s#]*(#[@$?%]*#|\$@?\$|#[\w*]+\()")  # `example.com##.banner` and its kin
 
 USUAL_COMMENT = re.compile(r"#|\s//|\s;")

@@ -7,8 +7,19 @@ goes to the reader of its own format. All other lines, and so all bare names, ar
 from collections.abc import Sequence
 
 from pfdf.catalogue.list_formats import adblock, dnsmasq, geofeed, hosts, plain, proxy_rules
-from pfdf.catalogue.list_formats.list_file import LineReader, ListRule, NotExpressible, Statement
+from pfdf.catalogue.list_formats.list_file import (
+    USUAL_COMMENT,
+    LineReader,
+    ListFile,
+    ListRule,
+    NotExpressible,
+    Statement,
+)
 from pfdf.catalogue.place import Place
+
+
+def read(file: ListFile) -> None:
+    adblock.read_with_exceptions(file, read_line, USUAL_COMMENT)
 
 
 def read_line(place: Place, line: str) -> Sequence[Statement]:

@@ -1,6 +1,7 @@
-"""Recognises the formats that pfdf does not read, in order to name them and say what to do."""
+"""Recognises failed downloads and the formats that pfdf does not read, in order to name them and say what to do."""
 
 import re
+from http import HTTPStatus
 
 _ZONE_FILE_LINE = re.compile(
     r"""
@@ -21,7 +22,19 @@ _BARE_REGULAR_EXPRESSION = re.compile(
     re.VERBOSE,
 )
 
+_MARKUP = re.compile(r"\s*<(!doctype|!--|\?xml|/?[a-z][a-z0-9]*[\s/>])", re.IGNORECASE)
+_JSON_OBJECT = re.compile(r'\{\s*("|$)')
+_ERROR_PHRASES = "|".join(re.escape(status.phrase) for status in HTTPStatus if status >= HTTPStatus.BAD_REQUEST)
+# The whole of a file, such as `404: Not Found` or Cloudflare's `error code: 1020`
+_ERROR_MESSAGE = re.compile(
+    rf"\s*((error )?[45]\d\d:? [a-z]+( [a-z]+)*|{_ERROR_PHRASES}|access denied|error code: \d+)\.?\s*", re.IGNORECASE
+)
+_GIT_LFS_POINTER = "version https://git-lfs."
+_WEB_PAGE_ADVICE = "it is a web page (HTML or XML). The download may have failed, or need the address of the raw file"
+
 _ADVICE_BY_SIGN = {
+    _MARKUP: _WEB_PAGE_ADVICE,
+    _JSON_OBJECT: "this is JSON, and no list. If it is a server's error message, download the list again",
     _ZONE_FILE_LINE: (
         "this is a DNS zone, such as a response policy zone (RPZ), which pfdf does not read. Use the publisher's list "
         "of domains or hosts file, or write `full:example.com` for each name, and `*.example.com` as it is"
@@ -45,6 +58,17 @@ def advice_for_line(faulty_line: str) -> str | None:
     for sign, advice in _ADVICE_BY_SIGN.items():
         if sign.match(faulty_line):
             return advice
+    return None
+
+
+def advice_for_failed_download(text: str) -> str | None:
+    """Say what a file is, if a server has sent it in place of the one that was asked for."""
+    if _MARKUP.match(text):
+        return _WEB_PAGE_ADVICE
+    if _ERROR_MESSAGE.fullmatch(text):
+        return f"it is a server's error message, {text.strip()[:80]!r}. Download the file again"
+    if text.startswith(_GIT_LFS_POINTER):
+        return "it is a Git LFS pointer. Get the file itself, as with `git lfs pull`"
     return None
 
 

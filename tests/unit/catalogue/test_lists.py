@@ -71,7 +71,7 @@ def test_a_line_becomes_exactly_what_it_states(read, line, expected):
         "@@||shop.example^",
         "||shop.example/ads/",
         "||shop.example^$third-party",
-        "||shop.example",
+        "||shop.example*.gif",
         "|https://shop.example/a|",
         "PROCESS-NAME,shop.example",
         "USER-AGENT,Shop*",
