@@ -131,7 +131,7 @@ def post_fork(_arbiter: Arbiter, worker: Worker) -> None:
 
 
 def on_exit(_arbiter: Arbiter) -> None:
-    """Remove our entry from registries such as the NRF if this is the last node, and stop the embedded store."""
+    """Remove our entry from the NRF if this is the last node, and stop the embedded store."""
     try:
         # In a child, because the HTTP library's threads would abort the master's interpreter while it winds down.
         # Each request of the child has a time-out, so the wait for it ends.

@@ -145,15 +145,18 @@ def authorise_af(claims: TokenClaims, aef_id: str, issuers: Collection[str], now
     """
     scopes = _scopes(claims)
     capif_scopes = [scope for scope in scopes if scope.startswith(_CAPIF_PREFIX)]
-    if capif_scopes and "sub" not in claims:
-        # In such a token `iss` is the API invoker, so only the signing key says who issued it.
-        caller = _identify(claims, "iss", issuers=(), now=now)
-    else:
-        caller = _identify(claims, "sub", issuers, now)
+    name_claim = "iss" if capif_scopes and "sub" not in claims else "sub"
+    issuer_is_invoker = claims.get("iss") == claims.get(name_claim)
+    has_plain_scope = AF_API_NAME in scopes
+    has_capif_grant = any(_grants_our_api(scope, aef_id) for scope in capif_scopes)
+    relies_on_plain_scope = has_plain_scope and not has_capif_grant
+    if capif_scopes and issuer_is_invoker and not relies_on_plain_scope:
+        issuers = ()  # In such a CAPIF token, only the signing key says who issued it.
+    caller = _identify(claims, name_claim, issuers, now)
 
-    if any(_grants_our_api(scope, aef_id) for scope in capif_scopes):
+    if has_capif_grant:
         return caller
-    if AF_API_NAME not in scopes:
+    if not has_plain_scope:
         raise TokenRefused("insufficient_scope", f"The token's scope does not grant {AF_API_NAME} at this AEF.")
     if aef_id not in _audience(claims):
         raise TokenRefused(None, "The token's audience is not this AEF.")

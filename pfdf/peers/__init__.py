@@ -9,6 +9,6 @@ Start with `client.py`, through which every call goes, and then read the module 
 - CAPIF: `capif.py` keeps the API for AFs published.
 
 The NRF and CAPIF are registries, and each has one entry for all our nodes (a node is one gunicorn master with its
-workers). `presence.py` knows which nodes are alive, and `announcements.py` removes the entries when the last one stops.
+workers). `presence.py` knows which nodes are alive, and `announcements.py` removes the NRF's when the last one stops.
 `remote_resource.py` keeps a resource at the NWDAF or CAPIF in being, and `health.py` records whether a peer works.
 """

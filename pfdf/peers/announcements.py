@@ -1,6 +1,6 @@
 """The registries at which this node announces the PFDF: the NRF for SMFs, and CAPIF for AFs.
 
-Each registry has one entry for all our nodes together, so only the last node to stop withdraws it.
+Each registry has one entry for all our nodes together. The last node to stop withdraws the NRF's, and CAPIF's stays.
 """
 
 import asyncio
@@ -33,14 +33,16 @@ def announcements(service: Service) -> dict[str, Announcement]:
 
 
 def withdraw_if_last(service: Service) -> None:
-    """Remove our entry from each registry for which no node is left.
+    """Remove our entry from the NRF if no node that serves SMFs is left.
 
     `gunicorn_conf.py` calls it once this node's workers have ended, since until then this node counts as alive.
     """
-    for registry, announcement in announcements(service).items():
-        try:
-            service.store.connection.locate_primary()  # A failover may have moved it since this process last used it.
-            if not live_api_roots(service, registry):
-                asyncio.run(announcement.withdraw())
-        except (Unreachable, StoreUnavailable) as error:
-            log.warning("could not withdraw from %s: %s", registry, error)
+    registration = announcements(service).get("NRF")
+    if not isinstance(registration, NrfRegistration):
+        return
+    try:
+        service.store.connection.locate_primary()  # A failover may have moved it since this process last used it.
+        if not live_api_roots(service, "NRF"):
+            asyncio.run(registration.withdraw())
+    except (Unreachable, StoreUnavailable) as error:
+        log.warning("could not withdraw from NRF: %s", error)

@@ -1,7 +1,8 @@
 """Publishes the API for AFs at a CAPIF core function (TS 29.222 clause 5.3).
 
 One publication stands for all our nodes, each of which is a gunicorn master with its workers. One worker of them all
-runs `maintain` at a time.
+runs `maintain` at a time. The publication stays when the last node stops, since a new one would get another `apiId`
+than the one that invokers know.
 """
 
 import asyncio
@@ -17,6 +18,7 @@ from pfdf.service import Service
 
 _NAME = "CAPIF"  # of the peer, of the registry, and of the store's note that holds the publication's URI
 _POLL_SECONDS = 1  # between looks at the store for nodes that have come or gone
+_MISSING_STATUSES = 401, 404  # OpenCAPIF answers 401 about a publication that it does not have.
 
 
 class CapifPublication:
@@ -26,7 +28,7 @@ class CapifPublication:
         settings = service.settings
         self._service = service
         self._peer = PeerClient(service, _NAME, scope=None)
-        self._resource = RemoteResource(service.store, self._peer, _NAME, settings.peer_check_time)
+        self._resource = RemoteResource(service.store, self._peer, _NAME, settings.peer_check_time, _MISSING_STATUSES)
         apf_id = quote(settings.capif_apf_id or "", safe="")
         self._collection_uri = f"{settings.capif_url}/published-apis/v1/{apf_id}/service-apis"
 
@@ -34,29 +36,45 @@ class CapifPublication:
         """Publish the API and keep it up to date. This is a background task, and runs until it is cancelled."""
         await self._peer.repeat_forever(self._publish)
 
-    async def withdraw(self) -> None:
-        """Unpublish the API."""
-        await self._resource.delete()
-
     async def _publish(self) -> float:
         """Create or update the publication as needed, and return the seconds until the next look."""
         endpoints = await asyncio.to_thread(live_endpoints, self._service, _NAME)
         description = _service_api_description(self._service, endpoints)
         exists = await self._resource.refresh(self._collection_uri, description, id_member="apiId")
-        if not exists:
+        if exists:
+            return _POLL_SECONDS
+
+        if api_id := await self._find_own_api_id():
+            resource_id = quote(api_id, safe="")
+            await self._resource.adopt(f"{self._collection_uri}/{resource_id}", {**description, "apiId": api_id})
+        else:
             await self._resource.create(self._collection_uri, description)
         return _POLL_SECONDS
 
+    async def _find_own_api_id(self) -> str | None:
+        """Look among our APF's publications for that of our API at our AEF. A store that was lost leaves one behind."""
+        answer = await self._peer.call("GET", self._collection_uri, expected_errors=[404])
+        publications = answer.json()
+        if not isinstance(publications, list):
+            return None
+        for publication in publications:
+            match publication:
+                case {"apiId": str(api_id), "apiName": api_name, "aefProfiles": [{"aefId": aef_id}]}:
+                    if api_name == AF_API_NAME and aef_id == self._service.identity.aef_id:
+                        return api_id
+        return None
+
 
 def _service_api_description(service: Service, endpoints: list[NodeEndpoint]) -> dict[str, object]:
-    aef_profile = {
+    aef_profile: dict[str, object] = {
         "aefId": service.identity.aef_id,
         "versions": [{"apiVersion": "v1", "resources": _resources(service.release.documents["af"])}],
         "protocol": "HTTP_1_1",
         "dataFormat": "JSON",
-        "securityMethods": ["OAUTH" if service.settings.af_token_keys else "PKI"],
         "interfaceDescriptions": [_interface_description(endpoint) for endpoint in endpoints],
     }
+    if service.settings.af_token_keys:  # The other methods, PKI and PSK, need the API `aef-security`, which we lack.
+        aef_profile["securityMethods"] = ["OAUTH"]
     return {
         "apiName": AF_API_NAME,
         "aefProfiles": [aef_profile],

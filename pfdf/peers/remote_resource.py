@@ -3,7 +3,7 @@
 import asyncio
 import json
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from urllib.parse import urlsplit
 
@@ -18,13 +18,22 @@ class RemoteResource:
 
     Its URI is kept in the note `note_name`, a small named text in the store, so that a worker that takes over goes on
     with it. `check_seconds` after the peer last accepted it, `refresh` sends it again to learn if it is still there.
+    `missing_statuses` are those with which the peer says that it is not.
     """
 
-    def __init__(self, store: Store, peer: PeerClient, note_name: str, check_seconds: float) -> None:
+    def __init__(
+        self,
+        store: Store,
+        peer: PeerClient,
+        note_name: str,
+        check_seconds: float,
+        missing_statuses: Collection[int] = (404,),
+    ) -> None:
         self._store = store
         self._peer = peer
         self._note_name = note_name
         self._check_seconds = check_seconds
+        self._missing_statuses = missing_statuses
         self._confirmed_state = ""  # the URI and body that the peer last accepted, as `_state` gives them
         self._check_again_at = 0.0
 
@@ -48,8 +57,10 @@ class RemoteResource:
         replacement = dict(body)
         if id_member:
             replacement[id_member] = resource_id
-        answer = await self._peer.call("PUT", uri, replacement, expected_errors=[404], needs_body=False)
-        if answer.status == 404:
+        answer = await self._peer.call(
+            "PUT", uri, replacement, expected_errors=self._missing_statuses, needs_body=False
+        )
+        if answer.status in self._missing_statuses:
             return False
         self._record_confirmed(uri, body)
         return True
@@ -65,6 +76,11 @@ class RemoteResource:
         await asyncio.to_thread(self._store.set_note, self._note_name, uri)
         self._record_confirmed(uri, body)
         return answer
+
+    async def adopt(self, uri: str, body: Mapping[str, object]) -> None:
+        """Take over a resource that the peer already has, and replace it with `body`."""
+        await self._peer.call("PUT", uri, body, needs_body=False)
+        await asyncio.to_thread(self._store.set_note, self._note_name, uri)
 
     async def delete(self) -> None:
         """Delete the resource, if there is one. If that fails its URI is kept, so that it is not created twice."""

@@ -12,7 +12,8 @@ from tests.support.certificates import Authority
 from tests.support.cores import NRFS, UDRS, Open5gsNrf
 from tests.support.listener import DROP, HANG
 from tests.support.peers import Capif, Nrf, Nwdaf, Udr
-from tests.support.server import application, eventually, pfd, run_pfdf
+from tests.support.server import AF, application, eventually, pfd, run_pfdf
+from tests.support.tokens import Issuer
 
 
 @pytest.fixture(params=NRFS)
@@ -193,7 +194,7 @@ def test_an_nwdafs_suggestions_reach_smfs_not_afs_and_end_with_the_subscription(
     eventually(lambda: not nwdaf.items)
 
 
-def test_the_api_is_published_at_capif_kept_there_and_withdrawn(start, stack):
+def test_the_api_is_published_at_capif_and_again_when_the_entry_is_lost(start, stack):
     capif = stack.enter_context(Capif())
     server = start(capif_url=capif.url, capif_apf_id="apf 1", aef_id="aef-1", workers=2, peer_check_time=0.5)
     description = only(capif)
@@ -205,8 +206,63 @@ def test_the_api_is_published_at_capif_kept_there_and_withdrawn(start, stack):
     capif.items.clear()
     only(capif)
     wait_until_kept(capif)
-    server.stop()
-    assert (capif.items, len(capif.calls("POST"))) == ({}, 2)
+    assert len(capif.calls("POST")) == 2
+    assert "securityMethods" not in profile
+
+
+def test_the_api_id_outlasts_a_restart_and_a_lost_store(start, stack, tmp_path):
+    tls = Authority(tmp_path / "ca")
+    capif = stack.enter_context(Capif(tls=tls.server_context(mutual=True)))
+    settings = {"capif_url": capif.url, "capif_apf_id": "apf", "aef_id": "aef-1", "peer_check_time": 0.2}
+    settings |= {"tls_ca": tls.ca, "tls_outbound_cert": tls.cert, "tls_outbound_key": tls.key}
+    first = start(**settings)
+    only(capif)
+    (api_id,) = capif.items
+    first.restart()
+    wait_until_kept(capif)
+    first.stop()
+
+    others = {
+        "of-another-aef": {"apiName": "3gpp-pfd-management", "aefProfiles": [{"aefId": "aef-2"}]},
+        "of-another-api": {"apiName": "3gpp-monitoring-event", "aefProfiles": [{"aefId": "aef-1"}]},
+    }
+    capif.items = others | capif.items
+    second = start(**settings)
+    eventually(lambda: capif.items[api_id]["aefProfiles"][0]["interfaceDescriptions"][0]["port"] == second.port)
+    assert capif.items == others | {api_id: capif.items[api_id]}
+    assert (len(capif.calls("POST")), capif.calls("DELETE")) == (1, [])
+
+
+def test_a_401_for_an_entry_that_capif_still_lists_is_a_failure(start, stack):
+    capif = stack.enter_context(Capif())
+    serve = capif.serve
+    capif.serve = lambda request, key: 401 if request.method == "PUT" else serve(request, key)
+    server = start(capif_url=capif.url, capif_apf_id="apf", peer_check_time=0.2)
+    eventually(lambda: "CAPIF fails" in server.log)
+    assert len(capif.calls("POST")) == 1
+
+
+def test_opencapifs_tokens_pass_only_with_a_trusted_key_and_for_this_aef(start, stack, tmp_path):
+    capif = stack.enter_context(Capif())
+    signer = Issuer("ES256")
+    (tmp_path / "capif.pem").write_bytes(signer.pem)
+    tokens = {"af_token_keys": tmp_path / "capif.pem", "af_token_issuers": "issuer"}
+    tokens["afs"] = json.dumps({"INV1": {"scs_as_ids": ["video"]}})
+    server = start(capif_url=capif.url, capif_apf_id="apf", aef_id="aef-1", **tokens)
+    assert only(capif)["aefProfiles"][0]["securityMethods"] == ["OAUTH"]
+
+    def expect(status, headers, af="INV1"):
+        server.expect(status, "GET", f"{AF}/{af}/transactions", headers=headers)
+
+    expect(200, capif.token(signer, "INV1", "aef-1"))
+    expect(200, capif.token(signer, "INV1", "aef-1"), af="video")
+    expect(403, capif.token(signer, "INV2", "aef-1"))
+    expect(403, capif.token(signer, "INV1", "aef-2"))
+    expect(401, capif.token(Issuer("ES256"), "INV1", "aef-1"))
+    expect(401, capif.token(signer, "INV1", "aef-1", iss="stranger"))
+    expect(401, capif.token(signer, "INV1", "aef-1", exp=1))
+    for scope in ("3gpp-pfd-management", "3gpp#aef-2:3gpp-pfd-management 3gpp-pfd-management"):
+        expect(401, capif.token(signer, "INV1", "aef-1", scope=scope, aud="aef-1"))
 
 
 @pytest.mark.parametrize(

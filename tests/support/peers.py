@@ -116,4 +116,25 @@ class Nwdaf(StandIn):
 
 
 class Capif(StandIn):
+    """It behaves as OpenCAPIF does: a second entry for an API at an AEF gets 403, and a missing entry gets 401."""
+
     file = "TS29222_CAPIF_Publish_Service_API.yaml"
+
+    def serve(self, request, key):
+        if request.method == "GET" and key == "service-apis":
+            return 200, [{**entry, "apiId": api_id} for api_id, entry in list(self.items.items())]
+        if request.method == "POST":
+            if _name_and_aef(request.body) in map(_name_and_aef, list(self.items.values())):
+                return 403, {"status": 403, "detail": "Already registered service with same api name and aef id"}
+        elif key not in self.items:
+            return 401, {"status": 401}
+        return super().serve(request, key)
+
+    @staticmethod
+    def token(issuer, invoker, aef_id, **claims):
+        """The headers with an invoker's access token, which names the invoker as its issuer too."""
+        return issuer.sign({"iss": invoker, "sub": invoker, "scope": f"3gpp#{aef_id}:3gpp-pfd-management"} | claims)
+
+
+def _name_and_aef(entry):
+    return entry["apiName"], entry["aefProfiles"][0]["aefId"]
