@@ -132,9 +132,9 @@ class AsgiApplication:
             return await redirect(self._service, scope, exchange, receive, send)
 
         # 6. Check that the caller accepts JSON. The answer to a DELETE has no body.
-        accept = exchange.headers.get(b"accept")
-        if accept and exchange.operation.method != "DELETE":
-            check_accept(accept)
+        if b"accept" in exchange.headers and exchange.operation.method != "DELETE":
+            accept_lines = [value for name, value in scope["headers"] if name == b"accept"]
+            check_accept(b",".join(accept_lines))
         return None
 
     async def _serve_routed(self, scope: Scope, exchange: Exchange, receive: Receive, send: Send, app: ASGIApp) -> None:

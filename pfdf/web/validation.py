@@ -4,6 +4,7 @@ Connexion calls the two validators, and the fast lane calls the functions behind
 arguments in the request's Exchange, from which the handler gets them. A query follows TS 29.501 clause 4.6.1.1.5.
 """
 
+import re
 from functools import lru_cache
 from typing import Any
 from urllib.parse import unquote_to_bytes
@@ -11,8 +12,7 @@ from urllib.parse import unquote_to_bytes
 from connexion.datastructures import MediaTypeDict
 from connexion.validators import AbstractRequestBodyValidator
 from starlette.types import Receive, Scope
-from werkzeug.datastructures import MIMEAccept
-from werkzeug.http import parse_accept_header, parse_options_header
+from werkzeug.http import parse_options_header
 
 from pfdf.domain.pfds import MISSING
 from pfdf.errors import BadRequest, Fault, Problem
@@ -25,6 +25,9 @@ UNKNOWN_PARAMETER = "INVALID_QUERY_PARAM"
 _MAX_INTEGER_DIGITS = 18  # So many always fit into 64 bits. A longer number stays text, which its schema refuses.
 
 _MAX_CACHED_HEADERS = 64  # Clients send only a few different Accept headers, and parsing one would slow each Fetch.
+_RANGES_WITH_JSON = (JSON, "application/*+json", "application/*", "*/*", "*")  # The most specific comes first.
+_QUOTED_VALUE = re.compile(r'="[^"]*"')
+_ZERO_QUALITY = re.compile(r"q=(0|0?\.0+|0\.)")
 _READABLE_ENCODINGS = ("", "identity", *GZIP_ENCODINGS)
 
 
@@ -159,14 +162,36 @@ def _refusal(cause: str, parameter_name: str, reason: str) -> BadRequest:
 @lru_cache(maxsize=_MAX_CACHED_HEADERS)
 def check_accept(header: bytes) -> None:
     """Raise a 406 if an Accept header rules JSON out. Call it only for a request whose answer has a body."""
-    accepted = parse_accept_header(header.decode("latin-1"), MIMEAccept)
-    if not accepted:
-        return
-    # Werkzeug would not match "application/json; charset=utf-8" with JSON, so the parameters are dropped.
-    bare_types = MIMEAccept([(media_type.partition(";")[0], quality) for media_type, quality in accepted])
-    if not bare_types.quality(JSON):
+    is_wanted = _media_ranges(header.decode("latin-1"))
+    for media_range in _RANGES_WITH_JSON:
+        if media_range in is_wanted:
+            allows_json = is_wanted[media_range]
+            break
+    else:
+        allows_json = not is_wanted
+    if not allows_json:
         reason = f"The answer is {JSON}."
         raise Problem(406, "NOT_ACCEPTABLE", reason, [Fault("header Accept", reason)])
+
+
+def _media_ranges(accept: str) -> dict[str, bool]:
+    """The media ranges in an Accept header, each with whether it is wanted. Only a quality of zero says it is not.
+
+    Clients write this header carelessly, as in Java's `*; q=.2`. So any separator serves, and other words are skipped.
+    """
+    text = "=".join(part.strip() for part in accept.lower().split("="))
+    text = _QUOTED_VALUE.sub("=", text)
+    text = re.sub(r"q=0,(?=\d)", "q=0.", text)  # Some locales write a decimal comma.
+
+    is_wanted = {}
+    media_range = None
+    for word in re.split(r"[\s,;\"']+", text):
+        if word == "*" or ("/" in word and "=" not in word):
+            media_range = word
+            is_wanted[media_range] = True
+        elif media_range and _ZERO_QUALITY.fullmatch(word):
+            is_wanted[media_range] = False
+    return is_wanted
 
 
 def check_content_type(exchange: Exchange, strict: bool) -> None:

@@ -128,6 +128,11 @@ def test_an_odd_spelling_of_a_path_does_not_slip_past_the_guards(server, path):
 def test_other_refusals(server):
     key, link = server.add()
     server.expect(406, "GET", f"{SMF}/applications/{key}", headers={"Accept": "text/html"})
+    server.expect(200, "GET", f"{SMF}/applications/{key}", headers={"Accept": "text/html, *; q=.2, */*; q=.2"})
+    with closing(http.client.HTTPConnection("127.0.0.1", server.port, timeout=20)) as connection:
+        two_lines = {"Accept": "application/json", "accept": "text/html"}
+        connection.request("GET", f"{SMF}/applications/{key}", headers=two_lines)
+        assert connection.getresponse().status == 200
     server.expect(414, "GET", f"{SMF}/applications?application-ids={'x' * 61_000}")
     server.expect(400, "GET", f"{SMF}/applications/%FF")
     problem = server.expect(400, "DELETE", f"{link}?dry-run=1")
