@@ -99,6 +99,8 @@ def _trusted_chain(
     signer_policy = verification.ExtensionPolicy.webpki_defaults_ee().may_be_present(
         x509.ExtendedKeyUsage, verification.Criticality.AGNOSTIC, None
     )
+    # It would also refuse alternative names that are marked as critical, which TS 33.310 allows.
+    signer_policy = signer_policy.require_present(x509.SubjectAlternativeName, verification.Criticality.AGNOSTIC, None)
     builder = (
         verification.PolicyBuilder()
         .store(verification.Store(authorities))

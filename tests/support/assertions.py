@@ -19,7 +19,7 @@ _CA_USAGE = x509.KeyUsage(False, False, False, False, False, True, True, False, 
 class Holder:
     """A key with its certificate, which `issuer` has signed. Without an issuer it is a root."""
 
-    def __init__(self, name, issuer, extensions, algorithm="ES256", valid_for=timedelta(days=1)):
+    def __init__(self, name, issuer, extensions, algorithm="ES256", valid_for=timedelta(days=1), critical=()):
         self.algorithm = algorithm
         self.key = ECKey.generate_key("P-256") if algorithm == "ES256" else RSAKey.generate_key(2048)
         self.name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
@@ -30,7 +30,8 @@ class Holder:
         builder = x509.CertificateBuilder(signer.name, self.name, self.key.public_key, serial, *period)
         key_id = x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.key.public_key)
         for extension in (*extensions, key_id):
-            builder = builder.add_extension(extension, isinstance(extension, x509.BasicConstraints | x509.KeyUsage))
+            is_critical = isinstance(extension, (x509.BasicConstraints, x509.KeyUsage, *critical))
+            builder = builder.add_extension(extension, is_critical)
         self.certificate = builder.sign(signer.key.private_key, hashes.SHA256())
         self.pem = self.certificate.public_bytes(Encoding.PEM)
         own_entry = base64.b64encode(self.certificate.public_bytes(Encoding.DER)).decode()

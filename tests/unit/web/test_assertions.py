@@ -10,7 +10,7 @@ from cryptography import x509
 from pfdf.domain.access import AssertionRefused
 from pfdf.web import assertions
 from pfdf.web.assertions import AssertionVerifier
-from tests.support.assertions import OTHER_ID, SMF_ID, authority, network_function
+from tests.support.assertions import OTHER_ID, SMF_ID, Holder, authority, network_function
 
 ROOT = authority()
 SMF = network_function(ROOT)
@@ -31,6 +31,7 @@ SOUND = {
     "through an intermediate CA": lambda: network_function(authority("middle", ROOT)).assertion(),
     "certificate for TLS clients": lambda: network_function(ROOT, purposes("1.3.6.1.5.5.7.3.2")).assertion(),
     "certificate for JWTs": lambda: network_function(ROOT, purposes("1.3.6.1.5.5.7.3.37")).assertion(),
+    "critical names": lambda: network_function(ROOT, critical=[x509.SubjectAlternativeName]).assertion(),
     "id in upper case": lambda: SMF.assertion(sub=SMF_ID.upper()),
     "clock a little ahead": lambda: SMF.assertion(iat=int(time.time()) + 5),
 }
@@ -45,6 +46,7 @@ UNSOUND = {
     "another's certificate": (lambda: network_function(ROOT).assertion({"x5c": SMF.x5c}), "signature"),
     "no signature": (lambda: SMF.assertion().rpartition(".")[0] + ".", "signature"),
     "no id in the certificate": (lambda: network_function(ROOT, instance_id=None).assertion(), "sub"),
+    "no names in the certificate": (lambda: Holder("smf", ROOT, []).assertion(), "trusted CA"),
     "another's id": (lambda: SMF.assertion(sub=OTHER_ID), "sub"),
     "x5u alone": (lambda: SMF.assertion({"x5c": None, "x5u": "https://127.0.0.1/chain"}), "x5c"),
     "expired": (lambda: SMF.assertion(exp=int(time.time()) - 1), "exp"),
