@@ -1,15 +1,15 @@
 """Keeps the names that earlier releases offered working. This is the only place that knows those names.
 
 To move or rename something that the manual names as public, add it to one of the two tables below.
+
+Every start loads this module before it can handle Ctrl-C. So it does without `importlib.abc`, which is slow to import.
 """
 
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from operator import attrgetter
-from pkgutil import resolve_name
 from types import ModuleType
 
 MOVED = {
@@ -75,12 +75,12 @@ of the form `module:name` is in another module.
 """
 
 
-class OldNameFinder(MetaPathFinder):
+class OldNameFinder:
     """Tells Python's import system how to load the modules that the two tables name."""
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
         if name in MOVED:
-            return ModuleSpec(name, _MovedModuleLoader())
+            return ModuleSpec(name, _MovedModuleLoader())  # type: ignore[arg-type]
         if name not in RENAMED:
             return None
         spec = PathFinder.find_spec(name, path)
@@ -89,8 +89,11 @@ class OldNameFinder(MetaPathFinder):
         return spec
 
 
-class _MovedModuleLoader(Loader):
+class _MovedModuleLoader:
     """Loads a module by its present name, and files it under its old name too."""
+
+    def create_module(self, _spec: ModuleSpec) -> None:
+        """Let Python make the module."""
 
     def exec_module(self, module: ModuleType) -> None:
         # `module` is an empty stand-in. An import gives whatever is in `sys.modules` after this method has run.
@@ -107,6 +110,7 @@ class _OldNameLoader(SourceFileLoader):
             if class_name:
                 setattr(getattr(module, class_name), attribute, property(attrgetter(present_name)))
             elif ":" in present_name:
-                setattr(module, old_name, resolve_name(present_name))
+                module_name, _, name = present_name.partition(":")
+                setattr(module, old_name, attrgetter(name)(import_module(module_name)))
             else:
                 setattr(module, old_name, getattr(module, present_name))

@@ -29,7 +29,7 @@ from pfdf.errors import SetupError
 from pfdf.matching.confinement import Confines
 from pfdf.matching.names import wire_name
 from pfdf.matching.vetting import DEFAULT_CHECK_SECONDS, REFUSABLE, Vetting
-from pfdf.system.files import marked_encoding
+from pfdf.system.files import file_argument, marked_encoding, open_input
 
 T = TypeVar("T")
 _DAY = 86400  # seconds
@@ -104,11 +104,16 @@ def _split_words(value: Any) -> Any:
     return value
 
 
+def _lower_case(value: Any) -> Any:
+    return value.lower() if isinstance(value, str) else value
+
+
 # The types of settings. Numbers stay within 32 bits, as the APIs and the store's scripts need.
 ApiRoot = Annotated[str, AfterValidator(api_root)]
 WholeNumber = Annotated[int, Field(ge=0, lt=2**31)]
 PositiveInteger = Annotated[int, Field(ge=1, lt=2**31)]
 PositiveNumber = Annotated[float, Field(gt=0, lt=2**31)]
+AnyCase = Annotated[T, BeforeValidator(_lower_case)]
 WordList = Annotated[list[T], NoDecode, BeforeValidator(_split_words)]
 
 
@@ -145,7 +150,7 @@ class Settings(BaseSettings):
 
     # Serving
     bind: str = "127.0.0.1:8080"
-    faces: Annotated[WordList[Literal["af", "smf", "admin"]], Field(min_length=1)] = ["af", "smf", "admin"]
+    faces: Annotated[WordList[AnyCase[Literal["af", "smf", "admin"]]], Field(min_length=1)] = ["af", "smf", "admin"]
     """Which of the three sets of routes this node serves."""
     workers: Annotated[int, Field(ge=1, le=256)] = 2
     api_root: ApiRoot | None = None
@@ -159,8 +164,8 @@ class Settings(BaseSettings):
     idle_time: PositiveNumber = 30
     nf_instance_id: UUID | None = None
     aef_id: str | None = None
-    log_level: Literal["debug", "info", "warning", "error"] = "info"
-    log_format: Literal["text", "json"] = "text"
+    log_level: AnyCase[Literal["debug", "info", "warning", "error"]] = "info"
+    log_format: AnyCase[Literal["text", "json"]] = "text"
 
     # The store
     data_dir: Path = Field(default_factory=lambda: platformdirs.user_data_path("pfdf"))
@@ -188,7 +193,7 @@ class Settings(BaseSettings):
     internal_ids: dict[str, Annotated[str, Field(min_length=1)]] = {}
 
     # Delivery
-    notify_mode: Literal["auto", "content", "push"] = "auto"
+    notify_mode: AnyCase[Literal["auto", "content", "push"]] = "auto"
     push_above_bytes: PositiveInteger = 256_000
     notify_timeout: PositiveNumber = 5
     resend_times: Annotated[WordList[PositiveNumber], Field(min_length=1, max_length=10)] = [15, 300]
@@ -312,7 +317,7 @@ def load_settings() -> Settings:
     Raises SetupError, which names the setting at fault. It never repeats a value, since that may be secret.
     """
     path = os.environ.get("PFDF_CONFIG")
-    from_file = _read_file(Path(path)) if path else {}
+    from_file = _read_file(file_argument(path)) if path else {}
     if unknown_names := from_file.keys() - Settings.model_fields.keys():
         raise SetupError(f"{path}: there is no setting named {min(unknown_names)}")
     try:
@@ -344,7 +349,8 @@ def _describe_first_fault(error: ValidationError, path: str | None, from_file: d
 def _read_file(path: Path) -> dict[str, Any]:
     """The settings in a TOML file, by name."""
     try:
-        content = path.read_bytes()
+        with open_input(path) as file:
+            content = file.read()
         return tomllib.loads(content.decode(marked_encoding(content) or "utf-8"))
     except OSError as error:
         raise SetupError(f"cannot read {path}: {error.strerror}") from error

@@ -23,6 +23,7 @@ from pfdf.cli.remote import remote_options
 from pfdf.client.remote import Remote
 from pfdf.matching.check import check_catalogue
 from pfdf.matching.findings import KINDS, UPFS
+from pfdf.system.files import file_argument
 
 if TYPE_CHECKING:
     from pfdf.cli.findings import PlacedFinding
@@ -32,7 +33,7 @@ _POLL_INTERVAL_SECONDS = 0.2
 
 
 @click.command()
-@click.argument("path", type=Path, required=False)
+@click.argument("path", type=file_argument, required=False)
 @click.option(
     "--upf",
     "upfs",
@@ -44,13 +45,13 @@ _POLL_INTERVAL_SECONDS = 0.2
     "--ignore",
     "ignored_kinds",
     multiple=True,
-    type=click.Choice(KINDS),
+    type=click.Choice(KINDS, case_sensitive=False),
     help="Leave out this kind of finding. Can be repeated.",
 )
 @click.option(
     "--meant",
     "meant_path",
-    type=Path,
+    type=file_argument,
     metavar="PATH",
     help="Leave out the intended overlaps that this file or folder lists under `overlaps`.",
 )

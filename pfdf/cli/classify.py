@@ -14,17 +14,18 @@ from pfdf.cli.catalogue_files import encoding_option, list_format_option, read_f
 from pfdf.cli.output import json_option, print_json, print_to_stderr, progress_bar
 from pfdf.cli.remote import remote_options
 from pfdf.client.remote import Remote
+from pfdf.system.files import file_argument
 
 if TYPE_CHECKING:
     from pfdf.matching.matcher import Catalogue
 
 
 @click.command()
-@click.argument("capture_path", metavar="CAPTURE", type=Path)
+@click.argument("capture_path", metavar="CAPTURE", type=file_argument)
 @click.option(
     "--catalogue",
     "catalogue_path",
-    type=Path,
+    type=file_argument,
     metavar="PATH",
     help="Use the applications in this file or folder, and not those of the running PFDF.",
 )
@@ -50,8 +51,8 @@ def classify(
 ) -> None:
     """Show how much of a packet capture each application gets.
 
-    CAPTURE is a pcap or pcapng file, which may be compressed with gzip. The command also shows the traffic that no
-    application matches.
+    CAPTURE is a pcap or pcapng file, which may be compressed with gzip, or - for standard input. The command also
+    shows the traffic that no application matches.
 
     It recognises traffic by addresses, TLS and QUIC server names, HTTP URLs, DNS answers and certificates. It also
     looks inside GTP-U, IP-in-IP, GRE, ERSPAN and VXLAN tunnels.

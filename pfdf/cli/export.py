@@ -11,19 +11,19 @@ from pfdf.cli.provisioner import Provisioner, af_option
 from pfdf.cli.remote import remote_options
 from pfdf.client.remote import Remote
 from pfdf.errors import SetupError
-from pfdf.system.files import write_atomically
+from pfdf.system.files import STANDARD_STREAM, file_argument, write_atomically
 
 _FORMATS = ["yaml", "json", "csv", "xlsx"]
 
 
 @click.command()
-@click.argument("file", type=Path, required=False)
+@click.argument("file", type=file_argument, required=False)
 @af_option
-@click.option("--output", "-o", type=Path, help="Another way to give FILE.")
+@click.option("--output", "-o", type=file_argument, metavar="PATH", help="Another way to give FILE.")
 @click.option(
     "--format",
     "file_format",
-    type=click.Choice(_FORMATS),
+    type=click.Choice(_FORMATS, case_sensitive=False),
     help="The format to write.  [default: FILE's extension, or yaml without FILE]",
 )
 @json_option
@@ -33,7 +33,7 @@ def export(
 ) -> None:
     """Write an AF's applications to a file.
 
-    Without FILE, they go to standard output. `pfdf apply` reads the result back with no difference.
+    Without FILE, or with -, they go to standard output. `pfdf apply` reads the result back with no difference.
 
     \b
     Examples:
@@ -41,6 +41,8 @@ def export(
       pfdf export demo.xlsx --af demo
     """
     file = file or output
+    if file == STANDARD_STREAM:
+        file = None
     file_format = file_format or _default_format(file, as_json)
     if file_format == "xlsx" and not file and sys.stdout.isatty():
         raise SetupError("name a file for the workbook")

@@ -5,6 +5,7 @@ import sys
 import click
 
 from pfdf.cli.settings_options import FlagValue, config_option, data_dir_option, put_flags_in_environment
+from pfdf.system.interrupts import let_ctrl_c_kill
 
 
 @click.command()
@@ -26,6 +27,7 @@ def serve(**flags: FlagValue) -> None:
       pfdf serve --bind 127.0.0.1:9000 --workers 4 --data-dir ./data
       PFDF_REDIS_URL=redis://127.0.0.1:6379 pfdf serve --config pfdf.toml
     """
+    let_ctrl_c_kill()  # gunicorn takes the signal over once the node has started.
     from gunicorn.app.wsgiapp import run as run_gunicorn
 
     put_flags_in_environment(flags)

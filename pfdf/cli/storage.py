@@ -6,6 +6,7 @@ The store is the Redis at PFDF_REDIS_URL, or else the embedded one, which pfdf r
 from __future__ import annotations
 
 import json
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -16,6 +17,7 @@ import click
 from pfdf.cli.output import count_of, json_option, print_to_stderr
 from pfdf.cli.settings_options import FlagValue, config_option, data_dir_option, put_flags_in_environment
 from pfdf.errors import SetupError, StoreUnavailable, Unavailable
+from pfdf.system.files import STANDARD_STREAM, file_argument, input_name
 
 if TYPE_CHECKING:
     from pfdf.settings import Settings
@@ -26,7 +28,7 @@ _MAX_SHOWN_ADDRESSES = 20
 
 
 @click.command()
-@click.argument("file", type=Path)
+@click.argument("file", type=file_argument)
 @data_dir_option
 @config_option
 @json_option
@@ -36,6 +38,8 @@ def backup(file: Path, as_json: bool, **flags: FlagValue) -> None:
     FILE gets the store's contents as they were at one instant. The command uses the settings of `pfdf serve` to find
     the store, and works whether or not the PFDF is running.
 
+    If FILE is -, the backup goes to standard output, and the summary to standard error.
+
     \b
     Examples:
       pfdf backup pfdf.backup
@@ -43,19 +47,23 @@ def backup(file: Path, as_json: bool, **flags: FlagValue) -> None:
     """
     from pfdf.store.backup import take_snapshot, write_backup
 
+    is_piped = file == STANDARD_STREAM
+    if is_piped and sys.stdout.isatty():
+        raise SetupError("a backup is not text: name a file, or redirect standard output")
     with open_store(flags, must_exist=True) as opened:
         snapshot = take_snapshot(opened.store)
     write_backup(snapshot, file)
 
     counts = _record_counts(snapshot)
     if as_json:
-        click.echo(json.dumps(counts))
+        click.echo(json.dumps(counts), err=is_piped)
     else:
-        click.echo(f"Saved {opened.description} to {file}: {_describe_counts(counts)}.")
+        destination = "standard output" if is_piped else file
+        click.echo(f"Saved {opened.description} to {destination}: {_describe_counts(counts)}.", err=is_piped)
 
 
 @click.command()
-@click.argument("file", type=Path)
+@click.argument("file", type=file_argument)
 @click.option("--yes", is_flag=True, help="Replace the store's contents without asking.")
 @click.option(
     "--copy",
@@ -70,8 +78,8 @@ def backup(file: Path, as_json: bool, **flags: FlagValue) -> None:
 def restore(file: Path, yes: bool, is_copy: bool, as_json: bool, **flags: FlagValue) -> None:
     """Replace everything in the store with a backup.
 
-    FILE is a file that `pfdf backup` wrote. Without --copy, the restored PFDF takes the place of the original, and
-    sends the PFDs in the backup to the original's SMFs.
+    FILE is a file that `pfdf backup` wrote, or - for standard input. Without --copy, the restored PFDF takes the place
+    of the original, and sends the PFDs in the backup to the original's SMFs.
 
     \b
     Examples:
@@ -90,6 +98,8 @@ def restore(file: Path, yes: bool, is_copy: bool, as_json: bool, **flags: FlagVa
         _warn_of_notifications(addresses, is_copy)
         has_contents = bool(opened.store.revision())  # The number of the latest write is 0 if there was none.
         if has_contents and not yes:
+            if file == STANDARD_STREAM:  # The backup has used up the stream from which an answer would come.
+                raise SetupError(f"{opened.description} is not empty: add --yes to replace all that it holds")
             click.confirm(f"Replace all that {opened.description} holds?", abort=True, err=True)
         restore_snapshot(opened.store, snapshot)
 
@@ -97,7 +107,7 @@ def restore(file: Path, yes: bool, is_copy: bool, as_json: bool, **flags: FlagVa
     if as_json:
         click.echo(json.dumps({**counts, "notifies": addresses}))
     else:
-        click.echo(f"Restored {opened.description} from {file}: {_describe_counts(counts)}.")
+        click.echo(f"Restored {opened.description} from {input_name(file)}: {_describe_counts(counts)}.")
 
 
 class OpenedStore(NamedTuple):

@@ -21,6 +21,7 @@ from pfdf.packets.capture.files import Capture
 from pfdf.packets.capture.flow import CapturedFlow
 from pfdf.packets.capture.reading import read_flows
 from pfdf.packets.capture.summary import moves, summary
+from pfdf.system.files import input_name
 
 if TYPE_CHECKING:
     from pfdf.client.catalogue import RemoteCatalogue
@@ -183,9 +184,9 @@ def print_summary(capture_summary: CaptureSummary) -> None:
 
 def print_moves(traffic_moves: Sequence[TrafficMove], capture_path: Path) -> None:
     if not traffic_moves:
-        print_line(f"In {capture_path}, no traffic would move.")
+        print_line(f"In {input_name(capture_path)}, no traffic would move.")
         return
-    print_line(f"In {capture_path}, this traffic would move:")
+    print_line(f"In {input_name(capture_path)}, this traffic would move:")
     for move in traffic_moves:
         old_winner = _UNCLASSIFIED if move["from"] is None else move["from"]
         new_winner = _UNCLASSIFIED if move["to"] is None else move["to"]

@@ -27,7 +27,7 @@ from pfdf.store.keys import FORMAT
 from pfdf.store.log import READ_LOG_PAGE, LogReader, revision_of
 from pfdf.store.progress import decode_progress, encode_summary, read_whole_progress
 from pfdf.store.store import Store
-from pfdf.system.files import write_atomically
+from pfdf.system.files import input_name, open_input, open_output
 
 # All that a backup keeps of the hash `meta`.
 _IDENTITY_FIELDS = ("instance_id", "aef_id", "callback_secret", "idempotency_secret")
@@ -138,12 +138,12 @@ def _read_hash(store: Store, key: str) -> dict[str, str]:
 
 
 def write_backup(snapshot: Snapshot, path: Path) -> None:
-    """Write a backup file. The path gets the whole file, or stays as it was.
+    """Write a backup to a file, or for `-` to standard output. A path gets the whole file, or stays as it was.
 
     Only the file's owner may read it, since it holds the secrets in WebSocket URIs.
     """
     with (
-        write_atomically(path, 0o600) as file,
+        open_output(path, 0o600) as file,
         gzip.GzipFile(filename="", mode="wb", compresslevel=_GZIP_LEVEL, fileobj=file) as packed,
     ):
         for line in _lines(snapshot):
@@ -160,12 +160,13 @@ def _lines(snapshot: Snapshot) -> Iterator[Mapping[str, object]]:
 
 def read_backup(path: Path) -> Snapshot:
     """Read a backup file, gzipped or not. Every line is checked, so that a restore never begins on a damaged file."""
+    name = input_name(path)
     snapshot = Snapshot()
     line_number = 1
     is_complete = False
     try:
         with _open_unpacked(path) as file:
-            snapshot.revision = _parse_header(path, file.readline())
+            snapshot.revision = _parse_header(name, file.readline())
             for text in file:
                 line_number += 1
                 line = orjson.loads(text)
@@ -175,17 +176,17 @@ def read_backup(path: Path) -> Snapshot:
                     break
                 _add_record(snapshot, line)
     except _DAMAGE_ERRORS as error:
-        raise SetupError(f"{path} is damaged at line {line_number}") from error
+        raise SetupError(f"{name} is damaged at line {line_number}") from error
     except OSError as error:
-        raise SetupError(f"cannot read {path}: {error.strerror}") from error
+        raise SetupError(f"cannot read {name}: {error.strerror}") from error
     if not is_complete:
-        raise SetupError(f"{path} is incomplete: it ends at line {line_number} without all of its records")
+        raise SetupError(f"{name} is incomplete: it ends at line {line_number} without all of its records")
     return snapshot
 
 
 @contextmanager
 def _open_unpacked(path: Path) -> Iterator[BufferedIOBase]:
-    with path.open("rb") as file:
+    with open_input(path) as file:
         if file.peek(len(_GZIP_MAGIC)).startswith(_GZIP_MAGIC):
             with gzip.open(file) as unpacked:
                 yield unpacked
@@ -193,13 +194,13 @@ def _open_unpacked(path: Path) -> Iterator[BufferedIOBase]:
             yield file
 
 
-def _parse_header(path: Path, text: bytes) -> int:
+def _parse_header(name: str, text: bytes) -> int:
     """Check that this is a backup which we can read, and return its revision."""
     if _SIGNATURE not in text[:_SIGNATURE_WITHIN_BYTES]:
-        raise SetupError(f"{path} is not a pfdf backup")
+        raise SetupError(f"{name} is not a pfdf backup")
     header = orjson.loads(text.removeprefix(BOM_UTF8))
     if header["format"] > FORMAT:
-        raise SetupError(f"{path} has format {header['format']}, and this pfdf knows only {FORMAT}: upgrade pfdf")
+        raise SetupError(f"{name} has format {header['format']}, and this pfdf knows only {FORMAT}: upgrade pfdf")
     return int(header["revision"])
 
 

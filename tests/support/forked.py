@@ -17,7 +17,7 @@ from subprocess import TimeoutExpired
 _context = multiprocessing.get_context("forkserver")
 _context.set_forkserver_preload(
     [
-        *("pfdf.cli", "pfdf.peers.announcements", "pfdf.server.node", "pfdf.server.worker"),
+        *("pfdf.cli.group", "pfdf.peers.announcements", "pfdf.server.node", "pfdf.server.worker"),
         *("gunicorn.app.wsgiapp", "gunicorn.glogging", "rich.progress"),
         "tests.support.validated_specs",
     ]

@@ -9,10 +9,11 @@ import struct
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from io import BufferedIOBase, BufferedReader, FileIO
+from io import BufferedIOBase
 from pathlib import Path
 
 from pfdf.errors import SetupError
+from pfdf.system.files import input_name, open_input
 
 _BUFFER_BYTES = 256 * 1024
 _GZIP_FIRST_BYTE = b"\x1f"
@@ -58,11 +59,11 @@ class Capture:
     """An open capture file, which can be read once. Raises SetupError if the file cannot be opened."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.name = input_name(path)
         try:
-            self._file = BufferedReader(FileIO(path), _BUFFER_BYTES)
+            self._file = open_input(path, _BUFFER_BYTES)
         except OSError as error:
-            raise SetupError(f"{path}: {error.strerror}") from error
+            raise SetupError(f"{self.name}: {error.strerror}") from error
         self.size = os.fstat(self._file.fileno()).st_size
         self.notes: list[str] = []
         """What the user should know about the result, such as that the file is cut off."""
@@ -80,16 +81,16 @@ class Capture:
                 if count % _FRAMES_BETWEEN_PROGRESS_REPORTS == 0:
                     self._report_progress(advance_progress)
         except EOFError:
-            self.notes.append(f"{self.path} is cut off: this is the result for its first {count:,} packets")
+            self.notes.append(f"{self.name} is cut off: this is the result for its first {count:,} packets")
         except (_Damaged, struct.error, zlib.error, gzip.BadGzipFile):
             if not count:
-                raise SetupError(f"{self.path}: it is damaged before its first packet") from None
-            self.notes.append(f"{self.path} is damaged: this is the result for its first {count:,} packets")
+                raise SetupError(f"{self.name}: it is damaged before its first packet") from None
+            self.notes.append(f"{self.name} is damaged: this is the result for its first {count:,} packets")
         except _UnknownFormat:
             advice = "if it is a capture in another format, convert it with `editcap -F pcapng IN OUT`"
-            raise SetupError(f"{self.path}: it is not a pcap or pcapng file; {advice}") from None
+            raise SetupError(f"{self.name}: it is not a pcap or pcapng file; {advice}") from None
         except OSError as error:
-            raise SetupError(f"{self.path}: {error.strerror}") from error
+            raise SetupError(f"{self.name}: {error.strerror}") from error
         finally:
             self._file.close()
 

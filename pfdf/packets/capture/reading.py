@@ -62,7 +62,7 @@ def read_flows(capture: Capture, advance_progress: Callable[[int], None] = lambd
     for link_type, count in unread_counts.items():
         problem = f"pfdf cannot read link type {link_type}"
         if not flows:
-            raise SetupError(f"{capture.path}: {problem}; capture on an Ethernet or IP device, or with `-i any`")
+            raise SetupError(f"{capture.name}: {problem}; capture on an Ethernet or IP device, or with `-i any`")
         capture.notes.append(f"{problem}, so {count:,} of the packets are not counted")
     return flows
 
