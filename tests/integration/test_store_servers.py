@@ -1,5 +1,6 @@
 """External stores that are busy, full, too old, or have certificates without addresses."""
 
+import re
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -12,8 +13,9 @@ from pfdf.store.connection import Connection, blocking
 from pfdf.store.leases import Leases
 from pfdf.store.store import Store
 from tests.support.certificates import Authority
+from tests.support.checkout import ROOT
 from tests.support.parties import Smf
-from tests.support.server import AF, Client, application, eventually, needed, pfd, transaction
+from tests.support.server import AF, Client, application, eventually, needed, pfd, run_pfdf, transaction
 from tests.support.stores import DURABLE, Cluster, Redis, Sentinels
 
 # Redis ends a WAIT up to a tenth of a second late. So with a much shorter time-out, we would give up before it does.
@@ -203,3 +205,24 @@ def test_a_store_that_is_too_old_is_refused_before_anything_is_written(stack, tm
     with pytest.raises(SetupError, match=r"needs Redis 5\.0 or later"):
         open_store(stack, old.url)
     assert old.ask("DBSIZE") == 0
+
+
+def test_a_url_of_the_wrong_kind_is_told_what_it_points_at(stack, tmp_path):
+    cluster = stack.enter_context(Cluster(tmp_path))
+    url = cluster.nodes[0].url
+    for wrong_url in (url, f"{url}/1"):
+        assert "redis+cluster://" in run_pfdf("backup", tmp_path / "file", redis_url=wrong_url).stderr
+    sentinel = stack.enter_context(Redis(tmp_path / "sentinel", sentinel=True))
+    assert "redis+sentinel://" in run_pfdf("backup", tmp_path / "file", redis_url=sentinel.url).stderr
+
+
+def test_the_manuals_rights_suffice_in_a_cluster_that_counts_all_of_cluster_as_dangerous(stack, tmp_path):
+    """Redis 6 does. Later versions are made to, with `-cluster`."""
+    (rights,) = re.findall(r"~\{pfdf\}:\*[^`\n]*", (ROOT / "docs/operations.md").read_text())
+    rules = rights.replace("-@dangerous", "-@dangerous -cluster").split()
+    cluster = stack.enter_context(Cluster(tmp_path))
+    for node in cluster.nodes:
+        node.ask("ACL", "SETUSER", "pfdf", "on", ">secret", *rules)
+    url = f"redis+cluster://pfdf:secret@127.0.0.1:{cluster.nodes[0].port}"
+    done = run_pfdf("backup", tmp_path / "file", redis_url=url)
+    assert done.returncode == 0, done.stderr

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import redis
 
 from pfdf.errors import StoreFull, StoreUnavailable, TooFewReplicas
-from pfdf.store.connection.protocol import BusyError, Script
+from pfdf.store.connection.protocol import BusyError, Script, cluster_advice
 from pfdf.store.connection.round_trips import Batcher, Command, Replication, SendBatch, raise_if_error, round_trip
 from pfdf.store.connection.timeouts import DEFAULT_TIMEOUT_SECONDS, Timeouts, repeat_while_busy, travel_time
 from pfdf.store.connection.topology import Topology
@@ -141,7 +141,8 @@ class Connection:
             if isinstance(error, redis.TimeoutError | BusyError):
                 self._fail_fast_until = time.monotonic() + _FAIL_FAST_SECONDS
             self._drop_connections(client, error)
-            raise StoreUnavailable(_reason(error)) from error
+            advice = None if self.topology.kind else cluster_advice(error)
+            raise StoreUnavailable(advice or _reason(error)) from error
 
     def run_script(
         self,

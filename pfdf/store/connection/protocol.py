@@ -69,6 +69,17 @@ def parse_error(reply: str) -> Exception:
     return error
 
 
+def cluster_advice(error: Exception) -> str | None:
+    """What to tell the operator if this error of a supposed single server suggests that it is part of a Cluster."""
+    remedy = "start PFDF_REDIS_URL with redis+cluster://, and name no database"
+    is_about_slots = isinstance(error, redis.exceptions.MovedError | redis.exceptions.ClusterDownError)
+    if is_about_slots or "not allowed in cluster mode" in str(error):
+        return f"it is a node of a Redis Cluster: {remedy}"
+    if "DB index is out of range" in str(error):  # Valkey says this in a Cluster, and so does any single server.
+        return f"{error}; if it is a node of a Cluster, {remedy}"
+    return None
+
+
 class ReplyParser(DefaultParser):  # type: ignore[misc, valid-type]
     """redis-py's parser for blocking connections, with our reading of errors."""
 
@@ -81,15 +92,18 @@ def as_dict(names_and_values: list[bytes]) -> dict[bytes, bytes]:
 
 
 def check_version(client: Any, stream_key: str) -> None:
-    """Raise SetupError if the client's server is too old. `stream_key` is that of any stream of ours.
+    """Raise SetupError if the client's server is too old, or is a Sentinel. `stream_key` is that of a stream of ours.
 
     Valkey and other servers give the version of Redis that they match in `redis_version`, beside their own.
     A server that hides INFO is judged by whether it knows streams.
     """
-    version = ""
+    info = {}
     with suppress(redis.ResponseError):
-        version = str(client.info("server").get("redis_version", ""))
+        info = client.info("server")
+    if "sentinel" in (info.get("redis_mode"), info.get("server_mode")):  # The second is Valkey's name.
+        raise SetupError("PFDF_REDIS_URL points at a Sentinel: write it as redis+sentinel://host:port/name")
 
+    version = str(info.get("redis_version", ""))
     if major_version := re.match(r"\d+", version):
         if int(major_version[0]) < _OLDEST_MAJOR_VERSION:
             raise SetupError(f"the store is Redis {version}, which is too old: {_ADVICE}")
