@@ -21,6 +21,7 @@ from pfdf.cli.remote import remote_options
 from pfdf.client.remote import Remote
 from pfdf.errors import FaultyFiles, PfdfError
 from pfdf.generated.af import FailureCode, PfdData
+from pfdf.system.files import file_argument
 
 _STILL_DIFFERS = "STILL_DIFFERS"  # Our own code, like the provisioner's. The others are from TS 29.122.
 _FAILURE_EXPLANATIONS = {
@@ -46,7 +47,7 @@ _traffic_option = click.option(
 
 
 @click.command()
-@click.argument("path", type=Path)
+@click.argument("path", type=file_argument)
 @af_option
 @_prune_option
 @click.option("--yes", "-y", is_flag=True, help="Make the changes without asking.")
@@ -110,7 +111,7 @@ def apply(
 
 
 @click.command()
-@click.argument("path", type=Path)
+@click.argument("path", type=file_argument)
 @af_option
 @_prune_option
 @_traffic_option
