@@ -4,11 +4,12 @@
 
 The `pfdf` commands use the same code. The server never imports it.
 
-- `af`: `AfClient`. It sends its requests through `remote`, which holds a PFDF's address and credentials.
-- `smf_client`: `SmfClient`. It runs `smf_operations`, the requests of TS 29.551, on a `background` event loop.
-- `smf_network`: how those requests are sent, and where an SMF listens for notifications.
-- `smf`: `Subscriber`, a small SMF that keeps a copy of the PFDs. `pfdf watch` and `pfdf enforce` run one.
-- `follower`: runs a `Subscriber` for `SmfClient.follow`.
+- `af`, `smf_client`: the clients. `base` makes their blocking and awaitable methods from one set of operations, which
+  are in `af` and `smf_operations`. `patches` has the types of an AF's patches.
+- `remote`: the core. It decides what to send for each request, and reads the answers.
+- `transport`: does the I/O that the core asks for in `steps`.
+- `smf`: `Subscriber`, a small SMF that keeps a copy of the PFDs, and gets notifications from its `listener`.
+  `pfdf watch`, `pfdf enforce` and each `follower` run one.
 - `errors`: what the clients raise. `advice` has the parts of messages that differ between scripts and commands.
 - `ids`: checks ids, and puts them into URLs.
 - `catalogue`: reads all of a PFDF's applications once, for the commands.
@@ -31,17 +32,23 @@ __all__ = [
     "AfApplication",
     "AfClient",
     "AfTransaction",
+    "ApplicationPatch",
     "ApplicationsRefused",
+    "AsyncAfClient",
+    "AsyncFollower",
+    "AsyncSmfClient",
     "BadArgument",
     "ClientError",
     "Follower",
     "PfdChange",
+    "PfdPatch",
     "PfdfUnreachable",
     "PreconditionFailed",
     "RequestRefused",
     "ResourceNotFound",
     "SmfClient",
     "SmfSubscription",
+    "TransactionPatch",
     "UnexpectedAnswer",
     "pfd_data",
 ]
@@ -51,18 +58,25 @@ _MODULE_OF_LAZY_NAME = {
     "AfApplication": "pfdf.client.af",
     "AfClient": "pfdf.client.af",
     "AfTransaction": "pfdf.client.af",
+    "ApplicationPatch": "pfdf.client.patches",
     "ApplicationsRefused": "pfdf.client.af",
+    "AsyncAfClient": "pfdf.client.af",
+    "AsyncFollower": "pfdf.client.follower",
+    "AsyncSmfClient": "pfdf.client.smf_client",
     "Follower": "pfdf.client.follower",
     "PfdChange": "pfdf.client.follower",
+    "PfdPatch": "pfdf.client.patches",
     "SmfClient": "pfdf.client.smf_client",
     "SmfSubscription": "pfdf.client.smf_operations",
+    "TransactionPatch": "pfdf.client.patches",
     "pfd_data": "pfdf.client.af",
 }
 
 if TYPE_CHECKING:
-    from pfdf.client.af import AfApplication, AfClient, AfTransaction, ApplicationsRefused, pfd_data
-    from pfdf.client.follower import Follower, PfdChange
-    from pfdf.client.smf_client import SmfClient
+    from pfdf.client.af import AfApplication, AfClient, AfTransaction, ApplicationsRefused, AsyncAfClient, pfd_data
+    from pfdf.client.follower import AsyncFollower, Follower, PfdChange
+    from pfdf.client.patches import ApplicationPatch, PfdPatch, TransactionPatch
+    from pfdf.client.smf_client import AsyncSmfClient, SmfClient
     from pfdf.client.smf_operations import SmfSubscription
 else:
 

@@ -1,4 +1,4 @@
-"""`AfClient`, which provisions PFDs as an AF does (TS 29.122 clause 5.11)."""
+"""`AfClient` and `AsyncAfClient`, which provision PFDs as an AF does (TS 29.122 clause 5.11)."""
 
 from __future__ import annotations
 
@@ -6,8 +6,10 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple, Self, cast
 from urllib.parse import parse_qsl
 
+from pfdf.client.base import AsyncClient, BlockingClient, awaitable, blocking
 from pfdf.client.errors import BadArgument, ClientError
-from pfdf.client.ids import distinct_ids, escape_id, id_in_link
+from pfdf.client.ids import ask_in_batches, distinct_ids, escape_id, id_in_link
+from pfdf.client.patches import ApplicationPatch, TransactionPatch, check_application_patch, check_transaction_patch
 from pfdf.client.remote import (
     AF_ROOT,
     BUSY_TIMEOUT_SECONDS,
@@ -15,9 +17,11 @@ from pfdf.client.remote import (
     File,
     Remote,
     RemoteAnswer,
+    Session,
     Token,
     script_remote,
 )
+from pfdf.client.steps import Steps
 from pfdf.domain.features import AfFeature, mask
 from pfdf.domain.provisioning import REASONS_HEADER
 from pfdf.generated.af import FailureCode, Pfd, PfdData, PfdManagement, PfdReport
@@ -74,7 +78,180 @@ def pfd_data(application_id: str, *pfds: Pfd, allowed_delay: int | None = None) 
     return application
 
 
-class AfClient:
+class AfOperations:
+    """The requests that one AF sends to a PFDF, and how their answers are read. Both clients run these."""
+
+    def __init__(self, session: Session, af_id: str) -> None:
+        self._session = session
+        self._remote = session.remote
+        self._transactions_path = f"{AF_ROOT}/{escape_id(af_id)}/transactions"
+
+    # Transactions
+
+    def transactions(self, application_ids: Iterable[str] | None = None) -> Steps[list[AfTransaction]]:
+        """List the AF's transactions. With `application_ids`, ask only for the parts with those applications."""
+        if application_ids is None:
+            return (yield from self._list_transactions())
+
+        transactions: dict[str, AfTransaction] = {}
+        for part in (yield from ask_in_batches(self._list_transactions, distinct_ids(application_ids))):
+            transaction = transactions.setdefault(part.id, part)
+            transaction.applications.update(part.applications)
+        return list(transactions.values())
+
+    def create(self, content: Iterable[PfdData] | PfdManagement) -> Steps[AfTransaction]:
+        """Create a transaction, from a list of applications or from a whole PfdManagement."""
+        transaction = yield from self._write_transaction("POST", None, _transaction_body(content), if_match=None)
+        if transaction is None:
+            raise self._remote.unexpected("a transaction", status=204)
+        return transaction
+
+    def read(self, transaction_id: str) -> Steps[AfTransaction]:
+        """Read a transaction, with all of its applications."""
+        answer = yield from self._call("GET", self._path(transaction_id))
+        return self._transaction_in(answer, transaction_id)
+
+    def replace(
+        self, transaction_id: str, content: Iterable[PfdData] | PfdManagement, *, if_match: str | None = None
+    ) -> Steps[AfTransaction | None]:
+        """Replace a transaction. Whatever `content` leaves out is removed. Returns None if the answer has no body."""
+        return (yield from self._write_transaction("PUT", transaction_id, _transaction_body(content), if_match))
+
+    def patch(
+        self, transaction_id: str, changes: TransactionPatch, *, if_match: str | None = None
+    ) -> Steps[AfTransaction | None]:
+        """Merge `changes`, a PfdManagementPatch, into a transaction. A value of None removes that member (RFC 7396).
+
+        Returns None if the answer has no body, as when the transaction has ended with its last application.
+        """
+        check_transaction_patch(changes)
+        return (yield from self._write_transaction("PATCH", transaction_id, changes, if_match))
+
+    def delete(self, transaction_id: str, *, if_match: str | None = None) -> Steps[None]:
+        """Delete a transaction and its applications."""
+        yield from self._call("DELETE", self._path(transaction_id), if_match=if_match)
+
+    def delete_all(self) -> Steps[None]:
+        """Delete all of the AF's transactions."""
+        yield from self._call("DELETE", self._transactions_path)
+
+    # One application
+
+    def read_application(self, transaction_id: str, application_id: str) -> Steps[AfApplication]:
+        """Read one application of a transaction."""
+        answer = yield from self._call("GET", self._application_path(transaction_id, application_id))
+        return self._application_in(answer, application_id)
+
+    def replace_application(
+        self, transaction_id: str, application_id: str, application: PfdData, *, if_match: str | None = None
+    ) -> Steps[AfApplication | None]:
+        """Replace an application that the transaction already has. Returns None if the answer has no body."""
+        body = _without(application, "cachingTime")
+        return (yield from self._write_application("PUT", transaction_id, application_id, body, if_match))
+
+    def patch_application(
+        self, transaction_id: str, application_id: str, changes: ApplicationPatch, *, if_match: str | None = None
+    ) -> Steps[AfApplication | None]:
+        """Merge `changes`, a part of a PfdData, into an application. A value of None removes that member (RFC 7396).
+
+        Returns None if the answer has no body.
+        """
+        check_application_patch(changes)
+        body = {"externalAppId": application_id, "pfds": {}, **changes}  # The schema requires these two.
+        return (yield from self._write_application("PATCH", transaction_id, application_id, body, if_match))
+
+    def delete_application(
+        self, transaction_id: str, application_id: str, *, if_match: str | None = None
+    ) -> Steps[None]:
+        """Delete one application of a transaction."""
+        yield from self._call("DELETE", self._application_path(transaction_id, application_id), if_match=if_match)
+
+    # Requests and answers
+
+    def _path(self, transaction_id: str) -> str:
+        return f"{self._transactions_path}/{escape_id(transaction_id)}"
+
+    def _application_path(self, transaction_id: str, application_id: str) -> str:
+        return f"{self._path(transaction_id)}/applications/{escape_id(application_id)}"
+
+    def _list_transactions(self, joined_ids: str = "") -> Steps[list[AfTransaction]]:
+        query = f"?external-app-ids={joined_ids}" if joined_ids else ""
+        answer = yield from self._call("GET", self._transactions_path + query)
+        bodies = answer.body
+        if not isinstance(bodies, list) or not all(_is_transaction(body) and "self" in body for body in bodies):
+            raise self._remote.unexpected("a list of transactions", answer.status)
+        return [AfTransaction(id_in_link(body["self"]), body, etag=None) for body in bodies]
+
+    def _call(
+        self,
+        method: str,
+        path: str,
+        body: object = None,
+        *,
+        if_match: str | None = None,
+        report_statuses: Collection[int] = (),
+    ) -> Steps[RemoteAnswer]:
+        """Send a request. Raise ApplicationsRefused if it fails with one of `report_statuses` and PfdReports."""
+        headers = {}
+        if if_match is not None:
+            headers["If-Match"] = if_match
+        if method == "PATCH":
+            headers["Content-Type"] = "application/merge-patch+json"
+        answer = yield from self._session.request(method, path, body, also=report_statuses, headers=headers)
+        if answer.status not in report_statuses:
+            return answer
+
+        # A write to a transaction gets a list of reports, and a write to one application gets a lone report.
+        reports = answer.body if isinstance(answer.body, list) else [answer.body]
+        if not reports or not all(map(_is_report, reports)):
+            raise self._remote.refused(answer.status, answer.body)
+        raise _applications_refused(answer.status, reports, _reasons_in(answer), transaction=None)
+
+    def _write_transaction(
+        self, method: str, transaction_id: str | None, body: Mapping[str, Any], if_match: str | None
+    ) -> Steps[AfTransaction | None]:
+        """Send a POST, PUT or PATCH of a transaction. Only a POST has no `transaction_id`."""
+        path = self._transactions_path if method == "POST" else self._path(transaction_id or "")
+        answer = yield from self._call(
+            method, path, body, if_match=if_match, report_statuses=_TRANSACTION_REPORT_STATUSES
+        )
+        if answer.status == 204:
+            return None
+        transaction = self._transaction_in(answer, transaction_id)
+        reports: list[PfdReport] = list((transaction.data.get("pfdReports") or {}).values())
+        if reports:
+            raise _applications_refused(answer.status, reports, _reasons_in(answer), transaction)
+        return transaction
+
+    def _write_application(
+        self, method: str, transaction_id: str, application_id: str, body: Mapping[str, Any], if_match: str | None
+    ) -> Steps[AfApplication | None]:
+        path = self._application_path(transaction_id, application_id)
+        answer = yield from self._call(
+            method, path, body, if_match=if_match, report_statuses=_APPLICATION_REPORT_STATUSES
+        )
+        if answer.status == 204:
+            return None
+        return self._application_in(answer, application_id)
+
+    def _transaction_in(self, answer: RemoteAnswer, transaction_id: str | None) -> AfTransaction:
+        """Read the transaction in an answer. The id of a new one is taken from its link."""
+        if not _is_transaction(answer.body):
+            raise self._remote.unexpected("a transaction", answer.status)
+        if transaction_id is None:
+            link = answer.headers.get("Location") or answer.body.get("self")
+            if not link:
+                raise self._remote.unexpected("the new transaction's link", answer.status)
+            transaction_id = id_in_link(link)
+        return AfTransaction(transaction_id, answer.body, answer.headers.get("ETag"))
+
+    def _application_in(self, answer: RemoteAnswer, application_id: str) -> AfApplication:
+        if not isinstance(answer.body, dict) or "pfds" not in answer.body:
+            raise self._remote.unexpected("an application", answer.status)
+        return AfApplication(application_id, cast(PfdData, answer.body), answer.headers.get("ETag"))
+
+
+class AfClient(BlockingClient[AfOperations]):
     """Creates, reads, changes and deletes the transactions and applications of the AF whose id (scsAsId) is `af_id`.
 
     Every call blocks until the PFDF has answered, and raises a ClientError if it fails. A write raises
@@ -98,180 +275,58 @@ class AfClient:
         timeout: float = TIMEOUT_SECONDS,
         busy_timeout: float = BUSY_TIMEOUT_SECONDS,
     ) -> None:
-        self._remote = script_remote(url, token, ca, cert, key, timeout)
-        self._busy_timeout = busy_timeout
-        self._transactions_path = f"{AF_ROOT}/{escape_id(af_id)}/transactions"
+        remote = script_remote(url, token, ca, cert, key, timeout)
+        super().__init__(remote, AfOperations(Session(remote, busy_timeout), af_id))
 
     @classmethod
     def for_command(cls, remote: Remote, af_id: str) -> Self:
         """Make a client from a command's options, so that its errors name flags. This is not for scripts."""
-        client = cls(remote.url, af_id)
-        client._remote = remote
+        client = cls.__new__(cls)
+        BlockingClient.__init__(client, remote, AfOperations(Session(remote, BUSY_TIMEOUT_SECONDS), af_id))
         return client
 
-    def close(self) -> None:
-        """Close the connections to the PFDF. A `with` block does this at its end."""
-        self._remote.close()
+    transactions = blocking(AfOperations.transactions)
+    create = blocking(AfOperations.create)
+    read = blocking(AfOperations.read)
+    replace = blocking(AfOperations.replace)
+    patch = blocking(AfOperations.patch)
+    delete = blocking(AfOperations.delete)
+    delete_all = blocking(AfOperations.delete_all)
+    read_application = blocking(AfOperations.read_application)
+    replace_application = blocking(AfOperations.replace_application)
+    patch_application = blocking(AfOperations.patch_application)
+    delete_application = blocking(AfOperations.delete_application)
 
-    def __enter__(self) -> Self:
-        return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+class AsyncAfClient(AsyncClient[AfOperations]):
+    """An `AfClient` for asyncio. It has the same arguments and methods, and each call is awaited."""
 
-    # Transactions
-
-    def transactions(self, application_ids: Iterable[str] | None = None) -> list[AfTransaction]:
-        """List the AF's transactions. With `application_ids`, ask only for the parts with those applications."""
-        path = self._transactions_path
-        if application_ids is not None:
-            escaped_ids = [escape_id(application_id) for application_id in distinct_ids(application_ids)]
-            if not escaped_ids:
-                return []
-            path += f"?external-app-ids={','.join(escaped_ids)}"
-
-        answer = self._call("GET", path)
-        bodies = answer.body
-        if not isinstance(bodies, list) or not all(_is_transaction(body) and "self" in body for body in bodies):
-            raise self._remote.unexpected("a list of transactions", answer.status)
-        return [AfTransaction(id_in_link(body["self"]), body, etag=None) for body in bodies]
-
-    def create(self, content: Iterable[PfdData] | PfdManagement) -> AfTransaction:
-        """Create a transaction, from a list of applications or from a whole PfdManagement."""
-        transaction = self._write_transaction("POST", None, _transaction_body(content), if_match=None)
-        if transaction is None:
-            raise self._remote.unexpected("a transaction", status=204)
-        return transaction
-
-    def read(self, transaction_id: str) -> AfTransaction:
-        """Read a transaction, with all of its applications."""
-        answer = self._call("GET", self._path(transaction_id))
-        return self._transaction_in(answer, transaction_id)
-
-    def replace(
-        self, transaction_id: str, content: Iterable[PfdData] | PfdManagement, *, if_match: str | None = None
-    ) -> AfTransaction | None:
-        """Replace a transaction. Whatever `content` leaves out is removed. Returns None if the answer has no body."""
-        return self._write_transaction("PUT", transaction_id, _transaction_body(content), if_match)
-
-    def patch(
-        self, transaction_id: str, changes: Mapping[str, Any], *, if_match: str | None = None
-    ) -> AfTransaction | None:
-        """Merge `changes`, a PfdManagementPatch, into a transaction. A value of None removes that member (RFC 7396).
-
-        Returns None if the answer has no body, as when the transaction has ended with its last application.
-        """
-        return self._write_transaction("PATCH", transaction_id, changes, if_match)
-
-    def delete(self, transaction_id: str, *, if_match: str | None = None) -> None:
-        """Delete a transaction and its applications."""
-        self._call("DELETE", self._path(transaction_id), if_match=if_match)
-
-    def delete_all(self) -> None:
-        """Delete all of the AF's transactions."""
-        self._call("DELETE", self._transactions_path)
-
-    # One application
-
-    def read_application(self, transaction_id: str, application_id: str) -> AfApplication:
-        """Read one application of a transaction."""
-        answer = self._call("GET", self._application_path(transaction_id, application_id))
-        return self._application_in(answer, application_id)
-
-    def replace_application(
-        self, transaction_id: str, application_id: str, application: PfdData, *, if_match: str | None = None
-    ) -> AfApplication | None:
-        """Replace an application that the transaction already has. Returns None if the answer has no body."""
-        body = _without(application, "cachingTime")
-        return self._write_application("PUT", transaction_id, application_id, body, if_match)
-
-    def patch_application(
-        self, transaction_id: str, application_id: str, changes: Mapping[str, Any], *, if_match: str | None = None
-    ) -> AfApplication | None:
-        """Merge `changes`, a part of a PfdData, into an application. A value of None removes that member (RFC 7396).
-
-        Returns None if the answer has no body.
-        """
-        body = {"externalAppId": application_id, "pfds": {}, **changes}  # The schema requires these two.
-        return self._write_application("PATCH", transaction_id, application_id, body, if_match)
-
-    def delete_application(self, transaction_id: str, application_id: str, *, if_match: str | None = None) -> None:
-        """Delete one application of a transaction."""
-        self._call("DELETE", self._application_path(transaction_id, application_id), if_match=if_match)
-
-    # Requests and answers
-
-    def _path(self, transaction_id: str) -> str:
-        return f"{self._transactions_path}/{escape_id(transaction_id)}"
-
-    def _application_path(self, transaction_id: str, application_id: str) -> str:
-        return f"{self._path(transaction_id)}/applications/{escape_id(application_id)}"
-
-    def _call(
+    def __init__(
         self,
-        method: str,
-        path: str,
-        body: object = None,
+        url: str,
+        af_id: str,
         *,
-        if_match: str | None = None,
-        report_statuses: Collection[int] = (),
-    ) -> RemoteAnswer:
-        """Send a request. Raise ApplicationsRefused if it fails with one of `report_statuses` and PfdReports."""
-        headers = {}
-        if if_match is not None:
-            headers["If-Match"] = if_match
-        if method == "PATCH":
-            headers["Content-Type"] = "application/merge-patch+json"
-        answer = self._remote.call(
-            method, path, body, also=report_statuses, headers=headers, patience=self._busy_timeout
-        )
-        if answer.status not in report_statuses:
-            return answer
+        token: Token | None = None,
+        ca: File | None = None,
+        cert: File | None = None,
+        key: File | None = None,
+        timeout: float = TIMEOUT_SECONDS,
+        busy_timeout: float = BUSY_TIMEOUT_SECONDS,
+    ) -> None:
+        remote = script_remote(url, token, ca, cert, key, timeout)
+        super().__init__(remote, AfOperations(Session(remote, busy_timeout), af_id))
 
-        # A write to a transaction gets a list of reports, and a write to one application gets a lone report.
-        reports = answer.body if isinstance(answer.body, list) else [answer.body]
-        if not reports or not all(map(_is_report, reports)):
-            raise self._remote.refused(answer.status, answer.body)
-        raise _applications_refused(answer.status, reports, _reasons_in(answer), transaction=None)
-
-    def _write_transaction(
-        self, method: str, transaction_id: str | None, body: Mapping[str, Any], if_match: str | None
-    ) -> AfTransaction | None:
-        """Send a POST, PUT or PATCH of a transaction. Only a POST has no `transaction_id`."""
-        path = self._transactions_path if method == "POST" else self._path(transaction_id or "")
-        answer = self._call(method, path, body, if_match=if_match, report_statuses=_TRANSACTION_REPORT_STATUSES)
-        if answer.status == 204:
-            return None
-        transaction = self._transaction_in(answer, transaction_id)
-        reports: list[PfdReport] = list((transaction.data.get("pfdReports") or {}).values())
-        if reports:
-            raise _applications_refused(answer.status, reports, _reasons_in(answer), transaction)
-        return transaction
-
-    def _write_application(
-        self, method: str, transaction_id: str, application_id: str, body: Mapping[str, Any], if_match: str | None
-    ) -> AfApplication | None:
-        path = self._application_path(transaction_id, application_id)
-        answer = self._call(method, path, body, if_match=if_match, report_statuses=_APPLICATION_REPORT_STATUSES)
-        if answer.status == 204:
-            return None
-        return self._application_in(answer, application_id)
-
-    def _transaction_in(self, answer: RemoteAnswer, transaction_id: str | None) -> AfTransaction:
-        """Read the transaction in an answer. The id of a new one is taken from its link."""
-        if not _is_transaction(answer.body):
-            raise self._remote.unexpected("a transaction", answer.status)
-        if transaction_id is None:
-            link = answer.headers.get("Location") or answer.body.get("self")
-            if not link:
-                raise self._remote.unexpected("the new transaction's link", answer.status)
-            transaction_id = id_in_link(link)
-        return AfTransaction(transaction_id, answer.body, answer.headers.get("ETag"))
-
-    def _application_in(self, answer: RemoteAnswer, application_id: str) -> AfApplication:
-        if not isinstance(answer.body, dict) or "pfds" not in answer.body:
-            raise self._remote.unexpected("an application", answer.status)
-        return AfApplication(application_id, cast(PfdData, answer.body), answer.headers.get("ETag"))
+    transactions = awaitable(AfOperations.transactions)
+    create = awaitable(AfOperations.create)
+    read = awaitable(AfOperations.read)
+    replace = awaitable(AfOperations.replace)
+    patch = awaitable(AfOperations.patch)
+    delete = awaitable(AfOperations.delete)
+    delete_all = awaitable(AfOperations.delete_all)
+    read_application = awaitable(AfOperations.read_application)
+    replace_application = awaitable(AfOperations.replace_application)
+    patch_application = awaitable(AfOperations.patch_application)
+    delete_application = awaitable(AfOperations.delete_application)
 
 
 def _applications_refused(

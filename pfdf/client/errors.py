@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class ClientError(PfdfError):
-    """The base of all errors that `AfClient` and `SmfClient` raise."""
+    """The base of all errors that the clients raise."""
 
     def __init__(self, message: str, status: int | None = None) -> None:
         super().__init__(message)
@@ -33,7 +33,7 @@ class ClientError(PfdfError):
 
 
 class BadArgument(ClientError, SetupError):
-    """A URL, token, file or id cannot be used."""
+    """A URL, token, file, id or patch cannot be used."""
 
 
 class PfdfUnreachable(ClientError):

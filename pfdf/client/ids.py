@@ -1,13 +1,14 @@
 """Checks the ids that a caller gives, puts them into URLs, and reads them from a PFDF's links."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from urllib.parse import unquote
 
-from pfdf.client.errors import BadArgument
+from pfdf.client.errors import BadArgument, ClientError, ResourceNotFound
+from pfdf.client.steps import Result, Steps
 from pfdf.domain.links import escape
 
-# A query ends with the id that brings it to this length or beyond. Many servers refuse a URL of more than 8 kB.
-_FULL_QUERY_CHARACTERS = 6000
+_MAX_QUERY_CHARACTERS = 6000  # Many servers refuse a URL of more than 8 kB.
+_URI_TOO_LONG = 414
 
 
 def escape_id(identifier: str) -> str:
@@ -39,13 +40,39 @@ def ids_to_subscribe_to(application_ids: Iterable[str] | None) -> list[str]:
     return listed_ids
 
 
-def query_values(application_ids: Iterable[str]) -> Iterator[str]:
-    """Join the ids with commas (TS 29.501), into values that are each short enough for a URL."""
-    value = ""
-    for application_id in application_ids:
-        value += f",{escape_id(application_id)}"
-        if len(value) >= _FULL_QUERY_CHARACTERS:
-            yield value.removeprefix(",")
-            value = ""
-    if value:
-        yield value.removeprefix(",")
+def ask_in_batches(ask: Callable[[str], Steps[list[Result]]], application_ids: list[str]) -> Steps[list[Result]]:
+    """Ask about any number of ids, and join the results. `ask` gets ids that are escaped and joined with commas.
+
+    A batch is halved if its URL is too long for the server. So it is after a 404, which some PFDFs answer if they know
+    none of the ids, and others if they lack just one.
+    """
+    results: list[Result] = []
+    batches = list(_batches([escape_id(application_id) for application_id in application_ids]))
+    while batches:
+        batch = batches.pop(0)
+        try:
+            results += yield from ask(",".join(batch))
+        except ClientError as error:
+            is_wrong_url = error.problem.get("cause") == "RESOURCE_URI_STRUCTURE_NOT_FOUND"
+            has_unknown_id = isinstance(error, ResourceNotFound) and not is_wrong_url
+            if len(batch) > 1 and (has_unknown_id or error.status == _URI_TOO_LONG):
+                middle = len(batch) // 2
+                batches = [batch[:middle], batch[middle:], *batches]
+            elif not has_unknown_id:
+                raise
+    return results
+
+
+def _batches(escaped_ids: list[str]) -> Iterator[list[str]]:
+    """Split ids into lists that are each short enough for a URL."""
+    batch: list[str] = []
+    characters = 0
+    for escaped_id in escaped_ids:
+        if batch and characters + len(escaped_id) > _MAX_QUERY_CHARACTERS:
+            yield batch
+            batch = []
+            characters = 0
+        batch.append(escaped_id)
+        characters += len(escaped_id) + len(",")
+    if batch:
+        yield batch

@@ -12,18 +12,15 @@ from contextlib import asynccontextmanager, suppress
 from itertools import islice
 
 import orjson
-from starlette.types import Receive, Scope, Send
 
-from pfdf.asgi.adapter import make_server
-from pfdf.asgi.bodies import read_body
 from pfdf.client.errors import ClientError, ResourceNotFound
-from pfdf.client.remote import SMF_ROOT, Remote
-from pfdf.client.smf_network import SmfNetwork
-from pfdf.client.smf_operations import SmfOperations, subscription_body, subscription_path
+from pfdf.client.remote import Remote, Session
+from pfdf.client.smf_operations import SmfOperations, subscription_path
+from pfdf.client.transport import AsyncTransport
 from pfdf.domain.features import SmfFeature, mask, negotiate
 from pfdf.domain.links import authority
-from pfdf.errors import PfdfError, Problem
-from pfdf.generated.smf import PfdChangeNotification, PfdContent, PfdDataForApp, PfdSubscription
+from pfdf.errors import PfdfError
+from pfdf.generated.smf import PfdChangeNotification, PfdContent, PfdDataForApp
 
 Pfds = dict[str, PfdContent]
 """One application's PFDs, by their ids. It is empty for an application that does not exist."""
@@ -37,9 +34,7 @@ _RETRY_INTERVAL_SECONDS = 1.0  # How soon to try again after a failure.
 # A PFDF without PfdChgSubsUpdate cannot be asked whether it has the subscription, so that is replaced this often.
 # The interval is long, since all applications are then fetched again.
 _RESUBSCRIBE_INTERVAL_SECONDS = 60.0
-_SERVER_STOP_TIMEOUT_SECONDS = 1
-# This answer makes the PFDF end a subscription that an earlier run has left at our port (TS 29.500 clause 6.2.3).
-_NO_SUCH_SUBSCRIPTION = orjson.dumps({"status": 404, "cause": "SUBSCRIPTION_NOT_FOUND"})
+_TIMEOUT_SECONDS = 10  # For each request.
 
 
 def stop_event_on_signals() -> asyncio.Event:
@@ -79,8 +74,11 @@ class Subscriber:
         self._application_ids = apps
         self._on_change = changed
         self._tell_user = remark
-        self._network = SmfNetwork(remote, scp)
-        self._operations = SmfOperations(remote, self._network)
+        self._session = Session(remote, patience=0, as_smf=True, scp=scp, timeout_seconds=_TIMEOUT_SECONDS)
+        self._operations = SmfOperations(self._session)
+        self._transport = AsyncTransport(remote.tls_context)
+        if remote.ca or remote.cert:
+            remote.tls_context()  # A file that cannot be used fails now, and is not taken for an outage.
 
         self._notify_root = ""  # `listening` sets it, once the port is known.
         self._notify_path = _new_notify_path()
@@ -106,23 +104,20 @@ class Subscriber:
         `notify_root` is the URL by which the PFDF reaches that port, if not directly and by plain HTTP. If it is an
         https URL, the client's certificate is used as the server's too.
         """
-        with self._network.open_listener(listen) as listener:
+        from pfdf.client.listener import open_socket, serving  # Only those who listen need it.
+
+        with open_socket(self._session, listen) as listener:
             host, port, *_ = listener.getsockname()
             self._notify_root = (notify_root or f"http://{authority(host, port)}").rstrip("/")
-            if self._notify_root.startswith("https:"):
-                key_file = self._remote.key or self._remote.cert
-                server = make_server(listener.fileno(), self._handle_request, self._remote.cert, key_file)
-            else:
-                server = make_server(listener.fileno(), self._handle_request)
-            serving = asyncio.create_task(server.serve())
-            try:
-                yield
-            finally:
+            certified_as = self._remote if self._notify_root.startswith("https:") else None
+            async with serving(listener, self._receive_notifications, certified_as):
                 try:
-                    await self._unsubscribe()
+                    yield
                 finally:
-                    server.stop()  # type: ignore[no-untyped-call]
-                    await asyncio.wait([serving], timeout=_SERVER_STOP_TIMEOUT_SECONDS)
+                    try:
+                        await self._unsubscribe()
+                    finally:
+                        await self._transport.aclose()
 
     async def subscribe(self, known: Iterable[str] = ()) -> None:
         """Subscribe, and then fetch the applications. Call it inside `listening`.
@@ -169,22 +164,28 @@ class Subscriber:
     async def fetch(self, keys: Iterable[str]) -> None:
         """Fetch the applications whose ids are `keys` into the copy. This needs no subscription."""
         self._ids_to_fetch |= dict.fromkeys(keys)
-        await self._fetch_pending()
+        try:
+            await self._fetch_pending()
+        finally:
+            await self._transport.aclose()  # Outside `listening`, nothing else would close the connections.
 
     # The subscription
 
-    def _subscription_body(self, *, immediate_report: bool = False) -> PfdSubscription:
-        notify_uri = self._notify_root + self._notify_path
-        return subscription_body(
-            notify_uri, self._application_ids, _SUPPORTED_FEATURES, immediate_report=immediate_report
-        )
+    @property
+    def _notify_uri(self) -> str:
+        return self._notify_root + self._notify_path
 
     async def _create_subscription(self) -> None:
         """Ask the PFDF for a subscription, and note its id and what the PFDF agreed to."""
         # No Fetch returns all applications, so they must come as notifications.
-        body = self._subscription_body(immediate_report=not self._application_ids)
+        subscribing = self._operations.subscribe(
+            self._notify_uri,
+            self._application_ids or None,
+            immediate_report=not self._application_ids,
+            features=_SUPPORTED_FEATURES,
+        )
         try:
-            subscription = await self._operations.subscribe(body)
+            subscription = await self._transport.run(subscribing)
         except ClientError:
             self._forget_subscription()  # It may exist all the same, and must not be heard beside the next one.
             raise
@@ -205,8 +206,11 @@ class Subscriber:
         if not self._subscription_id:
             return
         if self._can_update_subscription:
+            updating = self._operations.update(
+                self._subscription_id, self._notify_uri, self._application_ids or None, features=_SUPPORTED_FEATURES
+            )
             try:
-                await self._operations.update(self._subscription_id, self._subscription_body())
+                await self._transport.run(updating)
             except ResourceNotFound:
                 self._forget_subscription()
         elif should_resubscribe:
@@ -216,9 +220,9 @@ class Subscriber:
         if self._subscription_id:
             try:
                 with suppress(ResourceNotFound):
-                    await self._operations.unsubscribe(self._subscription_id)
+                    await self._transport.run(self._operations.unsubscribe(self._subscription_id))
             except ClientError as error:
-                url = self._remote.url + SMF_ROOT + subscription_path(self._subscription_id)
+                url = self._remote.url + subscription_path(self._subscription_id)
                 error.args = (f"the subscription {url} remains: {error}",)  # It keeps its class and its attributes.
                 raise
         self._forget_subscription()
@@ -252,36 +256,26 @@ class Subscriber:
     async def _fetch_one(self, application_id: str) -> Pfds:
         """Fetch one application's PFDs, without changing the copy. They are empty if the PFDF has no such id."""
         try:
-            application = await self._operations.fetch(application_id, _SUPPORTED_FEATURES)
+            application = await self._transport.run(
+                self._operations.fetch(application_id, features=_SUPPORTED_FEATURES)
+            )
         except ResourceNotFound:
             return {}
         return pfds_by_id(application)
 
     # Notifications
 
-    async def _handle_request(self, scope: Scope, receive: Receive, send: Send) -> None:
-        """Answer one request to the listener. This is the ASGI application that receives notifications."""
-        if scope["type"] == "http" and scope["method"] == "POST" and scope["path"] == self._notify_path:
-            status = await self._receive_notifications(receive)
-            headers = []
-            body = b""
-        else:
-            status = 404
-            headers = [(b"content-type", b"application/problem+json")]
-            body = _NO_SUCH_SUBSCRIPTION
-        await send({"type": "http.response.start", "status": status, "headers": headers})
-        await send({"type": "http.response.body", "body": body})
-
-    async def _receive_notifications(self, receive: Receive) -> int:
-        """Apply the notifications in a request's body, and return the status to answer with."""
+    async def _receive_notifications(self, path: str, body: bytes) -> int:
+        """Apply the notifications that were posted to the listener, and return the status to answer with."""
+        if path != self._notify_path:
+            return 404
         try:
-            body = await read_body(receive, "")  # With no declared length, its size is checked as it arrives.
             notifications: list[PfdChangeNotification] = orjson.loads(body)
             async with self._update_lock:
                 for notification in notifications:
                     await self._apply_notification(notification)
-        except (Problem, ValueError, KeyError, TypeError, AttributeError):
-            return 400  # The body is too large, is not JSON, or has the wrong shape.
+        except (ValueError, KeyError, TypeError, AttributeError):
+            return 400  # The body is not JSON, or has the wrong shape.
         except PfdfError:
             return 500  # A Fetch that it called for failed.
         return 204

@@ -1,17 +1,22 @@
-"""The requests that an SMF sends to a PFDF (TS 29.551 clause 4.2), as coroutines.
+"""The requests that an SMF sends to a PFDF (TS 29.551 clause 4.2), and how their answers are read.
 
-`SmfClient` and `Subscriber` both send theirs through this. `features` is always a hexadecimal mask.
+Both SMF clients and `Subscriber` run these. `features` is always a hexadecimal `supportedFeatures` mask.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple, cast
 
 from pfdf.client.errors import UnexpectedAnswer
-from pfdf.client.ids import escape_id, id_in_link, query_values
-from pfdf.client.remote import Remote
-from pfdf.client.smf_network import SmfNetwork
+from pfdf.client.ids import ask_in_batches, distinct_ids, escape_id, id_in_link, ids_to_subscribe_to
+from pfdf.client.remote import SMF_ROOT, RemoteAnswer, Session
+from pfdf.client.steps import Steps
+from pfdf.domain.features import SmfFeature, mask
 from pfdf.generated.smf import ApplicationForPfdRequest, PfdDataForApp, PfdSubscription
-from pfdf.outbound.http import Answer
+
+# With these, a Fetch returns `dnProtocol`, `pfdTimestamp` and `cachingTimer`.
+_FETCH_FEATURES = mask(SmfFeature.DomainNameProtocol | SmfFeature.PartialPull | SmfFeature.CachingTimer)
+# With these, the caller's own receiver gets only whole lists and removals, and the subscription can be updated.
+_SUBSCRIPTION_FEATURES = mask(SmfFeature.DomainNameProtocol | SmfFeature.PfdChgSubsUpdate)
 
 
 class SmfSubscription(NamedTuple):
@@ -24,39 +29,45 @@ class SmfSubscription(NamedTuple):
 class SmfOperations:
     """Sends the requests of TS 29.551 to one PFDF, and checks the shape of its answers."""
 
-    def __init__(self, remote: Remote, network: SmfNetwork) -> None:
-        self._remote = remote
-        self._network = network
+    def __init__(self, session: Session) -> None:
+        self.session = session
 
-    async def fetch(self, application_id: str, features: str) -> PfdDataForApp:
+    def fetch(self, application_id: str, *, features: str = _FETCH_FEATURES) -> Steps[PfdDataForApp]:
         """Fetch one application. Raise ResourceNotFound if the PFDF has none with this id."""
         escaped_id = escape_id(application_id)
-        # Open5GS's SCP fails on some ids in a path, and our HTTP library takes dots for steps even if they are escaped.
-        if self._network.uses_scp or application_id in (".", ".."):
-            path = f"/applications?application-ids={escaped_id}&supported-features={features}"
+        # Open5GS's SCP fails on some ids in a path, and a proxy may take dots for steps even if they are escaped.
+        if self.session.scp or application_id in (".", ".."):
+            answer = yield from self._get(f"/applications?application-ids={escaped_id}&supported-features={features}")
         else:
-            path = f"/applications/{escaped_id}?supported-features={features}"
-        answer = await self._network.send("GET", path)
+            answer = yield from self._get(f"/applications/{escaped_id}?supported-features={features}")
 
-        content = answer.json()
-        if isinstance(content, dict):
-            return cast(PfdDataForApp, content)
-        applications = self._applications_in(answer)
+        if isinstance(answer.body, dict):
+            return cast(PfdDataForApp, answer.body)
+        applications = _by_id(self._applications_in(answer))
         if application_id not in applications:
-            raise self._remote.refused(404, {"detail": "There is no application with this id."})
+            raise self.session.remote.refused(404, {"detail": "There is no application with this id."})
         return applications[application_id]
 
-    async def fetch_many(self, application_ids: list[str], features: str) -> dict[str, PfdDataForApp]:
-        """Fetch applications, in as many requests as their ids need. Unknown ones are left out."""
-        found: dict[str, PfdDataForApp] = {}
-        for value in query_values(application_ids):
-            path = f"/applications?application-ids={value}&supported-features={features}"
-            found |= self._applications_in(await self._network.send("GET", path))
-        # A PFDF may take an unknown id with a comma for two ids, and return applications that we did not ask for.
-        return {application_id: found[application_id] for application_id in application_ids if application_id in found}
+    def fetch_many(
+        self, application_ids: Iterable[str], *, features: str = _FETCH_FEATURES
+    ) -> Steps[dict[str, PfdDataForApp]]:
+        """Fetch any number of applications, and return them by id. Unknown ones are left out."""
 
-    async def partial_pull(self, timestamps: Mapping[str, str | None]) -> dict[str, PfdDataForApp]:
-        """Fetch what has changed in each application since its timestamp. Unchanged ones are left out."""
+        def fetch_batch(joined_ids: str) -> Steps[list[PfdDataForApp]]:
+            answer = yield from self._get(f"/applications?application-ids={joined_ids}&supported-features={features}")
+            return self._applications_in(answer)
+
+        listed_ids = distinct_ids(application_ids)
+        applications = yield from ask_in_batches(fetch_batch, listed_ids)
+        found = _by_id(applications)
+        # A PFDF may take an unknown id with a comma for two ids, and return applications that we did not ask for.
+        return {application_id: found[application_id] for application_id in listed_ids if application_id in found}
+
+    def partial_pull(self, timestamps: Mapping[str, str | None]) -> Steps[dict[str, PfdDataForApp]]:
+        """Fetch what has changed, by application id. Unchanged applications are left out.
+
+        `timestamps` has the `pfdTimestamp` that last came with each application, or None to get all of its PFDs.
+        """
         body = []
         for application_id, timestamp in timestamps.items():
             request: ApplicationForPfdRequest = {"applicationId": application_id}
@@ -65,42 +76,72 @@ class SmfOperations:
             body.append(request)
         if not body:
             return {}
-        answer = await self._network.send("POST", "/applications/partialpull", body)
-        return {} if answer.status == 204 else self._applications_in(answer)
+        path = f"{SMF_ROOT}/applications/partialpull"
+        answer = yield from self.session.request("POST", path, body, only_reads=True, expected="PFDs")
+        return _by_id(self._applications_in(answer))
 
-    async def subscribe(self, body: PfdSubscription) -> SmfSubscription:
-        answer = await self._network.send("POST", "/subscriptions", body, only_once=True)
-        if not answer.location:
+    def subscribe(
+        self,
+        notify_uri: str,
+        application_ids: Iterable[str] | None = None,
+        *,
+        immediate_report: bool = False,
+        features: str = _SUBSCRIPTION_FEATURES,
+    ) -> Steps[SmfSubscription]:
+        """Have the changes of these applications, or of all, posted to a server of your own until you unsubscribe.
+
+        `immediate_report` asks the PFDF to send the present PFDs too.
+        """
+        body = _subscription_body(notify_uri, ids_to_subscribe_to(application_ids), features, immediate_report)
+        answer = yield from self.session.request("POST", f"{SMF_ROOT}/subscriptions", body)
+        link = answer.headers.get("Location")
+        if not link:
             raise UnexpectedAnswer("the PFDF subscribed us without a Location", answer.status)
-        return SmfSubscription(id_in_link(answer.location), _subscription_in(answer, body))
+        return SmfSubscription(id_in_link(link), _subscription_in(answer, body))
 
-    async def update(self, subscription_id: str, body: PfdSubscription) -> SmfSubscription:
-        answer = await self._network.send("PUT", subscription_path(subscription_id), body)
+    def update(
+        self,
+        subscription_id: str,
+        notify_uri: str,
+        application_ids: Iterable[str] | None = None,
+        *,
+        immediate_report: bool = False,
+        features: str = _SUBSCRIPTION_FEATURES,
+    ) -> Steps[SmfSubscription]:
+        """Replace a subscription. The other arguments mean the same as for `subscribe`."""
+        body = _subscription_body(notify_uri, ids_to_subscribe_to(application_ids), features, immediate_report)
+        answer = yield from self.session.request("PUT", subscription_path(subscription_id), body)
         return SmfSubscription(subscription_id, _subscription_in(answer, body))
 
-    async def unsubscribe(self, subscription_id: str) -> None:
-        await self._network.send("DELETE", subscription_path(subscription_id))
+    def unsubscribe(self, subscription_id: str) -> Steps[None]:
+        """End a subscription."""
+        yield from self.session.request("DELETE", subscription_path(subscription_id))
 
-    def _applications_in(self, answer: Answer) -> dict[str, PfdDataForApp]:
-        """Read an answer that is a list of applications, and return them by id."""
-        content = answer.json()
-        if not isinstance(content, list):
+    def _get(self, path: str) -> Steps[RemoteAnswer]:
+        return self.session.request("GET", SMF_ROOT + path, expected="PFDs")
+
+    def _applications_in(self, answer: RemoteAnswer) -> list[PfdDataForApp]:
+        """Read an answer that is a list of applications."""
+        if answer.status == 204:
+            return []
+        if not isinstance(answer.body, list):
             # Taking this for "there is no such application" would make an SMF remove its PFDs.
-            message = f"{self._remote.url} answered a Fetch with something other than PFDs: is it a PFDF?"
+            message = f"{self.session.remote.url} answered a Fetch with something other than PFDs: is it a PFDF?"
             raise UnexpectedAnswer(message, answer.status)
-        return {
-            entry["applicationId"]: cast(PfdDataForApp, entry)
-            for entry in content
-            if isinstance(entry, dict) and "applicationId" in entry
-        }
+        entries = [entry for entry in answer.body if isinstance(entry, dict) and "applicationId" in entry]
+        return cast(list[PfdDataForApp], entries)
+
+
+def _by_id(applications: list[PfdDataForApp]) -> dict[str, PfdDataForApp]:
+    return {application["applicationId"]: application for application in applications}
 
 
 def subscription_path(subscription_id: str) -> str:
-    return f"/subscriptions/{escape_id(subscription_id)}"
+    return f"{SMF_ROOT}/subscriptions/{escape_id(subscription_id)}"
 
 
-def subscription_body(
-    notify_uri: str, application_ids: list[str], features: str, *, immediate_report: bool
+def _subscription_body(
+    notify_uri: str, application_ids: list[str], features: str, immediate_report: bool
 ) -> PfdSubscription:
     """Make the body of a subscription. With no `application_ids`, it covers all applications."""
     body: PfdSubscription = {"notifyUri": notify_uri, "supportedFeatures": features}
@@ -111,10 +152,9 @@ def subscription_body(
     return body
 
 
-def _subscription_in(answer: Answer, request: PfdSubscription) -> PfdSubscription:
+def _subscription_in(answer: RemoteAnswer, request: PfdSubscription) -> PfdSubscription:
     """Read what the PFDF agreed to. Another product's answer may be empty, and then it has agreed to no option."""
-    content = answer.json()
-    if isinstance(content, dict):
-        return cast(PfdSubscription, content)
+    if isinstance(answer.body, dict):
+        return cast(PfdSubscription, answer.body)
     application_ids = request.get("applicationIds", [])
-    return subscription_body(request["notifyUri"], application_ids, features="0", immediate_report=False)
+    return _subscription_body(request["notifyUri"], application_ids, features="0", immediate_report=False)

@@ -1,4 +1,4 @@
-"""The HTTP client for all that pfdf sends, with the checks of where it may connect.
+"""The HTTP client for all that pfdf's server sends, with the checks of where it may connect.
 
 Start with `http.py`, whose `HttpClient.send` takes a request through redirects, addresses and HTTP versions.
 

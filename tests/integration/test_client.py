@@ -236,7 +236,8 @@ def test_an_error_in_the_token_function_ends_the_loop_over_the_changes(server, q
 CARELESS_SCRIPT = """
 import logging, sys
 import pfdf.cli
-assert sys.modules.keys().isdisjoint(["pyreqwest", "requests", "pfdf.client.af"]), "the commands would start slowly"
+slow_modules = ["pyreqwest", "requests", "httpcore", "pfdf.client.af"]
+assert sys.modules.keys().isdisjoint(slow_modules), "the commands would start slowly"
 from pfdf.client import SmfClient
 logging.basicConfig(filename=sys.argv[2], filemode="w")
 changes = SmfClient(sys.argv[1]).follow(["anything"])
@@ -308,8 +309,8 @@ def test_closing_a_client_ends_another_threads_call_with_a_client_error():
 
 INTERRUPTED_SCRIPT = """
 import signal, socket, threading
-from pfdf.client import SmfClient, smf_network
-smf_network.SmfNetwork.__init__.__defaults__ = (1000,)  # So the script ends only if Ctrl-C ends the request.
+from pfdf.client import SmfClient, smf
+smf._TIMEOUT_SECONDS = 1000  # So the script ends only if Ctrl-C ends the request.
 silent = socket.create_server(("127.0.0.1", 0))
 connections = []
 def press_ctrl_c():
@@ -329,10 +330,12 @@ from pfdf.client import BadArgument, SmfClient
 smf = SmfClient(sys.argv[1])
 changes = smf.follow(["anything"])
 if os.fork() == 0:
+    with smf.follow(["anything"]):
+        assert smf.fetch_many(["anything"]) == {}
     try:
-        smf.fetch("anything")
+        changes.get()
     except BadArgument as error:
-        sys.exit(print("spawn" in str(error)))
+        sys.exit(print("after a fork" in str(error)))
 print(os.wait()[1], changes.in_sync)
 """
 

@@ -15,6 +15,7 @@ CREATED = (201, TRANSACTION, {"Location": TRANSACTION["self"]})
 NOTIFY_URI = "http://127.0.0.1:9/notify"
 SERVER_MODULES = (
     "pfdf.web pfdf.server pfdf.store pfdf.handlers pfdf.service pfdf.delivery connexion flask redis gunicorn"
+    " granian pyreqwest starlette pydantic pfdf.client.listener"
 )
 
 

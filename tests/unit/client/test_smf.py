@@ -10,7 +10,6 @@ import requests
 from pfdf.client import smf as smf_module
 from pfdf.client.catalogue import read_all, read_named
 from pfdf.client.smf import Subscriber
-from pfdf.client.smf_network import SmfNetwork
 from pfdf.errors import PfdfError, SetupError
 from tests.support.certificates import Authority
 from tests.support.listener import Listener
@@ -160,9 +159,9 @@ def test_an_https_notify_root_is_served_with_the_clients_certificate(pfdf, tmp_p
 
 def test_a_bad_scp_or_a_taken_port_names_its_option(pfdf):
     with pytest.raises(SetupError, match=r"^--scp: expected an http or https URL"):
-        SmfNetwork(remote_at(pfdf.url), "127.0.0.1:7777")
+        read_named(remote_at(pfdf.url), [], scp="127.0.0.1:7777")
     with pytest.raises(SetupError, match=r"^--listen: Address already in use"):
-        SmfNetwork(remote_at(pfdf.url), None).open_listener(f"127.0.0.1:{pfdf.port}")
+        subscribe_and(subscriber_of(remote_at(pfdf.url)), listen=f"127.0.0.1:{pfdf.port}")
 
 
 def test_a_pfdf_whose_name_is_unknown_is_reported_as_unreachable(monkeypatch):
@@ -171,4 +170,4 @@ def test_a_pfdf_whose_name_is_unknown_is_reported_as_unreachable(monkeypatch):
 
     monkeypatch.setattr(socket, "getaddrinfo", fail)
     with pytest.raises(PfdfError, match=r"pfdf\.invalid.*Name or service not known"):
-        SmfNetwork(remote_at("pfdf.invalid"), None).open_listener(None)
+        subscribe_and(subscriber_of(remote_at("pfdf.invalid")))
