@@ -112,7 +112,7 @@ class SubscriberState:
         request = self._choose_request(now, max_bytes, busy_ids)
         if request is None:
             return Wait(self._next_due_at(busy_ids))
-        if self.health.wants_check():
+        if self.health.wants_check() and not any(other.is_check for other in self.under_way):
             request = self._check(now, busy_ids) or request
         self.under_way.append(request)
         return request
