@@ -204,6 +204,7 @@ class Witness:
 
         A leader that crashes takes its knowledge with it. Only an SMF that takes the change again can then prove it.
         Removals expire within seconds here, and what has expired cannot be judged.
+        A cursor has few marks, so with a large backlog it may forget that a change was taken.
         """
         world = self.world
         for application_id in filter(self.subscription.covers, deadline.external_ids):
@@ -215,7 +216,8 @@ class Witness:
                     self.fail("truthful", f"lacks {application_id}, and the AF gets no report")
                 continue
             taken_at, leader = self.acknowledged.get((deadline.revision, application_id), (due_at, None))
-            is_known = leader is world.leader and leader.is_running
+            fits_cursor = not world.is_large or self.smf.name == "steady"
+            is_known = leader is world.leader and leader.is_running and fits_cursor
             can_prove = self.smf.name == "steady" and not world.counts["older leaders"]
             if taken_at < due_at and (is_known or can_prove):
                 self.fail("truthful", f"took {application_id} in time, and the AF gets a report")
