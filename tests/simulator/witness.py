@@ -135,6 +135,8 @@ class Witness:
     def _acknowledge(self, application_id, up_to):
         self.ever_taken.add(application_id)
         self.waits_until.pop(application_id, None)
+        if application_id not in self.smf.held and application_id not in self.world.mirror.applications:
+            self.due_at.pop(application_id, None)  # It has taken a removal, and a later one has expired meanwhile.
         revisions = self.unacknowledged.pop(application_id, [])
         for revision in revisions:
             if revision <= up_to:
