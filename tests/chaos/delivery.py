@@ -120,7 +120,8 @@ def false_reports(history):
 
     - A report names no version. So any earlier write to the application can justify it, even one without an answer.
     - The leader needs REACTION to take in an answer, so a later answer than that before the deadline is not in time.
-    - A slow answer, or one just after a trouble, may have come when the leader had given up.
+    - A slow answer, or one just after a trouble, may have come when the leader had given up. So may one soon after a
+      fault, if the request is repeated at once: it may have been held up on its way.
     - The leader must ask again if a fault made it lose the answer, or if a push made the SMF fetch a newer change than
       the leader meant. Then the answer counts only if the SMF has no trouble until the report.
     """
@@ -213,7 +214,11 @@ def _has_taken_in_time(smf, change, reported_at, faults):
         is_in_time = change.began < request["ended"] < deadline - REACTION
         if not is_in_time or not change.is_held_after(request) or smf.may_have_failed(request):
             continue
-        may_be_asked_again = request["is_push"] or _overlaps(faults, request["began"] - TAKEOVER, reported_at)
+        is_near_a_fault = _overlaps(faults, request["began"] - TAKEOVER, reported_at)
+        is_repeated = any(0 < each["began"] - request["ended"] < NOTIFY_TIMEOUT for each in smf.tries[change.key])
+        if is_near_a_fault and is_repeated:
+            continue
+        may_be_asked_again = request["is_push"] or is_near_a_fault
         if not (may_be_asked_again and _overlaps(smf.troubles, request["began"], reported_at)):
             return True
     return False
