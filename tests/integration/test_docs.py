@@ -33,9 +33,9 @@ def blocks(text, language):
 def test_the_guarded_node_of_the_security_page_works(tmp_path):
     setup, use = blocks(page("security.md"), "sh")
     variables = f"PATH={Path(sys.executable).parent}:{os.environ['PATH']}"
-    server = Server(
-        tmp_path, ["env", variables, "sh", "-ec", f"{{ {setup.rpartition('pfdf serve')[0]} }}; exec pfdf serve"]
-    )
+    script = f"{{ {setup.rpartition('pfdf serve')[0]} }}; exec pfdf serve"
+    # Where setproctitle is installed, gunicorn would overwrite the environment, from which the token is read below.
+    server = Server(tmp_path, ["env", variables, "SPT_NOENV=1", "sh", "-ec", script])
     with ExitStack() as stack:
         stack.callback(server.start(wait=False).stop)
         eventually(lambda: "listens on https" in server.log, 60, lambda: server.log)
