@@ -8,7 +8,7 @@ import pytest
 from tests.support.links import Link
 from tests.support.listener import HANG
 from tests.support.parties import Af, Smf
-from tests.support.server import application, eventually, megabytes, paused, pfd
+from tests.support.server import application, eventually, megabytes, paused, pfd, run_pfdf
 from tests.support.sink import running_sink
 
 CATALOGUES = {
@@ -180,3 +180,13 @@ def test_progress_is_saved_in_the_form_that_older_nodes_read(start, stack, store
     smf.held["gone"], smf.behave = {}, lambda _: None
     server.start()
     eventually(lambda: smf.held.keys() == {"poison"})
+
+
+def test_the_status_and_the_console_show_when_a_subscriber_last_took_something(start, smf):
+    server = start()
+    server.subscribe(smf.uri)
+    assert subscribers(server)[0]["lastTaken"] is None
+    server.add()
+    taken_at = eventually(lambda: subscribers(server)[0]["lastTaken"])
+    assert taken_at in run_pfdf("status", url=server.url).stdout
+    assert f'datetime="{taken_at}"' in server.get("/console/subscribers").text
