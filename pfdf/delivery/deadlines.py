@@ -106,7 +106,10 @@ async def _settle(service: Service, countdowns: Sequence[_Countdown], longest_wa
     One that has been due for `longest_wait` seconds is judged even by old progress.
     """
     progress_age = await asyncio.to_thread(seconds_since_save, service.store)
-    needed_seconds = min(longest_wait, math.inf if progress_age is None else max(0, progress_age))
+    if progress_age is None:
+        progress_age = math.inf
+    # A deadline that has been due for this long fell due before the last save, or has waited for one long enough.
+    needed_seconds = min(max(0, progress_age), longest_wait)
     application_ids = {each for countdown in countdowns for each in countdown.deadline.external_ids}
     progress = await asyncio.to_thread(read_progress, service.store, application_ids)
     if not await service.mirror_sync.refresh():
@@ -118,7 +121,8 @@ async def _settle(service: Service, countdowns: Sequence[_Countdown], longest_wa
     reports_by_deadline = {}
     for seconds_left, deadline in countdowns:
         reports = _reports_for(service, deadline, subscribers)
-        if not reports or -seconds_left >= needed_seconds:
+        overdue_seconds = -seconds_left
+        if not reports or overdue_seconds >= needed_seconds:
             reports_by_deadline[deadline.id] = reports
     if reports_by_deadline:
         await asyncio.to_thread(outbox.settle_deadlines, service.store, reports_by_deadline)

@@ -51,7 +51,8 @@ class ProgressSaver:
         self._sure_from = time.monotonic() + unsure_seconds
         while True:
             await asyncio.sleep(_SECONDS_BETWEEN_SAVES)
-            await asyncio.sleep(min(len(self._changed) * _DELAY_FOR_EACH_SUBSCRIBER, _LONGEST_DELAY_SECONDS))
+            extra_seconds = len(self._changed) * _DELAY_FOR_EACH_SUBSCRIBER
+            await asyncio.sleep(min(extra_seconds, _LONGEST_DELAY_SECONDS))
             if self._changed or is_deadline_due():
                 with suppress(StoreUnavailable):
                     await self.save()
@@ -117,7 +118,7 @@ class ProgressSaver:
             if update and (state := changed[subscription_id]):
                 state.pending.unsaved_ids.update(update.pending, update.ended_ids)
             if subscription_id in self._saved:
-                self._saved[subscription_id] = Progress()
+                self._saved[subscription_id] = Progress()  # This stands for "unknown", and differs from the next.
 
 
 def take_update(state: SubscriberState, listed_count: int | None, *, is_whole: bool) -> ProgressUpdate:

@@ -134,7 +134,8 @@ class SubscriberSync:
     async def _send(self, request: Send, applications: Sequence[MirrorEntry | None]) -> Outcome:
         """Make the request. No exception leaves here, since its traceback would keep the body in memory."""
         health = self._leader.health
-        unanswered_since = self._unanswered_since = self._unanswered_since or health.now()
+        unanswered_since = self._unanswered_since or health.now()  # An answer to another request may clear the field.
+        self._unanswered_since = unanswered_since
         try:
             outcome = await self._channel.send(request, applications)
         except Rejected as error:

@@ -23,6 +23,7 @@ from pfdf.client import (
 from pfdf.client import smf as smf_module
 from pfdf.client.remote import Remote
 from tests.support.certificates import Authority
+from tests.support.clients import read_as_af, read_as_smf
 from tests.support.server import AF, Server, eventually, free_port, pfd, unique
 from tests.support.tokens import AEF, Issuer, bearer_token
 
@@ -395,16 +396,6 @@ def guarded(tls):
     settings = {"tls_client_ca": tls.ca, "af_token_keys": keys, "sbi_token_keys": keys, "aef_id": AEF}
     with Server(folder, tls=tls, **settings) as running:
         yield running
-
-
-def read_as_af(url, **options):
-    with AfClient(url, "af", **options) as af:
-        return af.transactions()
-
-
-def read_as_smf(url, **options):
-    with SmfClient(url, **options) as smf:
-        return smf.fetch_many(["a"])
 
 
 @pytest.mark.parametrize("read", [read_as_af, read_as_smf])

@@ -16,20 +16,11 @@ from pfdf.client import AfClient, BadArgument, ClientError, PfdfUnreachable, Req
 from pfdf.client.remote import Remote
 from tests.support.certificates import Authority
 from tests.support.checkout import ROOT
+from tests.support.clients import read_as_af, read_as_smf
 from tests.support.listener import HANG, Listener
 from tests.support.server import pfd, unique
 
 WAIT_SECONDS = 20  # It only keeps a failing test from hanging.
-
-
-def read_as_af(url, **options):
-    with AfClient(url, "af", **options) as af:
-        return af.transactions()
-
-
-def read_as_smf(url, **options):
-    with SmfClient(url, **options) as smf:
-        return smf.fetch_many(["a"])
 
 
 def read_as_async_af(url, **options):

@@ -2,10 +2,10 @@
 
 Each failed request spends a token of the subscriber's budget. Time gives tokens back slowly, and a success all at once.
 
-    A failure of                                        makes the subscriber
-    an application that has failed alone before         nothing, unless it is suspect already
-    any other request                                   suspect: it is sent one application at a time
-    three applications, or with no answer or a 404      failing as well: it gets checks, and may be given up
+- If an application fails that has failed alone before, that says nothing new about the subscriber.
+- After any other failure the subscriber is suspect, and is sent one application at a time.
+- It is also failing if it gives no answer or an error such as 404, or refuses three applications. It then gets checks,
+  and may be given up.
 """
 
 import math
